@@ -1,0 +1,88 @@
+"""Writing files so that nothing is lost: checked before the work, renamed when complete."""
+
+import os
+import secrets
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ._errors import DyntexError
+
+PathLike = str | os.PathLike[str]
+
+
+def check_input(path: PathLike) -> Path:
+    """An existing, regular, non-empty local file."""
+    file = Path(path)
+    if not file.exists():
+        hint = " (only local files are opened)" if "://" in str(path) else ""
+        raise DyntexError(f"{path}: no such file{hint}")
+    if not file.is_file():
+        raise DyntexError(f"{path} is not a regular file")
+    if file.stat().st_size == 0:
+        raise DyntexError(f"{path} is empty")
+    return file
+
+
+def check_output(path: PathLike, force: bool, inputs: Iterable[PathLike | None] = ()) -> Path:
+    """Refuse a target that is an input, exists without `force` or cannot be written; make its folder."""
+    target = Path(path)
+    if target.exists():
+        if any(source is not None and Path(source).exists() and target.samefile(source) for source in inputs):
+            raise DyntexError(f"{target} is an input and is never overwritten; choose another output")
+        if not target.is_file():
+            raise DyntexError(f"{target} is {'a folder' if target.is_dir() else 'not a regular file'}")
+        if not force:
+            raise DyntexError(f"{target} exists; use --force to replace it")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=target.resolve().parent):
+            pass
+    except OSError as error:
+        raise DyntexError(f"cannot write {target}: {error.strerror}") from error
+    return target
+
+
+def partial_name(target: Path) -> Path:
+    """A hidden, unused name in the target's folder, so that the final rename stays on one file system."""
+    target = target.resolve()
+    return target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.partial")
+
+
+def publish(partial: Path, target: Path) -> None:
+    """Flush a finished file to disk and give it its real name."""
+    with open(partial, "rb+") as file:
+        os.fsync(file.fileno())
+    os.replace(partial, target.resolve())
+
+
+@contextmanager
+def atomic(target: Path) -> Iterator[Path]:
+    """Yield a path to write to; it becomes `target` only if the block ends without an error."""
+    partial = partial_name(target)
+    try:
+        yield partial
+        publish(partial, target)
+    except OSError as error:
+        raise DyntexError(f"cannot write {target}: {error.strerror or error}") from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def atomic_folder(folder: Path) -> Iterator[Path]:
+    """Yield a scratch folder whose files move into `folder` together, once all of them are complete."""
+    scratch = partial_name(folder / "results")
+    try:
+        scratch.mkdir(parents=True)
+        yield scratch
+        for file in sorted(path for path in scratch.rglob("*") if path.is_file()):
+            target = folder / file.relative_to(scratch)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            publish(file, target)
+    except OSError as error:
+        raise DyntexError(f"cannot write into {folder}: {error.strerror or error}") from error
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)

@@ -1,0 +1,30 @@
+"""Progress of long steps, on standard error: bars on a terminal, otherwise a line when a step starts."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+from tqdm import tqdm
+
+_enabled: ContextVar[bool | None] = ContextVar("progress", default=None)
+
+
+@contextmanager
+def show_progress(enabled: bool = True) -> Iterator[None]:
+    """Turn progress reports on or off for a block. Outside one, they appear only on a terminal."""
+    token = _enabled.set(enabled)
+    try:
+        yield
+    finally:
+        _enabled.reset(token)
+
+
+def bar(label: str, total: int | None = None, unit: str = "frame") -> "tqdm[Any]":
+    enabled = _enabled.get()
+    terminal = sys.stderr is not None and sys.stderr.isatty()
+    if enabled and not terminal:
+        print(f"{label} ...", file=sys.stderr, flush=True)
+    hidden = enabled is False or not terminal
+    return tqdm(desc=label, total=total, unit=unit, leave=False, delay=0.5, disable=hidden)

@@ -1,0 +1,41 @@
+"""The two small systems of the paper's numerical appendix."""
+
+import numpy as np
+
+from ..filters.system import LinearSystem
+
+
+def oscillator() -> LinearSystem:
+    """Position and velocity of a harmonic oscillator. The Euler step makes A slightly unstable."""
+    A = np.eye(2) + 5e-3 * np.array([[0, 1], [-2, 0]])
+    return LinearSystem(A=A, Q=np.eye(2), C=[[1, -0.5]], R=[1.0], P0=0.8 * np.eye(2))
+
+
+def pendulums() -> LinearSystem:
+    """Two coupled inverted pendulums on carts, under feedback; velocities are not observed."""
+    dt = 5e-4
+    plant = np.array([[0, 1, 0, 0], [2.9156, 0, -0.0005, 0], [0, 0, 0, 1], [-1.6663, 0, 0.0002, 0]])
+    drive = np.array([0, -0.0042, 0, 0.0167])
+    coupling = np.array([[0, 0, 0, 0], [0.0011, 0, 0.0005, 0], [0, 0, 0, 0], [-0.0003, 0, -0.0002, 0]])
+    first = plant + np.outer(drive, [11396.0, 7196.2, 573.96, 1199.0])
+    second = plant + np.outer(drive, [29241, 18135, 2875.3, 3693.9])
+    P0 = [
+        [0.154, 0.142, -0.143, 0.093],
+        [0.142, 0.144, -0.124, 0.058],
+        [-0.143, -0.124, 0.167, -0.148],
+        [0.093, 0.058, -0.148, 0.192],
+    ]
+    Q = [
+        [0.642, -0.136, 0.78, 0.262],
+        [-0.136, 0.894, -0.248, 0.074],
+        [0.78, -0.248, 1.284, -0.314],
+        [0.262, 0.074, -0.314, 1.766],
+    ]
+    both = np.eye(2)
+    return LinearSystem(
+        A=np.eye(8) + dt * np.block([[first, coupling], [coupling, second]]),
+        Q=1e-2 * dt * np.kron(both, Q),
+        C=np.kron(both, [[1, 0, 0, 0], [0, 0, 1, 0]]),
+        R=1e-2 * dt * np.kron([[1, 1 / 8], [1 / 8, 1]], [[0.375, -0.33], [-0.33, 0.771]]),
+        P0=5e-4 * np.kron(both, P0),
+    )

@@ -1,0 +1,1 @@
+"""Linear-Gaussian systems and their filters. Nothing here knows of pixels."""

@@ -1,0 +1,1 @@
+"""Frames in and out. Nothing here knows of models."""

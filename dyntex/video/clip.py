@@ -1,0 +1,60 @@
+"""A range of frames of a video file or an image folder, at a chosen size, to be read any number of times."""
+
+from collections.abc import Iterator
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+
+from .._errors import DyntexError, warn
+from .._files import PathLike
+from .._ranges import RangeLike, parse_range, within
+from .decode import decode
+from .images import crop_and_scale, list_images, read_image
+from .probe import probe
+
+FOLDER_FPS = Fraction(30)
+
+
+class Clip:
+    """`span` is the frames' numbers in the source. An open-ended one is exact after the first full read."""
+
+    def __init__(self, path: PathLike, frames: RangeLike = None) -> None:
+        self.path, self._bounds = Path(path), parse_range(frames)
+        self._images = list_images(self.path) if self.path.is_dir() else []
+        self.info = None if self._images else probe(path)
+        self.span = within(self._bounds, self.info.packets if self.info else len(self._images), "frames", str(path))
+        self.fps = self.info.mean_fps if self.info else FOLDER_FPS
+        if self.info is None:
+            rows, columns, _ = read_image(self._images[self.span.start]).shape
+            self.source_size = columns, rows
+        else:
+            self.source_size = self.info.display_size
+            if not self.info.even:
+                warn(
+                    f"{path} has uneven timing (a variable frame rate); each stored frame is used once, "
+                    f"at the mean rate of {float(self.fps):.4g} frames/s"
+                )
+
+    def batches(self, size: tuple[int, int], batch: int = 16) -> Iterator[np.ndarray]:
+        """uint8 RGB (frames, height, width, 3), cropped to the centre and scaled to `size`."""
+        if self.info is None:
+            for start in self.span[::batch]:
+                files = self._images[start : min(start + batch, self.span.stop)]
+                yield np.stack([crop_and_scale(self._image(file), size) for file in files])
+            return
+        count = 0
+        for frames in decode(self.info, size, self._bounds[1], batch):
+            wanted = frames[max(0, self.span.start - count) :]
+            count += len(frames)
+            if len(wanted):
+                yield wanted
+        self.span = within(self._bounds, count, "frames", str(self.path))
+
+    def _image(self, file: Path) -> np.ndarray:
+        image = read_image(file)
+        if image.shape[1::-1] != self.source_size:
+            raise DyntexError(
+                "{} is {}x{}, but the frames before it are {}x{}".format(file, *image.shape[1::-1], *self.source_size)
+            )
+        return image
