@@ -1,6 +1,7 @@
 """Small tensor helpers that every layer uses."""
 
 import warnings
+import zlib
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,10 @@ def as_real(name: str, value: ArrayLike) -> Tensor:
     if value.is_complex():
         raise DyntexError(f"{name} must hold real numbers, got dtype {value.dtype}")
     return value
+
+
+def checksum(array: np.ndarray) -> int:
+    return zlib.crc32(np.ascontiguousarray(array).data)
 
 
 def has_values(tensor: Tensor) -> bool:

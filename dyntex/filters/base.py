@@ -181,6 +181,10 @@ class FilterStream:
         states = self._extend(data.to(self._dtype).reshape(-1, 1, m), missing=y is None)
         return states.reshape(*self._shape[:-1], -1)
 
+    def _observe_through(self, system: LinearSystem) -> None:
+        """Go on from the present state with that system's C and R."""
+        self._designer.riccati.use(Sensors(system))
+
     def _extend(self, y: Tensor, missing: bool = False) -> Tensor:
         """The next steps at once: (batch, steps, m) gives (batch, steps, n)."""
         source, (batch, steps, _) = self._filter, y.shape

@@ -38,7 +38,7 @@ class Designer:
     """Designs a filter forwards in time, holding only the present step."""
 
     def __init__(self, sensors: Sensors, coupler: Coupler) -> None:
-        self._riccati, self._coupler = Riccati(sensors), coupler
+        self.riccati, self._coupler = Riccati(sensors), coupler
         self._step = self._valid_until = 0
         self._gains: Gains | None = None
 
@@ -49,11 +49,11 @@ class Designer:
         for start, stop in pairwise([0, *(np.flatnonzero(changes) + 1).tolist(), len(seen)]):
             end = self._step + stop - start
             while (k := self._step) < end:
-                kalman = self._riccati.step(k, seen[start])
+                kalman = self.riccati.step(k, seen[start])
                 if self._gains is None or kalman is not self._gains.kalman or k >= self._valid_until:
                     blend, lasts = self._coupler(k, kalman)
                     self._gains, self._valid_until = Gains(kalman, blend), k + lasts
-                self._step = min(end, self._valid_until) if self._riccati.settled else k + 1
+                self._step = min(end, self._valid_until) if self.riccati.settled else k + 1
                 yield self._gains, self._step - k
 
 
@@ -73,7 +73,7 @@ def expected_errors(plan: Plan) -> Tensor:
         n, convergence = gains.kalman.A.shape[-1], Convergence()
         transition, driven, distance = _error_dynamics(gains.kalman, gains.blend)
         for done in range(count):
-            before = torch.zeros_like(driven) if joint is None else joint
+            before = torch.zeros_like(driven) if joint is None else _resized(joint, len(driven))
             joint = sandwich(transition, before) + driven
             error = kalman_error + trace(joint[distance : distance + n, distance : distance + n])
             settled = count > 1 and convergence.reached(before, joint)
@@ -81,6 +81,11 @@ def expected_errors(plan: Plan) -> Tensor:
             if settled:
                 break
     return torch.cat(errors)
+
+
+def _resized(joint: Tensor, size: int) -> Tensor:
+    """Add or drop the block of u, where a filter starts or stops keeping knowledge."""
+    return torch.nn.functional.pad(joint, (0, size - len(joint)) * 2)
 
 
 def _error_dynamics(step: KalmanStep, blend: Blend) -> tuple[Tensor, Tensor, int]:

@@ -19,6 +19,10 @@ from .system import LinearSystem
 _Statistic = Callable[[list[KalmanStep], Tensor, Tensor], Tensor]
 
 
+def no_coupling(k: int, step: KalmanStep) -> tuple[None, int]:
+    return None, FOREVER
+
+
 class KalmanFilter(Filter):
     """The least-error causal estimate, x*_k = E[x_k | y_0..y_k]. Gradients flow to the system and to y."""
 
@@ -26,7 +30,7 @@ class KalmanFilter(Filter):
         return system
 
     def _coupler(self) -> Coupler:
-        return lambda k, step: (None, FOREVER)
+        return no_coupling
 
     def log_likelihood(self, y: ArrayLike) -> Tensor:
         """log p(y) of each sequence's observed values: (batch,), or a scalar for one sequence."""

@@ -64,6 +64,10 @@ class Riccati:
         self._seen = np.zeros(0, dtype=bool)
         self._convergence = Convergence()
 
+    def use(self, sensors: Sensors) -> None:
+        """Go on with another C and R."""
+        self.sensors, self._seen = sensors, np.zeros(0, dtype=bool)
+
     def step(self, k: int, seen: np.ndarray) -> KalmanStep:
         """Step k, observing the elements `seen`: (m,) or (1,), after a dimension of patterns if any."""
         last, same = self._last, np.array_equal(seen, self._seen)

@@ -106,9 +106,11 @@ class Runner:
         state = self.state[: 1 if block[0].blend is None else 3]
         offset = self.offset_at(steps)
         given = [y, out, eta, offset, *state]
-        plain = suits_numpy(*(t for t in given if t is not None), *self._system._arrays().values())
+        # Lone steps and patterns stay in torch, which designs between them: two thread pools would fight.
+        shared = steps > 1 and y.ndim == 3
+        plain = shared and suits_numpy(*(t for t in given if t is not None), *self._system._arrays().values())
         Y, result, E, shift, *S = (t.detach().numpy() if plain and t is not None else t for t in given)
-        if n + m <= _SMALL and y.ndim == 3 and steps > 1:
+        if shared and n + m <= _SMALL:
             S = self._run_merged(block, S, Y if shift is None else Y - shift, E, result, plain)
         else:
             outputs = []

@@ -1,19 +1,27 @@
 """A range of frames of a video file or an image folder, at a chosen size, to be read any number of times."""
 
+import os
 from collections.abc import Iterator
 from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
+import torch
 
-from .._errors import DyntexError, warn
+from .._errors import DyntexError, real_number, warn
 from .._files import PathLike
 from .._ranges import RangeLike, parse_range, within
+from .._tensors import ArrayLike, as_real
 from .decode import decode
 from .images import crop_and_scale, list_images, read_image
 from .probe import probe
 
-FOLDER_FPS = Fraction(30)
+DEFAULT_FPS = Fraction(30)  # for frames that come without a rate
+SYNTHETIC_COMMENT = "synthetic clip rendered by dyntex"
+
+
+def check_fps(fps: float | Fraction) -> Fraction:
+    return Fraction(real_number("fps", fps, 0.001, 10_000)).limit_denominator(1001)
 
 
 class Clip:
@@ -24,7 +32,9 @@ class Clip:
         self._images = list_images(self.path) if self.path.is_dir() else []
         self.info = None if self._images else probe(path)
         self.span = within(self._bounds, self.info.packets if self.info else len(self._images), "frames", str(path))
-        self.fps = self.info.mean_fps if self.info else FOLDER_FPS
+        self.fps = self.info.mean_fps if self.info else DEFAULT_FPS
+        self.name, self.short_name = str(path), os.fsencode(self.path.absolute().name).decode(errors="replace")
+        self.comment = self.info.tags.get("COMMENT") if self.info else None
         if self.info is None:
             rows, columns, _ = read_image(self._images[self.span.start]).shape
             self.source_size = columns, rows
@@ -58,3 +68,26 @@ class Clip:
                 "{} is {}x{}, but the frames before it are {}x{}".format(file, *image.shape[1::-1], *self.source_size)
             )
         return image
+
+
+class ArrayClip:
+    """Frames in memory, read like a `Clip`."""
+
+    name = short_name = "the array"
+    fps, comment = DEFAULT_FPS, None
+
+    def __init__(self, array: ArrayLike, frames: RangeLike = None) -> None:
+        pixels = as_real("clip", array)
+        if pixels.ndim != 4 or pixels.shape[3] != 3 or pixels.dtype != torch.uint8:
+            raise DyntexError(
+                f"clip must be a path, or uint8 frames of shape (frames, height, width, 3), "
+                f"got {pixels.dtype} of shape {tuple(pixels.shape)}"
+            )
+        self._pixels = pixels.cpu().numpy()
+        self.span = within(parse_range(frames), len(pixels), "frames", self.name)
+        self.source_size = pixels.shape[2], pixels.shape[1]
+
+    def batches(self, size: tuple[int, int], batch: int = 16) -> Iterator[np.ndarray]:
+        for start in self.span[::batch]:
+            frames = self._pixels[start : min(start + batch, self.span.stop)]
+            yield np.stack([crop_and_scale(frame, size) for frame in frames])

@@ -42,7 +42,8 @@ def decode(
         filters.append(f"crop=w='min(iw,ih*{width}/{height}/sar)':h='min(ih,iw*sar*{height}/{width})':exact=1")
     if info.hdr:
         filters.append(_TONE_MAP)
-    filters += [f"scale={width}:{height}:{_EXACT}", "format=rgb48le" if deep else "format=rgb24"]
+    # Planar first: ffmpeg's exact conversion is vectorised only for planes.
+    filters += [f"scale={width}:{height}:{_EXACT}", "format=rgb48le" if deep else "format=gbrp,format=rgb24"]
     # Numbering the frames anew keeps odd timestamps from upsetting the output.
     filters.append("settb=1/25,setpts=N")
     arguments = [*ffmpeg.reading(info.path), "-map", f"0:{info.stream}", "-vf", ",".join(filters)]

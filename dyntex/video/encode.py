@@ -10,11 +10,11 @@ import numpy as np
 
 from .._errors import DyntexError, whole_number
 from .._files import atomic
+from .._names import DEFAULT_CRF
 from . import ffmpeg
 
 Write = Callable[[np.ndarray], None]
 
-DEFAULT_CRF = 18
 _TAGS = ["-colorspace", "bt709", "-color_primaries", "bt709", "-color_trc", "bt709", "-color_range", "tv"]
 _TAGS += ["-chroma_sample_location", "center"]
 
@@ -34,9 +34,9 @@ def h264_arguments(size: tuple[int, int], fps: Fraction, crf: int, source: str =
     return [*_raw("yuv420p", size, fps), *_TAGS, "-i", source, *output]
 
 
-def h264(path: Path, size: tuple[int, int], fps: Fraction, crf: int = DEFAULT_CRF) -> AbstractContextManager[Write]:
+def h264(path: Path, size: tuple[int, int], fps: Fraction, crf: int = DEFAULT_CRF, comment: str = "") -> AbstractContextManager[Write]:
     """An MP4 for browsers. Write it uint8 frames in the format of `colour.yuv420`."""
-    return _encoder(path, h264_arguments(size, fps, crf))
+    return _encoder(path, [*h264_arguments(size, fps, crf), "-metadata", f"comment={comment}"])
 
 
 def lossless_grey(

@@ -1,0 +1,9 @@
+"""Names and defaults that the command line needs before it may import torch."""
+
+FILTERS = ("kalman", "tic", "pkf", "pkf-terminal", "stationary", "optimal", "optimal-terminal")
+VIDEO_FILTERS = ("kalman", "tic", "pkf")
+LIVE_FILTERS = ("natural", "kalman", "tic", "pkf", "stationary")
+RESTORE_FILTERS = ("natural", *FILTERS)
+DEFAULT_CATCH_UP = 20
+DEFAULT_NOISE = 10.0
+DEFAULT_CRF = 18

@@ -1,0 +1,1 @@
+"""Texture models: factor analysis, dynamics, the camera, the model file and restoration."""

@@ -1,0 +1,46 @@
+"""The observation model: full-range luma, averaged over 16x16 blocks, plus white noise. In grey levels."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from .._errors import check_seed, real_number
+
+BLOCK = 16  # pixels across an observed block
+CELL = 4  # pixels across a cell, the resolution at which restoration adds local detail
+_LUMA = (0.299, 0.587, 0.114)
+
+
+def check_noise(noise: object) -> float:
+    return real_number("noise", noise, 0, 255)
+
+
+def luma(rgb: Tensor, dim: int = -1) -> Tensor:
+    red, green, blue = rgb.unbind(dim)
+    return _LUMA[0] * red + _LUMA[1] * green + _LUMA[2] * blue
+
+
+def to_cells(frames: Tensor) -> Tensor:
+    """(frames, height, width, 3) to float32 cell means (frames, 3, height / 4, width / 4)."""
+    return functional.avg_pool2d(frames.float().permute(0, 3, 1, 2), CELL)
+
+
+def observe_cells(cells: Tensor) -> Tensor:
+    """The noiseless observation (frames, rows, columns) of cell means."""
+    return functional.avg_pool2d(luma(cells, 1)[:, None], BLOCK // CELL)[:, 0]
+
+
+def observe(frames: Tensor) -> Tensor:
+    """The noiseless observation (frames, rows, columns) of RGB frames (frames, height, width, 3)."""
+    return torch.cat([observe_cells(to_cells(some)) for some in frames.split(4)])
+
+
+def add_noise(observations: Tensor, noise: float, seed: int) -> Tensor:
+    white = np.random.default_rng(check_seed(seed)).standard_normal(observations.shape, dtype=np.float32)
+    return observations + check_noise(noise) * torch.from_numpy(white).to(observations.device)
+
+
+def enlarge(planes: Tensor, factor: int) -> Tensor:
+    """Bicubic enlargement of (frames, channels, rows, columns)."""
+    return functional.interpolate(planes, scale_factor=factor, mode="bicubic")

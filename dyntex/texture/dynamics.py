@@ -1,0 +1,40 @@
+"""Latent dynamics that are stable by construction."""
+
+import torch
+from torch import Tensor
+
+from .._tensors import has_values
+from ..filters.linalg import eye_like, spectral_radius, symmetric
+from ..filters.system import LinearSystem
+
+_LARGEST_RADIUS = 0.9999  # an exactly periodic clip would reach 1, and never forget its start
+
+
+def fit_dynamics(latents: Tensor, joined: Tensor | None = None) -> Tensor:
+    """A for white latents (frames, n), by Nuttall-Strand: S11 A + A S00 = 2 S10.
+
+    It minimises the forward and backward errors together. Unlike least squares it gives a contraction, so
+    Q = I - A A' is a covariance and the stationary covariance is exactly I. `joined` lists the frames whose
+    successor follows them in time; by default all do.
+    """
+    past, future = (latents[:-1], latents[1:]) if joined is None else (latents[joined], latents[joined + 1])
+    a, U = torch.linalg.eigh(future.T @ future)
+    b, V = torch.linalg.eigh(past.T @ past)
+    # Both coefficients are symmetric, so the Sylvester equation is diagonal in their eigenvectors.
+    A = U @ (2 * (future @ U).T @ (past @ V) / (a[:, None] + b).clamp_min(1e-9 * len(past))) @ V.T
+    left, gains, right = torch.linalg.svd(A)
+    A = (left * gains.clamp_max(1)) @ right
+    return A * (_LARGEST_RADIUS / max(spectral_radius(A), _LARGEST_RADIUS)) if has_values(A) else A
+
+
+def driving_covariance(A: Tensor) -> Tensor:
+    """Q = I - A A', with round-off below zero removed."""
+    values, vectors = torch.linalg.eigh(eye_like(A) - A @ A.T)
+    return symmetric((vectors * values.clamp_min(0)) @ vectors.T)
+
+
+def stationary_system(A: Tensor, C: Tensor, R: Tensor, offset: Tensor | None = None) -> LinearSystem:
+    """The system whose state is N(0, I) at every step, on the device of C."""
+    offset = None if offset is None else offset.to(A.device)
+    system = LinearSystem(A, driving_covariance(A), C.to(A.device), R.to(A.device), eye_like(A), offset=offset)
+    return system.to(C.device)

@@ -1,0 +1,17 @@
+"""The largest jobs that are accepted."""
+
+from .._errors import DyntexError
+from .camera import BLOCK
+
+MAX_SIDE = 4096
+MAX_FACTORS = 1024
+MIN_FRAMES = 6
+MAX_FRAMES = 100_000
+
+
+def check_size(width: int, height: int) -> None:
+    if max(width, height) > MAX_SIDE:
+        raise DyntexError(f"size {width}x{height} is past the limit of {MAX_SIDE} pixels a side")
+    if width % BLOCK or height % BLOCK:
+        near = "x".join(str(max(BLOCK, side // BLOCK * BLOCK)) for side in (width, height))
+        raise DyntexError(f"size {width}x{height} is not divisible by {BLOCK}, the downsampling; try --size {near}")

@@ -1,0 +1,82 @@
+"""Latents to video. The colour conversion is linear, so it is folded into the loadings once."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
+from torch import Tensor
+
+from .._progress import bar
+from .._tensors import suits_numpy
+from ..video import colour, encode
+from .camera import CELL, enlarge
+from .model import TextureModel
+
+BATCH = 32
+_TILE = 4096  # values decoded at a time on a CPU, so that they are rounded while still in cache
+
+
+class Renderer:
+    """Decodes straight to the encoder's 4:2:0 planes."""
+
+    def __init__(self, model: TextureModel) -> None:
+        self.model = model
+        self.size = width, height = model.width, model.height
+        n, matrix = model.factors, colour.yuv_matrix(model.mean).T
+        # The last column holds the mean, and the half that makes truncation round.
+        self._basis = model.mean.new_empty(width * height * 3 // 2, n + 1)
+        self._basis[:, n] = colour.yuv420(model.mean[None])[0] + 0.5
+        luma = self._basis[: width * height].view(height // 2, 2, width, -1)
+        chroma = self._basis[width * height :].view(2, height // 2, width // 2, -1)
+        for row, pair in enumerate(model.loadings.split(2)):
+            yuv = matrix @ pair.float()
+            luma[row, :, :, :n] = yuv[:, :, 0]
+            summed = yuv[0, :, 1:] + yuv[1, :, 1:]
+            chroma[:, row, :, :n] = (summed[::2] + summed[1::2]).transpose(0, 1) / 4
+
+    def frames(self, latents: Tensor, cells: Tensor | None = None) -> Tensor:
+        """uint8 planes (frames, values) for latents (frames, n), plus enlarged RGB `cells` if given."""
+        x = torch.nn.functional.pad(latents.float().to(self._basis.device), (0, 1), value=1)
+        extra = None if cells is None else self._enlarged(cells)
+        if not suits_numpy(x):
+            planes = x @ self._basis.T
+            return (planes if extra is None else planes + extra).clamp_(0, 255).to(torch.uint8)
+        basis, out = self._basis.numpy(), np.empty((len(x), len(self._basis)), np.uint8)
+        for start in range(0, len(basis), _TILE):
+            tile = slice(start, start + _TILE)
+            values = x.numpy() @ basis[tile].T
+            if extra is not None:
+                values += extra.numpy()[:, tile]
+            out[:, tile] = values.clip(0, 255, out=values)
+        return torch.from_numpy(out)
+
+    def _enlarged(self, cells: Tensor) -> Tensor:
+        yuv = torch.einsum("fchw,cd->fdhw", cells, colour.yuv_matrix(cells))
+        return torch.cat([enlarge(yuv[:, :1], CELL).flatten(1), enlarge(yuv[:, 1:], CELL // 2).flatten(1)], 1)
+
+    def write(self, batches: Iterable[Tensor], total: int, path: Path, crf: int, label: str) -> None:
+        """Stream batches of latents into an MP4."""
+        with (
+            beside_encoder(),
+            encode.h264(path, self.size, self.model.fps, crf) as write,
+            bar(label, total) as progress,
+        ):
+            for some in batches:
+                write(self.frames(some).cpu().numpy())
+                progress.update(len(some))
+
+
+@contextmanager
+def beside_encoder() -> Iterator[None]:
+    """Leave half the cores to the encoder. Idle worker threads spin, and would take its time."""
+    threads = torch.get_num_threads()
+    share = max(1, threads // 2)
+    with threadpool_limits(share, "blas"):
+        torch.set_num_threads(share)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(threads)
