@@ -45,10 +45,10 @@ def check_output(path: PathLike, force: bool, inputs: Iterable[PathLike | None] 
     return target
 
 
-def partial_name(target: Path) -> Path:
+def partial_name(target: Path, token: int | None = None) -> Path:
     """A hidden, unused name in the target's folder, so that the final rename stays on one file system."""
     target = target.resolve()
-    return target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.partial")
+    return target.with_name(f".{target.name[:40]}.{secrets.randbits(32) if token is None else token:08x}.partial")
 
 
 def publish(partial: Path, target: Path) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 from tqdm import tqdm
 
 _enabled: ContextVar[bool | None] = ContextVar("progress", default=None)
+_headings: ContextVar[list[str]] = ContextVar("headings")
 
 
 @contextmanager
@@ -21,9 +22,21 @@ def show_progress(enabled: bool = True) -> Iterator[None]:
         _enabled.reset(token)
 
 
+@contextmanager
+def heading(line: str) -> Iterator[None]:
+    """A line to print before the block's first report. A job that is refused at once prints nothing."""
+    token = _headings.set([line])
+    try:
+        yield
+    finally:
+        _headings.reset(token)
+
+
 def bar(label: str, total: int | None = None, unit: str = "frame") -> "tqdm[Any]":
     enabled = _enabled.get()
     terminal = sys.stderr is not None and sys.stderr.isatty()
+    if enabled and _headings.get(None):
+        print(_headings.get().pop(), file=sys.stderr)
     if enabled and not terminal:
         print(f"{label} ...", file=sys.stderr, flush=True)
     hidden = enabled is False or not terminal

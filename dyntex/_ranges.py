@@ -48,13 +48,18 @@ def covers(ranges: Iterable[Range], index: int) -> bool:
     return any(start <= index and (stop is None or index < stop) for start, stop in ranges)
 
 
+def extend_runs(found: list[tuple[int, int]], index: int) -> None:
+    """Add a frame, later than all so far, to a list of ranges."""
+    start = found.pop()[0] if found and found[-1][1] == index else index
+    found.append((start, index + 1))
+
+
 def runs(flags: Iterable[object]) -> list[tuple[int, int]]:
     """The ranges over which `flags` is true."""
     found: list[tuple[int, int]] = []
     for index, flag in enumerate(flags):
         if flag:
-            start = found.pop()[0] if found and found[-1][1] == index else index
-            found.append((start, index + 1))
+            extend_runs(found, index)
     return found
 
 

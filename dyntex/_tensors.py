@@ -61,8 +61,7 @@ def refuse_where(bad: Tensor, name: str, values: Tensor, rule: str) -> None:
 def suits_numpy(*tensors: Tensor) -> bool:
     """Plain CPU tensors are multiplied by numpy, whose BLAS is up to twice as fast as torch's there."""
     return all(
-        t.device.type == "cpu" and has_values(t) and not (t.requires_grad and torch.is_grad_enabled())
-        for t in tensors
+        t.device.type == "cpu" and has_values(t) and not (t.requires_grad and torch.is_grad_enabled()) for t in tensors
     )
 
 

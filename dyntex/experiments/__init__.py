@@ -1,0 +1,1 @@
+"""The paper's four experiments, their plots, and the demo."""

@@ -7,13 +7,13 @@ perspective and is reflected, with Fresnel's weight, into a panorama of sky, clo
 import math
 from collections.abc import Iterator
 from fractions import Fraction
+from pathlib import Path
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._errors import check_seed, whole_number
-from .._files import PathLike, check_output
+from .._files import check_output
 from .._progress import bar
 from .._tensors import matmul
 from ..video import colour, encode
@@ -50,7 +50,9 @@ def _panorama(generator: torch.Generator) -> Tensor:
     sky = paint(sky, (255, 250, 244), 0.6 * (_clouds(generator, rows, columns, (14, 7), 6) - 0.25))
     ridge = 0.075 + 0.018 * _clouds(generator, 1, columns, (1, 9), 6)
     sky = paint(sky, (112, 134, 156), (ridge - up) * 700)
-    trees = 0.036 + 0.007 * _clouds(generator, 1, columns, (1, 12), 3) + 0.002 * _clouds(generator, 1, columns, (1, 260), 2)
+    trees = (
+        0.036 + 0.007 * _clouds(generator, 1, columns, (1, 12), 3) + 0.002 * _clouds(generator, 1, columns, (1, 260), 2)
+    )
     leaves = torch.tensor([38.0, 66, 40]) * (1 + 0.2 * _clouds(generator, rows, columns, (130, 170), 3))[..., None]
     sky = paint(paint(sky, leaves, (trees - up) * 900), (140, 128, 100), (0.003 - up) * 900)
     return sky.permute(2, 0, 1)[None].contiguous()
@@ -97,13 +99,12 @@ def _frames(size: int, count: int, seed: int) -> Iterator[Tensor]:
         yield torch.cat([land.expand(len(frames), -1, -1), water], 1).unflatten(1, (size, size)).clamp(0, 255)
 
 
-def render_lake(output: PathLike, *, size: int = 512, frames: int = 600, seed: int = 0, force: bool = False) -> None:
-    """Write the synthetic lake as an MP4 of `size` x `size` pixels at 30 frames/s."""
-    size, frames = whole_number("size", size, 16, 2048) // 2 * 2, whole_number("frames", frames)
+def render_lake(output: Path, size: int, frames: int, seed: int = 0) -> None:
+    """Write the lake as an MP4 of `size` x `size` pixels at 30 frames/s."""
     with (
-        encode.h264(check_output(output, force), (size, size), _FPS, 14, SYNTHETIC_COMMENT) as write,
+        encode.h264(check_output(output, force=False), (size, size), _FPS, 14, SYNTHETIC_COMMENT) as write,
         bar("Rendering the synthetic lake", frames) as progress,
     ):
-        for rgb in _frames(size, frames, check_seed(seed)):
+        for rgb in _frames(size, frames, seed):
             write(colour.to_bytes(colour.yuv420(rgb)).numpy())
             progress.update(len(rgb))

@@ -26,9 +26,7 @@ class Filter:
     go without: it then runs on any length, and designs as it goes.
     """
 
-    def __init__(
-        self, system: LinearSystem, steps: int | None = None, observed: ArrayLike | None = None
-    ) -> None:
+    def __init__(self, system: LinearSystem, steps: int | None = None, observed: ArrayLike | None = None) -> None:
         self._describe(system, steps, observed)
         self._design()
 

@@ -10,6 +10,7 @@ stored in coordinates where each X_k is I.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,6 +19,15 @@ from .linalg import eye_like, sandwich, trace
 from .riccati import KalmanStep
 
 _FLOOR = 1e-12  # added to X_k, relative to its scale. A larger X only loosens the bound, so it stays proven.
+
+
+class Iterate(NamedTuple):
+    """A solver's present point. Its tensors hold only until the next one."""
+
+    g: float
+    V: Tensor  # Lambda^-1 Z
+    excess: float  # a guess at how far g is above its least value
+    G: Tensor | None = None  # factors of Delta, from a solver whose V may ask for more than is known
 
 
 class DualProblem:
@@ -47,3 +57,11 @@ class DualProblem:
     def targets(self, V: Tensor) -> Tensor:
         """From V_k = Lambda_k^-1 Z_k in stored coordinates, the wanted E[z_k e_k'] in the system's."""
         return self._roots @ V
+
+    def prices(self, G: Tensor) -> Tensor:
+        """A' Lambda_(k+1) A in the system's coordinates: what knowledge kept at step k is worth later."""
+        prices = self.accumulate(G @ G.mT)
+        for k, root in enumerate(self._roots):
+            half = torch.linalg.solve_triangular(root.mT, prices[k] - G[k] @ G[k].mT, upper=True)
+            prices[k] = self.scale * torch.linalg.solve_triangular(root.mT, half.mT, upper=True)
+        return prices

@@ -7,13 +7,13 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .dual import DualProblem
+from .dual import DualProblem, Iterate
 from .linalg import diagonal
 
 _FLOOR = 1e-8  # keeps Lambda invertible
-_WARM_UP = 4
+_WARM_UP = 3
 _HISTORY = 6
-BYTES_PER_ENTRY = 8 * (_HISTORY + 14)  # for each of steps x n x n numbers, the filter itself included
+BYTES_PER_ENTRY = 8 * (_HISTORY + 20)  # for each of steps x n x n numbers, the filter itself included
 
 
 class _Objective:
@@ -46,44 +46,73 @@ def _dot(a: Tensor, b: Tensor) -> float:
     return float(a.flatten() @ b.flatten())
 
 
-def _direction(gradient: Tensor, history: deque[tuple[Tensor, Tensor, float]]) -> Tensor:
-    """The two-loop recursion. torch's optimiser cannot keep its history in float32, or show each iterate."""
-    direction, shares = -gradient, []
+class _Preconditioner:
+    """Evens out the curvature between Lambda's large and small directions, which otherwise stalls L-BFGS.
+
+    In the eigenvectors of Lambda_k, with G_k made symmetric, the curvature of entry (i, j) is about
+    1 + lambda_j / lambda_i.
+    """
+
+    def __init__(self, problem: DualProblem, G: Tensor) -> None:
+        self._left, self._right = (torch.empty_like(G, dtype=torch.float32) for _ in range(2))
+        self._values = torch.empty_like(self._left[:, 0])
+        for k, Lambda in enumerate(problem.accumulate(G @ G.mT)):
+            values, vectors = torch.linalg.eigh(Lambda)
+            U, _, Vh = torch.linalg.svd(G[k])
+            self._values[k], self._left[k], self._right[k] = values + _FLOOR, vectors, Vh.mT @ U.mT @ vectors
+
+    def apply_(self, vector: Tensor) -> Tensor:
+        for part, left, right, values in zip(
+            *(tensor.split(16) for tensor in (vector, self._left, self._right, self._values.abs())), strict=True
+        ):
+            share = values[:, :, None] / (values[:, :, None] + values[:, None, :])
+            part.copy_(left @ (left.mT @ part @ right * share) @ right.mT)
+        return vector
+
+
+def _direction(gradient: Tensor, history: deque[tuple[Tensor, Tensor, float]], metric: _Preconditioner) -> Tensor:
+    """The two-loop recursion. torch's optimiser takes no preconditioner and keeps no float32 history."""
+    direction, shares, length = -gradient, [], 0.2
     for s, y, curvature in reversed(history):
         shares.append(_dot(s, direction) / curvature)
         direction.sub_(y, alpha=shares[-1])
-    direction *= history[-1][2] / _dot(history[-1][1], history[-1][1]) if history else 0.1
+    if history:
+        _, y, curvature = history[-1]
+        length = curvature / max(_dot(y, metric.apply_(y.clone())), 1e-30)
+    metric.apply_(direction).mul_(length)
     for s, y, curvature in history:
         direction.add_(s, alpha=shares.pop() - _dot(y, direction) / curvature)
     return direction
 
 
-def lbfgs(problem: DualProblem) -> Iterator[tuple[float, Tensor, float]]:
-    """Yields g, V (valid until the next one) and an estimate of how far g is from its least value."""
+def lbfgs(problem: DualProblem) -> Iterator[Iterate]:
+    """Iterates until no step lowers g."""
     objective, G = _Objective(problem), torch.empty_like(problem.Z)
     for k, Z in enumerate(problem.Z):
         G[k] = _fourth_root(Z @ Z.mT)
     g = objective(G)
     for _ in range(_WARM_UP):  # Delta <- (Delta Y Delta)^(1/2) finds each direction's order of magnitude
-        yield g, objective.V, g
+        yield Iterate(g, objective.V, g, G)
         for k in range(len(G)):
             Delta = G[k] @ G[k].mT
             G[k] = _fourth_root(Delta @ objective.Y[k] @ Delta)
         g = objective(G)
     history: deque[tuple[Tensor, Tensor, float]] = deque(maxlen=_HISTORY)
-    gradient, values = objective.gradient(G), [g]
+    gradient, values = objective.gradient(G), list[float]()
     while math.isfinite(g):
-        yield g, objective.V, values[-6] - g if len(values) > 5 else g
-        step = _direction(gradient, history)
+        yield Iterate(g, objective.V, 2 * (values[-5] - g) if len(values) >= 5 else g, G)
+        if len(values) in (0, 8) or len(values) % 25 == 0:
+            metric = _Preconditioner(problem, G)
+        values.append(g)
+        step = _direction(gradient, history, metric)
         G += step
         for _ in range(25):
-            if (lower := objective(G)) <= g + 1e-4 * _dot(step, gradient):
+            if (lower := objective(G)) < g + 1e-4 * _dot(step, gradient):
                 break
             G -= step.mul_(0.5)
         else:
             return
         g, before, gradient = lower, gradient, objective.gradient(G)
-        values.append(g)
         change = torch.sub(gradient, before, out=before)
         if (curvature := _dot(step, change)) > 0:
             history.append((step, change, curvature))

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .dual import DualProblem
+from .dual import DualProblem, Iterate
 from .linalg import diagonal, eye_like, sandwich, symmetric, trace
 
 _SHRINK = 6.0
@@ -38,11 +38,16 @@ class _Symmetric:
 
     def operator(self, P: Tensor, S: Tensor) -> Tensor:
         """The matrix of E -> (P E S' + S E P') / 2."""
-        i, j, total = self.i, self.j, torch.zeros((), dtype=P.dtype, device=P.device)
-        pairs = [(P[:, i], S[:, j])] if P is S else [(P[:, i], S[:, j]), (S[:, i], P[:, j])]
-        for top, bottom in pairs:
-            total = total + top[..., i] * bottom[..., j] + top[..., j] * bottom[..., i]
-        return total * (self.weight[:, None] * self.weight / (2 * len(pairs)))
+        i, j = self.i, self.j
+
+        def entries(matrix: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+            return matrix.flatten(1).gather(1, (rows[:, None] * self.n + columns).view(1, -1).expand(len(P), -1))
+
+        def product(P: Tensor, S: Tensor) -> Tensor:
+            return (entries(P, i, i) * entries(S, j, j)).addcmul_(entries(P, i, j), entries(S, j, i))
+
+        total = product(P, P) if P is S else product(P, S).add_(product(S, P)).div_(2)
+        return total.view(-1, len(i), len(i)).mul_(self.weight[:, None] * self.weight / 2)
 
 
 def _solve_tridiagonal(D: Tensor, U: Tensor, b: Tensor) -> Tensor:
@@ -63,8 +68,8 @@ def _solve_tridiagonal(D: Tensor, U: Tensor, b: Tensor) -> Tensor:
     return torch.stack([even, odd], 1).flatten(0, 1)[:count]
 
 
-def newton(problem: DualProblem) -> Iterator[tuple[float, Tensor, float]]:
-    """Yields g, V and an estimate of how far g is from its least value, until round-off stops progress."""
+def newton(problem: DualProblem) -> Iterator[Iterate]:
+    """Iterates along the central path, until round-off stops progress."""
     A, Z, I = problem.A, problem.Z, eye_like(problem.A)
     ahead, basis, M = A.roll(-1, 0), _Symmetric(A), I - A @ A.mT  # A_0 = 0 ends the chain
     barriers = A.shape[0] * A.shape[1]
@@ -76,13 +81,13 @@ def newton(problem: DualProblem) -> Iterator[tuple[float, Tensor, float]]:
         if bad.any() or outside.any():
             return math.inf, 0, Z, root, slack
         V = torch.cholesky_solve(Z, root)
-        return float(trace(Delta).sum() + (V * Z).sum()), 2 * float(diagonal(slack).log().sum()), V, root, slack
+        return (float(trace(Delta).sum() + (V * Z).sum()), 2 * float(diagonal(slack).log().sum()), V, root, slack)
 
     Lambda = symmetric(problem.accumulate(I.repeat(len(A), 1, 1)))
     g, volume, V, root, slack = evaluate(Lambda)
     mu = g / barriers
     while True:
-        yield g, V, mu * barriers
+        yield Iterate(g, V, mu * barriers)
         inverse, Y = torch.cholesky_inverse(slack), V @ V.mT
         carried = sandwich(A, inverse.roll(1, 0))
         gradient = basis.pack(M - Y - mu * (inverse - carried))

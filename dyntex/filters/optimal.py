@@ -14,14 +14,15 @@ from .._tensors import ArrayLike, has_values
 from . import dual_lbfgs, dual_newton
 from .coupling import Blend, Knowledge, couple_update
 from .design import Coupler, Designer, Plan, each_step
-from .dual import DualProblem
+from .dual import DualProblem, Iterate
 from .kalman import no_coupling
-from .linalg import trace
+from .linalg import sandwich, trace
 from .perceptual import WeightedFilter
 from .riccati import KalmanStep
 from .system import LinearSystem
 
 _SMALL_TOLERANCE, _LARGE_TOLERANCE = 1e-5, 4e-3
+_PROJECTIONS = 5
 
 
 @dataclass(frozen=True)
@@ -104,35 +105,38 @@ class OptimalPerceptualFilter(WeightedFilter):
             return replace(best, bound=best.cost)
         return self._improve(best, problem, steps[span], span.start, c)
 
-    def _improve(self, best: _Solution, problem: DualProblem, steps: list[KalmanStep], first: int, c: float) -> _Solution:
+    def _improve(
+        self, best: _Solution, problem: DualProblem, steps: list[KalmanStep], first: int, c: float
+    ) -> _Solution:
         small = dual_newton.affordable(len(steps), self.system.state_size)
         tolerance = self._tolerance
         if tolerance is None:
             tolerance = _SMALL_TOLERANCE if small else _LARGE_TOLERANCE
 
-        def with_filter(best: _Solution, V: Tensor) -> _Solution:
-            spender = _Spender(self, first, problem.targets(V))
+        def with_filter(best: _Solution, point: Iterate) -> _Solution:
+            prices = None if point.G is None else problem.prices(point.G)
+            spender = _Spender(self, first, problem.targets(point.V), prices)
             for k, step in enumerate(steps, first):
                 spender(k, step)
             cost = c - float(spender.saved)
             return replace(best, first=first, targets=spender.targets, cost=cost) if cost < best.cost else best
 
         # Building a filter costs several iterations, so it waits until the solver's own estimate is promising.
-        promising, V = 1.0, None
+        promising, point = 1.0, None
         with bar("Optimising the filter", unit="iteration") as progress:
             solver = dual_newton.newton(problem) if small else dual_lbfgs.lbfgs(problem)
-            for iteration, (g, V, excess) in enumerate(solver):
-                best = replace(best, bound=max(best.bound, c - problem.scale * g), iterations=iteration)
-                estimate = problem.scale * excess / max(abs(best.cost), 1e-300)
+            for iteration, point in enumerate(solver):
+                best = replace(best, bound=max(best.bound, c - problem.scale * point.g), iterations=iteration)
+                estimate = problem.scale * point.excess / max(abs(best.cost), 1e-300)
                 if best.gap > tolerance and estimate < promising * tolerance:
-                    best = with_filter(best, V)
-                    promising = estimate / max(best.gap, 1.5 * tolerance)
+                    best = with_filter(best, point)
+                    promising = estimate / max(best.gap, tolerance, 1e-300) / 2
                 progress.set_postfix_str(f"gap at most {best.gap:.3%}", refresh=False)
                 progress.update()
                 if best.gap <= tolerance or iteration >= self._max_iterations:
                     break
-            if best.gap > tolerance and V is not None:
-                best = with_filter(best, V)
+            if best.gap > tolerance and point is not None:
+                best = with_filter(best, point)
         if best.gap > tolerance:
             warn(
                 f"the optimal filter stopped after {best.iterations} iterations with a gap of {best.gap:.3g}, above "
@@ -142,9 +146,13 @@ class OptimalPerceptualFilter(WeightedFilter):
 
 
 class _Spender:
-    """Follows the targets as far as the unutilised information allows. `saved` is 2 sum_k tr(B_k Psi_k)."""
+    """Follows the targets as far as the unutilised information allows. `saved` is 2 sum_k tr(B_k Psi_k).
 
-    def __init__(self, owner: WeightedFilter, first: int, targets: Tensor) -> None:
+    With `prices` for the knowledge that is kept, it improves the targets in place as it goes.
+    """
+
+    def __init__(self, owner: WeightedFilter, first: int, targets: Tensor, prices: Tensor | None = None) -> None:
+        self._prices = prices
         self._B, self._roots, self._first, self.targets = owner._B, owner._roots, first, targets
         self._G: Tensor | None = None
         self.saved = targets.new_zeros(())
@@ -154,6 +162,20 @@ class _Spender:
         if not 0 <= k - self._first < len(self.targets):
             return couple_update(step, B, L), 1
         knowledge = Knowledge(step, self._G)
-        blend, self._G, Psi = knowledge.spend(knowledge.whiten(self.targets[k - self._first]), L)
+        root, O = knowledge.root, knowledge.whiten(self.targets[k - self._first])
+        if self._prices is not None:
+            O = _best_contraction(O, root @ B @ L, sandwich(root, self._prices[k - self._first]))
+            self.targets[k - self._first] = root @ O
+        blend, self._G, Psi = knowledge.spend(O, L)
         self.saved = self.saved + 2 * (B * Psi).sum()
         return blend, 1
+
+
+def _best_contraction(O: Tensor, reward: Tensor, price: Tensor) -> Tensor:
+    """Projected gradient steps on 2 tr(O' reward) - tr(O' price O). Mere clipping leaves thrice the gap."""
+    rate = 1.5 / (torch.linalg.eigvalsh(price)[-1].abs() + 1e-3 * torch.linalg.matrix_norm(reward) + 1e-300)
+    for _ in range(_PROJECTIONS):
+        O = O + rate * (reward - price @ O)
+        values, vectors = torch.linalg.eigh(O @ O.mT)
+        O = (vectors * values.clamp_min(1).rsqrt()) @ vectors.mT @ O
+    return O

@@ -109,7 +109,8 @@ class Runner:
         # Lone steps and patterns stay in torch, which designs between them: two thread pools would fight.
         shared = steps > 1 and y.ndim == 3
         plain = shared and suits_numpy(*(t for t in given if t is not None), *self._system._arrays().values())
-        Y, result, E, shift, *S = (t.detach().numpy() if plain and t is not None else t for t in given)
+        views: list[Array] = [t.detach().numpy() if plain and t is not None else t for t in given]
+        Y, result, E, shift, *S = views
         if shared and n + m <= _SMALL:
             S = self._run_merged(block, S, Y if shift is None else Y - shift, E, result, plain)
         else:

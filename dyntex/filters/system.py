@@ -84,7 +84,13 @@ class LinearSystem:
         if len(shapes["C"]) != 2 or shapes["C"][1] != n or 0 in shapes["C"]:
             raise refuse("C", f"(m, {n})")
         m = self.observation_size = shapes["C"][0]
-        allowed = {"Q": [(n, n)], "P0": [(n, n)], "R": [(m, m), (m,)], "initial_mean": [(n,)], "offset": [(m,)]}
+        allowed: dict[str, list[tuple[int, ...]]] = {
+            "Q": [(n, n)],
+            "P0": [(n, n)],
+            "R": [(m, m), (m,)],
+            "initial_mean": [(n,)],
+            "offset": [(m,)],
+        }
         for name, options in allowed.items():
             if name in shapes and shapes[name] not in options:
                 raise refuse(name, " or ".join(map(str, options)))

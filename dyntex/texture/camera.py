@@ -36,9 +36,16 @@ def observe(frames: Tensor) -> Tensor:
     return torch.cat([observe_cells(to_cells(some)) for some in frames.split(4)])
 
 
-def add_noise(observations: Tensor, noise: float, seed: int) -> Tensor:
-    white = np.random.default_rng(check_seed(seed)).standard_normal(observations.shape, dtype=np.float32)
-    return observations + check_noise(noise) * torch.from_numpy(white).to(observations.device)
+class Camera:
+    """Observes frames with seeded noise, which does not depend on how they are batched."""
+
+    def __init__(self, noise: float, seed: int) -> None:
+        self.noise, self._random = check_noise(noise), np.random.default_rng(check_seed(seed))
+
+    def capture(self, frames: Tensor) -> Tensor:
+        clean = observe(frames)
+        white = self._random.standard_normal(clean.shape, dtype=np.float32)
+        return clean + self.noise * torch.from_numpy(white).to(clean.device)
 
 
 def enlarge(planes: Tensor, factor: int) -> Tensor:

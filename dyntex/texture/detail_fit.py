@@ -99,7 +99,7 @@ def _unexplained(folds: list[_Fold]) -> tuple[Tensor, Tensor]:
     variance = torch.cat([fold.observed.flatten(1) for fold in folds]).square().mean(0)
     residuals, innovations = [], []
     for fold in folds:
-        x, y = fold.track(fold.observed, stage.observation_variance(variance / 8, 0)), fold.observed.flatten(1)
+        x, y = (fold.track(fold.observed, stage.observation_variance(variance / 8, 0)), fold.observed.flatten(1))
         residuals.append(y - x @ fold.C.T)
         innovations.append(y[1:] - x[:-1] @ (fold.C @ fold.A.to(fold.C)).T)
     return torch.cat(residuals).square().mean(0), torch.cat(innovations).square().mean(0)
@@ -196,7 +196,7 @@ def fit_detail(found: Survey, psi: Tensor, factors: int, seed: int) -> Detail:
                 halves[index % 2] = halves[index % 2] + _moments(features, latent, fold.truth)
                 octave = _finest_octave(latent)
                 fine += torch.stack([octave @ _finest_octave(fold.truth), octave @ octave])
-            widths = _choose_pooling(*halves, rows) if widths is None else widths
+            widths = _choose_pooling(halves[0], halves[1], rows) if widths is None else widths
             weights, trust = _regress(halves[0] + halves[1], rows, widths)
             estimates = []
             for fold in folds:
@@ -212,6 +212,7 @@ def fit_detail(found: Survey, psi: Tensor, factors: int, seed: int) -> Detail:
         del folds
         layers = train_network(examples)
     assert forecast is not None
-    tables = [torch.stack(column) for column in zip(*(levels[noise] for noise in NOISE_LEVELS), strict=True)]
+    weights, trust, fine_gain, usual_step = map(torch.stack, zip(*map(levels.__getitem__, NOISE_LEVELS), strict=True))
     roughness_variance = torch.stack([r.square().sum(0) / max(len(r), 1) for r in rough])
-    return Detail(residual_variance, innovation_variance, roughness_variance, *tables, forecast, *layers)
+    variances = residual_variance, innovation_variance, roughness_variance
+    return Detail(*variances, weights, trust, fine_gain, usual_step, forecast, *layers)

@@ -65,6 +65,5 @@ class Estimator:
         """A learned mix of the last picture and the latent prediction, which fades to the mean frame."""
         self._past.skip()
         held, predicted = stage.interpolate(self._detail.forecast, FORECAST_LAGS, self._since)
-        cells = self._pictures.latent_cells(self.x)
-        ahead = self._pictures.compose(self.x, cells, cells, self.fine_gain)
+        ahead = self._pictures.softened(self.x, self.fine_gain)
         return (held * self._last + predicted * ahead) * min(1, 2 ** (1 - self._since / FORECAST_LAGS[-1]))

@@ -92,10 +92,12 @@ class GapFiller:
             self._cursor = _HISTORY
         if self._shown is None:  # nothing was ever observed: start from a sample of the model
             x = self._white()
-            return pictures.compose(x, *[pictures.latent_cells(x)] * 2, gain)
+            return pictures.softened(x, gain)
         x, cells = pictures.split(self._shown)
         drift, push = self._A @ x - x, gain * self._root @ self._white()
-        reach = float(pictures.latent_cells(drift + push).square().mean().sqrt()) / (gain if self._replay is None else 1)
+        reach = float(pictures.latent_cells(drift + push).square().mean().sqrt()) / (
+            gain if self._replay is None else 1
+        )
         speed = self._latent_pace * self._usual / max(reach, 1e-9)
         # Running the drift faster than the model would be unstable, so extra motion comes from the noise.
         move = min(speed, 1) * drift + min(speed, 2) * push

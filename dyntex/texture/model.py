@@ -1,5 +1,6 @@
 """The texture model: frame = mean + loadings x, with x_k = A x_(k-1) + N(0, I - A A')."""
 
+import os
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
@@ -16,6 +17,7 @@ from .._ranges import RangeLike, SizeLike
 from .._tensors import ArrayLike, as_real, refuse_where
 from ..filters.linalg import eye_like, spectral_radius
 from ..filters.system import LinearSystem
+from ..video.clip import ArrayClip, Clip
 from . import storage, training
 from .camera import BLOCK, CELL, check_noise, observe_cells, to_cells
 from .detail import Detail
@@ -60,7 +62,9 @@ class TextureModel:
         cannot be had is an error. `detail=False` skips the stage that only restoration needs.
         """
         chosen = pick_device(device)
-        return cls(**training.train(clip, size, factors, frames, solver, fps, detail, seed, chosen)).to(chosen)
+        source = Clip(clip, frames) if isinstance(clip, str | os.PathLike) else ArrayClip(clip, frames)
+        options: dict[str, Any] = {"size": size, "factors": factors, "solver": solver, "fps": fps, "detail": detail}
+        return cls(**training.train(source, seed=seed, device=chosen, **options)).to(chosen)
 
     @classmethod
     def load(cls, path: PathLike, device: DeviceLike = "cpu") -> "TextureModel":
@@ -74,7 +78,9 @@ class TextureModel:
     def to(self, device: DeviceLike) -> "TextureModel":
         device = torch.device(device)
         moved: dict[str, Any] = {k: getattr(self, k).to(device) for k in ("mean", "loadings", "noise_variance")}
-        return replace(self, **moved, A=self.A.to(float64_device(device)), _detail=self._detail and self._detail.to(device))
+        return replace(
+            self, **moved, A=self.A.to(float64_device(device)), _detail=self._detail and self._detail.to(device)
+        )
 
     def __repr__(self) -> str:
         return f"TextureModel({self.width}x{self.height}, {self.factors} factors, device={self.device})"
@@ -128,12 +134,14 @@ class TextureModel:
         if given.shape[-3:] != self.mean.shape:
             raise DyntexError(f"frames must have shape (..., {self.height}, {self.width}, 3), got {tuple(given.shape)}")
         refuse_where(~given.isfinite(), "frames", given, "must be finite")
-        rows, W, precision = given.reshape(-1, self.mean.numel()), self.loadings.flatten(0, 2), eye_like(self.A)
+        rows, W, precision = (given.reshape(-1, self.mean.numel()), self.loadings.flatten(0, 2), eye_like(self.A))
         evidence = self.A.new_zeros(self.factors, len(rows))
         for tile in self._tiles():
             weighted = (W[tile] / self.noise_variance.flatten()[tile, None]).T
             precision += (weighted @ W[tile].float()).to(precision.device)
-            evidence += (weighted @ (rows[:, tile].float().to(self.device) - self.mean.flatten()[tile]).T).to(precision.device)
+            evidence += (weighted @ (rows[:, tile].float().to(self.device) - self.mean.flatten()[tile]).T).to(
+                precision.device
+            )
         latents = torch.linalg.solve(precision, evidence).T
         return latents.float().to(self.device).reshape(*given.shape[:-3], self.factors)
 

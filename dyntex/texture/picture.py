@@ -22,6 +22,10 @@ class Pictures:
         """The picture that has these cells, and below a cell `fine_gain` of the detail of x."""
         return torch.cat([fine_gain * x, cells - fine_gain * latent_cells])
 
+    def softened(self, x: Tensor, fine_gain: float | Tensor) -> Tensor:
+        cells = self.latent_cells(x)
+        return self.compose(x, cells, cells, fine_gain)
+
     def of_latents(self, x: Tensor) -> Tensor:
         return torch.nn.functional.pad(x.float(), (0, self._basis.shape[1]))
 

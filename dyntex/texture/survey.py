@@ -39,8 +39,8 @@ def survey(batches: Iterable[np.ndarray], expected: int, size: tuple[int, int], 
     (width, height), rng = size, np.random.default_rng(seed)
     values, cell_values = 3 * width * height, 3 * width * height // CELL**2
     chosen = np.sort(rng.choice(values, min(values, SAMPLED_VALUES), replace=False))
-    signs = rng.choice(np.float32([-1, 1]), cell_values) / np.float32(cell_values**0.5)
-    arrays = [
+    signs = rng.choice(np.array([-1, 1], np.float32), cell_values) / np.float32(cell_values**0.5)
+    arrays: list[np.ndarray] = [
         np.empty((expected, len(chosen)), np.uint8),
         np.empty((expected, 3, height // CELL, width // CELL), np.uint8),
         np.empty((expected, _SKETCH), np.float32),

@@ -1,6 +1,5 @@
 """Training from end to end: check the job, read the clip twice, fit the factors, dynamics and detail."""
 
-import os
 from collections.abc import Iterator
 from fractions import Fraction
 from typing import Any
@@ -11,10 +10,8 @@ from torch import Tensor
 
 from .._devices import require_memory
 from .._errors import DyntexError, check_seed, warn, whole_number
-from .._files import PathLike
 from .._progress import bar
-from .._ranges import RangeLike, SizeLike, parse_size
-from .._tensors import ArrayLike
+from .._ranges import SizeLike, parse_size
 from ..video.clip import SYNTHETIC_COMMENT, ArrayClip, Clip, check_fps
 from . import factors as analysis
 from . import limits
@@ -44,7 +41,9 @@ def _check_count(count: int, name: str, asked: int | None) -> None:
         still = " (a still picture)" if count == 1 else ""
         raise DyntexError(f"{name} gives too few frames: {count}{still}; training needs {limits.MIN_FRAMES} or more")
     if count > limits.MAX_FRAMES:
-        raise DyntexError(f"{name} has {count} frames, past the limit of {limits.MAX_FRAMES}; choose some with --frames")
+        raise DyntexError(
+            f"{name} has {count} frames, past the limit of {limits.MAX_FRAMES}; choose some with --frames"
+        )
     _supported(asked or 1, asked, count - 1, f"{name} has only {count} frames")
 
 
@@ -66,13 +65,14 @@ def _check_memory(count: int, values: int, factors: int, solver: str, device: to
 
 
 def train(
-    source: PathLike | ArrayLike,
-    size: SizeLike,
-    factors: int | None,
-    frames: RangeLike,
-    solver: str,
-    fps: float | Fraction | None,
-    detail: bool,
+    clip: Clip | ArrayClip,
+    *,
+    size: SizeLike = None,
+    factors: int | None = None,
+    default_factors: int = DEFAULT_FACTORS,
+    solver: str = "fast",
+    fps: float | Fraction | None = None,
+    detail: bool = True,
     seed: int,
     device: torch.device,
 ) -> dict[str, Any]:
@@ -81,10 +81,9 @@ def train(
         raise DyntexError(f"solver must be 'fast' or 'sklearn', got {solver!r}")
     asked = None if factors is None else whole_number("factors", factors, 1, limits.MAX_FACTORS)
     seed, rate = check_seed(seed), None if fps is None else check_fps(fps)
-    clip = Clip(source, frames) if isinstance(source, str | os.PathLike) else ArrayClip(source, frames)
     width, height = size = _size(clip, size)
     limits.check_size(width, height)
-    values, wanted = 3 * width * height, asked or DEFAULT_FACTORS
+    values, wanted = 3 * width * height, asked or default_factors
     _check_count(len(clip.span), clip.name, asked)
     _check_memory(len(clip.span), values, min(wanted, len(clip.span)), solver, device)
 

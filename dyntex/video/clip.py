@@ -33,7 +33,7 @@ class Clip:
         self.info = None if self._images else probe(path)
         self.span = within(self._bounds, self.info.packets if self.info else len(self._images), "frames", str(path))
         self.fps = self.info.mean_fps if self.info else DEFAULT_FPS
-        self.name, self.short_name = str(path), os.fsencode(self.path.absolute().name).decode(errors="replace")
+        self.name, self.short_name = (str(path), os.fsencode(self.path.absolute().name).decode(errors="replace"))
         self.comment = self.info.tags.get("COMMENT") if self.info else None
         if self.info is None:
             rows, columns, _ = read_image(self._images[self.span.start]).shape
@@ -45,6 +45,12 @@ class Clip:
                     f"{path} has uneven timing (a variable frame rate); each stored frame is used once, "
                     f"at the mean rate of {float(self.fps):.4g} frames/s"
                 )
+
+    def limit(self, count: int) -> None:
+        """Keep at most the first `count` frames."""
+        if count < len(self.span):
+            self.span = self.span[:count]
+            self._bounds = self.span.start, self.span.stop
 
     def batches(self, size: tuple[int, int], batch: int = 16) -> Iterator[np.ndarray]:
         """uint8 RGB (frames, height, width, 3), cropped to the centre and scaled to `size`."""

@@ -11,9 +11,7 @@ from .probe import VideoInfo
 
 _EXACT = "flags=bicubic+accurate_rnd+full_chroma_int"  # ffmpeg's quick conversion is a grey level too dark
 # Linear up to half of 100 nits, then a smooth roll-off.
-_TONE_MAP = (
-    "zscale=t=linear:npl=100,format=gbrpf32le,zscale=p=bt709,tonemap=mobius:param=0.5:desat=0,zscale=t=bt709"
-)
+_TONE_MAP = "zscale=t=linear:npl=100,format=gbrpf32le,zscale=p=bt709,tonemap=mobius:param=0.5:desat=0,zscale=t=bt709"
 
 
 def read_into(source: IO[bytes], array: np.ndarray) -> int:

@@ -34,7 +34,9 @@ def h264_arguments(size: tuple[int, int], fps: Fraction, crf: int, source: str =
     return [*_raw("yuv420p", size, fps), *_TAGS, "-i", source, *output]
 
 
-def h264(path: Path, size: tuple[int, int], fps: Fraction, crf: int = DEFAULT_CRF, comment: str = "") -> AbstractContextManager[Write]:
+def h264(
+    path: Path, size: tuple[int, int], fps: Fraction, crf: int = DEFAULT_CRF, comment: str = ""
+) -> AbstractContextManager[Write]:
     """An MP4 for browsers. Write it uint8 frames in the format of `colour.yuv420`."""
     return _encoder(path, [*h264_arguments(size, fps, crf), "-metadata", f"comment={comment}"])
 

@@ -30,7 +30,7 @@ def read_image(path: Path) -> np.ndarray:
     try:
         with open(path, "rb") as file, iio.imopen(file, "r", plugin="pillow") as image:
             deep = image.metadata(index=0)["mode"][0] in "IF"  # Pillow would clip these to 8 bits, not scale
-            pixels = image.read(index=0, rotate=True, mode=None if deep else "RGB")
+            pixels = image.read(index=0, rotate=True, mode=None if deep else "RGB")  # type: ignore[call-arg]
     except Exception as error:  # image decoders raise many kinds
         raise DyntexError(f"{path} is not a readable image") from error
     if deep:

@@ -1,0 +1,65 @@
+"""The `dyntex` command: arguments, progress and messages. Torch is imported only once a command runs."""
+
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from types import FrameType
+from typing import Any, NoReturn
+
+import click
+
+from .._errors import DyntexError, DyntexWarning
+from .commands import dyntex
+from .messages import one_line, tell
+
+
+class _Stopped(BaseException):
+    """A signal, raised so that partial files and ffmpeg are cleaned up on the way out."""
+
+
+def _stop(number: int, frame: FrameType | None) -> NoReturn:
+    raise _Stopped(number)
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    tell(f"warning: {one_line(message)}")
+
+
+def run(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. A refusal is one line on standard error."""
+    status = 1
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", DyntexWarning)
+            warnings.showwarning = _show_warning
+            return dyntex.main(arguments, "dyntex", standalone_mode=False) or 0
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return 2
+    except click.ClickException as error:
+        message, status = f"{error.format_message()} (see --help)", 2
+    except _Stopped as stop:
+        message, status = "interrupted; earlier files are unchanged", 128 + stop.args[0]
+    except DyntexError as error:
+        message = str(error)
+    except OSError as error:
+        message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not any(s in str(error) for s in ("out of memory", "allocate memory")):
+            raise
+        message = "out of memory; use a smaller size, batch or chunk"
+    tell(f"error: {one_line(message)}")
+    return status
+
+
+def main() -> NoReturn:
+    # Huge pages for torch's large arrays: filling fresh memory is otherwise a fifth of training.
+    if os.path.exists("/sys/kernel/mm/transparent_hugepage/enabled"):
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+        number = getattr(signal, name, None)
+        if number is not None and (name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN):  # nohup
+            signal.signal(number, _stop)
+    sys.exit(run())

@@ -1,0 +1,201 @@
+"""The commands. Each is a thin layer over one public function."""
+
+import json
+import sys
+import zipfile
+from typing import Any
+
+import click
+
+import dyntex as api
+
+from .._files import check_input, check_output
+from .._names import FILTERS, PIXEL_FORMATS, VIDEO_BATCH, VIDEO_FILTERS
+from .._ranges import format_ranges
+from . import messages, options
+from .options import job, output, say, wrote
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 100})
+@click.version_option(package_name="dyntex-pkf")
+def dyntex() -> None:
+    """Learn a dynamic texture from a clip, and restore video of it with perceptual Kalman filters."""
+
+
+@dyntex.command()
+@click.option("--video", metavar="CLIP", help="A clip from a fixed camera. Without one, a synthetic lake is rendered.")
+@click.option("--quick", is_flag=True, help="A small version that takes seconds.")
+@click.option("-o", "--output", default="outputs/demo", metavar="DIR", help="The folder to fill.")
+@job
+def demo(**arguments: Any) -> None:
+    """Train, run both video experiments and write a page of them."""
+    page = api.demo(**arguments)
+    say(messages.model_summary(api.TextureModel.load(page.with_name("model.safetensors")).info()))
+    wrote(page, "; open it in a browser")
+
+
+@dyntex.command()
+@click.argument("clip")
+@output("MODEL", "The .safetensors file to write.")
+@click.option("--size", metavar="N|WxH", help="Multiples of 16.  [default: a square of 512, or what the clip allows]")
+@click.option("--factors", type=int, help="[default: 128, or what the clip supports]")
+@options.frames
+@click.option("--solver", type=click.Choice(["fast", "sklearn"]), default="fast", help="sklearn is the slow reference.")
+@click.option("--fps", type=float, help="Frames per second.  [default: the clip's; 30 for images]")
+@click.option("--detail/--no-detail", default=True, help="Also learn what the factors miss, which `restore` needs.")
+@job
+def train(clip: str, output: str, force: bool, **arguments: Any) -> None:
+    """Learn a model from a video file or a folder of images."""
+    check_output(output, force, [clip])
+    model = api.TextureModel.fit(clip, **arguments)
+    model.save(output, force=force)
+    say(messages.model_summary(model.info()))
+    wrote(output)
+
+
+@dyntex.command()
+@click.argument("model")
+@options.as_json
+def info(model: str, as_json: bool) -> None:
+    """Check a model file and describe it."""
+    details = api.TextureModel.load(model).info()
+    click.echo(json.dumps(details, indent=2) if as_json else messages.model_summary(details))
+
+
+@dyntex.group()
+def experiment() -> None:
+    """Run one of the paper's four experiments."""
+
+
+@click.argument("model")
+@output("DIR", "The folder to fill.")
+@click.option("--filters", default=",".join(VIDEO_FILTERS), help=f"Any of {', '.join(FILTERS)}.")
+@options.noise
+@click.option("--batch", default=VIDEO_BATCH, help="Trajectories for the statistics.")
+@job
+def _video_experiment(**arguments: Any) -> None:
+    say(messages.experiment_summary(api.video_experiment(_command_name(), **arguments)))
+    wrote(arguments["output"])
+
+
+@output("DIR", "The folder to fill.")
+@click.option("--filters", help=f"Any of {', '.join(FILTERS)}.  [default: all that apply]")
+@click.option("--batch", default=1024, help="Trajectories for the statistics.")
+@job
+def _system_experiment(**arguments: Any) -> None:
+    say(messages.experiment_summary(api.system_experiment(_command_name(), **arguments)))
+    wrote(arguments["output"])
+
+
+def _command_name() -> str:
+    return str(click.get_current_context().command.name)
+
+
+def _add_experiments(function: options.Command, **helps: str) -> None:
+    parameters = click.command()(function).params
+    for name, text in helps.items():
+        experiment.add_command(click.Command(name, callback=function, params=parameters, help=text))
+
+
+_add_experiments(
+    _video_experiment,
+    prediction="256 frames of a model, observed through frame 127.",
+    generation="1024 frames of a model, observed from frame 513.",
+)
+_add_experiments(_system_experiment, oscillator="The harmonic oscillator.", pendulums="Two coupled inverted pendulums.")
+
+
+@dyntex.command()
+@click.argument("clip")
+@options.model
+@output("LOW.mkv", "The lossless grey video to write.")
+@options.frames
+@options.noise
+@options.missing
+@job
+def degrade(**arguments: Any) -> None:
+    """Make the small, noisy, gappy stream from a clip."""
+    api.degrade(**arguments)
+    wrote(arguments["output"])
+
+
+@dyntex.command()
+@click.argument("low")
+@options.model
+@output("OUT.mp4", "The video to write, or - for raw rgb24 frames on standard output.")
+@options.restore_filter
+@click.option("--noise", type=float, help="Sensor noise in grey levels.  [default: estimated]")
+@options.missing
+@options.catch_up
+@options.crf
+@click.option("--pixel-format", type=click.Choice(PIXEL_FORMATS), default="gray", help="Of raw frames, when LOW is -.")
+@job
+def restore(low: str, output: str, **arguments: Any) -> None:
+    """Restore a low-resolution video of the model's scene.
+
+    LOW is a video file, or - for raw frames on standard input.
+    """
+    if (low == "-" and sys.stdin.isatty()) or (output == "-" and sys.stdout.isatty()):
+        raise click.UsageError("- stands for raw frames on a pipe, but this is a terminal")
+    done = api.restore(
+        sys.stdin.buffer if low == "-" else low, output=sys.stdout.buffer if output == "-" else output, **arguments
+    )
+    gaps = format_ranges(done.gaps) if len(done.gaps) <= 8 else f"{len(done.gaps)} stretches"
+    noise = f"noise {done.noise:.1f}" + " (estimated)" * (arguments["noise"] is None)
+    wrote("standard output" if output == "-" else output, f": {done.frames} frames, missing {gaps or 'none'}, {noise}")
+
+
+@dyntex.command()
+@click.argument("clip")
+@options.model
+@click.option("--frames", metavar="A:B", help="[default: those after the training frames, or all]")
+@options.noise
+@options.missing
+@options.restore_filter
+@options.catch_up
+@click.option("-o", "--output", "--video", "video", metavar="OUT.mp4", help="Also write the methods side by side.")
+@options.as_json
+@job
+def evaluate(as_json: bool, **arguments: Any) -> None:
+    """Score restoration on held-out frames, beside simple methods."""
+    result = api.evaluate(**arguments)
+    click.echo(json.dumps(result, indent=2) if as_json else messages.evaluation_summary(result))
+    if arguments["video"]:
+        wrote(arguments["video"])
+
+
+@dyntex.command()
+@click.argument("model")
+@output("OUT.mp4", "The video to write.")
+@click.option("--steps", default=300, help="Frames to make.")
+@click.option("--loop", is_flag=True, help="Make the last frame lead on to the first.")
+@options.crf
+@job
+def synthesize(**arguments: Any) -> None:
+    """Make new video from a model."""
+    api.synthesize(**arguments)
+    wrote(arguments["output"])
+
+
+@dyntex.command("filter")
+@click.argument("system")
+@click.argument("observations")
+@output("STATES.npy", "The array to write.")
+@click.option("--filter", type=click.Choice(FILTERS), default="kalman", help="The filter to run.")
+@options.noise
+@click.option("--chunk", type=int, help="Sequences held at a time.  [default: by free memory]")
+@job
+def filter_command(system: str, noise: float, **arguments: Any) -> None:
+    """Filter a batch of observations.
+
+    SYSTEM is an .npz file with A, Q, C, R and P0, or a texture model, to which --noise applies. OBSERVATIONS is
+    an .npy file, batch x steps x m or steps x m, with NaN for missing data. Under torchrun, ranks share the batch.
+    """
+    if zipfile.is_zipfile(check_input(system)) or system.lower().endswith(".npz"):
+        if click.get_current_context().get_parameter_source("noise") != click.core.ParameterSource.DEFAULT:
+            raise click.UsageError("--noise applies to a texture model; this system has its own R")
+        shape = api.filter_file(system, **arguments)
+    else:
+        check_output(arguments["output"], arguments["force"], [system])
+        shape = api.filter_file(api.TextureModel.load(system).system(noise), **arguments)
+    wrote(arguments["output"], f": states of shape {shape}")

@@ -1,0 +1,67 @@
+"""Options that several commands share."""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from .._names import DEFAULT_CATCH_UP, DEFAULT_CRF, DEFAULT_NOISE, RESTORE_FILTERS
+from .._progress import heading, show_progress
+from .messages import one_line, tell
+
+Command = Callable[..., None]
+
+model = click.option("--model", required=True, metavar="MODEL", help="A model file from `dyntex train`.")
+frames = click.option("--frames", metavar="A:B", help="Use frames A up to, not including, B.")
+missing = click.option("--missing", metavar="A:B,C:D", help="Frames to drop, counted from the first one used.")
+noise = click.option("--noise", default=DEFAULT_NOISE, help="Sensor noise: a standard deviation in grey levels.")
+crf = click.option("--crf", default=DEFAULT_CRF, help="H.264 quality; lower is better and larger.")
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+catch_up = click.option(
+    "--catch-up", default=DEFAULT_CATCH_UP, help="Frames that `natural` takes to return after a gap."
+)
+restore_filter = click.option(
+    "--filter",
+    type=click.Choice(RESTORE_FILTERS),
+    default="natural",
+    help="natural stays alive in gaps, kalman has the least error, pkf is the strict perceptual filter.",
+)
+
+
+def output(metavar: str, text: str) -> Callable[[Command], Command]:
+    return click.option("-o", "--output", required=True, metavar=metavar, help=text)
+
+
+def _speaking() -> bool:
+    return not click.get_current_context().params["quiet"] and os.environ.get("RANK", "0") == "0"
+
+
+def say(text: str) -> None:
+    """Print a result, unless asked to be quiet."""
+    if _speaking():
+        click.echo(text)
+
+
+def wrote(path: object, what: str = "") -> None:
+    if _speaking():
+        tell(f"Wrote {one_line(path)}{what}")
+
+
+def job(command: Command) -> Command:
+    """Adds --device, --seed, --force and --quiet. The device is named as the first step starts, after any refusal."""
+
+    @click.option("--device", default="auto", metavar="auto|cpu|cuda[:N]|mps", help="Where to compute.")
+    @click.option("--seed", default=0, help="The same seed gives the same result.")
+    @click.option("--force", is_flag=True, help="Replace existing files.")
+    @click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
+    @functools.wraps(command)
+    def wrapped(device: str, quiet: bool, **arguments: Any) -> None:
+        from .._devices import pick_device
+
+        chosen = pick_device(device)
+        with show_progress(_speaking()), heading(f"Device: {chosen}"):
+            command(device=chosen, **arguments)
+
+    return wrapped

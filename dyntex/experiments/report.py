@@ -1,0 +1,66 @@
+"""The demo's page. It needs no network, and every name in it is escaped."""
+
+from html import escape
+from typing import Any
+
+from .measure import Metrics
+from .plots import LABELS
+
+MARKER = '<meta name="generator" content="dyntex demo">'
+
+_STYLE = """body{font:17px/1.5 system-ui,sans-serif;max-width:62rem;margin:2rem auto;padding:0 1rem;color:#222}
+video,img{width:100%;display:block}figure{margin:1.2rem 0}figcaption{color:#555;font-size:.92em}
+.row{display:flex;gap:1rem}.row figure{flex:1;min-width:0}h2{margin-top:2.5rem}
+table{border-collapse:collapse}td,th{padding:.2rem 1rem;text-align:right;border-bottom:1px solid #ddd}"""
+
+_LOOK_FOR = {
+    "prediction": "The signal stops after frame 127. The Kalman filter fades to the mean frame and stands still; "
+    "the PKF goes on moving like the truth, at the price of a larger error.",
+    "generation": "There is no signal until frame 513. Kalman shows the mean frame, the per-sample filter "
+    "flickers, and both jump when the signal starts. The PKF moves smoothly throughout.",
+}
+
+
+def _figure(content: str, caption: str) -> str:
+    return f"<figure>{content}<figcaption>{caption}</figcaption></figure>"
+
+
+def _video(path: str, caption: str) -> str:
+    return _figure(f'<video src="{path}" controls muted loop playsinline preload="auto"></video>', caption)
+
+
+def _image(path: str, caption: str) -> str:
+    return _figure(f'<img src="{path}" alt="{caption}">', caption)
+
+
+def _section(name: str, metrics: Metrics) -> str:
+    rows = "".join(
+        f"<tr><th>{LABELS[key]}</th>{''.join(f'<td>{value:.2f}</td>' for value in values['motion'].values())}</tr>"
+        for key, values in metrics["filters"].items()
+    )
+    singles = "".join(_video(f"{name}/{key}.mp4", LABELS[key]) for key in metrics["filters"])
+    return f"""<h2>{name.capitalize()}</h2><p>{_LOOK_FOR[name]}</p>
+{_video(f"{name}/comparison.mp4", "All filters side by side. The cursor marks the present frame.")}
+<p>Frame-to-frame change relative to the truth's. Natural motion is 1.</p>
+<table><tr><th></th><th>with signal</th><th>without</th><th>at the switch</th></tr>{rows}</table>
+{_image(f"{name}/filmstrip.png", "Frames around the switch. Look for the blur of the Kalman filter.")}
+<div class="row">{_image(f"{name}/mse.png", "Latent error. The measured curves follow the closed form.")}
+{_image(f"{name}/wasserstein.png", "Perceptual quality. Only the PKF stays on the floor in both plots.")}</div>
+<div class="row">{singles}</div><p><a href="{name}/metrics.json">metrics.json</a></p>"""
+
+
+def page(info: dict[str, Any], results: dict[str, Metrics]) -> str:
+    source = "a synthetic lake, rendered by dyntex" if info["synthetic"] else escape(info["source"])
+    sections = "\n".join(_section(name, metrics) for name, metrics in results.items())
+    return f"""<!doctype html>
+<html lang="en"><head><meta charset="utf-8">{MARKER}<link rel="icon" href="data:,">
+<meta name="viewport" content="width=device-width,initial-scale=1">
+<title>dyntex: {source}</title><style>{_STYLE}</style></head><body>
+<h1>Perceptual Kalman filtering of a dynamic texture</h1>
+<p>The model was learned from {source}: {info["training_frames"]} frames of {info["width"]}x{info["height"]}, with
+{info["factors"]} factors that explain {info["explained_variance"]:.0%} of the variance. The truth below is sampled from
+that model, and the filters see only its luma, 16 times smaller and with noise.</p>
+{sections}
+<p>Method: Freirich, Michaeli and Meir, <cite>Perceptual Kalman Filters: Online State Estimation under a Perfect
+Perceptual-Quality Constraint</cite>, 2023.</p></body></html>
+"""

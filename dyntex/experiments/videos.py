@@ -1,0 +1,112 @@
+"""The paper's two video experiments. The ground truth is sampled from the model."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._devices import DeviceLike, require_memory
+from .._errors import DyntexError, check_seed, real_number, whole_number
+from .._files import PathLike, atomic_folder
+from .._names import DEFAULT_NOISE, VIDEO_BATCH, VIDEO_FILTERS
+from .._progress import bar
+from .._ranges import runs
+from ..filters.named import make_filter
+from ..texture.model import ModelLike, TextureModel, model_file, open_model
+from . import plots
+from .comparison import write_filmstrip, write_videos
+from .measure import Metrics, check_folder, describe, filter_names, measure, write_metrics
+
+# Steps, the observed ones, and the filmstrip's frames.
+SETTINGS = {
+    "prediction": (256, slice(0, 128), (64, 127, 136, 160, 200, 255)),
+    "generation": (1024, slice(513, None), (510, 511, 512, 513, 514, 640)),
+}
+
+
+def result_files(filters: Sequence[str]) -> list[str]:
+    figures = ["filmstrip.png", "mse.png", "mse.pdf", "wasserstein.png", "wasserstein.pdf"]
+    return ["metrics.json", *(f"{name}.mp4" for name in ("comparison", "truth", *filters)), *figures]
+
+
+def _pixel_metric(model: TextureModel) -> Tensor:
+    """W'W per value: x' metric x is the mean square of the picture W x."""
+    tiles = (tile.float() for tile in model.loadings.flatten(0, 2).split(8192))
+    return torch.stack([tile.T @ tile for tile in tiles]).sum(0) / model.mean.numel()
+
+
+def _change(states: Tensor, metric: Tensor) -> np.ndarray:
+    """Mean square change of the picture from each frame to the next, over the batch."""
+    steps = states.diff(dim=1).float()
+    return (steps @ metric * steps).sum(2).mean(0).clamp_min(0).cpu().double().numpy()
+
+
+def _motion(change: np.ndarray, true_change: np.ndarray, observed: np.ndarray) -> Metrics:
+    """RMS frame-to-frame change relative to the truth's: with signal, without, and as the signal starts or stops."""
+    before, after = observed[:-1], observed[1:]
+    parts = {"observed": before & after, "missing": ~before & ~after, "switch": before != after}
+    return {name: float(np.sqrt(change[part].mean() / true_change.mean())) for name, part in parts.items()}
+
+
+def video_experiment(
+    name: str,
+    model: ModelLike,
+    output: PathLike,
+    *,
+    filters: str | Sequence[str] = VIDEO_FILTERS,
+    noise: float = DEFAULT_NOISE,
+    batch: int = VIDEO_BATCH,
+    seed: int = 0,
+    device: DeviceLike | None = None,
+    force: bool = False,
+) -> Metrics:
+    """Run "prediction" or "generation". Statistics are over `batch` trajectories; the videos show the first."""
+    if name not in SETTINGS:
+        raise DyntexError(f"name must be one of {', '.join(SETTINGS)}, got {name!r}")
+    names, batch, seed = filter_names(filters), whole_number("batch", batch), check_seed(seed)
+    noise = real_number("noise", noise, 0.01, 255)
+    folder = check_folder(output, result_files(names), force, [model_file(model)])
+    texture = open_model(model, device)
+    with atomic_folder(folder) as scratch:
+        return run(name, texture, scratch, names, noise, batch, seed)
+
+
+def run(
+    name: str, model: TextureModel, folder: Path, names: Sequence[str], noise: float, batch: int, seed: int
+) -> Metrics:
+    steps, seen, stills = SETTINGS[name]
+    system, observed = model.system(noise), np.zeros(steps, bool)
+    observed[seen] = True
+    needed = 8 * batch * steps * (system.observation_size + 5 * model.factors) + 2 * model.loadings.numel()
+    require_memory(needed, f"a batch of {batch}", "lower --batch", model.device)
+    with bar(f"{name.capitalize()}: filtering", len(names), "filter") as progress:
+        truth, y = system.sample(steps, batch, seed)
+        metrics = describe(name, system, truth, seed)
+        metrics |= {
+            "noise": noise,
+            "missing": [list(gap) for gap in runs(~observed)],
+            "synthetic": model._report.synthetic,
+        }
+        metric = _pixel_metric(model)
+        true_change, shown = _change(truth, metric), {"truth": truth[0].clone()}
+        for filter_name in names:
+            chosen = make_filter(filter_name, system, steps, observed)
+            states = chosen.run(y, seed)
+            motion = _motion(_change(states, metric), true_change, observed)
+            metrics["filters"][filter_name] = measure(chosen, states, truth) | {"motion": motion}
+            shown[filter_name] = states[0].clone()
+            del chosen, states
+            progress.update()
+    grey = y[0].reshape(steps, *model.observation_shape).clone()
+    del truth, y
+    write_metrics(metrics, folder)
+    plots.mse(metrics, folder)
+    if metrics["truth"]:
+        plots.wasserstein(metrics, folder)
+    source = "the synthetic lake" if model._report.synthetic else model._report.source
+    title = f"{name.capitalize()}: truth sampled from a model of {source}"
+    write_filmstrip(model, shown, stills, observed, title, folder / "filmstrip.png")
+    write_videos(model, shown, grey, observed, metrics, title, folder)
+    return metrics
