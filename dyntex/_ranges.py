@@ -74,5 +74,5 @@ def parse_size(value: int | str | tuple[int, int]) -> tuple[int, int]:
         if not match:
             raise DyntexError(f"size must be N or WxH in pixels, such as 512 or 640x368, got {value!r}")
         value = int(match[1]), int(match[2] or match[1])
-    width, height = value if isinstance(value, Sequence) else (value, value)
+    width, height = value if isinstance(value, tuple | list) else (value, value)
     return whole_number("width", width), whole_number("height", height)

@@ -18,7 +18,7 @@ def as_real(name: str, value: ArrayLike) -> Tensor:
     """A tensor of real numbers, sharing memory with `value` where it can. Masked entries become NaN."""
     if not isinstance(value, Tensor):
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         try:
             array = np.asarray(value)
         except (ValueError, TypeError) as error:
@@ -63,10 +63,3 @@ def suits_numpy(*tensors: Tensor) -> bool:
     return all(
         t.device.type == "cpu" and has_values(t) and not (t.requires_grad and torch.is_grad_enabled()) for t in tensors
     )
-
-
-def matmul(a: Tensor, b: Tensor) -> Tensor:
-    """`a @ b` for large operands."""
-    if suits_numpy(a, b):
-        return torch.from_numpy(a.detach().numpy() @ b.detach().numpy())
-    return a @ b

@@ -15,7 +15,6 @@ from torch.nn import functional
 
 from .._files import check_output
 from .._progress import bar
-from .._tensors import matmul
 from ..video import colour, encode
 from ..video.clip import SYNTHETIC_COMMENT
 
@@ -91,7 +90,7 @@ def _frames(size: int, count: int, seed: int) -> Iterator[Tensor]:
     for frames in torch.arange(count).split(16):
         angle = start + (_GRAVITY * k).sqrt() * (frames / float(_FPS))[:, None]
         weights = torch.cat([angle.cos(), -angle.sin()], 1)
-        tilt_across, tilt_away = matmul(weights * (slope * direction).repeat(1, 2)[:, None], pattern)
+        tilt_across, tilt_away = (weights * (slope * direction).repeat(1, 2)[:, None]) @ pattern
         grazing = (down + tilt_away).clamp(0.002, 1)
         reflected = _look(panorama, across - 2 * grazing * tilt_across, down + 2 * tilt_away)
         fresnel = (0.12 + 0.88 * (1 - grazing) ** 4)[..., None]

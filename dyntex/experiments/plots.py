@@ -21,7 +21,7 @@ LABELS = {
     "optimal-terminal": "Optimal, terminal",
 }
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-_COLOURS = dict(zip(LABELS, ["#0072B2", "#E69F00", "#D55E00", "#CC79A7", "#777777", "#009E73", "#56B4E9"], strict=True))
+_COLOURS = dict(zip(LABELS, ["#0072B2", "#E69F00", "#009E73", "#56B4E9", "#777777", "#D55E00", "#CC79A7"], strict=True))
 
 
 def _style(name: str, **overrides: Any) -> dict[str, Any]:
@@ -74,7 +74,7 @@ def gaps(metrics: Metrics, folder: Path) -> None:
     _dress(axes, "What perfect perception costs at the last step", "MSE", metrics)
     last = {name: values["expected_mse"][-1] for name, values in metrics["filters"].items()}
     end = metrics["steps"] - 1
-    axes.axhline(last["optimal-terminal"], color="0.4", linewidth=0.6, linestyle="--")
+    axes.hlines(last["optimal-terminal"], 0, end, color="0.4", linewidth=0.6, linestyle="--")
     for low, high, text in (
         ("tic", "optimal-terminal", "temporal\nconsistency"),
         ("optimal-terminal", "pkf-terminal", r"$\Phi = 0$"),
@@ -104,7 +104,7 @@ def wasserstein(metrics: Metrics, folder: Path) -> None:
             axes.plot(steps, values[key], **_style(name, linewidth=1.0))
         axes.plot(steps, metrics["truth"][key], color="black", linewidth=1.0, label="Truth (sampling floor)")
         _dress(axes, title, "Wasserstein-2", metrics, xlabel=axes is panels[-1])
-        axes.set_ylim(bottom=0)
+        axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
     _save(figure, folder, "wasserstein")
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._devices import DeviceLike, float64_device
 from .._errors import DyntexError, check_seed, whole_number
 from .._files import PathLike, atomic, check_input, check_output
-from .._tensors import ArrayLike, as_real, has_values, matmul, refuse_where
+from .._tensors import ArrayLike, as_real, has_values, refuse_where
 from .linalg import diagonal, factor, symmetric
 
 _REQUIRED = ("A", "Q", "C", "R", "P0")
@@ -137,11 +137,11 @@ class LinearSystem:
     def sample(self, steps: int, batch: int = 1, seed: int = 0) -> tuple[Tensor, Tensor]:
         """States (batch, steps, n) and observations (batch, steps, m), in float64 where the device has it."""
         steps, batch = self._check_steps(steps), whole_number("batch", batch)
-        generator = torch.Generator().manual_seed(check_seed(seed))  # on the CPU: one result for all devices
+        generator = np.random.default_rng(check_seed(seed))  # on the CPU: one result for all devices
 
         def noise(size: int, root: Tensor) -> Tensor:
-            white = torch.randn(batch, size, generator=generator, dtype=torch.float64).to(root.device)
-            return white * root if root.ndim == 1 else matmul(white, root.mT)
+            white = torch.as_tensor(generator.standard_normal((batch, size))).to(root.device)
+            return white * root if root.ndim == 1 else white @ root.mT
 
         n, m = self.state_size, self.observation_size
         x, y = self.A.new_empty(batch, steps, n), self.A.new_empty(batch, steps, m)

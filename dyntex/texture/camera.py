@@ -1,5 +1,7 @@
 """The observation model: full-range luma, averaged over 16x16 blocks, plus white noise. In grey levels."""
 
+from functools import cache
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -48,6 +50,26 @@ class Camera:
         return clean + self.noise * torch.from_numpy(white).to(clean.device)
 
 
+@cache
+def bicubic_taps(factor: int) -> np.ndarray:
+    """(factor, 5): the weights of samples i - 2 to i + 2 in each of the outputs that replace sample i."""
+    distance = np.abs((np.arange(factor)[:, None] + 0.5) / factor - 0.5 - np.arange(-2, 3))
+    near, far = (1.25 * distance - 2.25) * distance**2 + 1, -0.75 * (distance - 1) * (distance - 2) ** 2
+    return np.where(distance <= 1, near, far * (distance < 2)).astype(np.float32)
+
+
+def edge_padded(values: Tensor) -> Tensor:
+    """(..., rows, columns) with the first and last row repeated twice."""
+    first, last = values[..., :1, :], values[..., -1:, :]
+    return torch.cat([first, first, values, last, last], -2)
+
+
+def enlarge_rows(values: Tensor, factor: int) -> Tensor:
+    taps = torch.as_tensor(bicubic_taps(factor)).to(values.device)
+    windows = edge_padded(values).unfold(-2, 5, 1).mT
+    return (taps.expand(*windows.shape[:-2], -1, -1) @ windows).flatten(-3, -2)
+
+
 def enlarge(planes: Tensor, factor: int) -> Tensor:
-    """Bicubic enlargement of (frames, channels, rows, columns)."""
-    return functional.interpolate(planes, scale_factor=factor, mode="bicubic")
+    """Bicubic enlargement of (..., rows, columns). It equals torch's, and as two products is far quicker."""
+    return enlarge_rows(enlarge_rows(planes.mT, factor).mT, factor)

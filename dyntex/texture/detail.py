@@ -153,8 +153,10 @@ def network_input(features: Tensor, linear: Tensor, mean: Tensor, noise: float) 
     return torch.cat([features, linear, scene, torch.full_like(linear[..., :1], level * UNIT)], -1).div_(UNIT)
 
 
-def network(inputs: Tensor, layers: list[Tensor]) -> Tensor:
-    """(samples, INPUTS) to corrections (samples, 48) in network units."""
-    for layer in layers[:-1]:
-        inputs = torch.addmm(layer[-1], inputs, layer[:-1]).relu_()
-    return torch.addmm(layers[-1][-1], inputs, layers[-1][:-1])
+def network_activations(inputs: Tensor, layers: list[Tensor]) -> list[Tensor]:
+    """The inputs (samples, INPUTS), each hidden layer, and the corrections (samples, 48) in network units."""
+    values = [inputs]
+    for layer in layers:
+        linear = torch.addmm(layer[-1], values[-1], layer[:-1])
+        values.append(linear if layer is layers[-1] else linear.relu_())
+    return values

@@ -9,7 +9,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from .detail import HIDDEN, INPUTS, OUTPUTS, UNIT, network, network_input
+from .detail import HIDDEN, INPUTS, OUTPUTS, UNIT, network_activations, network_input
 
 _STEPS = 1000
 _BATCH = 512
@@ -47,6 +47,17 @@ def _split(rows: Tensor) -> tuple[Tensor, ...]:
     return rows.float().split([INPUTS, OUTPUTS, 1], 1)
 
 
+def gradients(layers: list[Tensor], inputs: Tensor, wanted: Tensor, weight: Tensor) -> list[Tensor]:
+    """Of the weighted mean square error. torch.optim takes longer to import than all of this takes to run."""
+    *activations, output = network_activations(inputs, layers)
+    error, slopes = (output - wanted).mul_(weight * (2 / wanted.numel())), list[Tensor]()
+    for layer, below in zip(reversed(layers), reversed(activations), strict=True):
+        slopes.insert(0, torch.cat([below.T @ error, error.sum(0, keepdim=True)]))
+        if below is not inputs:
+            error = (error @ layer[:-1].T).mul_(below.sign())
+    return slopes
+
+
 def train_network(examples: Examples) -> list[Tensor]:
     """The layers. Their output is scaled to fit the held-out frames, so a useless network is switched off."""
     rows, generator = torch.cat(examples.training), examples.generator
@@ -54,22 +65,18 @@ def train_network(examples: Examples) -> list[Tensor]:
     sizes = [INPUTS, HIDDEN, HIDDEN, OUTPUTS]
     layers = [(2 * torch.rand(a + 1, b, generator=generator) - 1) / a**0.5 for a, b in pairwise(sizes)]
     layers[-1].zero_()
-    with torch.inference_mode(False), torch.enable_grad():
-        layers = [layer.to(examples.device, copy=True).requires_grad_() for layer in layers]
-        steps = min(_STEPS, 10 + _MOST_EPOCHS * len(rows) // _BATCH)
-        batches = torch.randint(len(rows), (steps, _BATCH), generator=generator).to(examples.device)
-        first, second = ([torch.zeros_like(layer) for layer in layers] for _ in range(2))
-        for step, batch in enumerate(batches, 1):
-            inputs, wanted, weight = _split(rows.index_select(0, batch))
-            loss = (weight * (network(inputs, layers) - wanted).square()).mean()
-            rate = _LEARNING_RATE * min(10 * step / steps, 1.1 * (1 - step / steps))
-            # Adam, written out: importing torch.optim's optimisers costs as much time as this whole loop.
-            for layer, gradient, m, v in zip(layers, torch.autograd.grad(loss, layers), first, second, strict=True):
-                m.lerp_(gradient, 0.1)
-                v.lerp_(gradient.square(), 0.01)
-                layer.data.addcdiv_(m, (v / (1 - 0.99**step)).sqrt_().add_(1e-9), value=-rate / (1 - 0.9**step))
-    layers = [layer.detach() for layer in layers]
+    layers = [layer.to(examples.device) for layer in layers]
+    steps = min(_STEPS, 10 + _MOST_EPOCHS * len(rows) // _BATCH)
+    batches = torch.randint(len(rows), (steps, _BATCH), generator=generator).to(examples.device)
+    first, second = ([torch.zeros_like(layer) for layer in layers] for _ in range(2))
+    for step, batch in enumerate(batches, 1):  # Adam, with a rate that rises and then falls
+        rate = _LEARNING_RATE * min(10 * step / steps, 1.1 * (1 - step / steps))
+        slopes = gradients(layers, *_split(rows.index_select(0, batch)))
+        for layer, slope, m, v in zip(layers, slopes, first, second, strict=True):
+            m.lerp_(slope, 0.1)
+            v.lerp_(slope.square(), 0.01)
+            layer.addcdiv_(m, (v / (1 - 0.99**step)).sqrt_().add_(1e-9), value=-rate / (1 - 0.9**step))
     inputs, wanted, weight = _split(torch.cat(examples.held_out))
-    correction = network(inputs, layers)
+    correction = network_activations(inputs, layers)[-1]
     gain = (weight * correction * wanted).sum() / (weight * correction.square()).sum().clamp_min(1e-12)
     return [*layers[:-1], layers[-1] * gain.clamp(0, 1)]

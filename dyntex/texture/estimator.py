@@ -56,7 +56,7 @@ class Estimator:
         features = self._describe(self._past.push(y)[None], latent)
         linear = stage.linear_estimate(features, latent, self._weights, self._trust)
         inputs = stage.network_input(features, linear, self._mean, self._noise)[:, 0]
-        correction = stage.network(inputs, [detail.layer1, detail.layer2, detail.layer3])
+        correction = stage.network_activations(inputs, [detail.layer1, detail.layer2, detail.layer3])[-1]
         cells = stage.from_blocks(linear.add_(correction[:, None], alpha=stage.UNIT), len(y))
         self._last = pictures.compose(self.x, cells.flatten(), latent_cells, self.fine_gain)
         return self._last

@@ -32,7 +32,7 @@ class GapFiller:
         self._history: deque[tuple[int, Tensor]] = deque(maxlen=_HISTORY)
         self._shown: Tensor | None = None
         self._offset = self._A[0]  # only read while a gap or a fade is under way
-        self._frame = self._gap = self._fade = self._fade_length = self._cursor = 0
+        self._frame = self._gap = self._fade = self._cursor = 0
         self._usual, self._memory = 0.0, 0.0
 
     def step(self, estimate: Tensor, observed: bool) -> Tensor:
@@ -46,20 +46,18 @@ class GapFiller:
         return self._shown
 
     def _follow(self, estimate: Tensor) -> Tensor:
-        if self._gap and self._catch_up:
-            assert self._shown is not None
-            # A short gap leaves little to make up, and must be done with before the next one.
-            self._fade = self._fade_length = min(self._catch_up, 2 * self._gap)
-            miss = self._shown - estimate
-            distance = float(self._pictures.size(miss))
-            self._offset = miss * max(0, 1 - max(self._usual / max(distance, 1e-9), 1 / self._fade_length))
-        elif self._fade > 1:
-            self._offset = self._decayed(self._offset) * (1 - 1 / self._fade)
-        else:
+        if self._gap:  # a short gap leaves little to make up, and must be done with before the next one
+            self._fade = min(self._catch_up, 2 * self._gap + 1)
+        if self._fade <= 1 or self._shown is None:
             self._fade = 0
             return estimate
-        self._fade -= self._gap == 0
-        return estimate + self._offset
+        wanted = estimate if self._gap else estimate + self._decayed(self._offset) * (1 - 1 / self._fade)
+        change = wanted - self._shown
+        # No step is much longer than usual, unless that is the only way to arrive in time.
+        allowed = max(_LONGEST_STEP * self._usual, float(self._pictures.size(estimate - self._shown)) / self._fade)
+        shown = self._shown + change * min(1, allowed / max(float(self._pictures.size(change)), 1e-9))
+        self._offset, self._fade = shown - estimate, self._fade - 1
+        return shown
 
     def _decayed(self, offset: Tensor) -> Tensor:
         """An offset that evolves like the scene adds no motion of its own."""

@@ -7,13 +7,16 @@ from torch import Tensor
 
 from .._errors import warn
 from .._names import DEFAULT_NOISE
+from .camera import CELL, observe_cells, to_cells
 from .detail import Detail
 from .model import TextureModel
 from .noise_level import NoiseEstimator
 
 _RETUNE = 1.12  # the ratio by which a noise estimate must move before the filter follows it
 _WINDOW = 8
-_SURPRISE = 4.0
+_SURPRISE = 2.5  # footage of the same scene stays near 1
+_SHIFT_PIXELS = 3.5
+_SIGNIFICANT = 40  # a chi-square with two degrees of freedom, inflated since neighbouring blocks are correlated
 
 
 class Monitor:
@@ -25,6 +28,10 @@ class Monitor:
         self._last = torch.zeros_like(model._mean_observation)
         self._innovations: list[Tensor] = []
         self._warned = False
+        # How the mean frame's observation changes for each pixel that the scene moves down, and right.
+        cells = to_cells(model.mean[None])
+        slopes = [observe_cells(torch.gradient(cells, spacing=CELL, dim=dim)[0]).flatten() for dim in (2, 3)]
+        self._slopes = -torch.stack(slopes, 1)
 
     def prepare(self, observation: Tensor | None) -> Tensor | None:
         """The observation less the mean frame's, repaired where it is clipped or NaN. Updates `noise`."""
@@ -52,21 +59,28 @@ class Monitor:
         return y
 
     def check(self, y: Tensor, predicted: Tensor) -> None:
-        """Warn once if the innovations stay far larger than they were on out-of-fold frames."""
+        """Warn once if the innovations stay far larger than on out-of-fold frames, or look like a shifted scene."""
         if self._warned or (self._streak == 1 and self._seen > 1):
             return
         self._innovations.append(y.flatten() - predicted)
-        if len(self._innovations) == _WINDOW:
-            usual = self._detail.innovation_variance
-            power = torch.stack(self._innovations).square().mean(0)
-            self.surprise = float((power / (usual + 0.3 * usual.mean() + self.noise**2 + 4)).mean())
-            self._innovations.clear()
-            if self.surprise > _SURPRISE:
-                self._warned = True
-                warn(
-                    f"the footage does not fit the model around frame {self._frame}: its innovations have "
-                    f"{self.surprise:.0f} times the expected variance. Is it another scene, or has the camera moved?"
-                )
+        if len(self._innovations) < _WINDOW:
+            return
+        innovations, usual = torch.stack(self._innovations), self._detail.innovation_variance
+        self._innovations.clear()
+        variance = usual + 0.3 * usual.mean() + 4
+        surprise = float((innovations.square() / (variance + self.noise**2)).mean())
+        lasting, weights = innovations.mean(0), 1 / (variance + self.noise**2 / _WINDOW)
+        information, evidence = self._slopes.T * weights @ self._slopes, self._slopes.T @ (weights * lasting)
+        shift = torch.linalg.solve(information.cpu() + 1e-6 * torch.eye(2), evidence.cpu())
+        explained, total = float(shift @ evidence.cpu()), float(lasting @ (weights * lasting))
+        moved = float(shift.norm()) > _SHIFT_PIXELS and explained > max(_SIGNIFICANT, 0.1 * total)
+        if surprise > _SURPRISE or moved:
+            self._warned = True
+            sign = "look like a shifted scene" if moved else f"have {surprise:.1f} times the expected variance"
+            warn(
+                f"the footage does not fit the model around frame {self._frame}: its innovations {sign}. "
+                "Is it another scene, or has the camera moved?"
+            )
 
 
 def _erfcx(values: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..video.colour import to_bytes
-from .camera import CELL, enlarge
+from .camera import CELL, enlarge_rows
 from .model import TextureModel
 
 
@@ -45,4 +45,5 @@ class Pictures:
         """uint8 (height, width, 3). Reading the loadings is most of the cost, so they stay in half precision."""
         model, (x, cells) = self.model, self.split(picture)
         frame = torch.mv(model.loadings.flatten(0, 2), x.half()).view_as(model.mean) + model.mean
-        return to_bytes(frame.add_(enlarge(self.grid(cells), CELL)[0].permute(1, 2, 0)))
+        wide = enlarge_rows(self.grid(cells)[0].permute(2, 1, 0).flatten(1), CELL).unflatten(1, (-1, 3))
+        return to_bytes(frame.add_(enlarge_rows(wide.transpose(0, 1).flatten(1), CELL).view_as(frame)))

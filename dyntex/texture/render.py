@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import repeat
 from pathlib import Path
 
 import numpy as np
@@ -12,11 +13,11 @@ from torch import Tensor
 from .._progress import bar
 from .._tensors import suits_numpy
 from ..video import colour, encode
-from .camera import CELL, enlarge
+from .camera import CELL, bicubic_taps, edge_padded, enlarge, enlarge_rows
 from .model import TextureModel
 
-BATCH = 32
-_TILE = 4096  # values decoded at a time on a CPU, so that they are rounded while still in cache
+BATCH = 64
+_TILE = 2048  # values decoded at a time on a CPU, so that they are rounded while still in cache
 
 
 class Renderer:
@@ -40,22 +41,23 @@ class Renderer:
     def frames(self, latents: Tensor, cells: Tensor | None = None) -> Tensor:
         """uint8 planes (frames, values) for latents (frames, n), plus enlarged RGB `cells` if given."""
         x = torch.nn.functional.pad(latents.float().to(self._basis.device), (0, 1), value=1)
-        extra = None if cells is None else self._enlarged(cells)
+        planes: list[tuple[Tensor, int]] = []
+        if cells is not None:
+            yuv = colour.yuv_matrix(cells).T @ cells.flatten(2)
+            planes = list(zip(yuv.view_as(cells).unbind(1), (CELL, CELL // 2, CELL // 2), strict=True))
         if not suits_numpy(x):
-            planes = x @ self._basis.T
-            return (planes if extra is None else planes + extra).clamp_(0, 255).to(torch.uint8)
-        basis, out = self._basis.numpy(), np.empty((len(x), len(self._basis)), np.uint8)
-        for start in range(0, len(basis), _TILE):
-            tile = slice(start, start + _TILE)
-            values = x.numpy() @ basis[tile].T
+            values = x @ self._basis.T
+            if planes:
+                values += torch.cat([enlarge(plane, factor).flatten(1) for plane, factor in planes], 1)
+            return values.clamp_(0, 255).to(torch.uint8)
+        basis, out, start = self._basis.numpy(), np.empty((len(x), len(self._basis)), np.uint8), 0
+        for extra in _enlarged_bands(planes) if planes else repeat(None, -(-len(basis) // _TILE)):
+            tile = slice(start, start + (_TILE if extra is None else extra.shape[1]))
+            band, start = x.numpy() @ basis[tile].T, tile.stop
             if extra is not None:
-                values += extra.numpy()[:, tile]
-            out[:, tile] = values.clip(0, 255, out=values)
+                band += extra
+            out[:, tile] = band.clip(0, 255, out=band)
         return torch.from_numpy(out)
-
-    def _enlarged(self, cells: Tensor) -> Tensor:
-        yuv = torch.einsum("fchw,cd->fdhw", cells, colour.yuv_matrix(cells))
-        return torch.cat([enlarge(yuv[:, :1], CELL).flatten(1), enlarge(yuv[:, 1:], CELL // 2).flatten(1)], 1)
 
     def write(self, batches: Iterable[Tensor], total: int, path: Path, crf: int, label: str) -> None:
         """Stream batches of latents into an MP4."""
@@ -67,6 +69,14 @@ class Renderer:
             for some in batches:
                 write(self.frames(some).cpu().numpy())
                 progress.update(len(some))
+
+
+def _enlarged_bands(planes: list[tuple[Tensor, int]]) -> Iterator[np.ndarray]:
+    """`enlarge` of each plane (frames, rows, columns), one row of cells at a time, flattened."""
+    for plane, factor in planes:
+        wide = edge_padded(enlarge_rows(plane.mT, factor).mT).numpy()
+        for row in range(plane.shape[1]):
+            yield (bicubic_taps(factor) @ wide[:, row : row + 5]).reshape(len(wide), -1)
 
 
 @contextmanager

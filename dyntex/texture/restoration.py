@@ -18,6 +18,7 @@ from .._files import PathLike, check_output
 from .._names import DEFAULT_CATCH_UP, DEFAULT_CRF, LIVE_FILTERS, PIXEL_FORMATS, RESTORE_FILTERS
 from .._progress import bar
 from .._ranges import Range, RangesLike, covers, extend_runs, parse_ranges
+from .._threads import one_behind
 from ..filters.named import check_filter_name, make_filter
 from ..video import encode
 from ..video.decode import read_into
@@ -138,8 +139,13 @@ def _write_video(
     restorer: Restorer, pictures: Iterator[Tensor], path: Path, fps: Fraction, crf: int, done: Callable[[int], object]
 ) -> None:
     renderer = Renderer(restorer._model)
-    with beside_encoder(), encode.h264(path, renderer.size, fps, crf) as write:
-        while batch := list(itertools.islice(pictures, BATCH)):
-            x, cells = restorer._pictures.split(torch.stack(batch))
-            write(renderer.frames(x, restorer._pictures.grid(cells)).cpu().numpy())
-            done(len(batch))
+
+    def finish(batch: list[Tensor]) -> None:
+        x, cells = restorer._pictures.split(torch.stack(batch))
+        write(renderer.frames(x, restorer._pictures.grid(cells)).cpu().numpy())
+        done(len(batch))
+
+    # One batch is rendered on a thread while the next is estimated.
+    with beside_encoder(), encode.h264(path, renderer.size, fps, crf) as write, one_behind(finish) as submit:
+        while batch := list(itertools.islice(pictures, BATCH // 2)):
+            submit(batch)

@@ -1,7 +1,6 @@
 """Streaming raw frames to an encoder. The file takes its name only if the encoder succeeded."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from fractions import Fraction
 from pathlib import Path
@@ -11,6 +10,7 @@ import numpy as np
 from .._errors import DyntexError, whole_number
 from .._files import atomic
 from .._names import DEFAULT_CRF
+from .._threads import one_behind
 from . import ffmpeg
 
 Write = Callable[[np.ndarray], None]
@@ -53,24 +53,10 @@ def lossless_grey(
 @contextmanager
 def _encoder(path: Path, arguments: list[str]) -> Iterator[Write]:
     """One batch at most is in flight, on a thread, while the caller makes the next."""
-    with (
-        atomic(path) as partial,
-        ThreadPoolExecutor(1) as feeder,
-        ffmpeg.run([*arguments, "-xerror", ffmpeg.local(partial)]) as process,
-    ):
-        pending: list[Future[int]] = []
-
-        def drain() -> None:
-            if pending:
-                pending.pop().result()
-
-        def write(frames: np.ndarray) -> None:
-            drain()
-            pending.append(feeder.submit(process.stdin.write, np.ascontiguousarray(frames).data.cast("B")))
-
+    with atomic(path) as partial, ffmpeg.run([*arguments, "-xerror", ffmpeg.local(partial)]) as process:
         try:
-            yield write
-            drain()
+            with one_behind(lambda frames: process.stdin.write(np.ascontiguousarray(frames).data.cast("B"))) as write:
+                yield write
             process.stdin.close()
             broke = False
         except BrokenPipeError:

@@ -1,0 +1,30 @@
+"""Overlapping two stages of work."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import TypeVar
+
+Item = TypeVar("Item")
+
+
+@contextmanager
+def one_behind(work: Callable[[Item], object]) -> Iterator[Callable[[Item], None]]:
+    """Yields a function that hands an item to `work` on a thread, once the last is done. Errors come back here.
+
+    After an error in the block, the thread is not waited for: it may be stuck on a pipe that is about to close.
+    """
+    worker = ThreadPoolExecutor(1)
+    pending: list[Future[object]] = []
+
+    def submit(item: Item) -> None:
+        if pending:
+            pending.pop().result()
+        pending.append(worker.submit(work, item))
+
+    try:
+        yield submit
+        if pending:
+            pending.pop().result()
+    finally:
+        worker.shutdown(wait=False)

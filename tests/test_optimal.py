@@ -1,0 +1,62 @@
+import warnings
+
+import numpy as np
+import pytest
+
+import dyntex
+from dyntex.filters import dual_newton
+from oracles import Dense, assert_close, random_arrays, random_system
+
+
+@pytest.fixture(params=["newton", "lbfgs"])
+def tolerance(request, monkeypatch):
+    """Runs a test with each solver, and gives the gap asked of it."""
+    if request.param == "lbfgs":
+        monkeypatch.setattr(dual_newton, "affordable", lambda steps, n: False)
+    return 1e-5 if request.param == "newton" else 1e-3
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_agrees_with_the_direct_program_and_never_falls_below_the_bound(seed, tolerance):
+    rng, steps = np.random.default_rng(seed), 5
+    arrays = random_arrays(
+        seed, 2 + seed % 2, 1 + seed % 3, singular=seed % 4 > 1, steps=steps if seed % 5 == 0 else None
+    )
+    observed = rng.random(steps) < 0.7
+    weights = [np.ones(steps), np.eye(steps)[-1], rng.random(steps) * [1, 0, 1, 1, 0]][seed % 3]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        optimal = dyntex.OptimalPerceptualFilter(
+            dyntex.LinearSystem(**arrays), steps, observed, weights, tolerance=tolerance
+        )
+    dense = Dense(arrays, steps)
+    direct = dense.direct_program(observed, weights)
+    assert optimal.lower_bound <= direct * (1 + 1e-7)
+    assert direct * (1 - 1e-7) <= optimal.cost <= direct / (1 - tolerance) * (1 + 1e-7)
+    assert optimal.gap == pytest.approx(1 - optimal.lower_bound / optimal.cost, abs=1e-7)
+    assert weights @ dense.output_moments(optimal)[1] == pytest.approx(optimal.cost, rel=1e-9)
+
+
+@pytest.mark.parametrize("iterations", [0, 1, 5])
+def test_stopping_short_warns_but_stays_perfect_and_no_worse_than_the_pkf(iterations, tolerance):
+    arrays, observed = random_arrays(1), np.arange(12) % 4 > 1
+    system, dense = dyntex.LinearSystem(**arrays), Dense(arrays, 12)
+    with pytest.warns(dyntex.DyntexWarning, match="stopped after"):
+        optimal = dyntex.OptimalPerceptualFilter(system, 12, observed, tolerance=1e-7, max_iterations=iterations)
+    assert optimal.lower_bound <= optimal.cost <= dyntex.PerceptualKalmanFilter(system, 12, observed).cost * (1 + 1e-12)
+    assert_close(dense.output_moments(optimal)[0], dense.xx, 1e-9)
+
+
+def test_the_papers_example_costs_two():
+    varying = {"C": [[[0.0]], [[1.0]]], "R": [[1.0], [0.0]], "time_varying": ["C", "R"]}
+    optimal = dyntex.OptimalPerceptualFilter(
+        dyntex.LinearSystem(A=[[1]], Q=[[0]], P0=[[1]], **varying), weights="terminal"
+    )
+    assert optimal.cost == pytest.approx(2) and optimal.lower_bound == pytest.approx(2)
+
+
+def test_a_state_too_large_for_newton_reaches_the_default_gap():
+    system, observed = random_system(0, n=32, m=8), np.arange(40) % 20 < 12
+    optimal = dyntex.OptimalPerceptualFilter(system, 40, observed)
+    assert optimal.gap <= 0.004
+    assert optimal.lower_bound < optimal.cost < dyntex.PerceptualKalmanFilter(system, 40, observed).cost
