@@ -25,6 +25,7 @@ _HORIZON = 0.24  # as a share of the height, from the top
 _FIELD = 0.62  # the tangent that the frame spans
 _SKY_TOP = 0.9  # the panorama's highest elevation, as a tangent
 _WAVES = 160
+_WANDER = 0.22  # radians that the wind shifts each phase by in a frame; without it the lake is predictable for ever
 
 
 def _clouds(generator: torch.Generator, rows: int, columns: int, first: tuple[int, int], octaves: int) -> Tensor:
@@ -77,25 +78,25 @@ def _frames(size: int, count: int, seed: int) -> Iterator[Tensor]:
     k = 2 * math.pi / wavelength
     direction = torch.stack([heading.sin(), heading.cos()])
     slope = torch.exp(-((wavelength / 1.5).log() ** 2) / 2.5)
-    slope *= 0.075 / slope.norm()
+    slope *= 0.09 / slope.norm()
     distance = _EYE_METRES / down
     phase = (torch.stack([across * distance, distance], 1) @ (direction * k)).T
     # A pixel averages over its footprint, which hides the short waves in the distance.
     footprint = torch.stack([distance, distance / down], 1) * _FIELD / size
-    visible = torch.exp(-(footprint.square() @ (direction * k).square()).T / 12)
+    visible = torch.exp(-(footprint.square() @ (direction * k).square()).T / 2)
     visible[visible < 1e-4] = 0  # denormal numbers are slow
     pattern = torch.cat([phase.cos() * visible, phase.sin() * visible])
-    start = 2 * math.pi * torch.rand(_WAVES, generator=generator)
+    advance = (_GRAVITY * k).sqrt() / float(_FPS) + _WANDER * torch.randn(count, _WAVES, generator=generator)
+    angles = 2 * math.pi * torch.rand(_WAVES, generator=generator) + advance.cumsum(0)
 
-    for frames in torch.arange(count).split(16):
-        angle = start + (_GRAVITY * k).sqrt() * (frames / float(_FPS))[:, None]
+    for angle in angles.split(16):
         weights = torch.cat([angle.cos(), -angle.sin()], 1)
         tilt_across, tilt_away = (weights * (slope * direction).repeat(1, 2)[:, None]) @ pattern
         grazing = (down + tilt_away).clamp(0.002, 1)
         reflected = _look(panorama, across - 2 * grazing * tilt_across, down + 2 * tilt_away)
         fresnel = (0.12 + 0.88 * (1 - grazing) ** 4)[..., None]
         water = torch.lerp(torch.tensor([14.0, 52, 66]).expand_as(reflected), reflected, fresnel)
-        yield torch.cat([land.expand(len(frames), -1, -1), water], 1).unflatten(1, (size, size)).clamp(0, 255)
+        yield torch.cat([land.expand(len(angle), -1, -1), water], 1).unflatten(1, (size, size)).clamp(0, 255)
 
 
 def render_lake(output: Path, size: int, frames: int, seed: int = 0) -> None:

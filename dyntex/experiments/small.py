@@ -49,6 +49,8 @@ def system_experiment(
     system, batch, seed = build().to(pick_device(device)), whole_number("batch", batch), check_seed(seed)
     stable = spectral_radius(system.A) < 1
     names = filter_names([n for n in FILTERS if stable or n != "stationary"] if filters is None else filters)
+    if "stationary" in names and not stable:
+        StationaryPerceptualFilter(system)  # refuses, before any work
     files = ["metrics.json", *(f"{figure}.{kind}" for figure in _FIGURES for kind in ("png", "pdf"))]
     folder = check_folder(output, files, force)
     held = _LONG_RUN if "stationary" in names else steps

@@ -36,7 +36,7 @@ class Filter:
         self.system = self._for_design(system)
         self._observed = None
         if observed is not None:
-            mask = np.array(observed.cpu() if isinstance(observed, Tensor) else observed)
+            mask = np.array(observed.cpu().numpy() if isinstance(observed, Tensor) else observed)
             if mask.dtype != bool or mask.ndim != 1 or steps not in (None, len(mask)):
                 raise DyntexError(
                     f"observed must be a boolean mask of shape ({steps or 'steps'},), "

@@ -18,7 +18,7 @@ from torch import Tensor
 from .linalg import eye_like, sandwich, trace
 from .riccati import KalmanStep
 
-_FLOOR = 1e-12  # added to X_k, relative to its scale. A larger X only loosens the bound, so it stays proven.
+_FLOOR = 2e-15  # added to X_k, relative to its trace. A larger X only loosens the bound, so it stays proven.
 
 
 class Iterate(NamedTuple):
@@ -40,7 +40,9 @@ class DualProblem:
             X = sandwich(step.A, X)
             if step.update is not None:
                 X = X + step.update.F @ step.update.F.mT
-            X = X + _FLOOR * (trace(X) + typical) / len(I) * I
+            floor = _FLOOR * (trace(X) + typical) * I
+            while torch.linalg.cholesky_ex(X := X + floor).info and floor.isfinite().all():
+                floor = 10 * floor
             root = self._roots[k] = torch.linalg.cholesky(X)
             self.Z[k] = root.mT @ B[k] @ L[k]
             if k:

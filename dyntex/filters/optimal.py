@@ -22,7 +22,6 @@ from .riccati import KalmanStep
 from .system import LinearSystem
 
 _SMALL_TOLERANCE, _LARGE_TOLERANCE = 1e-5, 4e-3
-_PROJECTIONS = 5
 
 
 @dataclass(frozen=True)
@@ -115,7 +114,7 @@ class OptimalPerceptualFilter(WeightedFilter):
 
         def with_filter(best: _Solution, point: Iterate) -> _Solution:
             prices = None if point.G is None else problem.prices(point.G)
-            spender = _Spender(self, first, problem.targets(point.V), prices)
+            spender = _Spender(self, first, problem.targets(point.V), prices, projections=max(5, best.iterations // 4))
             for k, step in enumerate(steps, first):
                 spender(k, step)
             cost = c - float(spender.saved)
@@ -151,8 +150,10 @@ class _Spender:
     With `prices` for the knowledge that is kept, it improves the targets in place as it goes.
     """
 
-    def __init__(self, owner: WeightedFilter, first: int, targets: Tensor, prices: Tensor | None = None) -> None:
-        self._prices = prices
+    def __init__(
+        self, owner: WeightedFilter, first: int, targets: Tensor, prices: Tensor | None = None, projections: int = 0
+    ) -> None:
+        self._prices, self._projections = prices, projections
         self._B, self._roots, self._first, self.targets = owner._B, owner._roots, first, targets
         self._G: Tensor | None = None
         self.saved = targets.new_zeros(())
@@ -164,17 +165,17 @@ class _Spender:
         knowledge = Knowledge(step, self._G)
         root, O = knowledge.root, knowledge.whiten(self.targets[k - self._first])
         if self._prices is not None:
-            O = _best_contraction(O, root @ B @ L, sandwich(root, self._prices[k - self._first]))
+            O = _best_contraction(O, root @ B @ L, sandwich(root, self._prices[k - self._first]), self._projections)
             self.targets[k - self._first] = root @ O
         blend, self._G, Psi = knowledge.spend(O, L)
         self.saved = self.saved + 2 * (B * Psi).sum()
         return blend, 1
 
 
-def _best_contraction(O: Tensor, reward: Tensor, price: Tensor) -> Tensor:
+def _best_contraction(O: Tensor, reward: Tensor, price: Tensor, projections: int) -> Tensor:
     """Projected gradient steps on 2 tr(O' reward) - tr(O' price O). Mere clipping leaves thrice the gap."""
     rate = 1.5 / (torch.linalg.eigvalsh(price)[-1].abs() + 1e-3 * torch.linalg.matrix_norm(reward) + 1e-300)
-    for _ in range(_PROJECTIONS):
+    for _ in range(projections):
         O = O + rate * (reward - price @ O)
         values, vectors = torch.linalg.eigh(O @ O.mT)
         O = (vectors * values.clamp_min(1).rsqrt()) @ vectors.mT @ O

@@ -51,8 +51,8 @@ class GapFiller:
         if self._fade <= 1 or self._shown is None:
             self._fade = 0
             return estimate
-        wanted = estimate if self._gap else estimate + self._decayed(self._offset) * (1 - 1 / self._fade)
-        change = wanted - self._shown
+        offset = self._invent() - estimate if self._gap else self._decayed(self._offset)
+        change = estimate + offset * (1 - 1 / self._fade) - self._shown
         # No step is much longer than usual, unless that is the only way to arrive in time.
         allowed = max(_LONGEST_STEP * self._usual, float(self._pictures.size(estimate - self._shown)) / self._fade)
         shown = self._shown + change * min(1, allowed / max(float(self._pictures.size(change)), 1e-9))

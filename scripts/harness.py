@@ -1,0 +1,55 @@
+"""Timing, memory and reporting for the benchmarks. Each prints its figures beside their targets."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+
+import imageio_ffmpeg
+import psutil
+
+FFMPEG = [imageio_ffmpeg.get_ffmpeg_exe(), "-nostdin", "-v", "error", "-y"]
+DYNTEX = [sys.executable, "-m", "dyntex"]
+missed: list[str] = []
+
+
+def seconds(work: Callable[[], object], repeats: int = 1) -> float:
+    """The best of `repeats` runs."""
+    times = []
+    for _ in range(repeats):
+        time.sleep(0.2)  # lets the last run's worker threads stop spinning
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def measured(*command: object) -> tuple[float, float]:
+    """Seconds, and peak resident GB of a command together with its children, sampled every 10 ms."""
+    start, peak = time.perf_counter(), 0
+    process = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
+    while process.poll() is None:
+        try:
+            # A child that has not yet replaced its parent's image would count the same memory twice.
+            family = [process, *(child for child in process.children() if child.exe() != process.exe())]
+            peak = max(peak, sum(member.memory_info().rss for member in family))
+        except psutil.Error:
+            pass
+        time.sleep(0.01)
+    if process.returncode:
+        sys.exit(f"failed: {command}")
+    return time.perf_counter() - start, peak / 1e9
+
+
+def report(name: str, value: float, at_least: float | None = None, at_most: float | None = None) -> None:
+    met = (at_least is None or value >= at_least) and (at_most is None or value <= at_most)
+    target = " ".join(f"{sign} {bound:g}" for sign, bound in ((">=", at_least), ("<=", at_most)) if bound is not None)
+    print(f"{name:<66} {value:>9.4g}  {target}{'' if met else '  MISSED'}", flush=True)
+    if not met:
+        missed.append(name)
+
+
+def finish() -> None:
+    print(f"{os.cpu_count()} cores; {len(missed)} targets missed")
+    sys.exit(bool(missed))

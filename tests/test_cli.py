@@ -1,0 +1,170 @@
+import contextlib
+import json
+import os
+import resource
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import psutil
+import pytest
+
+import dyntex
+from dyntex.cli import run
+from footage import FFMPEG, block_luma, ffmpeg, read_video
+
+COMMAND = [sys.executable, "-m", "dyntex"]
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch, clip, model_file):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(clip, "clip.mkv")
+    shutil.copy(model_file, "model")
+    return tmp_path
+
+
+def test_help_does_not_import_torch():
+    code = "import sys, dyntex.cli as c; c.run(['--help']); c.run(['restore', '-h']); print('torch' in sys.modules)"
+    out = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert "synthesize" in out and out.endswith("False\n")
+
+
+def test_the_commands_work_together(here, capsys):
+    def out(line):
+        assert run(line.split()) == 0
+        return capsys.readouterr()
+
+    trained = out("train clip.mkv -o new/m --size 64x32 --factors 8 --frames 0:120 --device cpu")
+    assert "Device: cpu" in trained.err
+    assert all(words in trained.out for words in ("explained variance", "spectral radius", "frames per factor   15.0"))
+    expected = {"factors": 8, "width": 64, "height": 32, "training_frames": 120, "format_version": 1, "fps": 24}
+    assert expected.items() <= json.loads(out("info new/m --json").out).items()
+    assert out("degrade clip.mkv --model new/m -o %d:low.mkv --frames 120:160 --missing 5:9 -q") == ("", "")
+    assert "40 frames, missing 5:9" in out("restore %d:low.mkv --model new/m -o -out%d.mp4").err
+    assert len(read_video(here / "-out%d.mp4", 64, 32)) == 40
+    assert json.loads(out("evaluate clip.mkv --model new/m --frames 120:140 --json").out)["frames"] == [120, 140]
+    assert "missing frames" in out("evaluate clip.mkv --model new/m --frames 120:140 --missing 5:9").out
+    system = dyntex.TextureModel.load("new/m").system(4)
+    np.save("y.npy", y := system.sample(6, 2)[1])
+    out("filter new/m y.npy -o x.npy --noise 4")
+    np.testing.assert_allclose(np.load("x.npy"), dyntex.KalmanFilter(system).run(y), atol=1e-9)
+    for name in "ab":
+        out(f"synthesize new/m -o {name}.mp4 --steps 20 --loop --seed 4")
+    assert (here / "a.mp4").read_bytes() == (here / "b.mp4").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("train nothing.mp4 -o out", "nothing.mp4: no such file"),
+        ("train empty.mp4 -o out", "empty.mp4 is empty"),
+        ("train sound.wav -o out", "only audio"),
+        ("train model -o out", "not a video"),
+        ("train folder -o out", "holds no images"),
+        ("train clip.mkv -o out --frames 300:500", "past the end"),
+        ("train clip.mkv -o out --frames 10", "must be a range"),
+        ("train clip.mkv -o out --size 50", "not divisible by 16"),
+        ("train clip.mkv -o out --device cuda:99", "not available"),
+        ("train clip.mkv -o out --factors many", "not a valid integer"),
+        ("train clip.mkv -o model", "use --force"),
+        ("train clip.mkv -o ./clip.mkv --force", "is an input"),
+        ("train clip.mkv -o link --force", "is an input"),
+        ("train clip.mkv -o folder --force", "is a folder"),
+        ("train clip.mkv -o model/out", "cannot write"),
+        ("info clip.mkv", "damaged or not a dyntex model"),
+        ("synthesize model -o model --force", "is an input"),
+        ("synthesize model -o out --steps 0", "steps must be"),
+        ("synthesize model -o out --seed -1", "seed must be"),
+        ("degrade clip.mkv --model model -o out.mkv --missing 390:410", "past the end"),
+        ("degrade clip.mkv --model model -o out.mkv --noise nan", "noise must be"),
+        ("degrade clip.mkv --model model -o out.mp4", "must end in .mkv"),
+        ("restore clip.mkv --model model -o out", "96x64"),
+        ("experiment prediction model -o out --filters pkf,best", "got 'best'"),
+        ("experiment prediction model -o out --batch 99999999", "memory"),
+        ("experiment oscillator -o out --filters stationary", "spectral radius is 1.000025"),
+        ("filter model clip.mkv -o model --force", "is an input"),
+    ],
+)
+def test_a_refusal_is_one_line_and_changes_no_file(line, message, here, capsys):
+    (here / "empty.mp4").touch()
+    (here / "folder").mkdir()
+    (here / "link").symlink_to("clip.mkv")
+    ffmpeg("-f", "lavfi", "-i", "sine=d=0.1", "sound.wav")
+
+    def files():
+        return {path: path.read_bytes() for path in here.rglob("*") if path.is_file()}
+
+    before = files()
+    assert run(line.split()) != 0
+    out, err = capsys.readouterr()
+    assert not out and err.startswith("error: ") and err.count("\n") == 1 and message in err
+    assert files() == before
+
+
+def assert_nothing_lost(here, leftovers=False):
+    assert (here / "old.mp4").read_text() == "earlier"
+    assert leftovers or sorted(os.listdir()) == ["clip.mkv", "model", "old.mp4"]
+
+
+@pytest.mark.parametrize("victim", ["SIGINT", "SIGTERM", "SIGKILL", "encoder"])
+def test_a_stopped_job_keeps_the_earlier_file_and_leaves_no_ffmpeg(victim, here):
+    (here / "old.mp4").write_text("earlier")
+    arguments = ["synthesize", "model", "-o", "old.mp4", "--force", "-q", "--steps", "9000000"]
+    process, deadline = (
+        subprocess.Popen([*COMMAND, *arguments], stderr=subprocess.PIPE, text=True),
+        time.monotonic() + 60,
+    )
+    while not list(here.glob(".*partial")):
+        assert process.poll() is None and time.monotonic() < deadline
+        time.sleep(0.02)
+    (encoder,) = psutil.Process(process.pid).children()
+    encoder.kill() if victim == "encoder" else process.send_signal(getattr(signal, victim))
+    err = process.communicate(timeout=60)[1]
+    assert process.returncode != 0
+    assert victim == "SIGKILL" or (err.startswith("error: ") and err.count("\n") == 1)
+    with contextlib.suppress(psutil.NoSuchProcess):
+        while encoder.status() != psutil.STATUS_ZOMBIE:
+            assert time.monotonic() < deadline
+            time.sleep(0.02)
+    assert_nothing_lost(here, leftovers=victim == "SIGKILL")
+
+
+@pytest.mark.parametrize("line", ["synthesize model --steps 2000", "train clip.mkv --factors 4 --no-detail"])
+def test_a_full_disk_keeps_the_earlier_file(line, here):
+    (here / "old.mp4").write_text("earlier")
+    done = subprocess.run(
+        [*COMMAND, *line.split(), "-o", "old.mp4", "--force", "-q"],
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000)),
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 1 and done.stderr.count("\n") == 1 and "old.mp4" in done.stderr
+    assert_nothing_lost(here)
+
+
+def test_an_encoder_that_fails_at_the_very_end_spoils_no_experiment(here, monkeypatch, tmp_path_factory):
+    failing = tmp_path_factory.mktemp("bin") / "ffmpeg"
+    failing.write_text(f'#!/bin/sh\n"{FFMPEG}" "$@"\nexit 3\n')
+    failing.chmod(0o755)
+    monkeypatch.setenv("IMAGEIO_FFMPEG_EXE", str(failing))
+    (here / "out").mkdir()
+    (here / "out" / "metrics.json").write_text("earlier")
+    with pytest.raises(dyntex.DyntexError, match="status 3"):
+        dyntex.video_experiment("prediction", "model", "out", filters="kalman", batch=2, force=True)
+    assert os.listdir("out") == ["metrics.json"] and (here / "out" / "metrics.json").read_text() == "earlier"
+
+
+def test_restore_answers_each_frame_on_a_pipe_before_the_next_arrives(here, scene):
+    restorer = dyntex.Restorer(dyntex.TextureModel.load("model"))
+    command = [*COMMAND, "restore", "-", "--model", "model", "-o", "-", "-q", "--device", "cpu"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        for y in block_luma(scene[300:304]).round().astype(np.uint8):
+            process.stdin.write(y.tobytes())
+            process.stdin.flush()
+            assert process.stdout.read(96 * 64 * 3) == restorer.step(y).numpy().tobytes()
+        process.stdin.close()
+    assert process.returncode == 0

@@ -1,0 +1,134 @@
+import contextlib
+import json
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from safetensors import safe_open
+from safetensors.torch import load_file, save_file
+
+import dyntex
+from dyntex._ranges import parse_range, parse_ranges, parse_size
+from dyntex._tensors import checksum
+from dyntex.cli.messages import model_summary
+from dyntex.texture.detail import Detail
+from footage import block_luma, rms, waves
+
+RELEASED = Path(__file__).parent / "models" / "format-1.safetensors"  # waves(200, 32, 32)[:150], 6 factors
+JSON = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=4),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner, max_size=2),
+    max_leaves=4,
+)
+
+
+def parts():
+    with safe_open(RELEASED, "pt") as archive:
+        return json.loads(archive.metadata()["dyntex"]), load_file(RELEASED)
+
+
+def load(folder, header, tensors):
+    save_file(tensors, folder / "m", {"dyntex": json.dumps(header)})
+    return dyntex.TextureModel.load(folder / "m")
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("fuzz")
+
+
+def test_a_released_file_opens_whole_and_still_restores(tmp_path):
+    model, frames = dyntex.TextureModel.load(RELEASED), waves(200, 32, 32)
+    assert rms(model.mean.numpy() - frames[:150].mean(0)) < 1e-3
+    restorer = dyntex.Restorer(model, noise=1)
+    restored = np.stack([restorer.step(y) for y in block_luma(frames[150:])]).astype(float)
+    assert rms(restored - frames[150:]) < 0.7 * rms(frames[150:] - frames[:150].mean(0))
+    model.save(tmp_path / "again")
+    again = load_file(tmp_path / "again")
+    assert all(torch.equal(array, again[name]) for name, array in parts()[1].items())
+
+
+def test_round_trip_changes_nothing(model, model_file):
+    loaded = dyntex.TextureModel.load(model_file)
+    assert loaded.info() == model.info() and loaded.fps == 24
+    for name, array in (vars(model) | vars(model._detail)).items():
+        if isinstance(array, torch.Tensor) and name[0] != "_" and name != "Q":
+            assert torch.equal(array, getattr(loaded._detail if hasattr(model._detail, name) else loaded, name))
+
+
+def test_the_default_size_fits_in_250_megabytes():
+    stage = sum(np.prod(shape) * (2 if name == "weights" else 4) for name, shape in Detail.shapes(32, 32).items())
+    assert 512 * 512 * 3 * (128 * 2 + 8) + stage < 250e6
+
+
+def test_a_newer_format_is_named(folder):
+    header, tensors = parts()
+    with pytest.raises(dyntex.DyntexError, match=r"newer version .*format 2"):
+        load(folder, header | {"format_version": 2}, tensors)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "message"),
+    [("A", 2.0, "not stable"), ("loadings", np.nan, "not finite"), ("noise_variance", 0, "variance 0")],
+)
+def test_impossible_values_are_refused_even_with_a_matching_checksum(name, value, message, folder):
+    header, tensors = parts()
+    tensors[name] = tensors[name].clone()
+    tensors[name].view(-1)[0] = value
+    header["crc32"][name] = checksum(tensors[name].numpy())
+    with pytest.raises(dyntex.DyntexError, match=message):
+        load(folder, header, tensors)
+
+
+@settings(max_examples=150)
+@given(st.floats(0, 1, exclude_max=True), st.booleans(), st.booleans(), st.integers(1, 255))
+def test_damaged_bytes_never_pass_as_other_weights(place, in_header, cut, flip):
+    data = bytearray(RELEASED.read_bytes())
+    end = 8 + int.from_bytes(data[:8], "little")
+    position = int(place * (end if in_header else len(data)))
+    data[position] ^= flip
+    with tempfile.TemporaryDirectory() as folder:
+        (Path(folder) / "m").write_bytes(data[:position] if cut else data)
+        try:
+            model = dyntex.TextureModel.load(Path(folder) / "m")
+        except dyntex.DyntexError as error:
+            assert "\n" not in str(error)
+            return
+    assert not cut and position < end  # only a descriptive field can change unnoticed
+    assert torch.equal(model.loadings, parts()[1]["loadings"])
+
+
+@settings(max_examples=150)
+@given(data=st.data(), value=JSON)
+def test_any_header_is_refused_or_usable(data, value, folder):
+    header, tensors = parts()
+    place = data.draw(st.sampled_from([header, header["report"], header["crc32"]]))
+    place[data.draw(st.sampled_from(sorted(place)))] = value
+    with contextlib.suppress(dyntex.DyntexError):
+        info = load(folder, header, tensors).info()
+        assert "factors             6" in model_summary(json.loads(json.dumps(info, allow_nan=False)))
+
+
+@settings(max_examples=400)
+@given(st.text("0123456789:,-+ x._e٣\n", max_size=12) | st.text(max_size=6))
+def test_any_range_or_size_is_refused_or_means_what_python_reads(text):
+    with contextlib.suppress(dyntex.DyntexError):
+        for (start, stop), part in zip(parse_ranges(text), text.split(","), strict=True):
+            first, last = (word.strip() for word in part.split(":"))
+            assert (start, stop) == (int(first or 0), int(last) if last else None)
+            assert start >= 0 and (stop is None or start < stop)
+    with contextlib.suppress(dyntex.DyntexError):
+        assert list(parse_size(text)) == [int(word) for word in text.lower().split("x") * 2][:2]
+
+
+@given(st.integers(0, 10**9), st.integers(0, 10**9))
+def test_every_forward_range_is_accepted_and_no_other(start, stop):
+    if start < stop:
+        assert parse_range(f"{start}:{stop}") == (start, stop)
+    else:
+        with pytest.raises(dyntex.DyntexError, match="empty"):
+            parse_range(f"{start}:{stop}")

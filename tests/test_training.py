@@ -1,0 +1,190 @@
+import warnings
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.stats
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.decomposition import FactorAnalysis
+
+import dyntex
+from dyntex import _devices
+from dyntex.texture import detail, detail_network, factors, training
+from dyntex.texture.camera import enlarge
+from dyntex.texture.dynamics import driving_covariance, fit_dynamics
+from footage import backdrop, block_luma, rms, waves
+from oracles import assert_close
+
+
+def fit(pixels, **options):
+    return dyntex.TextureModel.fit(np.asarray(pixels).astype(np.uint8), **{"detail": False, "device": "cpu"} | options)
+
+
+def factor_frames(count):
+    """16x16 frames from three factors, with a different noise level at each value."""
+    rng = np.random.default_rng(0)
+    noise = rng.uniform(1, 12, 768)
+    values = (
+        128 + rng.standard_normal((count, 3)) @ rng.normal(0, 8, (3, 768)) + noise * rng.standard_normal((count, 768))
+    )
+    return values.round().clip(0, 255).reshape(count, 16, 16, 3), noise
+
+
+def log_likelihood(frames, mean, W, psi):
+    flat = frames.reshape(len(frames), -1)
+    return scipy.stats.multivariate_normal(mean, W @ W.T + np.diag(psi)).logpdf(flat).mean() / flat.shape[1]
+
+
+def parameters(model):
+    return [
+        a.double().numpy() for a in (model.mean.flatten(), model.loadings.flatten(0, 2), model.noise_variance.flatten())
+    ]
+
+
+@pytest.mark.parametrize(("solver", "count"), [("fast", 400), ("fast", 1200), ("sklearn", 400)])
+def test_is_maximum_likelihood_factor_analysis(solver, count):
+    frames, noise = factor_frames(count)
+    model = fit(frames, factors=3, solver=solver)
+    reference = FactorAnalysis(3, svd_method="lapack").fit(frames.reshape(count, -1))
+    best = log_likelihood(frames, reference.mean_, reference.components_.T, reference.noise_variance_)
+    assert log_likelihood(frames, *parameters(model)) == pytest.approx(best, abs=1e-4)
+    assert model.info()["log_likelihood"][-1] == pytest.approx(best + np.log(255), abs=1e-3)
+    assert rms(np.sqrt(parameters(model)[2]) / noise - 1) < 0.06
+
+
+def test_encode_decode_and_system_follow_their_formulas(model, scene):
+    mean, W, psi = parameters(model)
+    frames = scene[:5].reshape(5, -1)
+    latents = np.linalg.solve(np.eye(12) + W.T / psi @ W, W.T / psi @ (frames - mean).T).T
+    assert_close(model.encode(scene[:5]), latents, 1e-4)
+    decoded = (latents @ W.T + mean).reshape(scene[:5].shape)
+    assert_close(model.decode(latents), decoded, 1e-6)
+    system = model.system(noise=3)
+    assert_close(latents @ system.C.numpy().T + system.offset.numpy(), block_luma(decoded).reshape(5, -1), 1e-6)
+    assert system.R.tolist() == [9] * 24
+    assert_close(scipy.linalg.solve_discrete_lyapunov(system.A.numpy(), system.Q.numpy()), np.eye(12))
+    assert_close(np.cov(model.encode(scene[:300]).numpy().T, bias=True), np.eye(12), 0.05)
+    residual = model.decode(model.encode(scene[:300])).numpy() - scene[:300]
+    assert model.info()["explained_variance"] == pytest.approx(1 - residual.var() / scene[:300].var(0).mean(), abs=0.01)
+
+
+@given(st.integers(0, 10**6), st.integers(1, 8), st.integers(1, 30), st.booleans())
+def test_dynamics_are_stable_for_any_latents(seed, n, spare, growing):
+    path = np.random.default_rng(seed).standard_normal((n + spare, n))
+    z = factors.whiten(torch.from_numpy(path.cumsum(0) * 1.2 ** np.arange(n + spare)[:, None] if growing else path))[0]
+    A = fit_dynamics(z)
+    assert np.abs(np.linalg.eigvals(A)).max() < 1
+    assert_close(A @ A.T + driving_covariance(A), np.eye(n))
+    if spare > 2 * n:
+        z = z.numpy()
+        assert_close(A, scipy.linalg.solve_sylvester(z[1:].T @ z[1:], z[:-1].T @ z[:-1], 2 * z[1:].T @ z[:-1]), 1e-8)
+
+
+def test_repeated_frames_give_fewer_factors_or_an_error():
+    twice = np.tile(np.random.default_rng(0).integers(60, 200, (20, 32, 32, 3)), (2, 1, 1, 1))
+    twice += np.random.default_rng(1).integers(-3, 4, twice.shape)
+    with pytest.warns(dyntex.DyntexWarning) as caught:
+        assert fit(twice).factors == 19
+    assert "frames 20:40" in str(caught[0].message) and "only 20 distinct frames" in str(caught[1].message)
+    with pytest.warns(dyntex.DyntexWarning), pytest.raises(dyntex.DyntexError, match="too few for 30 factors"):
+        fit(twice, factors=30)
+
+
+@pytest.mark.parametrize(("count", "factor_count", "side"), [(30, 28, 48), (6, 3, 16), (7, 1, 32)])
+def test_singular_dynamics_bars_and_clipped_sky_stay_finite(count, factor_count, side):
+    frames = waves(8 * count, side, side)[::8].copy()
+    frames[:, :4], frames[:, -4:] = 255, 0
+    model = fit(frames, factors=factor_count, detail=True)
+    system = model.system()
+    assert dyntex.PerceptualKalmanFilter(system, 8).run(system.sample(8)[1]).isfinite().all()
+    assert all(array.isfinite().all() for array in vars(model._detail).values())
+    restorer = dyntex.Restorer(model)
+    shown = torch.stack([restorer.step(y) for y in [None, *block_luma(frames), None, None]]).float()
+    assert shown[:, -1].mean() < 12 and shown[:, 0].mean() > 243
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"size": "100x64"}, "not divisible by 16.*96x64"),
+        ({"size": 8192}, "limit of 4096"),
+        ({"factors": 2000}, "from 1 to 1024"),
+        ({"factors": 50}, "only 40 frames"),
+        ({"frames": "30:50"}, "past the end .* 40 frames"),
+        ({"frames": "0:3"}, "too few frames: 3"),
+        ({"solver": "em"}, "got 'em'"),
+    ],
+)
+def test_bad_jobs_are_refused_before_any_frame_is_read(options, message, scene, monkeypatch):
+    monkeypatch.delattr(training, "survey")
+    with pytest.raises(dyntex.DyntexError, match=message):
+        fit(scene[:40], **options)
+
+
+def test_a_job_too_large_for_memory_is_refused(scene, monkeypatch):
+    monkeypatch.setattr(_devices, "free_bytes", lambda device: 2e9)
+    with pytest.raises(dyntex.DyntexError, match=r"needs about .* GB of memory and 2\.0 GB is free"):
+        fit(scene, size=2048)
+
+
+def test_a_still_clip_is_refused():
+    flicker = np.random.default_rng(0).integers(-1, 2, (30, 32, 32, 3))
+    with pytest.raises(dyntex.DyntexError, match="still clip"):
+        fit(backdrop(32, 32) + flicker)
+
+
+def spoil(kind):
+    frames = waves(90, 128, 128).astype(float)
+    if kind == "cut":
+        frames[60:] = waves(30, 128, 128, seed=5)
+    if kind == "fade":
+        frames[60:] *= np.linspace(1, 0.1, 30)[:, None, None, None]
+    if kind == "pan":
+        wide = backdrop(260, 128, blur=2)
+        frames += np.stack([wide[:, 3 * max(0, k - 60) :][:, :128] for k in range(90)]) - backdrop(128, 128)
+    return frames.clip(0, 255)
+
+
+@pytest.mark.parametrize(
+    ("kind", "message"),
+    [
+        ("cut", "cut at frame 60.*--frames 10:60"),
+        ("fade", r"fades .* frames 6\d:90"),
+        ("pan", r"moves in frames [56]\d:"),
+    ],
+)
+def test_spoilt_footage_gets_a_warning_that_says_where(kind, message):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit(spoil(None), factors=4)
+    assert not caught
+    with pytest.warns(dyntex.DyntexWarning, match=message):
+        fit(spoil(kind), factors=4, frames="10:")
+
+
+def test_the_same_seed_gives_the_same_file_whether_or_not_frames_are_kept(clip, tmp_path, monkeypatch):
+    for name in "ab":
+        dyntex.TextureModel.fit(clip, factors=4, frames="0:50", device="cpu").save(tmp_path / name)
+        monkeypatch.setattr(training, "_KEPT_BYTES", 0)
+    assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
+
+
+def test_network_gradients_equal_autograd():
+    generator = torch.Generator().manual_seed(0)
+    shapes = [(6, 7), (8, 7), (8, 3), (20, 5), (20, 3), (20, 1)]
+    *layers, inputs, wanted, weight = (torch.randn(s, generator=generator, dtype=torch.float64) for s in shapes)
+    ours = detail_network.gradients(layers, inputs, wanted, weight)
+    layers = [layer.requires_grad_() for layer in layers]
+    loss = (weight * (detail.network_activations(inputs, layers)[-1] - wanted).square()).mean()
+    for mine, theirs in zip(ours, torch.autograd.grad(loss, layers), strict=True):
+        assert_close(mine, theirs)
+
+
+@pytest.mark.parametrize("factor", [2, 4, 16])
+def test_enlarge_equals_torchs_bicubic(factor):
+    planes = torch.randn(2, 3, 1 + factor % 3, 5, generator=torch.Generator().manual_seed(0))
+    assert_close(
+        enlarge(planes, factor), torch.nn.functional.interpolate(planes, scale_factor=factor, mode="bicubic"), 1e-5
+    )
