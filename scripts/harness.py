@@ -5,9 +5,13 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 import imageio_ffmpeg
 import psutil
+
+import dyntex
+from dyntex.video.encode import h264_arguments
 
 FFMPEG = [imageio_ffmpeg.get_ffmpeg_exe(), "-nostdin", "-v", "error", "-y"]
 DYNTEX = [sys.executable, "-m", "dyntex"]
@@ -53,3 +57,9 @@ def report(name: str, value: float, at_least: float | None = None, at_most: floa
 def finish() -> None:
     print(f"{os.cpu_count()} cores; {len(missed)} targets missed")
     sys.exit(bool(missed))
+
+
+def encoder_seconds(raw: Path, model: "dyntex.TextureModel") -> float:
+    """What ffmpeg alone needs for a file of raw 4:2:0 frames, with dyntex's settings."""
+    arguments = h264_arguments((model.width, model.height), model.fps, 18, str(raw))
+    return seconds(lambda: subprocess.run([*FFMPEG, *arguments, raw.with_suffix(".mp4")], check=True), 3)

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import dyntex
 from dyntex._names import FILTERS
 from dyntex.filters import base
+from dyntex.filters.linalg import polar
 from dyntex.filters.named import make_filter
 from dyntex.filters.noise import normal, sequence_keys
 from oracles import Dense, assert_close, random_arrays, random_system
@@ -186,3 +187,12 @@ def test_wasserstein_distance_equals_the_dense_formula(batch, window):
         shared = np.sqrt(np.linalg.eigvals(prior @ sample).real.clip(0)).sum()
         expected.append(np.square(flat.mean(0) - dense.x_mean[rows]).sum() + np.trace(prior + sample) - 2 * shared)
     assert_close(dyntex.wasserstein_distance(dyntex.LinearSystem(**arrays), states, window), np.sqrt(expected), 1e-6)
+
+
+@pytest.mark.parametrize("smallest", [1e-3, 1e-6, 0])
+def test_polar_factor_is_accurate_however_the_matrix_is_conditioned(smallest):
+    U, V = (np.linalg.qr(np.random.default_rng(seed).standard_normal((40, 40))).Q for seed in (0, 1))
+    values = np.r_[np.geomspace(1, 1e-3, 39), smallest]
+    O, rest = polar(torch.from_numpy(U * values @ V.T))
+    assert_close(O, U * (values > 0) @ V.T, 1e-9)
+    assert_close(O.T @ O + (0 if rest is None else rest), np.eye(40), 1e-13)

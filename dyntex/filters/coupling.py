@@ -14,7 +14,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._tensors import surely
 from .linalg import eye_like, polar, side_by_side
 from .riccati import KalmanStep
 
@@ -29,16 +28,12 @@ class Blend:
     accumulate: bool = True  # x_k = A x_(k-1) + J, or else x_k = E[x_k] + J
 
 
-def _unless_zero(projector: Tensor, matrix: Tensor) -> Tensor | None:
-    return None if surely(projector.abs() < 1e-12) else matrix
-
-
 def couple_update(step: KalmanStep, B: Tensor, L: Tensor) -> Blend:
     """The PKF (the paper's Theorem 2): z is the Kalman update, and O is the polar factor of F' B L."""
     if step.update is None:
         return Blend(None, None, L)
     O, rest = polar(step.update.F.mT @ (B @ L))
-    return Blend(None, L @ O.mT, _unless_zero(rest, L @ rest))
+    return Blend(None, L @ O.mT, None if rest is None else L @ rest)
 
 
 class Knowledge:
@@ -69,7 +64,7 @@ class Knowledge:
     def show(self, L: Tensor) -> tuple[Blend, Tensor]:
         """The per-sample filter: couple all of z to N(0, L L'), and keep all of it. Returns the new G too."""
         O, rest = polar(self.root @ L)
-        noise = _unless_zero(rest, _stack(L @ rest, torch.zeros_like(rest)))
+        noise = None if rest is None else _stack(L @ rest, torch.zeros_like(rest))
         return self._blend(_stack(L @ O.mT, eye_like(O)), noise, accumulate=False), self.root
 
     def spend(self, O: Tensor, L: Tensor) -> tuple[Blend, Tensor, Tensor]:

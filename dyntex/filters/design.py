@@ -52,6 +52,8 @@ class Designer:
                 kalman = self.riccati.step(k, seen[start])
                 if self._gains is None or kalman is not self._gains.kalman or k >= self._valid_until:
                     blend, lasts = self._coupler(k, kalman)
+                    if blend is not None and kalman.update is not None:
+                        _ = kalman.update.predictor  # now, in the design, and not inside the run loop
                     self._gains, self._valid_until = Gains(kalman, blend), k + lasts
                 self._step = min(end, self._valid_until) if self.riccati.settled else k + 1
                 yield self._gains, self._step - k

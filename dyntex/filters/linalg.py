@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import has_values
+from .._tensors import has_values, surely
 
 
 def eye_like(matrix: Tensor) -> Tensor:
@@ -52,11 +52,18 @@ def factor(covariance: Tensor) -> Tensor:
     return scale[..., :, None] * sqrt_psd(covariance * inverse[..., :, None] * inverse[..., None, :])
 
 
-def polar(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The partial isometry O = U V' that maximises tr(O' matrix), and the projector I - O'O."""
+def polar(matrix: Tensor) -> tuple[Tensor, Tensor | None]:
+    """The partial isometry O = U V' that maximises tr(O' matrix), and the projector I - O'O unless it is zero."""
+    if matrix.shape[-2] >= matrix.shape[-1] >= 32:
+        # Half the time of an SVD. Squaring loses digits, so it serves only a well-conditioned matrix.
+        values, V = torch.linalg.eigh(matrix.mT @ matrix)
+        if surely(values[..., 0] > 1e-7 * values[..., -1]):
+            O = matrix @ ((V * values.rsqrt()[..., None, :]) @ V.mT)
+            return 1.5 * O - 0.5 * O @ (O.mT @ O), None  # a Newton-Schulz step restores O'O = I to round-off
     U, s, Vh = torch.linalg.svd(matrix, full_matrices=False)
-    Vh = Vh * (s > 1e-12 * s[..., :1])[..., None]
-    return U @ Vh, eye_like(matrix) - Vh.mT @ Vh
+    live = s > 1e-12 * s[..., :1]
+    Vh = Vh * live[..., None]
+    return U @ Vh, None if s.shape[-1] == matrix.shape[-1] and surely(live) else eye_like(matrix) - Vh.mT @ Vh
 
 
 def side_by_side(*blocks: Tensor) -> Tensor:

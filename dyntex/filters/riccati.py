@@ -1,6 +1,7 @@
 """The Kalman filter's covariance recursion (the paper's Algorithm 2), one step at a time."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -20,8 +21,13 @@ class Update:
     gate: Tensor | None  # 0 for the patterns that miss this whole step
     gain: Tensor  # K (n, r)
     whitener: Tensor  # S^-1/2 (r, r), lower triangular
-    predictor: Tensor  # S^-1/2 C A (r, n): xi = whitener d - predictor x*_(k-1)
     F: Tensor  # K S^1/2 (n, r), so that the paper's M = K S K' is F F'
+    A: Tensor
+
+    @cached_property
+    def predictor(self) -> Tensor:
+        """S^-1/2 C A (r, n): xi = whitener d - predictor x*_(k-1). A plain Kalman run never asks for it."""
+        return self.whitener @ self.sensor.C @ self.A
 
 
 @dataclass(frozen=True)
@@ -50,8 +56,9 @@ def kalman_step(
     F = (whitener @ CP).mT
     K = F @ whitener
     rest = eye_like(A) - K @ sensor.C
-    P = symmetric(rest @ predicted @ rest.mT + K @ sensor.R @ K.mT)  # Joseph form: stays semidefinite
-    return KalmanStep(A, rest @ A, P, Update(sensor, gate, K, whitener, whitener @ sensor.C @ A, F))
+    KR = K @ sensor.R if sensor.projection is None else K  # a collapsed sensor has R = I
+    P = symmetric(rest @ predicted @ rest.mT + KR @ K.mT)  # Joseph form: stays semidefinite
+    return KalmanStep(A, rest @ A, P, Update(sensor, gate, K, whitener, F, A))
 
 
 class Riccati:

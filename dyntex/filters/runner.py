@@ -119,10 +119,11 @@ class Runner:
                 g = self._step(gains, plain)
                 centred = Y[..., k, :] if shift is None or g.gain is None else Y[..., k, :] - shift[k]
                 S, output = _advance(g, S, centred, None if E is None else E[..., k, :])
-                outputs.append(output)
-            if plain:
-                np.stack(outputs, -2, out=result)
-            else:
+                if plain:
+                    result[:, k] = output
+                else:
+                    outputs.append(output)
+            if outputs:  # one write for the block, since autograd copies `out` for each
                 out[:] = torch.stack(outputs, -2)
         self.state = [torch.from_numpy(part) if plain else part for part in S]
         self.position += steps
