@@ -127,9 +127,9 @@ class Filter:
                 span = slice(runner.position, runner.position + len(block))
                 part = data.new_empty(*rows.shape, len(block), out.shape[-1])
                 runner.run(block, fill_missing(data[:, span][rows], runner.offset_at(len(block))), part)
-                first = torch.ones_like(rows, dtype=torch.bool)
-                first[..., 1:] = rows[..., 1:] != rows[..., :1]
                 if part.requires_grad:  # padding repeats a row, whose gradient must count once
+                    first = torch.ones_like(rows, dtype=torch.bool)
+                    first[..., 1:] = rows[..., 1:] != rows[..., :1]
                     part = torch.where(first[..., None, None], part, part.detach())
                 out[rows, span] = part
         return out[0] if single else out

@@ -29,7 +29,7 @@ class Blend:
 
 
 def couple_update(step: KalmanStep, B: Tensor, L: Tensor) -> Blend:
-    """The PKF (the paper's Theorem 2): z is the Kalman update, and O is the polar factor of F' B L."""
+    """The PKF (the paper's closed-form gain): z is the Kalman update, and O is the polar factor of F' B L."""
     if step.update is None:
         return Blend(None, None, L)
     O, rest = polar(step.update.F.mT @ (B @ L))

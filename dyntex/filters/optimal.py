@@ -173,7 +173,7 @@ class _Spender:
 
 
 def _best_contraction(O: Tensor, reward: Tensor, price: Tensor, projections: int) -> Tensor:
-    """Projected gradient steps on 2 tr(O' reward) - tr(O' price O). Mere clipping leaves thrice the gap."""
+    """Projected gradient steps on 2 tr(O' reward) - tr(O' price O), which beat mere clipping."""
     rate = 1.5 / (torch.linalg.eigvalsh(price)[-1].abs() + 1e-3 * torch.linalg.matrix_norm(reward) + 1e-300)
     for _ in range(projections):
         O = O + rate * (reward - price @ O)

@@ -1,4 +1,4 @@
-"""The Kalman filter's covariance recursion (the paper's Algorithm 2), one step at a time."""
+"""The Kalman filter's covariance recursion (the algorithm of the paper's first appendix), one step at a time."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -31,9 +31,10 @@ class GapFiller:
         self._random = np.random.default_rng(seed)
         self._history: deque[tuple[int, Tensor]] = deque(maxlen=_HISTORY)
         self._shown: Tensor | None = None
-        self._offset = self._A[0]  # only read while a gap or a fade is under way
+        self._offset = pictures.of_latents(estimator.x)
         self._frame = self._gap = self._fade = self._cursor = 0
-        self._usual, self._memory = 0.0, 0.0
+        self._usual, self._memory, self._latent_pace = 0.0, 0.0, 1.0
+        self._replay: Tensor | None = None  # None while there is too little past to replay
 
     def step(self, estimate: Tensor, observed: bool) -> Tensor:
         self._frame += 1
@@ -93,9 +94,9 @@ class GapFiller:
             return pictures.softened(x, gain)
         x, cells = pictures.split(self._shown)
         drift, push = self._A @ x - x, gain * self._root @ self._white()
-        reach = float(pictures.latent_cells(drift + push).square().mean().sqrt()) / (
-            gain if self._replay is None else 1
-        )
+        reach = float(pictures.latent_cells(drift + push).square().mean().sqrt())
+        if self._replay is None:  # the cells then follow the latents, which so move the whole picture
+            reach /= gain
         speed = self._latent_pace * self._usual / max(reach, 1e-9)
         # Running the drift faster than the model would be unstable, so extra motion comes from the noise.
         move = min(speed, 1) * drift + min(speed, 2) * push
@@ -104,15 +105,14 @@ class GapFiller:
             before = (1 / gain - 1) * pictures.latent_cells(x)
         else:
             if self._cursor >= len(self._replay) - 1:
-                self._cursor = self._splice(cells)
+                self._cursor = self._splice(self._replay, cells)
             before, target = self._replay[self._cursor], self._replay[self._cursor + 1]
             self._cursor += 1
         change = torch.cat([move, target + self._memory * (cells - before) - cells])
         size = max(float(pictures.size(change)), 1e-9)
         return self._shown + change * min(1, _LONGEST_STEP * self._usual / size)
 
-    def _splice(self, cells: Tensor) -> int:
+    def _splice(self, replay: Tensor, cells: Tensor) -> int:
         """Where the replay starts: the best match among a few frames of the older half."""
-        assert self._replay is not None
-        candidates = self._random.integers(len(self._replay) // 2, size=4).tolist()
-        return min(candidates, key=lambda index: float((self._replay[index] - cells).square().sum()))  # type: ignore[index]
+        candidates = self._random.integers(len(replay) // 2, size=4).tolist()
+        return min(candidates, key=lambda index: float((replay[index] - cells).square().sum()))

@@ -1,0 +1,51 @@
+"""The docs' `sh` and `python` examples run, in order, and print what their comments say."""
+
+import ast
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import dyntex
+from dyntex.cli import run
+from footage import write_video
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLE = re.compile(r"^```(sh|python)\n(.*?)^```", re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if EXAMPLE.search(p.read_text())], ids=lambda page: page.name)
+def test_examples(page, scene, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    write_video(tmp_path / "clip.mp4", scene, "-crf", "12")
+    names = {}
+    for language, code in EXAMPLE.findall(page.read_text()):
+        if language == "sh":
+            for line in code.splitlines():
+                assert run(shlex.split(line, comments=True)[1:]) == 0, line
+        else:
+            capsys.readouterr()
+            exec(code, names)
+            assert capsys.readouterr().out.splitlines() == re.findall(r"^# (.*)", code, re.M)
+
+
+def test_links_lead_somewhere_and_every_public_name_is_documented():
+    for page in PAGES:
+        for link in re.findall(r"\]\(([^)#]+)", page.read_text()):
+            assert (page.parent / link).exists(), link
+    for name in dyntex.__all__:
+        assert getattr(dyntex, name).__name__ == name and name in (ROOT / "docs" / "python-api.md").read_text()
+
+
+def test_imports_point_one_way():
+    level = {"filters": 1, "video": 1, "texture": 2, "experiments": 3, "cli": 4}
+    crossings = {
+        (path.parent.name, node.module.split(".")[0])
+        for path in (ROOT / "dyntex").glob("*/*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.ImportFrom) and node.level == 2
+    }
+    assert ("texture", "filters") in crossings
+    assert all(level.get(imported, 0) < level[importer] for importer, imported in crossings)
