@@ -81,6 +81,8 @@ class Convergence:
     def reached(self, old: Tensor, new: Tensor) -> bool:
         if not has_values(new) or new.requires_grad:  # a value can settle before its derivative does
             return False
+        if surely((diagonal(new) - diagonal(old)).abs().max() > 1e-10 * diagonal(new).abs().max()):
+            return False  # the usual answer, for a fraction of the work
         scale = diagonal(new).abs().sqrt()
         scale = (scale[..., :, None] * scale[..., None, :]).clamp_min(1e-300)
         change = float(((new - old).abs() / scale).max())

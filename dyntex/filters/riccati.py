@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._errors import DyntexError
 from .._tensors import has_values
-from .linalg import Convergence, eye_like, sandwich, symmetric
+from .linalg import Convergence, eye_like, symmetric
 from .sensor import Sensor, Sensors, well_factored
 
 
@@ -45,7 +45,7 @@ def kalman_step(
 ) -> KalmanStep:
     """Condition the predicted covariance on a sensor. `check` refuses a singular innovation covariance."""
     CP = sensor.C @ predicted
-    S = CP @ sensor.C.mT + sensor.R
+    S = (CP @ sensor.C.mT).add_(sensor.R)
     root, info = torch.linalg.cholesky_ex(S)
     if has_values(S) and not (well_factored(S, root, info) if check else not info.any()):
         raise DyntexError(
@@ -83,9 +83,9 @@ class Riccati:
         if not same:
             self._seen, self._convergence = seen, Convergence()
         A, Q = self.system._at("A", k), self.system._at("Q", k)
-        predicted = Q if last is None else sandwich(A, last.P) + Q
+        predicted = Q if last is None else (A @ last.P @ A.mT).add_(Q)
         if not seen.any():
-            step = KalmanStep(A, A, predicted, None)
+            step = KalmanStep(A, A, symmetric(predicted), None)
         elif same and not self.sensors.varies and last is not None and last.update is not None:
             step = kalman_step(A, predicted, last.update.sensor, last.update.gate, self.sensors.singular_noise)
         else:
