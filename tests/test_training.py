@@ -188,3 +188,10 @@ def test_enlarge_equals_torchs_bicubic(factor):
     assert_close(
         enlarge(planes, factor), torch.nn.functional.interpolate(planes, scale_factor=factor, mode="bicubic"), 1e-5
     )
+
+
+def test_a_calm_stretch_beside_a_lively_one_is_not_taken_for_duplicates():
+    frames = waves(240, 64, 64)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert fit(np.concatenate([frames[:60], frames[60::6]]), factors=4).info()["distinct_frames"] == 90

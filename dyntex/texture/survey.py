@@ -138,8 +138,10 @@ def _camera_moves(cells: np.ndarray) -> np.ndarray:
 
 def _repeats(sketch: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """Frames much closer to an earlier distinct frame than one step of ordinary motion."""
-    ordered = np.sort(steps)  # the median by distance covered, which runs of duplicates do not lower
-    limit = max(0.4 * ordered[np.searchsorted(ordered.cumsum(), ordered.sum() / 2)], 1e-3) if len(steps) else 0
+    ordered, limit = np.sort(steps), 1e-3
+    if len(steps):  # the median step, leaving out those that are nothing beside the median by distance covered
+        brisk = ordered[np.searchsorted(ordered.cumsum(), ordered.sum() / 2)]
+        limit = max(0.4 * float(np.median(steps[steps >= 0.15 * brisk])), limit)
     points = sketch.astype(np.float64) - sketch.mean(0)
     lengths, repeats = np.square(points).sum(1), np.zeros(len(points), bool)
     for start in range(0, len(points), 256):
