@@ -6,7 +6,7 @@ from .._errors import DyntexError, check_seed, whole_number
 from .._names import DEFAULT_CATCH_UP, LIVE_FILTERS
 from .._tensors import ArrayLike, as_real, refuse_where, surely
 from ..filters.base import FilterStream
-from ..filters.named import make_filter
+from ..filters.named import check_filter_name, make_filter
 from ..filters.system import LinearSystem
 from .camera import check_noise, luma
 from .detail import Detail, observation_variance
@@ -48,8 +48,7 @@ class Restorer:
     ) -> None:
         if not isinstance(model, TextureModel):
             raise DyntexError(f"model must be a TextureModel, got {type(model).__name__}; see TextureModel.load")
-        if filter not in LIVE_FILTERS:
-            raise DyntexError(f"a live filter must be one of {', '.join(LIVE_FILTERS)}, got {filter!r}")
+        check_filter_name(filter, LIVE_FILTERS)
         catch_up, seed = whole_number("catch_up", catch_up, 0), check_seed(seed)
         self._model, self._pictures, detail = model, Pictures(model), detail_of(model)
         self._monitor = Monitor(model, detail, None if noise is None else check_noise(noise))
