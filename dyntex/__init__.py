@@ -9,9 +9,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ._errors import DyntexError as DyntexError
-    from ._errors import DyntexWarning as DyntexWarning
-    from ._progress import show_progress as show_progress
+    from ._support.errors import DyntexError as DyntexError
+    from ._support.errors import DyntexWarning as DyntexWarning
+    from ._support.progress import show_progress as show_progress
     from .experiments.demo import demo as demo
     from .experiments.small import system_experiment as system_experiment
     from .experiments.videos import video_experiment as video_experiment
@@ -31,8 +31,8 @@ if TYPE_CHECKING:
     from .texture.synthesis import synthesize as synthesize
 
 _HOMES = {
-    "DyntexError": "_errors",
-    "DyntexWarning": "_errors",
+    "DyntexError": "_support.errors",
+    "DyntexWarning": "_support.errors",
     "KalmanFilter": "filters.kalman",
     "LinearSystem": "filters.system",
     "OptimalPerceptualFilter": "filters.optimal",
@@ -46,7 +46,7 @@ _HOMES = {
     "evaluate": "texture.evaluation",
     "filter_file": "filters.batch_file",
     "restore": "texture.restoration",
-    "show_progress": "_progress",
+    "show_progress": "_support.progress",
     "synthesize": "texture.synthesis",
     "system_experiment": "experiments.small",
     "video_experiment": "experiments.videos",

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 import dyntex
-from dyntex._devices import pick_device
+from dyntex._support.devices import pick_device
 from harness import finish, measured, report, seconds
 
 Run = Callable[[], object]

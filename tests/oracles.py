@@ -44,6 +44,18 @@ def random_system(seed, **options):
     return dyntex.LinearSystem(**random_arrays(seed, **options))
 
 
+def holes(y, seed):
+    """Complete sequences, shared and distinct missing steps, missing elements, a dead pixel, and nothing at all."""
+    rng, y = np.random.default_rng(seed), np.array(y)
+    steps = y.shape[1]
+    y[1:4, rng.random(steps) < 0.4] = np.nan
+    y[4:6, rng.random(steps) < 0.4] = np.nan
+    y[6:8][rng.random(y[6:8].shape[:2]) < 0.4] = np.nan
+    y[8:10][rng.random(y[8:10].shape) < 0.3] = np.nan
+    y[10, :, 0] = y[11] = np.nan
+    return y
+
+
 class Dense:
     """The joint Gaussian of all states and observations, as dense matrices."""
 

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 import click
 
-from .._errors import DyntexError, DyntexWarning
+from .._support.errors import DyntexError, DyntexWarning
 from .commands import dyntex
 from .messages import one_line, tell
 

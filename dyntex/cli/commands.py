@@ -9,9 +9,9 @@ import click
 
 import dyntex as api
 
-from .._files import check_input, check_output
-from .._names import FILTERS, PIXEL_FORMATS, VIDEO_BATCH, VIDEO_FILTERS
-from .._ranges import format_ranges
+from .._support.files import check_input, check_output
+from .._support.names import FILTERS, PIXEL_FORMATS, VIDEO_BATCH, VIDEO_FILTERS
+from .._support.ranges import format_ranges
 from . import messages, options
 from .options import job, output, say, wrote
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import click
 
-from .._names import DEFAULT_CATCH_UP, DEFAULT_CRF, DEFAULT_NOISE, RESTORE_FILTERS
-from .._progress import heading, show_progress
+from .._support.names import DEFAULT_CATCH_UP, DEFAULT_CRF, DEFAULT_NOISE, RESTORE_FILTERS
+from .._support.progress import heading, show_progress
 from .messages import one_line, tell
 
 Command = Callable[..., None]
@@ -58,7 +58,7 @@ def job(command: Command) -> Command:
     @click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
     @functools.wraps(command)
     def wrapped(device: str, quiet: bool, **arguments: Any) -> None:
-        from .._devices import pick_device
+        from .._support.devices import pick_device
 
         chosen = pick_device(device)
         with show_progress(_speaking()), heading(f"Device: {chosen}"):

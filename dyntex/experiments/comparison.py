@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 from torch import Tensor
 
-from .._progress import bar
+from .._support.progress import bar
 from ..texture.model import TextureModel
 from ..texture.render import BATCH, Renderer, beside_encoder
 from ..video import colour, encode

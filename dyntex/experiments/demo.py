@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from .._devices import DeviceLike, pick_device
-from .._errors import check_seed
-from .._files import PathLike, atomic_folder
-from .._names import DEFAULT_NOISE, VIDEO_BATCH, VIDEO_FILTERS
+from .._support.devices import DeviceLike, pick_device
+from .._support.errors import check_seed
+from .._support.files import PathLike, atomic_folder
+from .._support.names import DEFAULT_NOISE, VIDEO_BATCH, VIDEO_FILTERS
 from ..texture.camera import BLOCK
 from ..texture.model import TextureModel
 from ..texture.training import train

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._files import check_output
-from .._progress import bar
+from .._support.files import check_output
+from .._support.progress import bar
 from ..video import colour, encode
 from ..video.clip import SYNTHETIC_COMMENT
 

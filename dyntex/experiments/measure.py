@@ -7,8 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
-from .._errors import DyntexError
-from .._files import PathLike, check_output
+from .._support.errors import DyntexError
+from .._support.files import PathLike, check_output
 from ..filters.base import Filter
 from ..filters.named import check_filter_name
 from ..filters.optimal import OptimalPerceptualFilter

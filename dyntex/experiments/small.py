@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from .._devices import DeviceLike, pick_device, require_memory
-from .._errors import DyntexError, check_seed, whole_number
-from .._files import PathLike, atomic_folder
-from .._names import FILTERS
-from .._progress import bar
+from .._support.devices import DeviceLike, pick_device, require_memory
+from .._support.errors import DyntexError, check_seed, whole_number
+from .._support.files import PathLike, atomic_folder
+from .._support.names import FILTERS
+from .._support.progress import bar
 from ..filters.kalman import KalmanFilter
 from ..filters.linalg import spectral_radius
 from ..filters.named import make_filter

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._devices import DeviceLike, require_memory
-from .._errors import DyntexError, check_seed, real_number, whole_number
-from .._files import PathLike, atomic_folder
-from .._names import DEFAULT_NOISE, VIDEO_BATCH, VIDEO_FILTERS
-from .._progress import bar
-from .._ranges import runs
+from .._support.devices import DeviceLike, require_memory
+from .._support.errors import DyntexError, check_seed, real_number, whole_number
+from .._support.files import PathLike, atomic_folder
+from .._support.names import DEFAULT_NOISE, VIDEO_BATCH, VIDEO_FILTERS
+from .._support.progress import bar
+from .._support.ranges import runs
 from ..filters.named import make_filter
 from ..texture.model import ModelLike, TextureModel, model_file, open_model
 from . import plots

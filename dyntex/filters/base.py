@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._devices import free_bytes
-from .._errors import DyntexError, check_seed, whole_number
-from .._tensors import ArrayLike, as_real, suits_numpy
+from .._support.devices import free_bytes
+from .._support.errors import DyntexError, check_seed, whole_number
+from .._support.tensors import ArrayLike, as_real, suits_numpy
 from .design import Coupler, Designer, Plan, expected_errors
 from .patterns import Group, fill_missing, groups, seen_elements, whole_steps
 from .runner import Runner

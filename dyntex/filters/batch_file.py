@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
-from .._devices import DeviceLike, free_bytes, pick_device
-from .._errors import DyntexError, check_seed, whole_number
-from .._files import PathLike, check_input, check_output, partial_name, publish
-from .._progress import bar
+from .._support.devices import DeviceLike, free_bytes, pick_device
+from .._support.errors import DyntexError, check_seed, whole_number
+from .._support.files import PathLike, check_input, check_output, partial_name, publish
+from .._support.progress import bar
 from .base import Filter, FilterStream
 from .named import check_filter_name, make_filter
 from .ranks import ranks

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import ArrayLike
+from .._support.tensors import ArrayLike
 from .base import Filter
 from .design import FOREVER, Coupler, each_step
 from .linalg import diagonal, sandwich

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import has_values, surely
+from .._support.tensors import has_values, surely
 
 
 def eye_like(matrix: Tensor) -> Tensor:

@@ -1,8 +1,8 @@
 """Filters by the names that the command line uses."""
 
-from .._errors import DyntexError
-from .._names import FILTERS
-from .._tensors import ArrayLike
+from .._support.errors import DyntexError
+from .._support.names import FILTERS
+from .._support.tensors import ArrayLike
 from .base import Filter
 from .kalman import KalmanFilter
 from .optimal import OptimalPerceptualFilter

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._devices import require_memory
-from .._errors import real_number, warn, whole_number
-from .._progress import bar
-from .._tensors import ArrayLike, has_values
+from .._support.devices import require_memory
+from .._support.errors import real_number, warn, whole_number
+from .._support.progress import bar
+from .._support.tensors import ArrayLike, has_values
 from . import dual_lbfgs, dual_newton
 from .coupling import Blend, Knowledge, couple_update
 from .design import Coupler, Designer, Plan, each_step

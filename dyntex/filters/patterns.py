@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import DyntexError
-from .._tensors import has_values, surely
+from .._support.errors import DyntexError
+from .._support.tensors import has_values, surely
 
 
 @dataclass(frozen=True)

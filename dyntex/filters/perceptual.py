@@ -7,8 +7,8 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from .._errors import DyntexError
-from .._tensors import ArrayLike, as_real, has_values, refuse_where, surely
+from .._support.errors import DyntexError
+from .._support.tensors import ArrayLike, as_real, has_values, refuse_where, surely
 from .base import Filter
 from .coupling import Blend, Knowledge, couple_update
 from .design import FOREVER, Coupler

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._errors import DyntexError, whole_number
-from .._tensors import ArrayLike, as_real, refuse_where
+from .._support.errors import DyntexError, whole_number
+from .._support.tensors import ArrayLike, as_real, refuse_where
 from .linalg import Convergence, factor, sandwich
 from .perceptual import noise_roots
 from .system import LinearSystem

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import DyntexError
-from .._tensors import has_values
+from .._support.errors import DyntexError
+from .._support.tensors import has_values
 from .linalg import Convergence, eye_like, symmetric
 from .sensor import Sensor, Sensors, well_factored
 

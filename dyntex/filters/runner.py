@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import suits_numpy
+from .._support.tensors import suits_numpy
 from .design import Gains, Plan, each_step
 from .noise import normal, sequence_keys
 from .system import LinearSystem

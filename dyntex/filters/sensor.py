@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import has_values, surely
+from .._support.tensors import has_values, surely
 from .linalg import diagonal, eye_like
 from .system import LinearSystem
 

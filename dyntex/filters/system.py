@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._devices import DeviceLike, float64_device
-from .._errors import DyntexError, check_seed, whole_number
-from .._files import PathLike, atomic, check_input, check_output
-from .._tensors import ArrayLike, as_real, has_values, refuse_where
+from .._support.devices import DeviceLike, float64_device
+from .._support.errors import DyntexError, check_seed, whole_number
+from .._support.files import PathLike, atomic, check_input, check_output
+from .._support.tensors import ArrayLike, as_real, has_values, refuse_where
 from .linalg import diagonal, factor, symmetric
 
 _REQUIRED = ("A", "Q", "C", "R", "P0")

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._errors import check_seed, real_number
+from .._support.errors import check_seed, real_number
 
 BLOCK = 16  # pixels across an observed block
 CELL = 4  # pixels across a cell, the resolution at which restoration adds local detail

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._progress import bar
+from .._support.progress import bar
 from ..filters.riccati import Riccati
 from ..filters.sensor import Sensors
 from . import detail as stage

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._tensors import has_values
+from .._support.tensors import has_values
 from ..filters.linalg import eye_like, spectral_radius, symmetric
 from ..filters.system import LinearSystem
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._devices import DeviceLike
-from .._errors import warn
-from .._files import PathLike, check_output
-from .._names import DEFAULT_CATCH_UP, DEFAULT_NOISE
-from .._progress import bar
-from .._ranges import RangeLike, RangesLike, parse_ranges, runs
+from .._support.devices import DeviceLike
+from .._support.errors import warn
+from .._support.files import PathLike, check_output
+from .._support.names import DEFAULT_CATCH_UP, DEFAULT_NOISE
+from .._support.progress import bar
+from .._support.ranges import RangeLike, RangesLike, parse_ranges, runs
 from ..video import encode
 from ..video.clip import Clip
 from ..video.panels import Panels, planes_of

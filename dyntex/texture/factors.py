@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._devices import float64_device
-from .._tensors import has_values
+from .._support.devices import float64_device
+from .._support.tensors import has_values
 
 NOISE_FLOOR = 1 / 12  # the variance of rounding to whole grey levels
 SKLEARN_ITERATIONS = 5

@@ -1,6 +1,6 @@
 """The largest jobs that are accepted."""
 
-from .._errors import DyntexError
+from .._support.errors import DyntexError
 from .camera import BLOCK
 
 MAX_SIDE = 4096

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._devices import DeviceLike, pick_device
-from .._errors import DyntexError, warn
-from .._files import PathLike, check_output
-from .._names import DEFAULT_NOISE
-from .._progress import bar
-from .._ranges import Range, RangeLike, RangesLike, format_ranges, parse_ranges, runs, within
+from .._support.devices import DeviceLike, pick_device
+from .._support.errors import DyntexError, warn
+from .._support.files import PathLike, check_output
+from .._support.names import DEFAULT_NOISE
+from .._support.progress import bar
+from .._support.ranges import Range, RangeLike, RangesLike, format_ranges, parse_ranges, runs, within
 from ..video import encode
 from ..video.clip import Clip
 from ..video.decode import decode

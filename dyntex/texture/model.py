@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._devices import DeviceLike, float64_device, pick_device
-from .._errors import DyntexError
-from .._files import PathLike
-from .._names import DEFAULT_NOISE
-from .._ranges import RangeLike, SizeLike
-from .._tensors import ArrayLike, as_real, refuse_where
+from .._support.devices import DeviceLike, float64_device, pick_device
+from .._support.errors import DyntexError
+from .._support.files import PathLike
+from .._support.names import DEFAULT_NOISE
+from .._support.ranges import RangeLike, SizeLike
+from .._support.tensors import ArrayLike, as_real, refuse_where
 from ..filters.linalg import eye_like, spectral_radius
 from ..filters.system import LinearSystem
 from ..video.clip import ArrayClip, Clip

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._errors import warn
-from .._names import DEFAULT_NOISE
+from .._support.errors import warn
+from .._support.names import DEFAULT_NOISE
 from .camera import CELL, observe_cells, to_cells
 from .detail import Detail
 from .model import TextureModel

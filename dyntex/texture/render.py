@@ -10,8 +10,8 @@ import torch
 from threadpoolctl import threadpool_limits
 from torch import Tensor
 
-from .._progress import bar
-from .._tensors import suits_numpy
+from .._support.progress import bar
+from .._support.tensors import suits_numpy
 from ..video import colour, encode
 from .camera import CELL, bicubic_taps, edge_padded, enlarge, enlarge_rows
 from .model import TextureModel

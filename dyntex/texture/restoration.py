@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._devices import DeviceLike
-from .._errors import DyntexError
-from .._files import PathLike, check_output
-from .._names import DEFAULT_CATCH_UP, DEFAULT_CRF, LIVE_FILTERS, PIXEL_FORMATS, RESTORE_FILTERS
-from .._progress import bar
-from .._ranges import Range, RangesLike, covers, extend_runs, parse_ranges
-from .._threads import one_behind
+from .._support.devices import DeviceLike
+from .._support.errors import DyntexError
+from .._support.files import PathLike, check_output
+from .._support.names import DEFAULT_CATCH_UP, DEFAULT_CRF, LIVE_FILTERS, PIXEL_FORMATS, RESTORE_FILTERS
+from .._support.progress import bar
+from .._support.ranges import Range, RangesLike, covers, extend_runs, parse_ranges
+from .._support.threads import one_behind
 from ..filters.named import check_filter_name, make_filter
 from ..video import encode
 from ..video.decode import read_into

@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from .._errors import DyntexError, check_seed, whole_number
-from .._names import DEFAULT_CATCH_UP, LIVE_FILTERS
-from .._tensors import ArrayLike, as_real, refuse_where, surely
+from .._support.errors import DyntexError, check_seed, whole_number
+from .._support.names import DEFAULT_CATCH_UP, LIVE_FILTERS
+from .._support.tensors import ArrayLike, as_real, refuse_where, surely
 from ..filters.base import FilterStream
 from ..filters.named import check_filter_name, make_filter
 from ..filters.system import LinearSystem

@@ -12,9 +12,9 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
-from .._errors import DyntexError, real_number, whole_number
-from .._files import PathLike, atomic, check_input, check_output
-from .._tensors import checksum
+from .._support.errors import DyntexError, real_number, whole_number
+from .._support.files import PathLike, atomic, check_input, check_output
+from .._support.tensors import checksum
 from ..filters.linalg import spectral_radius
 from . import limits
 from .camera import BLOCK

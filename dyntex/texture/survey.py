@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._errors import DyntexError, warn
-from .._ranges import format_ranges, runs
-from .._tensors import checksum
+from .._support.errors import DyntexError, warn
+from .._support.ranges import format_ranges, runs
+from .._support.tensors import checksum
 from .camera import CELL
 
 SAMPLED_VALUES = 32768

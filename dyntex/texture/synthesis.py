@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._devices import DeviceLike
-from .._errors import check_seed, whole_number
-from .._files import PathLike, check_output
-from .._names import DEFAULT_CRF
+from .._support.devices import DeviceLike
+from .._support.errors import check_seed, whole_number
+from .._support.files import PathLike, check_output
+from .._support.names import DEFAULT_CRF
 from ..filters.linalg import eye_like, factor
 from ..video import encode
 from .model import ModelLike, TextureModel, model_file, open_model

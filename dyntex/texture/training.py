@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._devices import require_memory
-from .._errors import DyntexError, check_seed, warn, whole_number
-from .._progress import bar
-from .._ranges import SizeLike, parse_size
+from .._support.devices import require_memory
+from .._support.errors import DyntexError, check_seed, warn, whole_number
+from .._support.progress import bar
+from .._support.ranges import SizeLike, parse_size
 from ..video.clip import SYNTHETIC_COMMENT, ArrayClip, Clip, check_fps
 from . import factors as analysis
 from . import limits

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from .._errors import DyntexError, real_number, warn
-from .._files import PathLike
-from .._ranges import RangeLike, parse_range, within
-from .._tensors import ArrayLike, as_real
+from .._support.errors import DyntexError, real_number, warn
+from .._support.files import PathLike
+from .._support.ranges import RangeLike, parse_range, within
+from .._support.tensors import ArrayLike, as_real
 from .decode import decode
 from .images import crop_and_scale, list_images, read_image
 from .probe import probe

@@ -5,7 +5,7 @@ from typing import IO
 
 import numpy as np
 
-from .._errors import DyntexError, warn
+from .._support.errors import DyntexError, warn
 from . import ffmpeg
 from .probe import VideoInfo
 

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import DyntexError, whole_number
-from .._files import atomic
-from .._names import DEFAULT_CRF
-from .._threads import one_behind
+from .._support.errors import DyntexError, whole_number
+from .._support.files import atomic
+from .._support.names import DEFAULT_CRF
+from .._support.threads import one_behind
 from . import ffmpeg
 
 Write = Callable[[np.ndarray], None]

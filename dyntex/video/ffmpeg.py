@@ -14,7 +14,7 @@ from typing import IO
 
 import imageio_ffmpeg
 
-from .._errors import DyntexError
+from .._support.errors import DyntexError
 
 # Self-contained formats only. Playlists and image patterns open other files, and `tty` plays any text file.
 _FORMATS = (

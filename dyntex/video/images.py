@@ -7,7 +7,7 @@ import imageio.v3 as iio
 import numpy as np
 import torch
 
-from .._errors import DyntexError
+from .._support.errors import DyntexError
 
 _SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp", ".ppm", ".pgm", ".pnm", ".tga", ".jp2"}
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import DyntexError
-from .._files import PathLike, check_input
+from .._support.errors import DyntexError
+from .._support.files import PathLike, check_input
 from . import ffmpeg
 
 _CUT_OFF = re.compile(r"partial file|ended prematurely|truncat|unexpected end|invalid data", re.I)

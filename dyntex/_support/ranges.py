@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from ._errors import DyntexError, whole_number
+from .errors import DyntexError, whole_number
 
 Range = tuple[int, int | None]
 RangeLike = str | Range | None

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
-from ._errors import DyntexError
+from .errors import DyntexError
 
 ArrayLike = Any
 

@@ -7,7 +7,7 @@ import torch
 from skimage.metrics import structural_similarity
 
 import dyntex
-from dyntex._names import RESTORE_FILTERS
+from dyntex._support.names import RESTORE_FILTERS
 from dyntex.texture.render import Renderer
 from dyntex.texture.scores import ssim
 from dyntex.texture.synthesis import Trajectory

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ._errors import DyntexError
+from .errors import DyntexError
 
 PathLike = str | os.PathLike[str]
 

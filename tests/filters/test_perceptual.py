@@ -7,13 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dyntex
-from dyntex._names import FILTERS
+from dyntex._support.names import FILTERS
 from dyntex.filters import base
 from dyntex.filters.linalg import polar
 from dyntex.filters.named import make_filter
 from dyntex.filters.noise import normal, sequence_keys
-from oracles import Dense, assert_close, random_arrays, random_system
-from test_kalman import holes
+from oracles import Dense, assert_close, holes, random_arrays, random_system
 
 PERFECT = [name for name in FILTERS if name not in ("kalman", "tic")]
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from sklearn.decomposition import FactorAnalysis
 
 import dyntex
-from dyntex import _devices
+from dyntex._support import devices
 from dyntex.texture import detail, detail_network, factors, training
 from dyntex.texture.camera import enlarge
 from dyntex.texture.dynamics import driving_covariance, fit_dynamics
@@ -124,7 +124,7 @@ def test_bad_jobs_are_refused_before_any_frame_is_read(options, message, scene, 
 
 
 def test_a_job_too_large_for_memory_is_refused(scene, monkeypatch):
-    monkeypatch.setattr(_devices, "free_bytes", lambda device: 2e9)
+    monkeypatch.setattr(devices, "free_bytes", lambda device: 2e9)
     with pytest.raises(dyntex.DyntexError, match=r"needs about .* GB of memory and 2\.0 GB is free"):
         fit(scene, size=2048)
 

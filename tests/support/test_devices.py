@@ -7,8 +7,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import dyntex
-from dyntex._devices import float64_device, pick_device
-from dyntex._names import FILTERS
+from dyntex._support.devices import float64_device, pick_device
+from dyntex._support.names import FILTERS
 from dyntex.filters import runner
 from dyntex.filters.named import make_filter
 from dyntex.texture import factors
@@ -16,8 +16,7 @@ from dyntex.texture.detail_fit import fit_detail
 from dyntex.texture.dynamics import fit_dynamics
 from dyntex.texture.render import Renderer
 from dyntex.texture.survey import survey
-from oracles import assert_close, random_arrays, random_system
-from test_kalman import holes
+from oracles import assert_close, holes, random_arrays, random_system
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 

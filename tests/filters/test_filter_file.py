@@ -12,8 +12,7 @@ import pytest
 import dyntex
 from dyntex.filters import batch_file
 from dyntex.filters.named import make_filter
-from oracles import assert_close, random_arrays, random_system
-from test_kalman import holes
+from oracles import assert_close, holes, random_arrays, random_system
 
 
 @pytest.fixture

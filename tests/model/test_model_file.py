@@ -12,13 +12,13 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 import dyntex
-from dyntex._ranges import parse_range, parse_ranges, parse_size
-from dyntex._tensors import checksum
+from dyntex._support.ranges import parse_range, parse_ranges, parse_size
+from dyntex._support.tensors import checksum
 from dyntex.cli.messages import model_summary
 from dyntex.texture.detail import Detail
 from footage import block_luma, rms, waves
 
-RELEASED = Path(__file__).parent / "models" / "format-1.safetensors"  # waves(200, 32, 32)[:150], 6 factors
+RELEASED = Path(__file__).parents[1] / "models" / "format-1.safetensors"  # waves(200, 32, 32)[:150], 6 factors
 JSON = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=4),
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner, max_size=2),

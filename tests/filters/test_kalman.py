@@ -6,19 +6,7 @@ from hypothesis import strategies as st
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import dyntex
-from oracles import Dense, assert_close, random_arrays, random_system
-
-
-def holes(y, seed):
-    """Complete sequences, shared and distinct missing steps, missing elements, a dead pixel, and nothing at all."""
-    rng, y = np.random.default_rng(seed), np.array(y)
-    steps = y.shape[1]
-    y[1:4, rng.random(steps) < 0.4] = np.nan
-    y[4:6, rng.random(steps) < 0.4] = np.nan
-    y[6:8][rng.random(y[6:8].shape[:2]) < 0.4] = np.nan
-    y[8:10][rng.random(y[8:10].shape) < 0.3] = np.nan
-    y[10, :, 0] = y[11] = np.nan
-    return y
+from oracles import Dense, assert_close, holes, random_arrays, random_system
 
 
 @given(st.integers(0, 10**6), st.integers(1, 4), st.integers(1, 6), st.integers(1, 6), *[st.booleans()] * 4)

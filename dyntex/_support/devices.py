@@ -8,7 +8,7 @@ from pathlib import Path
 import psutil
 import torch
 
-from ._errors import DyntexError
+from .errors import DyntexError
 
 DeviceLike = str | torch.device
 
