@@ -15,39 +15,39 @@ if TYPE_CHECKING:
     from .experiments.demo import demo as demo
     from .experiments.small import system_experiment as system_experiment
     from .experiments.videos import video_experiment as video_experiment
-    from .filters.batch_file import filter_file as filter_file
-    from .filters.kalman import KalmanFilter as KalmanFilter
-    from .filters.optimal import OptimalPerceptualFilter as OptimalPerceptualFilter
-    from .filters.perceptual import PerceptualKalmanFilter as PerceptualKalmanFilter
-    from .filters.perceptual import PerSampleFilter as PerSampleFilter
-    from .filters.perceptual import StationaryPerceptualFilter as StationaryPerceptualFilter
+    from .filters.files.batch_file import filter_file as filter_file
+    from .filters.public import KalmanFilter as KalmanFilter
+    from .filters.public import OptimalPerceptualFilter as OptimalPerceptualFilter
+    from .filters.public import PerceptualKalmanFilter as PerceptualKalmanFilter
+    from .filters.public import PerSampleFilter as PerSampleFilter
+    from .filters.public import StationaryPerceptualFilter as StationaryPerceptualFilter
     from .filters.quality import wasserstein_distance as wasserstein_distance
-    from .filters.system import LinearSystem as LinearSystem
-    from .texture.evaluation import evaluate as evaluate
-    from .texture.lowres import degrade as degrade
-    from .texture.model import TextureModel as TextureModel
-    from .texture.restoration import restore as restore
-    from .texture.restorer import Restorer as Restorer
-    from .texture.synthesis import synthesize as synthesize
+    from .filters.system.linear_system import LinearSystem as LinearSystem
+    from .jobs.degrade import degrade as degrade
+    from .jobs.evaluate import evaluate as evaluate
+    from .jobs.restore import restore as restore
+    from .jobs.restorer import Restorer as Restorer
+    from .jobs.synthesize import synthesize as synthesize
+    from .model.texture_model import TextureModel as TextureModel
 
 _HOMES = {
     "DyntexError": "_support.errors",
     "DyntexWarning": "_support.errors",
-    "KalmanFilter": "filters.kalman",
-    "LinearSystem": "filters.system",
-    "OptimalPerceptualFilter": "filters.optimal",
-    "PerSampleFilter": "filters.perceptual",
-    "PerceptualKalmanFilter": "filters.perceptual",
-    "Restorer": "texture.restorer",
-    "StationaryPerceptualFilter": "filters.perceptual",
-    "TextureModel": "texture.model",
-    "degrade": "texture.lowres",
+    "KalmanFilter": "filters.public",
+    "LinearSystem": "filters.system.linear_system",
+    "OptimalPerceptualFilter": "filters.public",
+    "PerSampleFilter": "filters.public",
+    "PerceptualKalmanFilter": "filters.public",
+    "Restorer": "jobs.restorer",
+    "StationaryPerceptualFilter": "filters.public",
+    "TextureModel": "model.texture_model",
+    "degrade": "jobs.degrade",
     "demo": "experiments.demo",
-    "evaluate": "texture.evaluation",
-    "filter_file": "filters.batch_file",
-    "restore": "texture.restoration",
+    "evaluate": "jobs.evaluate",
+    "filter_file": "filters.files.batch_file",
+    "restore": "jobs.restore",
     "show_progress": "_support.progress",
-    "synthesize": "texture.synthesis",
+    "synthesize": "jobs.synthesize",
     "system_experiment": "experiments.small",
     "video_experiment": "experiments.videos",
     "wasserstein_distance": "filters.quality",

@@ -1,20 +1,19 @@
 """Choosing a device, and knowing how much memory it has left."""
 
-import contextlib
 import os
 import re
-from pathlib import Path
 
 import psutil
 import torch
 
+from . import cgroups
 from .errors import DyntexError
 
 DeviceLike = str | torch.device
 
 
 def pick_device(name: DeviceLike = "auto") -> torch.device:
-    """`auto` is CUDA (under torchrun, this rank's GPU), then MPS, then the CPU."""
+    """`auto` is the current CUDA device, then MPS, then the CPU."""
     name = str(name)
     gpus = torch.cuda.device_count() if name != "cpu" and torch.cuda.is_available() else 0
     if name == "auto":
@@ -27,8 +26,17 @@ def pick_device(name: DeviceLike = "auto") -> torch.device:
         if int(name[5:] or 0) >= gpus:
             raise DyntexError(f"device {name} is not available: torch sees {gpus} CUDA devices here")
         if name == "cuda":
-            name = f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % gpus}"
+            name = f"cuda:{_current_gpu(gpus)}"
     return torch.device(name)
+
+
+def _current_gpu(gpus: int) -> int:
+    """The one that the caller chose with `torch.cuda.set_device`; failing that, under torchrun, this rank's."""
+    try:
+        current = torch.cuda.current_device()
+    except (RuntimeError, AssertionError):  # CUDA cannot start; the first use of the device will say why
+        current = 0
+    return current or int(os.environ.get("LOCAL_RANK", 0)) % gpus
 
 
 def float64_device(device: torch.device) -> torch.device:
@@ -41,10 +49,7 @@ def free_bytes(device: DeviceLike = "cpu") -> int:
     if device.type == "cuda" and torch.cuda.is_available():
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
-    free = psutil.virtual_memory().available
-    with contextlib.suppress(OSError, ValueError):  # a container's limit, which psutil does not see
-        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return free
+    return int(min(psutil.virtual_memory().available, cgroups.free_memory()))
 
 
 def require_memory(needed: float, job: str, advice: str, device: DeviceLike = "cpu") -> None:

@@ -32,5 +32,11 @@ def real_number(name: str, value: object, low: float, high: float) -> float:
     raise DyntexError(f"{name} must be a number from {low:g} to {high:g}, got {value!r}")
 
 
+def one_of(name: str, value: str, allowed: tuple[str, ...]) -> str:
+    if value not in allowed:
+        raise DyntexError(f"{name} must be one of {', '.join(allowed)}, got {value!r}")
+    return value
+
+
 def check_seed(seed: object) -> int:
     return whole_number("seed", seed, 0, 2**63 - 1)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from .errors import DyntexError, whole_number
+from .errors import DyntexError, warn, whole_number
 
 Range = tuple[int, int | None]
 RangeLike = str | Range | None
@@ -44,6 +44,18 @@ def within(bounds: Range, count: int, name: str, source: str) -> range:
     return range(start, count if stop is None else stop)
 
 
+def resolve_missing(ranges: list[Range], span: range, source: str) -> list[Range]:
+    """Ranges of missing frames, checked against the frames `span` of a source, and counted from its first."""
+    if ranges and all(max(len(span), span.start) <= start < span.stop for start, _ in ranges):
+        warn(
+            f"missing counts from the first frame used, but these ranges fit only as frame numbers of {source}: read so"
+        )
+        ranges = [(start - span.start, stop and stop - span.start) for start, stop in ranges]
+    name = f"the part of {source} that is used" if span.start else source
+    gaps = [within(bounds, len(span), "missing", name) for bounds in ranges]
+    return [(gap.start, gap.stop) for gap in gaps]
+
+
 def covers(ranges: Iterable[Range], index: int) -> bool:
     return any(start <= index and (stop is None or index < stop) for start, stop in ranges)
 
@@ -63,8 +75,8 @@ def runs(flags: Iterable[object]) -> list[tuple[int, int]]:
     return found
 
 
-def format_ranges(ranges: Iterable[tuple[int, int]]) -> str:
-    return ",".join(f"{start}:{stop}" for start, stop in ranges)
+def format_ranges(ranges: Iterable[Range]) -> str:
+    return ",".join(f"{start}:{'' if stop is None else stop}" for start, stop in ranges)
 
 
 def parse_size(value: int | str | tuple[int, int]) -> tuple[int, int]:
@@ -72,7 +84,7 @@ def parse_size(value: int | str | tuple[int, int]) -> tuple[int, int]:
     if isinstance(value, str):
         match = re.fullmatch(r"\s*([0-9]{1,9})(?:[xX]([0-9]{1,9}))?\s*", value)
         if not match:
-            raise DyntexError(f"size must be N or WxH in pixels, such as 512 or 640x368, got {value!r}")
+            raise DyntexError(f"size must be N or WxH in pixels, such as 512 or 640x368, or full, got {value!r}")
         value = int(match[1]), int(match[2] or match[1])
     width, height = value if isinstance(value, tuple | list) else (value, value)
     return whole_number("width", width), whole_number("height", height)

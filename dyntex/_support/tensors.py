@@ -7,31 +7,84 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import is_fake
 
 from .errors import DyntexError
 
 ArrayLike = Any
 
 
+def _is_pandas(value: object) -> bool:
+    return any(kind.__module__.partition(".")[0] == "pandas" for kind in type(value).__mro__)
+
+
+def _from_pandas(name: str, value: Any) -> np.ndarray:
+    if not hasattr(value, "to_numpy"):
+        return np.array(np.nan)  # NA
+    dtypes = list(value.dtypes) if value.ndim == 2 else [value.dtype]
+    if all(dtype.kind in "fiub" for dtype in dtypes):
+        single = all(dtype.kind == "f" and dtype.itemsize <= 4 for dtype in dtypes)
+        return value.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
+    if odd := [str(dtype) for dtype in dtypes if dtype.kind not in "fiubO"]:
+        raise DyntexError(f"{name} must hold real numbers, but has a column of {odd[0]}; drop it, or make it the index")
+    return _as_array(name, value.to_numpy(object))
+
+
+def _from_list(name: str, values: list[Any] | tuple[Any, ...]) -> np.ndarray:
+    """None stands for one value, or for a whole row among rows."""
+    if set(map(type, values)) <= {float, int}:
+        return np.array(values)
+    parts = [None if value is None else _as_array(name, value) for value in values]
+    known = [part for part in parts if part is not None]
+    if len(shapes := {part.shape for part in known}) > 1:
+        raise DyntexError(f"{name} must be an array of numbers, but its rows have the shapes {sorted(shapes)[:3]}")
+    single = bool(known) and known[0].dtype == np.float32
+    blank = np.full(shapes.pop() if shapes else (), np.nan, np.float32 if single else np.float64)
+    return np.stack([blank if part is None else part for part in parts])
+
+
+def _as_array(name: str, value: ArrayLike) -> np.ndarray:
+    """Whatever marks a value as missing becomes NaN."""
+    if isinstance(value, Tensor):
+        return value.detach().cpu().numpy()
+    if isinstance(value, list | tuple):
+        return _from_list(name, value)
+    if _is_pandas(value):
+        return _from_pandas(name, value)
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "fiubO":
+        return np.where(np.ma.getmaskarray(value), np.nan, _as_array(name, value.data).astype(float))
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError) as error:
+        raise DyntexError(f"{name} must be an array of numbers: {error}") from error
+    if array.dtype == object and array.ndim:
+        return _from_list(name, array.tolist())
+    if array.dtype.kind not in "fiub":
+        raise DyntexError(f"{name} must hold real numbers, got dtype {array.dtype}")
+    return array
+
+
+def _holds_gradients(value: ArrayLike) -> bool:
+    if isinstance(value, list | tuple):
+        return any(_holds_gradients(part) for part in value if not isinstance(part, float))
+    return isinstance(value, Tensor) and value.requires_grad
+
+
 def as_real(name: str, value: ArrayLike) -> Tensor:
-    """A tensor of real numbers, sharing memory with `value` where it can. Masked entries become NaN."""
+    """A tensor of real numbers, sharing memory with `value` where it can. None, NA and masked entries become NaN."""
+    if not isinstance(value, Tensor) and _holds_gradients(value):
+        parts = [as_real(name, part) for part in value]
+        if len({part.shape for part in parts}) > 1:
+            raise DyntexError(f"{name} must be an array of numbers, but its rows differ in shape")
+        value = torch.stack(parts)
     if not isinstance(value, Tensor):
-        if isinstance(value, np.ma.MaskedArray):
-            value = np.ma.filled(value.astype(float), np.nan)
-        try:
-            array = np.asarray(value)
-        except (ValueError, TypeError) as error:
-            raise DyntexError(f"{name} must be an array of numbers: {error}") from error
-        if array.dtype.kind not in "fiub":
-            raise DyntexError(f"{name} must hold real numbers, got dtype {array.dtype}")
-        if array.dtype.itemsize > 8:
+        array = _as_array(name, value)
+        if array.dtype.itemsize > 8 or array.dtype == object:
             array = array.astype(np.float64)
         if not array.dtype.isnative or any(stride < 0 for stride in array.strides):
             array = array.astype(array.dtype.newbyteorder("="), order="C")
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-            value = torch.as_tensor(array)
+            value = torch.from_numpy(array)
     if value.is_complex():
         raise DyntexError(f"{name} must hold real numbers, got dtype {value.dtype}")
     return value
@@ -43,7 +96,7 @@ def checksum(array: np.ndarray) -> int:
 
 def has_values(tensor: Tensor) -> bool:
     """False for meta and fake tensors, which have a shape and a device only."""
-    return not (tensor.is_meta or is_fake(tensor))
+    return not tensor.is_meta if type(tensor) is Tensor else tensor.untyped_storage().device.type != "meta"
 
 
 def surely(condition: Tensor) -> bool:
@@ -58,8 +111,11 @@ def refuse_where(bad: Tensor, name: str, values: Tensor, rule: str) -> None:
         raise DyntexError(f"{name} {rule}, but {name}{list(index)} is {values[index].item():g}")
 
 
-def suits_numpy(*tensors: Tensor) -> bool:
+def wants_gradients(*tensors: Tensor | None) -> bool:
+    return torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in tensors)
+
+
+def suits_numpy(*tensors: Tensor | None) -> bool:
     """Plain CPU tensors are multiplied by numpy, whose BLAS is up to twice as fast as torch's there."""
-    return all(
-        t.device.type == "cpu" and has_values(t) and not (t.requires_grad and torch.is_grad_enabled()) for t in tensors
-    )
+    plain = all(tensor is None or (tensor.device.type == "cpu" and has_values(tensor)) for tensor in tensors)
+    return plain and not wants_gradients(*tensors)

@@ -1,8 +1,8 @@
 """Overlapping two stages of work."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -28,3 +28,12 @@ def one_behind(work: Callable[[Item], object]) -> Iterator[Callable[[Item], None
             pending.pop().result()
     finally:
         worker.shutdown(wait=False)
+
+
+def one_ahead(items: Generator[Item, None, None]) -> Iterator[Item]:
+    """The same items, none of them None. The next is made on a thread while the caller uses this one."""
+    with closing(items), ThreadPoolExecutor(1) as worker:
+        coming = worker.submit(next, items, None)
+        while (item := coming.result()) is not None:
+            coming = worker.submit(next, items, None)
+            yield item

@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 import click
 
 from .._support.errors import DyntexError, DyntexWarning
+from .._support.signals import stopping_signals
 from .commands import dyntex
 from .messages import one_line, tell
 
@@ -42,6 +43,8 @@ def run(arguments: Sequence[str] | None = None) -> int:
         message, status = f"{error.format_message()} (see --help)", 2
     except _Stopped as stop:
         message, status = "interrupted; earlier files are unchanged", 128 + stop.args[0]
+    except click.Abort:
+        message, status = "interrupted; a recording is kept as far as it got", 128 + signal.SIGINT
     except DyntexError as error:
         message = str(error)
     except OSError as error:
@@ -58,8 +61,11 @@ def main() -> NoReturn:
     # Huge pages for torch's large arrays: filling fresh memory is otherwise a fifth of training.
     if os.path.exists("/sys/kernel/mm/transparent_hugepage/enabled"):
         os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
-    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
-        number = getattr(signal, name, None)
-        if number is not None and (name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN):  # nohup
-            signal.signal(number, _stop)
+    # Idle threads of torch and BLAS spin for milliseconds, which on a shared machine starves the threads that work.
+    if "OMP_WAIT_POLICY" not in os.environ:
+        os.environ.setdefault("GOMP_SPINCOUNT", "3000")
+        os.environ.setdefault("KMP_BLOCKTIME", "0")
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
+    for number in stopping_signals():
+        signal.signal(number, _stop)
     sys.exit(run())

@@ -1,19 +1,16 @@
 """The commands. Each is a thin layer over one public function."""
 
 import json
-import sys
-import zipfile
 from typing import Any
 
 import click
 
 import dyntex as api
 
-from .._support.files import check_input, check_output
-from .._support.names import FILTERS, PIXEL_FORMATS, VIDEO_BATCH, VIDEO_FILTERS
-from .._support.ranges import format_ranges
-from . import messages, options
-from .options import job, output, say, wrote
+from .._support.files import check_output
+from .._support.names import FILTERS, INPUT_FORMATS, PIXEL_FORMATS, VIDEO_BATCH, VIDEO_FILTERS
+from . import messages, options, pipes
+from .options import job, note, output, say, wrote
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 100})
@@ -28,16 +25,24 @@ def dyntex() -> None:
 @click.option("-o", "--output", default="outputs/demo", metavar="DIR", help="The folder to fill.")
 @job
 def demo(**arguments: Any) -> None:
-    """Train, run both video experiments and write a page of them."""
-    page = api.demo(**arguments)
-    say(messages.model_summary(api.TextureModel.load(page.with_name("model.safetensors")).info()))
+    """Train, restore unseen frames, run both video experiments, and write a page of it all."""
+    from ..experiments.demo import run
+
+    page, model_info = run(**arguments)
+    say(messages.model_summary(model_info))
+    if arguments["video"]:
+        note(messages.cropping(model_info, "`dyntex train --size full` keeps the whole picture"))
     wrote(page, "; open it in a browser")
 
 
 @dyntex.command()
 @click.argument("clip")
 @output("MODEL", "The .safetensors file to write.")
-@click.option("--size", metavar="N|WxH", help="Multiples of 16.  [default: a square of 512, or what the clip allows]")
+@click.option(
+    "--size",
+    metavar="N|WxH|full",
+    help="Multiples of 16, or the clip's own frame.  [default: a centre square of 512, or what the clip allows]",
+)
 @click.option("--factors", type=int, help="[default: 128, or what the clip supports]")
 @options.frames
 @click.option("--solver", type=click.Choice(["fast", "sklearn"]), default="fast", help="sklearn is the slow reference.")
@@ -49,7 +54,10 @@ def train(clip: str, output: str, force: bool, **arguments: Any) -> None:
     check_output(output, force, [clip])
     model = api.TextureModel.fit(clip, **arguments)
     model.save(output, force=force)
-    say(messages.model_summary(model.info()))
+    model_info = model.info()
+    say(messages.model_summary(model_info))
+    if arguments["size"] is None:
+        note(messages.cropping(model_info, "--size full keeps the whole picture"))
     wrote(output)
 
 
@@ -108,41 +116,56 @@ _add_experiments(_system_experiment, oscillator="The harmonic oscillator.", pend
 @dyntex.command()
 @click.argument("clip")
 @options.model
-@output("LOW.mkv", "The lossless grey video to write.")
+@output("LOW.mkv", "The Matroska stream to write, or - for standard output.")
 @options.frames
 @options.noise
 @options.missing
+@options.scale
+@options.colour
+@click.option(
+    "--bitrate", type=float, metavar="KBIT", help="Compress to this many kbit/s, with no delay.  [default: lossless]"
+)
+@click.option("--fps", type=float, help="Frames per second.  [default: the clip's; the model's for raw frames]")
 @job
-def degrade(**arguments: Any) -> None:
-    """Make the small, noisy, gappy stream from a clip."""
-    api.degrade(**arguments)
-    wrote(arguments["output"])
+def degrade(clip: str, output: str, **arguments: Any) -> None:
+    """Make the small, noisy stream from a clip: the sender's end of a link.
+
+    CLIP may be - for standard input: Matroska, MPEG-TS, NUT, or raw rgb24 frames of the model's size. MODEL may be a
+    file with what `dyntex info --json` prints.
+    """
+    with pipes.recording(clip, output):
+        frames = api.degrade(pipes.source(clip), output=pipes.sink(output), **arguments)
+    wrote(pipes.name(output), f": {frames} frames")
 
 
 @dyntex.command()
 @click.argument("low")
 @options.model
-@output("OUT.mp4", "The video to write, or - for raw rgb24 frames on standard output.")
+@output("OUT.mp4", f"The video to write: {options.VIDEO_SUFFIXES}; or - for raw rgb24 frames on standard output.")
 @options.restore_filter
+@options.realism
 @click.option("--noise", type=float, help="Sensor noise in grey levels.  [default: estimated]")
 @options.missing
 @options.catch_up
 @options.crf
+@click.option("--keep-filler", is_flag=True, help="Take flat and frozen frames for signal, and not for an outage.")
+@click.option("--realtime", is_flag=True, help="When LOW is -: keep the frame rate by the clock, through any stall.")
+@click.option(
+    "--input-format", type=click.Choice(INPUT_FORMATS), help="When LOW is -.  [default: by the first bytes, else raw]"
+)
 @click.option("--pixel-format", type=click.Choice(PIXEL_FORMATS), default="gray", help="Of raw frames, when LOW is -.")
+@click.option("--fps", type=float, help="When LOW is -.  [default: the stream's; the model's for raw frames]")
 @job
 def restore(low: str, output: str, **arguments: Any) -> None:
     """Restore a low-resolution video of the model's scene.
 
-    LOW is a video file, or - for raw frames on standard input.
+    LOW is a video file, grey or colour, at a sixteenth, an eighth or a quarter of the model's size; or - for
+    standard input. A recording from standard input is ended with Ctrl-C. Added detail is plausible, and no
+    evidence: to measure, use --filter kalman.
     """
-    if (low == "-" and sys.stdin.isatty()) or (output == "-" and sys.stdout.isatty()):
-        raise click.UsageError("- stands for raw frames on a pipe, but this is a terminal")
-    done = api.restore(
-        sys.stdin.buffer if low == "-" else low, output=sys.stdout.buffer if output == "-" else output, **arguments
-    )
-    gaps = format_ranges(done.gaps) if len(done.gaps) <= 8 else f"{len(done.gaps)} stretches"
-    noise = f"noise {done.noise:.1f}" + " (estimated)" * (arguments["noise"] is None)
-    wrote("standard output" if output == "-" else output, f": {done.frames} frames, missing {gaps or 'none'}, {noise}")
+    with pipes.recording(low, output):
+        done = api.restore(pipes.source(low), output=pipes.sink(output), **arguments)
+    wrote(pipes.name(output), messages.restore_summary(done, estimated=arguments["noise"] is None))
 
 
 @dyntex.command()
@@ -153,7 +176,17 @@ def restore(low: str, output: str, **arguments: Any) -> None:
 @options.missing
 @options.restore_filter
 @options.catch_up
-@click.option("-o", "--output", "--video", "video", metavar="OUT.mp4", help="Also write the methods side by side.")
+@options.realism
+@options.scale
+@options.colour
+@click.option(
+    "-o",
+    "--output",
+    "--video",
+    "video",
+    metavar="OUT.mp4",
+    help="Also write the methods side by side, and plot the dial in OUT-dial.png.",
+)
 @options.as_json
 @job
 def evaluate(as_json: bool, **arguments: Any) -> None:
@@ -161,12 +194,14 @@ def evaluate(as_json: bool, **arguments: Any) -> None:
     result = api.evaluate(**arguments)
     click.echo(json.dumps(result, indent=2) if as_json else messages.evaluation_summary(result))
     if arguments["video"]:
-        wrote(arguments["video"])
+        from ..jobs.evaluate import dial_plot_of
+
+        wrote(arguments["video"], f" and {messages.one_line(dial_plot_of(arguments['video']))}" * bool(result["dial"]))
 
 
 @dyntex.command()
 @click.argument("model")
-@output("OUT.mp4", "The video to write.")
+@output("OUT.mp4", f"The video to write: {options.VIDEO_SUFFIXES}.")
 @click.option("--steps", default=300, help="Frames to make.")
 @click.option("--loop", is_flag=True, help="Make the last frame lead on to the first.")
 @options.crf
@@ -180,18 +215,22 @@ def synthesize(**arguments: Any) -> None:
 @dyntex.command("filter")
 @click.argument("system")
 @click.argument("observations")
-@output("STATES.npy", "The array to write.")
+@output("STATES", "The file to write: CSV if it ends in .csv or .tsv, else .npy.")
 @click.option("--filter", type=click.Choice(FILTERS), default="kalman", help="The filter to run.")
 @options.noise
 @click.option("--chunk", type=int, help="Sequences held at a time.  [default: by free memory]")
+@click.option("--inputs", metavar="FILE", help="Known inputs for the system's control matrix, a row for each step.")
 @job
 def filter_command(system: str, noise: float, **arguments: Any) -> None:
     """Filter a batch of observations.
 
-    SYSTEM is an .npz file with A, Q, C, R and P0, or a texture model, to which --noise applies. OBSERVATIONS is
-    an .npy file, batch x steps x m or steps x m, with NaN for missing data. Under torchrun, ranks share the batch.
+    SYSTEM is an .npz or MATLAB .mat file with A, Q, C, R and P0, or a texture model, to which --noise applies.
+    OBSERVATIONS is an .npy file, batch x steps x m or steps x m, with NaN for missing data, or CSV with a row for
+    each step and empty cells for missing data. Under torchrun, ranks share the batch.
     """
-    if zipfile.is_zipfile(check_input(system)) or system.lower().endswith(".npz"):
+    from ..filters.system.file import is_system_file
+
+    if is_system_file(system):
         if click.get_current_context().get_parameter_source("noise") != click.core.ParameterSource.DEFAULT:
             raise click.UsageError("--noise applies to a texture model; this system has its own R")
         shape = api.filter_file(system, **arguments)

@@ -1,9 +1,12 @@
 """What the commands print. Results go to standard output, and everything else to standard error."""
 
+import contextlib
 import sys
 from typing import Any
 
 from tqdm import tqdm
+
+from .._support.ranges import format_ranges
 
 
 def one_line(text: object) -> str:
@@ -12,7 +15,8 @@ def one_line(text: object) -> str:
 
 
 def tell(line: str) -> None:
-    tqdm.write(line, file=sys.stderr)  # leaves a progress bar whole
+    with contextlib.suppress(OSError):  # after a hang-up there is nobody to tell
+        tqdm.write(line, file=sys.stderr)  # leaves a progress bar whole
 
 
 def _table(rows: list[list[str]]) -> str:
@@ -25,7 +29,9 @@ def _table(rows: list[list[str]]) -> str:
 
 
 def model_summary(info: dict[str, Any]) -> str:
-    first, count, ratio = info["first_frame"], info["training_frames"], info["frames_per_factor"]
+    first = info["first_frame"]
+    count = info["training_frames"]
+    ratio = info["frames_per_factor"]
     few = "  (under 2: Q is singular and motion repeats; use a longer clip or fewer factors)" * (ratio < 2)
     rows = {
         "source": f"{one_line(info['source'])}{' (synthetic)' * info['synthetic']}, frames {first}:{first + count}",
@@ -46,7 +52,8 @@ def experiment_summary(metrics: dict[str, Any]) -> str:
     rows = [["filter", "mean MSE", "measured", "last MSE", *["motion: signal", "no signal", "switch"] * moving]]
     notes = []
     for name, values in metrics["filters"].items():
-        expected, measured = values["expected_mse"], values["empirical_mse"]
+        expected = values["expected_mse"]
+        measured = values["empirical_mse"]
         errors = (sum(expected) / len(expected), sum(measured) / len(measured), expected[-1])
         rows.append([name, *(f"{e:.5g}" for e in errors), *(f"{m:.2f}" for m in values.get("motion", {}).values())])
         if "gap" in values:
@@ -56,19 +63,44 @@ def experiment_summary(metrics: dict[str, Any]) -> str:
     return "\n".join([_table(rows), *notes])
 
 
+def cropping(info: dict[str, Any], advice: str) -> str | None:
+    width, height = info["source_size"]
+    if width * info["height"] == height * info["width"]:
+        return None
+    return f"the {width}x{height} clip was cropped to its centre square; {advice}"
+
+
+def _stretches(ranges: list[tuple[int, int]]) -> str:
+    return format_ranges(ranges) if len(ranges) <= 8 else f"{len(ranges)} stretches"
+
+
+def restore_summary(done: Any, estimated: bool) -> str:
+    parts = [f"{done.frames} frames", f"missing {_stretches(done.gaps) or 'none'}"]
+    if done.filler:
+        parts.append(f"of which filler {_stretches(done.filler)} (see --keep-filler)")
+    if done.dropped:
+        parts.append(f"{done.dropped} late frames dropped")
+    return f": {', '.join(parts)}, noise {done.noise:.1f}" + " (estimated)" * estimated
+
+
+def _octaves(scores: dict[str, Any]) -> list[str]:
+    return [" ".join(f"{ratio:.2f}" for ratio in scores[key]) if scores[key] else "-" for key in ("detail", "flicker")]
+
+
 def evaluation_summary(result: dict[str, Any]) -> str:
-    blocks = ["frames {}:{}, noise {:g}, filter {}".format(*result["frames"], result["noise"], result["filter"])]
+    first, last = result["frames"]
+    stream = f"scale {result['scale']}{' in colour' * result['colour']}, noise {result['noise']:g}"
+    blocks = [f"frames {first}:{last}, {stream}, filter {result['filter']}, realism {result['realism']:g}"]
+    by_octave = ["detail, finest first", "flicker"]
     for kind in ("observed", "missing"):
-        rows = [[f"{kind} frames", "PSNR (dB)", "SSIM", "motion"]]
-        for method, scores in result["methods"].items():
-            if (s := scores[kind]) and (kind, method) != ("observed", "freeze"):
-                rows.append(
-                    [
-                        method,
-                        f"{s['psnr']:.2f}",
-                        f"{s['ssim']:.3f}",
-                        "-" if s["motion"] is None else f"{s['motion']:.2f}",
-                    ]
-                )
-        blocks += [_table(rows)] * (len(rows) > 1)
+        rows = [[f"{kind} frames", "PSNR (dB)", "SSIM", "motion", *by_octave]]
+        for method, kinds in result["methods"].items():
+            if (scores := kinds[kind]) and (kind, method) != ("observed", "freeze"):
+                motion = "-" if scores["motion"] is None else f"{scores['motion']:.2f}"
+                rows.append([method, f"{scores['psnr']:.2f}", f"{scores['ssim']:.3f}", motion, *_octaves(scores)])
+        if len(rows) > 1:
+            blocks.append(_table(rows))
+    if result["dial"]:
+        rows = [[f"{point['realism']:g}", f"{point['psnr']:.2f}", *_octaves(point)] for point in result["dial"]]
+        blocks.append(_table([["realism", "PSNR (dB)", *by_octave], *rows]))
     return "\n\n".join(blocks)

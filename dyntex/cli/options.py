@@ -7,17 +7,27 @@ from typing import Any
 
 import click
 
-from .._support.names import DEFAULT_CATCH_UP, DEFAULT_CRF, DEFAULT_NOISE, RESTORE_FILTERS
+from .._support.names import DEFAULT_CATCH_UP, DEFAULT_CRF, DEFAULT_NOISE, DEFAULT_REALISM, RESTORE_FILTERS
 from .._support.progress import heading, show_progress
 from .messages import one_line, tell
 
 Command = Callable[..., None]
 
+VIDEO_SUFFIXES = ".mp4, .mov, .mkv, .webm or .gif"
+
 model = click.option("--model", required=True, metavar="MODEL", help="A model file from `dyntex train`.")
 frames = click.option("--frames", metavar="A:B", help="Use frames A up to, not including, B.")
 missing = click.option("--missing", metavar="A:B,C:D", help="Frames to drop, counted from the first one used.")
 noise = click.option("--noise", default=DEFAULT_NOISE, help="Sensor noise: a standard deviation in grey levels.")
-crf = click.option("--crf", default=DEFAULT_CRF, help="H.264 quality; lower is better and larger.")
+crf = click.option("--crf", default=DEFAULT_CRF, help="Video quality, 0 to 51; lower is better and larger.")
+realism = click.option(
+    "--realism",
+    type=float,
+    metavar="R",
+    help=f"Detail that `natural` adds: 0 is the least error, 1 as much as the scene has.  [default: {DEFAULT_REALISM}]",
+)
+scale = click.option("--scale", default=16, metavar="16|8|4", help="How many times smaller the stream is.")
+colour = click.option("--colour", "--color", "colour", is_flag=True, help="Send colour, and not luma alone.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 catch_up = click.option(
     "--catch-up", default=DEFAULT_CATCH_UP, help="Frames that `natural` takes to return after a gap."
@@ -26,7 +36,7 @@ restore_filter = click.option(
     "--filter",
     type=click.Choice(RESTORE_FILTERS),
     default="natural",
-    help="natural stays alive in gaps, kalman has the least error, pkf is the strict perceptual filter.",
+    help="natural adds detail and moves on in gaps, kalman has the least error, pkf is the strict perceptual filter.",
 )
 
 
@@ -44,6 +54,11 @@ def say(text: str) -> None:
         click.echo(text)
 
 
+def note(text: str | None) -> None:
+    if text and _speaking():
+        tell(f"note: {text}")
+
+
 def wrote(path: object, what: str = "") -> None:
     if _speaking():
         tell(f"Wrote {one_line(path)}{what}")
@@ -58,10 +73,11 @@ def job(command: Command) -> Command:
     @click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
     @functools.wraps(command)
     def wrapped(device: str, quiet: bool, **arguments: Any) -> None:
+        from .._support.cores import cores, limited
         from .._support.devices import pick_device
 
         chosen = pick_device(device)
-        with show_progress(_speaking()), heading(f"Device: {chosen}"):
+        with show_progress(_speaking()), heading(f"Device: {chosen}"), limited(cores()):
             command(device=chosen, **arguments)
 
     return wrapped

@@ -5,14 +5,15 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
+import torch
 from PIL import Image
 from torch import Tensor
 
 from .._support.progress import bar
-from ..texture.model import TextureModel
 from ..texture.render import BATCH, Renderer, beside_encoder
+from ..texture.texture import Texture
 from ..video import colour, encode
-from ..video.panels import Panels, planes_of, text_image
+from ..video.panels import Panels, text_image
 from . import plots
 from .measure import Metrics
 
@@ -21,7 +22,7 @@ _STILL_WIDTH = 208
 
 
 def write_videos(
-    model: TextureModel,
+    texture: Texture,
     latents: dict[str, Tensor],
     grey: Tensor,
     observed: np.ndarray,
@@ -30,18 +31,22 @@ def write_videos(
     folder: Path,
 ) -> None:
     """`latents` starts with the truth. Each is decoded once, for its own video and for the comparison."""
-    renderer, (truth, *filters) = Renderer(model), latents
+    renderer = Renderer(texture)
+    truth, *filters = latents
     # The first row holds what is given and the errors; the filters follow.
     labels = [_LABELS[truth], "Observation", "Expected latent error", *(_LABELS[name] for name in filters)]
-    panels, places = Panels(labels, renderer.size, title), [0, *range(3, len(labels))]
-    chart, columns, rows = plots.error_panel(metrics, panels.panel_size)
-    chart_planes = planes_of(chart[None])
+    panels = Panels(labels, texture.size, title)
+    places = [0, *range(3, len(labels))]
+    chart = plots.error_panel(metrics, panels.panel_size)
+    chart_planes = colour.planes_of(torch.from_numpy(chart.picture[None]))
     with ExitStack() as stack:
+
+        def writer(name: str, size: tuple[int, int]) -> encode.Write:
+            return stack.enter_context(encode.video(folder / f"{name}.mp4", encode.Encoding(size, texture.fps)))
+
         stack.enter_context(beside_encoder())
-        writers = [
-            stack.enter_context(encode.h264(folder / f"{name}.mp4", renderer.size, model.fps)) for name in latents
-        ]
-        write_comparison = stack.enter_context(encode.h264(folder / "comparison.mp4", panels.size, model.fps))
+        writers = [writer(name, texture.size) for name in latents]
+        write_comparison = writer("comparison", panels.size)
         progress = stack.enter_context(bar(f"{metrics['experiment'].capitalize()}: rendering", len(observed)))
         for start in range(0, len(observed), BATCH):
             span = slice(start, start + BATCH)
@@ -50,22 +55,26 @@ def write_videos(
                 frames = renderer.frames(path[span]).cpu()
                 write(frames.numpy())
                 panels.paste(canvas, place, frames)
-            panels.paste_grey(canvas, 1, grey[span], observed[span])
+            panels.paste_observations(
+                canvas, 1, [y if seen else None for y, seen in zip(grey[span], observed[span], strict=True)]
+            )
             panels.paste(canvas, 2, chart_planes)
-            for luma, column in zip(panels.views(canvas, 2)[0], columns[span], strict=True):
-                luma[0, rows, column - 1 : column + 1] = 16
+            chart_luma, _ = panels.views(canvas, 2)
+            for luma, column in zip(chart_luma, chart.step_columns[span], strict=True):
+                luma[0, chart.rows, column - 1 : column + 1] = 16
             write_comparison(canvas.numpy())
             progress.update(len(canvas))
 
 
 def write_filmstrip(
-    model: TextureModel, latents: dict[str, Tensor], frames: Sequence[int], observed: np.ndarray, title: str, path: Path
+    texture: Texture, latents: dict[str, Tensor], frames: Sequence[int], observed: np.ndarray, title: str, path: Path
 ) -> None:
-    width, height = _STILL_WIDTH, max(24, _STILL_WIDTH * model.height // model.width)
+    width = _STILL_WIDTH
+    height = max(24, width * texture.shape[0] // texture.shape[1])
     headings = [f"frame {frame}" + ("" if observed[frame] else ", no signal") for frame in frames]
     rows = [[text_image((150, 28), ""), *(text_image((width + 4, 28), text) for text in headings)]]
     for name, trajectory in latents.items():
-        stills = colour.to_bytes(model.decode(trajectory[list(frames)])).cpu().numpy()
+        stills = colour.to_bytes(texture.decode(trajectory[list(frames)])).cpu().numpy()
         small = (np.asarray(Image.fromarray(still).resize((width, height))) for still in stills)
         rows.append(
             [text_image((150, height + 4), _LABELS[name]), *(np.pad(s, ((2, 2), (2, 2), (0, 0))) for s in small)]

@@ -1,20 +1,33 @@
-"""The whole pipeline in one call: a clip, a model, both video experiments and a page that shows them."""
+"""The whole pipeline in one call: a clip, a model, restoration, both video experiments and a page that shows them."""
 
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from .._support.devices import DeviceLike, pick_device
 from .._support.errors import check_seed
 from .._support.files import PathLike, atomic_folder
 from .._support.names import DEFAULT_NOISE, VIDEO_BATCH, VIDEO_FILTERS
+from .._support.settings import isolated_job
+from ..model import file
+from ..model.scene import Scene
 from ..texture.camera import BLOCK
-from ..texture.model import TextureModel
-from ..texture.training import train
+from ..texture.limits import MIN_FRAMES
+from ..texture.training import Options
 from ..video.clip import Clip
-from . import report, videos
+from . import report, restoration, videos
 from .lake import render_lake
 from .measure import check_folder
 
-_QUICK_SIDE, _QUICK_FRAMES, _QUICK_FACTORS, _QUICK_BATCH = 128, 240, 24, 32
+_QUICK_SIDE = 128
+_QUICK_FRAMES = 240
+_QUICK_FACTORS = 24
+_QUICK_BATCH = 32
+_MOST_UNSEEN = 100  # frames
+
+
+class Demo(NamedTuple):
+    page: Path
+    model_info: dict[str, Any]
 
 
 def _lake(folder: Path, quick: bool) -> Path:
@@ -35,23 +48,44 @@ def demo(
     force: bool = False,
 ) -> Path:
     """Run the demo on a clip, or on a synthetic lake, and return its page. It may refresh its own folder."""
-    seed, chosen, index = check_seed(seed), pick_device(device), Path(output) / "index.html"
+    return run(video, output, quick, seed, device, force).page
+
+
+@isolated_job
+def run(video: PathLike | None, output: PathLike, quick: bool, seed: int, device: DeviceLike, force: bool) -> Demo:
+    seed = check_seed(seed)
+    chosen = pick_device(device)
+    index = Path(output) / "index.html"
     ours = index.is_file() and report.MARKER.encode() in index.read_bytes()
     results = [f"{name}/{file}" for name in videos.SETTINGS for file in videos.result_files(VIDEO_FILTERS)]
+    results += [f"restoration/{file}" for file in restoration.FILES]
     source = None if video is None else Clip(video)
     folder = check_folder(output, ["index.html", "model.safetensors", *results], force or ours, [video])
     source = source or Clip(_lake(folder, quick))
+
+    options = Options(seed=seed)
+    count = len(source.span)
     if quick:
-        source.limit(_QUICK_FRAMES)
         side = max(BLOCK, min(_QUICK_SIDE, min(source.source_size) // BLOCK * BLOCK))
-        parts = train(source, size=side, default_factors=_QUICK_FACTORS, seed=seed, device=chosen)
-    else:
-        parts = train(source, seed=seed, device=chosen)
-    model, batch, metrics = TextureModel(**parts).to(chosen), _QUICK_BATCH if quick else VIDEO_BATCH, {}
+        options = Options(size=side, default_factors=_QUICK_FACTORS, seed=seed)
+        count = min(count, _QUICK_FRAMES)
+    end = count if count < len(source.span) else None  # an open end allows for packets that give no frame
+    unseen = min(count // 5, _MOST_UNSEEN) * (count >= 2 * MIN_FRAMES)
+    source.select((0, count - unseen if unseen else end))
+    scene = Scene.fit(source, options, detail=True, device=chosen)
+
     with atomic_folder(folder) as scratch:
-        model.save(scratch / "model.safetensors")
+        file.write(scene, scratch / "model.safetensors", force=False)
+        restored = None
+        if unseen:
+            source.select((count - unseen, end))
+            (scratch / "restoration").mkdir()
+            restored = restoration.run(scene, source, scratch / "restoration", seed)
+        batch = _QUICK_BATCH if quick else VIDEO_BATCH
+        metrics = {}
         for name in videos.SETTINGS:
             (scratch / name).mkdir()
-            metrics[name] = videos.run(name, model, scratch / name, VIDEO_FILTERS, DEFAULT_NOISE, batch, seed)
-        (scratch / "index.html").write_text(report.page(model.info(), metrics), encoding="utf-8")
-    return index
+            metrics[name] = videos.run(name, scene, scratch / name, VIDEO_FILTERS, DEFAULT_NOISE, batch, seed)
+        info = scene.info()
+        (scratch / "index.html").write_text(report.page(info, metrics, restored), encoding="utf-8")
+    return Demo(index, info)

@@ -71,7 +71,8 @@ def _frames(size: int, count: int, seed: int) -> Iterator[Tensor]:
     down, across = torch.meshgrid((centres - _HORIZON) * _FIELD, (centres - 0.5) * _FIELD, indexing="ij")
     shore = int((centres < _HORIZON).sum())
     land = _look(panorama, across[:shore].reshape(1, -1), down[:shore].reshape(1, -1))
-    down, across = down[shore:].flatten().clamp_min(1e-3), across[shore:].flatten()
+    down = down[shore:].flatten().clamp_min(1e-3)
+    across = across[shore:].flatten()
 
     wavelength = 0.3 * 20 ** torch.rand(_WAVES, generator=generator)
     heading = 0.35 + 0.65 * torch.randn(_WAVES, generator=generator)
@@ -102,9 +103,11 @@ def _frames(size: int, count: int, seed: int) -> Iterator[Tensor]:
 def render_lake(output: Path, size: int, frames: int, seed: int = 0) -> None:
     """Write the lake as an MP4 of `size` x `size` pixels at 30 frames/s."""
     with (
-        encode.h264(check_output(output, force=False), (size, size), _FPS, 14, SYNTHETIC_COMMENT) as write,
+        encode.video(
+            check_output(output, force=False), encode.Encoding((size, size), _FPS, 14, SYNTHETIC_COMMENT)
+        ) as write,
         bar("Rendering the synthetic lake", frames) as progress,
     ):
         for rgb in _frames(size, frames, seed):
-            write(colour.to_bytes(colour.yuv420(rgb)).numpy())
+            write(colour.planes_of(rgb).numpy())
             progress.update(len(rgb))

@@ -9,17 +9,20 @@ from torch import Tensor
 
 from .._support.errors import DyntexError
 from .._support.files import PathLike, check_output
-from ..filters.base import Filter
 from ..filters.named import check_filter_name
-from ..filters.optimal import OptimalPerceptualFilter
-from ..filters.perceptual import StationaryPerceptualFilter
+from ..filters.public import Filter, OptimalPerceptualFilter, StationaryPerceptualFilter
 from ..filters.quality import wasserstein_distance
-from ..filters.system import LinearSystem
+from ..filters.system.linear_system import LinearSystem
 
 Metrics = dict[str, Any]
 
 WINDOW = 16
 WINDOW_STRIDE = 8
+_EXACT_VALUES = 512  # the most in a window of the exact distance, whose cost is their cube
+
+
+def _exact_window(system: LinearSystem) -> int:
+    return min(WINDOW, max(2, _EXACT_VALUES // system.state_size))
 
 
 def filter_names(names: str | Sequence[str]) -> list[str]:
@@ -58,13 +61,20 @@ def describe(name: str, system: LinearSystem, truth: Tensor, seed: int) -> Metri
         "seed": seed,
         "window": WINDOW,
         "window_last_steps": list(range(WINDOW - 1, steps, WINDOW_STRIDE)),
+        "exact_window": _exact_window(system),
+        "exact_window_last_steps": list(range(_exact_window(system) - 1, steps, WINDOW_STRIDE)),
         "truth": quality(system, truth),
         "filters": {},
     }
 
 
 def measure(chosen: Filter, states: Tensor, truth: Tensor) -> Metrics:
-    result = {"expected_mse": chosen.expected_mse.tolist(), "empirical_mse": empirical_mse(states, truth)}
+    result = {
+        "expected_mse": chosen.expected_mse.tolist(),
+        "empirical_mse": empirical_mse(states, truth),
+        "exact_distance_step": chosen.perceptual_distance().tolist(),
+        "exact_distance_window": chosen.perceptual_distance(_exact_window(chosen.system), WINDOW_STRIDE).tolist(),
+    }
     extra: Metrics = quality(chosen.system, states)
     if isinstance(chosen, OptimalPerceptualFilter):
         extra |= {"cost": chosen.cost, "lower_bound": chosen.lower_bound, "gap": chosen.gap}

@@ -1,7 +1,7 @@
 """The experiments' figures, drawn from their metrics."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -108,6 +108,26 @@ def wasserstein(metrics: Metrics, folder: Path) -> None:
     _save(figure, folder, "wasserstein")
 
 
+def exact_distance(metrics: Metrics, folder: Path) -> None:
+    """In the place of `wasserstein`, where the state is so large that samples mislead."""
+    figure, panels = _figure(2)
+    window = metrics["exact_window"]
+    rows = (
+        ("exact_distance_step", range(metrics["steps"]), "single steps"),
+        ("exact_distance_window", metrics["exact_window_last_steps"], f"windows of {window} steps"),
+    )
+    for axes, (key, steps, span) in zip(panels, rows, strict=True):
+        for order, (name, values) in enumerate(metrics["filters"].items()):
+            # Perfect filters all lie at zero: each is drawn thinner than the last, so that all show.
+            axes.plot(
+                steps, values[key], **_style(name, linewidth=max(1.0, 3.6 - 1.1 * order) if name != "kalman" else 1.5)
+            )
+        _dress(axes, f"Exact distance from the prior, {span}", "Wasserstein-2", metrics, xlabel=axes is panels[-1])
+        top = max(1.0, axes.get_ylim()[1])
+        axes.set_ylim(-0.04 * top, top)
+    _save(figure, folder, "wasserstein")
+
+
 def stationary(metrics: Metrics, folder: Path) -> None:
     figure, (axes,) = _figure()
     run = metrics["long_run"]
@@ -120,18 +140,26 @@ def stationary(metrics: Metrics, folder: Path) -> None:
     _save(figure, folder, "stationary")
 
 
-def error_panel(metrics: Metrics, size: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, slice]:
-    """Expected errors as an RGB picture, the column of each step, and the rows that the axes span."""
-    dpi = max(size[0], 256) / 4.6
-    figure = Figure(figsize=(size[0] / dpi, max(size[1], size[0] / 2) / dpi), dpi=dpi, layout="constrained")
-    canvas, axes = FigureCanvasAgg(figure), figure.subplots()
+class Chart(NamedTuple):
+    picture: np.ndarray  # RGB
+    step_columns: np.ndarray
+    rows: slice  # that the axes span
+
+
+def error_panel(metrics: Metrics, size: tuple[int, int]) -> Chart:
+    """The expected errors, for a panel of the comparison."""
+    width, height = size
+    dpi = max(width, 256) / 4.6
+    figure = Figure(figsize=(width / dpi, max(height, width / 2) / dpi), dpi=dpi, layout="constrained")
+    canvas = FigureCanvasAgg(figure)
+    axes = figure.subplots()
     _curves(axes, metrics, "expected_mse")
     _dress(axes, "", "MSE", {"missing": metrics["missing"]})
     axes.legend(fontsize=8, framealpha=0.7)
     canvas.draw()
     picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
     steps = np.arange(metrics["steps"])
-    columns = axes.transData.transform(np.stack([steps, 0 * steps], 1))[:, 0] * size[0] / picture.width
+    columns = axes.transData.transform(np.stack([steps, 0 * steps], 1))[:, 0] * width / picture.width
     box = axes.get_position()
-    rows = slice(round((1 - box.y1) * size[1]), round((1 - box.y0) * size[1]))
-    return np.array(picture.resize(size)), columns.round().astype(int).clip(1, size[0] - 1), rows
+    rows = slice(round((1 - box.y1) * height), round((1 - box.y0) * height))
+    return Chart(np.array(picture.resize(size)), columns.round().astype(int).clip(1, width - 1), rows)

@@ -39,27 +39,50 @@ def _section(name: str, metrics: Metrics) -> str:
         for key, values in metrics["filters"].items()
     )
     singles = "".join(_video(f"{name}/{key}.mp4", LABELS[key]) for key in metrics["filters"])
-    return f"""<h2>{name.capitalize()}</h2><p>{_LOOK_FOR[name]}</p>
+    return f"""<h3>{name.capitalize()}</h3><p>{_LOOK_FOR[name]}</p>
 {_video(f"{name}/comparison.mp4", "All filters side by side. The cursor marks the present frame.")}
 <p>Frame-to-frame change relative to the truth's. Natural motion is 1.</p>
 <table><tr><th></th><th>with signal</th><th>without</th><th>at the switch</th></tr>{rows}</table>
 {_image(f"{name}/filmstrip.png", "Frames around the switch. Look for the blur of the Kalman filter.")}
 <div class="row">{_image(f"{name}/mse.png", "Latent error. The measured curves follow the closed form.")}
-{_image(f"{name}/wasserstein.png", "Perceptual quality. Only the PKF stays on the floor in both plots.")}</div>
+{_image(f"{name}/wasserstein.png", "Perceptual quality, exactly. Only the PKF stays at zero in both plots.")}</div>
 <div class="row">{singles}</div><p><a href="{name}/metrics.json">metrics.json</a></p>"""
 
 
-def page(info: dict[str, Any], results: dict[str, Metrics]) -> str:
+def _restoration(metrics: Metrics) -> str:
+    first, last = metrics["frames"]
+    rows = "".join(
+        f"<tr><th>{point['realism']:g}{' (default)' * (point['realism'] == metrics['realism'])}</th>"
+        f"<td>{point['psnr']:.2f}</td><td>{point['detail'][0]:.2f}</td><td>{max(point['flicker'] or [0]):.2f}</td></tr>"
+        for point in metrics["dial"]
+    )
+    gap = " The signal is lost for a while: the least-error picture fades, and the default moves on." * bool(
+        metrics["missing"]
+    )
+    return f"""<h2>Restoring frames that the model has not seen</h2>
+<p>Frames {first} to {last - 1} were kept out of training. Only their luma is observed, 16 times smaller and with
+noise. The least-error picture blurs whatever moves; the default adds detail that it borrows from the training frames.
+<strong>That detail is plausible, and no evidence.</strong> To measure, use <code>--filter kalman</code>.</p>
+{_image("restoration/still.png", "One frame: observation, least error, default, truth.")}
+{_video("restoration/comparison.mp4", f"The same in motion.{gap}")}
+<p>One dial, <code>--realism</code>, trades error for detail. Detail and flicker are relative to the truth's.</p>
+<table><tr><th>realism</th><th>PSNR (dB)</th><th>finest detail</th><th>most flicker</th></tr>{rows}</table>
+{_image("restoration/dial.png", "Error against detail, along the dial.")}"""
+
+
+def page(info: dict[str, Any], results: dict[str, Metrics], restored: Metrics | None = None) -> str:
     source = "a synthetic lake, rendered by dyntex" if info["synthetic"] else escape(info["source"])
     sections = "\n".join(_section(name, metrics) for name, metrics in results.items())
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">{MARKER}<link rel="icon" href="data:,">
 <meta name="viewport" content="width=device-width,initial-scale=1">
 <title>dyntex: {source}</title><style>{_STYLE}</style></head><body>
-<h1>Perceptual Kalman filtering of a dynamic texture</h1>
+<h1>Restoring a dynamic texture</h1>
 <p>The model was learned from {source}: {info["training_frames"]} frames of {info["width"]}x{info["height"]}, with
-{info["factors"]} factors that explain {info["explained_variance"]:.0%} of the variance. The truth below is sampled from
-that model, and the filters see only its luma, 16 times smaller and with noise.</p>
+{info["factors"]} factors that explain {info["explained_variance"]:.0%} of the variance.</p>
+{"" if restored is None else _restoration(restored)}
+<h2>The paper's experiments</h2>
+<p>Here the truth is sampled from the model, and the filters see only its luma, 16 times smaller and with noise.</p>
 {sections}
 <p>Method: Freirich, Michaeli and Meir, <cite>Perceptual Kalman Filters: Online State Estimation under a Perfect
 Perceptual-Quality Constraint</cite>, 2023.</p></body></html>

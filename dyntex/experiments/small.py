@@ -7,11 +7,13 @@ from .._support.errors import DyntexError, check_seed, whole_number
 from .._support.files import PathLike, atomic_folder
 from .._support.names import FILTERS
 from .._support.progress import bar
-from ..filters.kalman import KalmanFilter
+from .._support.settings import isolated_job
+from ..filters.design.recipes import steady_prediction
 from ..filters.linalg import spectral_radius
 from ..filters.named import make_filter
-from ..filters.perceptual import StationaryPerceptualFilter, steady_prediction
-from ..filters.system import LinearSystem
+from ..filters.public import KalmanFilter, StationaryPerceptualFilter
+from ..filters.system.linear_system import LinearSystem
+from ..filters.system.state_space import StateSpace
 from . import plots
 from .measure import Metrics, check_folder, describe, empirical_mse, filter_names, measure, write_metrics
 from .systems import oscillator, pendulums
@@ -24,7 +26,9 @@ _LONG_RUN = 4096
 def _long_run(system: LinearSystem, batch: int, seed: int) -> Metrics:
     truth, y = system.sample(_LONG_RUN, batch, seed)
     # Started at the Riccati solution, a Kalman filter has the stationary gain from its first step.
-    settled = LinearSystem(system.A, system.Q, system.C, system.R, steady_prediction(system)).to(system.device)
+    settled = LinearSystem(system.A, system.Q, system.C, system.R, steady_prediction(StateSpace.of(system))).to(
+        system.device
+    )
     stationary = StationaryPerceptualFilter(system, _LONG_RUN)
     filters = {name: make_filter(name, system, _LONG_RUN) for name in ("kalman", "pkf")}
     filters |= {"stationary": stationary, "stationary-kalman": KalmanFilter(settled, _LONG_RUN)}
@@ -32,6 +36,7 @@ def _long_run(system: LinearSystem, batch: int, seed: int) -> Metrics:
     return {"steps": _LONG_RUN, "empirical_mse": errors, "steady_state_mse": stationary.steady_state_mse}
 
 
+@isolated_job
 def system_experiment(
     name: str,
     output: PathLike,
@@ -46,7 +51,9 @@ def system_experiment(
     if name not in _SETTINGS:
         raise DyntexError(f"name must be one of {', '.join(_SETTINGS)}, got {name!r}")
     build, steps = _SETTINGS[name]
-    system, batch, seed = build().to(pick_device(device)), whole_number("batch", batch), check_seed(seed)
+    system = build().to(pick_device(device))
+    batch = whole_number("batch", batch)
+    seed = check_seed(seed)
     stable = spectral_radius(system.A) < 1
     names = filter_names([n for n in FILTERS if stable or n != "stationary"] if filters is None else filters)
     if "stationary" in names and not stable:

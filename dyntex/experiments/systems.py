@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..filters.system import LinearSystem
+from ..filters.system.linear_system import LinearSystem
 
 
 def oscillator() -> LinearSystem:

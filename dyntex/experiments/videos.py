@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,16 +14,25 @@ from .._support.files import PathLike, atomic_folder
 from .._support.names import DEFAULT_NOISE, VIDEO_BATCH, VIDEO_FILTERS
 from .._support.progress import bar
 from .._support.ranges import runs
+from .._support.settings import isolated_job
 from ..filters.named import make_filter
-from ..texture.model import ModelLike, TextureModel, model_file, open_model
+from ..model.scene import Scene
+from ..model.texture_model import ModelLike, model_file, open_scene
+from ..texture.texture import Texture
 from . import plots
 from .comparison import write_filmstrip, write_videos
 from .measure import Metrics, check_folder, describe, filter_names, measure, write_metrics
 
-# Steps, the observed ones, and the filmstrip's frames.
+
+class Setting(NamedTuple):
+    steps: int
+    observed: slice
+    stills: tuple[int, ...]  # the filmstrip's frames
+
+
 SETTINGS = {
-    "prediction": (256, slice(0, 128), (64, 127, 136, 160, 200, 255)),
-    "generation": (1024, slice(513, None), (510, 511, 512, 513, 514, 640)),
+    "prediction": Setting(256, slice(0, 128), (64, 127, 136, 160, 200, 255)),
+    "generation": Setting(1024, slice(513, None), (510, 511, 512, 513, 514, 640)),
 }
 
 
@@ -31,10 +41,10 @@ def result_files(filters: Sequence[str]) -> list[str]:
     return ["metrics.json", *(f"{name}.mp4" for name in ("comparison", "truth", *filters)), *figures]
 
 
-def _pixel_metric(model: TextureModel) -> Tensor:
+def _pixel_metric(texture: Texture) -> Tensor:
     """W'W per value: x' metric x is the mean square of the picture W x."""
-    tiles = (tile.float() for tile in model.loadings.flatten(0, 2).split(8192))
-    return torch.stack([tile.T @ tile for tile in tiles]).sum(0) / model.mean.numel()
+    tiles = (tile.float() for tile in texture.loadings.flatten(0, 2).split(8192))
+    return torch.stack([tile.T @ tile for tile in tiles]).sum(0) / texture.mean.numel()
 
 
 def _change(states: Tensor, metric: Tensor) -> np.ndarray:
@@ -50,6 +60,7 @@ def _motion(change: np.ndarray, true_change: np.ndarray, observed: np.ndarray) -
     return {name: float(np.sqrt(change[part].mean() / true_change.mean())) for name, part in parts.items()}
 
 
+@isolated_job
 def video_experiment(
     name: str,
     model: ModelLike,
@@ -65,32 +76,35 @@ def video_experiment(
     """Run "prediction" or "generation". Statistics are over `batch` trajectories; the videos show the first."""
     if name not in SETTINGS:
         raise DyntexError(f"name must be one of {', '.join(SETTINGS)}, got {name!r}")
-    names, batch, seed = filter_names(filters), whole_number("batch", batch), check_seed(seed)
+    names = filter_names(filters)
+    batch = whole_number("batch", batch)
+    seed = check_seed(seed)
     noise = real_number("noise", noise, 0.01, 255)
     folder = check_folder(output, result_files(names), force, [model_file(model)])
-    texture = open_model(model, device)
+    scene = open_scene(model, device)
     with atomic_folder(folder) as scratch:
-        return run(name, texture, scratch, names, noise, batch, seed)
+        return run(name, scene, scratch, names, noise, batch, seed)
 
 
-def run(
-    name: str, model: TextureModel, folder: Path, names: Sequence[str], noise: float, batch: int, seed: int
-) -> Metrics:
+def run(name: str, scene: Scene, folder: Path, names: Sequence[str], noise: float, batch: int, seed: int) -> Metrics:
     steps, seen, stills = SETTINGS[name]
-    system, observed = model.system(noise), np.zeros(steps, bool)
+    texture = scene.texture
+    system = texture.system(noise)
+    observed = np.zeros(steps, bool)
     observed[seen] = True
-    needed = 8 * batch * steps * (system.observation_size + 5 * model.factors) + 2 * model.loadings.numel()
-    require_memory(needed, f"a batch of {batch}", "lower --batch", model.device)
+    needed = 8 * batch * steps * (system.observation_size + 5 * texture.factors) + 2 * texture.loadings.numel()
+    require_memory(needed, f"a batch of {batch}", "lower --batch", texture.device)
     with bar(f"{name.capitalize()}: filtering", len(names), "filter") as progress:
         truth, y = system.sample(steps, batch, seed)
         metrics = describe(name, system, truth, seed)
         metrics |= {
             "noise": noise,
             "missing": [list(gap) for gap in runs(~observed)],
-            "synthetic": model._report.synthetic,
+            "synthetic": scene.report.synthetic,
         }
-        metric = _pixel_metric(model)
-        true_change, shown = _change(truth, metric), {"truth": truth[0].clone()}
+        metric = _pixel_metric(texture)
+        true_change = _change(truth, metric)
+        shown = {"truth": truth[0].clone()}
         for filter_name in names:
             chosen = make_filter(filter_name, system, steps, observed)
             states = chosen.run(y, seed)
@@ -99,14 +113,13 @@ def run(
             shown[filter_name] = states[0].clone()
             del chosen, states
             progress.update()
-    grey = y[0].reshape(steps, *model.observation_shape).clone()
+    grey = y[0].reshape(steps, *texture.block_shape).clone()
     del truth, y
     write_metrics(metrics, folder)
     plots.mse(metrics, folder)
-    if metrics["truth"]:
-        plots.wasserstein(metrics, folder)
-    source = "the synthetic lake" if model._report.synthetic else model._report.source
+    plots.exact_distance(metrics, folder)
+    source = "the synthetic lake" if scene.report.synthetic else scene.report.source
     title = f"{name.capitalize()}: truth sampled from a model of {source}"
-    write_filmstrip(model, shown, stills, observed, title, folder / "filmstrip.png")
-    write_videos(model, shown, grey, observed, metrics, title, folder)
+    write_filmstrip(texture, shown, stills, observed, title, folder / "filmstrip.png")
+    write_videos(texture, shown, grey, observed, metrics, title, folder)
     return metrics

@@ -1,11 +1,51 @@
 """Matrix kernels. All take leading batch dimensions, and every tolerance is relative to its matrix."""
 
 import math
+from functools import reduce
+from typing import NamedTuple
 
 import torch
+from scipy.linalg import lapack
 from torch import Tensor
 
-from .._support.tensors import has_values, surely
+from .._support.tensors import has_values, suits_numpy, surely
+
+LARGE = 32  # from this side on, arithmetic costs more than the call that asks for it
+
+
+def _for_numpy(*matrices: Tensor) -> bool:
+    return matrices[0].shape[-1] >= LARGE and all(m.ndim == 2 for m in matrices) and suits_numpy(*matrices)
+
+
+def product(*matrices: Tensor) -> Tensor:
+    """From left to right, by the faster BLAS."""
+    if _for_numpy(*matrices):
+        return torch.from_numpy(reduce(lambda a, b: a @ b, (matrix.detach().numpy() for matrix in matrices)))
+    return reduce(torch.matmul, matrices)
+
+
+def cholesky(matrix: Tensor) -> tuple[Tensor, bool]:
+    """The lower root, and whether it is known to have failed."""
+    if _for_numpy(matrix):
+        lower, status = lapack.dpotrf(matrix.detach().numpy().T, lower=True)
+        return torch.from_numpy(lower), status != 0 or not math.isfinite(lower[-1, -1])
+    root, info = torch.linalg.cholesky_ex(matrix)
+    return root, surely(info.any())
+
+
+def inverse_root(root: Tensor) -> Tensor:
+    """Of a lower triangular matrix."""
+    if _for_numpy(root):
+        return torch.from_numpy(lapack.dtrtri(root.detach().numpy(), lower=True)[0])
+    return torch.linalg.solve_triangular(root, eye_like(root), upper=False)
+
+
+def solve_with_root(root: Tensor, columns: Tensor) -> Tensor:
+    """(root root')^-1 columns."""
+    if _for_numpy(root, columns):
+        return torch.from_numpy(lapack.dpotrs(root.detach().numpy(), columns.detach().numpy(), lower=True)[0])
+    whitener = inverse_root(root)  # quicker than cholesky_solve on many small matrices
+    return whitener.mT @ (whitener @ columns)
 
 
 def eye_like(matrix: Tensor) -> Tensor:
@@ -21,12 +61,12 @@ def trace(matrix: Tensor) -> Tensor:
 
 
 def symmetric(matrix: Tensor) -> Tensor:
-    return (matrix + matrix.mT) / 2
+    return (matrix + matrix.mT).mul_(0.5)
 
 
 def sandwich(outer: Tensor, inner: Tensor) -> Tensor:
     """outer inner outer', exactly symmetric."""
-    return symmetric(outer @ inner @ outer.mT)
+    return symmetric(product(outer, inner, outer.mT))
 
 
 def spectral_radius(A: Tensor) -> float:
@@ -52,18 +92,35 @@ def factor(covariance: Tensor) -> Tensor:
     return scale[..., :, None] * sqrt_psd(covariance * inverse[..., :, None] * inverse[..., None, :])
 
 
-def polar(matrix: Tensor) -> tuple[Tensor, Tensor | None]:
-    """The partial isometry O = U V' that maximises tr(O' matrix), and the projector I - O'O unless it is zero."""
-    if matrix.shape[-2] >= matrix.shape[-1] >= 32:
+def triangular(wide: Tensor) -> Tensor:
+    """The lower triangular L, with no negative diagonal entry, for which L L' = wide wide'."""
+    rows, columns = wide.shape[-2:]
+    upper = torch.linalg.qr(torch.nn.functional.pad(wide, (0, max(0, rows - columns))).mT, mode="r").R
+    return upper.mT * torch.where(diagonal(upper) < 0, -1, 1)[..., None, :]
+
+
+class Polar(NamedTuple):
+    O: Tensor  # the partial isometry U V' that maximises tr(O' matrix)
+    rest: Tensor | None  # the projector I - O'O, unless it is zero
+
+
+def polar(matrix: Tensor, may_be_regular: bool = True) -> Polar:
+    """A caller who knows that the matrix is singular saves a try at the quicker way."""
+    if may_be_regular and matrix.shape[-2] >= matrix.shape[-1] >= LARGE:
         # Half the time of an SVD. Squaring loses digits, so it serves only a well-conditioned matrix.
-        values, V = torch.linalg.eigh(matrix.mT @ matrix)
-        if surely(values[..., 0] > 1e-7 * values[..., -1]):
-            O = matrix @ ((V * values.rsqrt()[..., None, :]) @ V.mT)
-            return 1.5 * O - 0.5 * O @ (O.mT @ O), None  # a Newton-Schulz step restores O'O = I to round-off
+        values, V = torch.linalg.eigh(product(matrix.mT, matrix))
+        if surely(values[..., 0] > 1e-9 * values[..., -1]):
+            half = V * values[..., None, :] ** -0.25
+            O = product(matrix, product(half, half.mT))
+            if surely(values[..., 0] > 1e-3 * values[..., -1]):
+                return Polar(O, None)
+            # A Newton-Schulz step restores O'O = I to round-off.
+            return Polar(1.5 * O - 0.5 * product(O, product(O.mT, O)), None)
     U, s, Vh = torch.linalg.svd(matrix, full_matrices=False)
     live = s > 1e-12 * s[..., :1]
     Vh = Vh * live[..., None]
-    return U @ Vh, None if s.shape[-1] == matrix.shape[-1] and surely(live) else eye_like(matrix) - Vh.mT @ Vh
+    regular = s.shape[-1] == matrix.shape[-1] and surely(live)
+    return Polar(product(U, Vh), None if regular else eye_like(matrix) - product(Vh.mT, Vh))
 
 
 def side_by_side(*blocks: Tensor) -> Tensor:
@@ -72,11 +129,17 @@ def side_by_side(*blocks: Tensor) -> Tensor:
     return torch.cat([block.expand(*batch, *block.shape[-2:]) for block in blocks], -1)
 
 
+def stacked(*blocks: Tensor) -> Tensor:
+    """The same along their rows."""
+    return side_by_side(*(block.mT for block in blocks)).mT
+
+
 class Convergence:
     """Watches a covariance recursion for its fixed point. A test waits for the device."""
 
     def __init__(self) -> None:
-        self.smallest, self.stalled = math.inf, 0
+        self._smallest = math.inf
+        self._stalled = 0
 
     def reached(self, old: Tensor, new: Tensor) -> bool:
         if not has_values(new) or new.requires_grad:  # a value can settle before its derivative does
@@ -86,7 +149,7 @@ class Convergence:
         scale = diagonal(new).abs().sqrt()
         scale = (scale[..., :, None] * scale[..., None, :]).clamp_min(1e-300)
         change = float(((new - old).abs() / scale).max())
-        self.stalled = 0 if change < self.smallest else self.stalled + 1
-        self.smallest = min(self.smallest, change)
+        self._stalled = 0 if change < self._smallest else self._stalled + 1
+        self._smallest = min(self._smallest, change)
         # On an ill-conditioned system, round-off keeps the change above the first threshold for ever.
-        return change < 1e-13 or (change < 1e-10 and self.stalled > 50)
+        return change < 1e-13 or (change < 1e-10 and self._stalled > 50)

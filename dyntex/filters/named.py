@@ -1,22 +1,26 @@
 """Filters by the names that the command line uses."""
 
-from .._support.errors import DyntexError
+from .._support.errors import one_of
 from .._support.names import FILTERS
 from .._support.tensors import ArrayLike
-from .base import Filter
-from .kalman import KalmanFilter
-from .optimal import OptimalPerceptualFilter
-from .perceptual import PerceptualKalmanFilter, PerSampleFilter, StationaryPerceptualFilter
-from .system import LinearSystem
+from .public import (
+    Filter,
+    KalmanFilter,
+    OptimalPerceptualFilter,
+    PerceptualKalmanFilter,
+    PerSampleFilter,
+    StationaryPerceptualFilter,
+    engine_of,
+)
+from .stepper import Stepper
+from .system.linear_system import LinearSystem
 
 _PLAIN = {"kalman": KalmanFilter, "tic": PerSampleFilter, "stationary": StationaryPerceptualFilter}
 _WEIGHTED = {"pkf": PerceptualKalmanFilter, "optimal": OptimalPerceptualFilter}
 
 
 def check_filter_name(name: str, allowed: tuple[str, ...] = FILTERS) -> str:
-    if name not in allowed:
-        raise DyntexError(f"filter must be one of {', '.join(allowed)}, got {name!r}")
-    return name
+    return one_of("filter", name, allowed)
 
 
 def make_filter(name: str, system: LinearSystem, steps: int | None = None, observed: ArrayLike | None = None) -> Filter:
@@ -24,3 +28,8 @@ def make_filter(name: str, system: LinearSystem, steps: int | None = None, obser
     if family in _PLAIN:
         return _PLAIN[family](system, steps, observed)
     return _WEIGHTED[family](system, steps, observed, weights or "total")
+
+
+def make_stepper(name: str, system: LinearSystem, seed: int = 0) -> Stepper:
+    """For a filter that needs no horizon."""
+    return Stepper(engine_of(make_filter(name, system)), seed)

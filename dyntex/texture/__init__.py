@@ -1,1 +1,1 @@
-"""Texture models: factor analysis, dynamics, the camera, the model file and restoration."""
+"""The paper's model of a dynamic texture: factors, dynamics, the camera, synthesis and rendering."""

@@ -1,17 +1,22 @@
-"""The observation model: full-range luma, averaged over 16x16 blocks, plus white noise. In grey levels."""
+"""The observation model: area means of full-range luma, or of RGB, plus white noise. In grey levels.
 
-from functools import cache
+The paper's camera sees luma in blocks of 16x16 pixels. Where 16 does not divide a side, the blocks still cover
+the whole frame, and are a little smaller.
+"""
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._support.errors import check_seed, real_number
+from .._support.errors import DyntexError, check_seed, real_number
+from .._support.names import SCALES
+from .resampling import Shape, shrink
 
 BLOCK = 16  # pixels across an observed block
-CELL = 4  # pixels across a cell, the resolution at which restoration adds local detail
-_LUMA = (0.299, 0.587, 0.114)
+CELL = 4  # pixels across a cell, the resolution at which restoration estimates
+CELLS_ACROSS = BLOCK // CELL
+LUMA = (0.299, 0.587, 0.114)
 
 
 def check_noise(noise: object) -> float:
@@ -20,56 +25,45 @@ def check_noise(noise: object) -> float:
 
 def luma(rgb: Tensor, dim: int = -1) -> Tensor:
     red, green, blue = rgb.unbind(dim)
-    return _LUMA[0] * red + _LUMA[1] * green + _LUMA[2] * blue
+    return (LUMA[0] * red).add_(green, alpha=LUMA[1]).add_(blue, alpha=LUMA[2])
+
+
+def stream_shape(frame: Shape, scale: int = BLOCK) -> Shape:
+    return -(-frame[0] // scale), -(-frame[1] // scale)
+
+
+def cell_shape(frame: Shape) -> Shape:
+    rows, columns = stream_shape(frame)
+    return CELLS_ACROSS * rows, CELLS_ACROSS * columns
 
 
 def to_cells(frames: Tensor) -> Tensor:
-    """(frames, height, width, 3) to float32 cell means (frames, 3, height / 4, width / 4)."""
-    return functional.avg_pool2d(frames.float().permute(0, 3, 1, 2), CELL)
+    """(frames, height, width, 3) to float32 cell means (frames, 3, cell rows, cell columns)."""
+    _, height, width, _ = frames.shape
+    return shrink(frames.float().permute(0, 3, 1, 2), cell_shape((height, width)))
 
 
 def observe_cells(cells: Tensor) -> Tensor:
-    """The noiseless observation (frames, rows, columns) of cell means."""
-    return functional.avg_pool2d(luma(cells, 1)[:, None], BLOCK // CELL)[:, 0]
-
-
-def observe(frames: Tensor) -> Tensor:
-    """The noiseless observation (frames, rows, columns) of RGB frames (frames, height, width, 3)."""
-    return torch.cat([observe_cells(to_cells(some)) for some in frames.split(4)])
+    """The paper's noiseless observation (frames, rows, columns) of cell means."""
+    return functional.avg_pool2d(luma(cells, 1)[:, None], CELLS_ACROSS)[:, 0]
 
 
 class Camera:
     """Observes frames with seeded noise, which does not depend on how they are batched."""
 
-    def __init__(self, noise: float, seed: int) -> None:
-        self.noise, self._random = check_noise(noise), np.random.default_rng(check_seed(seed))
+    def __init__(self, noise: float, seed: int, scale: int = BLOCK, colour: bool = False) -> None:
+        if isinstance(scale, bool | float) or scale not in SCALES:
+            raise DyntexError(f"scale must be one of {', '.join(map(str, SCALES))}, got {scale!r}")
+        self.noise = check_noise(noise)
+        self.scale = scale
+        self.colour = bool(colour)
+        self._random = np.random.default_rng(check_seed(seed))
 
     def capture(self, frames: Tensor) -> Tensor:
-        clean = observe(frames)
+        """RGB (frames, height, width, 3) gives luma (frames, rows, columns), or RGB (frames, rows, columns, 3)."""
+        _, height, width, _ = frames.shape
+        shape = stream_shape((height, width), self.scale)
+        small = torch.cat([shrink(some.float().permute(0, 3, 1, 2), shape) for some in frames.split(4)])
+        clean = small.permute(0, 2, 3, 1) if self.colour else luma(small, 1)
         white = self._random.standard_normal(clean.shape, dtype=np.float32)
         return clean + self.noise * torch.from_numpy(white).to(clean.device)
-
-
-@cache
-def bicubic_taps(factor: int) -> np.ndarray:
-    """(factor, 5): the weights of samples i - 2 to i + 2 in each of the outputs that replace sample i."""
-    distance = np.abs((np.arange(factor)[:, None] + 0.5) / factor - 0.5 - np.arange(-2, 3))
-    near, far = (1.25 * distance - 2.25) * distance**2 + 1, -0.75 * (distance - 1) * (distance - 2) ** 2
-    return np.where(distance <= 1, near, far * (distance < 2)).astype(np.float32)
-
-
-def edge_padded(values: Tensor) -> Tensor:
-    """(..., rows, columns) with the first and last row repeated twice."""
-    first, last = values[..., :1, :], values[..., -1:, :]
-    return torch.cat([first, first, values, last, last], -2)
-
-
-def enlarge_rows(values: Tensor, factor: int) -> Tensor:
-    taps = torch.as_tensor(bicubic_taps(factor)).to(values.device)
-    windows = edge_padded(values).unfold(-2, 5, 1).mT
-    return (taps.expand(*windows.shape[:-2], -1, -1) @ windows).flatten(-3, -2)
-
-
-def enlarge(planes: Tensor, factor: int) -> Tensor:
-    """Bicubic enlargement of (..., rows, columns). It equals torch's, and as two products is far quicker."""
-    return enlarge_rows(enlarge_rows(planes.mT, factor).mT, factor)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._support.tensors import has_values
 from ..filters.linalg import eye_like, spectral_radius, symmetric
-from ..filters.system import LinearSystem
+from ..filters.system.linear_system import LinearSystem
 
 _LARGEST_RADIUS = 0.9999  # an exactly periodic clip would reach 1, and never forget its start
 

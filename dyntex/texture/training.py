@@ -1,8 +1,8 @@
-"""Training from end to end: check the job, read the clip twice, fit the factors, dynamics and detail."""
+"""Training a texture: check the job, read the clip twice, fit the factors and their dynamics."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 import torch
@@ -16,10 +16,10 @@ from ..video.clip import SYNTHETIC_COMMENT, ArrayClip, Clip, check_fps
 from . import factors as analysis
 from . import limits
 from .camera import BLOCK, CELL
-from .detail_fit import fit_detail
 from .dynamics import fit_dynamics
-from .storage import Report
-from .survey import SAMPLED_VALUES, inspect, survey
+from .inspection import inspect
+from .survey import SAMPLED_VALUES, Survey, survey
+from .texture import Texture
 
 DEFAULT_FACTORS = 128
 DEFAULT_SIDE = 512
@@ -27,9 +27,72 @@ _KEPT_BYTES = 500e6  # a clip this small is decoded once and kept
 _BATCH = 32
 
 
+@dataclass(frozen=True)
+class Options:
+    """As `TextureModel.fit` takes them."""
+
+    size: SizeLike = None
+    factors: int | None = None
+    solver: str = "fast"
+    fps: float | Fraction | None = None
+    seed: int = 0
+    default_factors: int = DEFAULT_FACTORS
+
+
+@dataclass(frozen=True)
+class Report:
+    """How a model was made."""
+
+    source: str  # the clip's name, without its folder
+    source_size: list[int]  # [width, height] in square pixels, before the centre crop
+    first_frame: int
+    distinct_frames: int
+    synthetic: bool
+    solver: str
+    explained_variance: float
+    log_likelihood: list[float]  # per value, for pixels in 0..1, at each iteration
+
+
+class Footage:
+    """The training frames, to be read several times."""
+
+    def __init__(self, clip: Clip | ArrayClip, size: tuple[int, int], keep: bool) -> None:
+        self._clip = clip
+        self._size = size
+        self._keep = keep
+        self._kept: list[np.ndarray] = []
+
+    def batches(self, label: str) -> Iterator[np.ndarray]:
+        """uint8 (frames, height, width, 3), under a progress bar."""
+        read = []
+        with bar(label, len(self._clip.span)) as progress:
+            for batch in self._kept or self._clip.batches(self._size, _BATCH):
+                if self._keep:
+                    read.append(batch)
+                yield batch
+                progress.update(len(batch))
+        self._kept = read
+
+
+@dataclass(frozen=True)
+class Trained:
+    """A texture, and what a later stage needs to learn more from the same frames."""
+
+    texture: Texture
+    report: Report
+    footage: Footage
+    survey: Survey
+    sample_noise_variance: Tensor  # psi of the survey's sampled values
+
+
 def _size(clip: Clip | ArrayClip, size: SizeLike) -> tuple[int, int]:
+    if isinstance(size, str) and size.strip().lower() == "full":
+        return clip.source_size
     if size is not None:
-        return parse_size(size)
+        chosen = parse_size(size)
+        if chosen != clip.source_size:
+            limits.check_whole_blocks(*chosen)
+        return chosen
     side = min(DEFAULT_SIDE, min(clip.source_size) // BLOCK * BLOCK)
     if not side:
         raise DyntexError("{} is {}x{}, smaller than one {} pixel block".format(clip.name, *clip.source_size, BLOCK))
@@ -56,70 +119,64 @@ def _supported(wanted: int, asked: int | None, most: int, reason: str) -> int:
 
 
 def _check_memory(count: int, values: int, factors: int, solver: str, device: torch.device) -> None:
-    fixed = 0.8e9 + values * (6.5 * factors + 8 * _BATCH + 500)
-    each_frame = SAMPLED_VALUES + values / CELL**2 + 100 * factors + (40 * values if solver == "sklearn" else 0)
-    job, advice = f"training on {count} frames at this size", "lower --size, --factors or --frames"
+    fixed = 1.0e9 + values * (6.5 * factors + 8 * _BATCH + 600)
+    each_frame = SAMPLED_VALUES + values / CELL**2 + 100 * factors
+    if solver == "sklearn":
+        each_frame += 40 * values
+    job = f"training on {count} frames at this size"
+    advice = "lower --size, --factors or --frames"
     require_memory(fixed + count * each_frame, job, advice)
     if device.type == "cuda":
         require_memory(fixed + count * SAMPLED_VALUES, job, advice, device)
 
 
-def train(
-    clip: Clip | ArrayClip,
-    *,
-    size: SizeLike = None,
-    factors: int | None = None,
-    default_factors: int = DEFAULT_FACTORS,
-    solver: str = "fast",
-    fps: float | Fraction | None = None,
-    detail: bool = True,
-    seed: int,
-    device: torch.device,
-) -> dict[str, Any]:
-    """The arguments of `TextureModel`."""
+def _half_loadings(W: Tensor) -> Tensor:
+    """(factors, values) in float32 to (values, factors) in float16, in tiles that stay in cache."""
+    loadings = W.new_empty(W.shape[::-1], dtype=torch.float16)
+    for rows, columns in zip(loadings.split(4096), W.split(4096, 1), strict=True):
+        rows.copy_(columns.half().T)
+    return loadings
+
+
+def train(clip: Clip | ArrayClip, options: Options, device: torch.device) -> Trained:
+    solver = options.solver
     if solver not in ("fast", "sklearn"):
         raise DyntexError(f"solver must be 'fast' or 'sklearn', got {solver!r}")
-    asked = None if factors is None else whole_number("factors", factors, 1, limits.MAX_FACTORS)
-    seed, rate = check_seed(seed), None if fps is None else check_fps(fps)
-    width, height = size = _size(clip, size)
+    asked = None if options.factors is None else whole_number("factors", options.factors, 1, limits.MAX_FACTORS)
+    seed = check_seed(options.seed)
+    fps = clip.fps if options.fps is None else check_fps(options.fps)
+    width, height = size = _size(clip, options.size)
     limits.check_size(width, height)
-    values, wanted = 3 * width * height, asked or default_factors
+    values = 3 * width * height
+    wanted = asked or options.default_factors
     _check_count(len(clip.span), clip.name, asked)
     _check_memory(len(clip.span), values, min(wanted, len(clip.span)), solver, device)
 
-    keep = len(clip.span) * values <= _KEPT_BYTES or solver == "sklearn"
-    kept: list[np.ndarray] = []
-
-    def first_pass() -> Iterator[np.ndarray]:
-        with bar("Reading the clip", len(clip.span)) as progress:
-            for batch in clip.batches(size, _BATCH):
-                kept.extend([batch] * keep)
-                yield batch
-                progress.update(len(batch))
-
-    def second_pass() -> Iterator[Tensor]:
-        with bar("Fitting the loadings", count) as progress:
-            for batch in (kept.pop(0) for _ in range(len(kept))) if keep else clip.batches(size, _BATCH):
-                yield torch.from_numpy(batch).flatten(1)
-                progress.update(len(batch))
-
-    found = survey(first_pass(), len(clip.span), size, seed)
-    count = len(found.sample)
-    _check_count(count, clip.name, asked)
+    footage = Footage(clip, size, keep=len(clip.span) * values <= _KEPT_BYTES or solver == "sklearn")
+    found = survey(footage.batches("Reading the clip"), len(clip.span), size, seed)
+    _check_count(len(found.sample), clip.name, asked)
     distinct = inspect(found, clip.name, clip.span.start)
     wanted = _supported(wanted, asked, max(1, distinct - 1), f"{clip.name} has only {distinct} distinct frames")
+
     with bar("Finding the factors"):
         latents, psi, trace = analysis.fit_basis(torch.from_numpy(found.sample).to(device), wanted, seed)
     rank = latents.shape[1]
     wanted = _supported(wanted, asked, rank, f"{clip.name} varies in only {rank} independent ways")
+    rows = (torch.from_numpy(batch).flatten(1) for batch in footage.batches("Fitting the loadings"))
     if solver == "sklearn":
+        frames = torch.cat(list(rows))
         with bar("Running scikit-learn's FactorAnalysis"):
-            fitted, trace = analysis.fit_sklearn(torch.from_numpy(np.concatenate(kept)).flatten(1), wanted, seed)
+            fitted, trace = analysis.fit_sklearn(frames, wanted, seed)
     else:
-        fitted = analysis.fit_loadings(second_pass(), latents, device)
-    loadings = torch.empty(values, wanted, dtype=torch.float16, device=fitted.mean.device)
-    for rows, columns in zip(loadings.split(4096), fitted.loadings.split(4096, 1), strict=True):
-        rows.copy_(columns.half().T)
+        fitted = analysis.fit_loadings(rows, latents, device)
+
+    texture = Texture(
+        mean=fitted.mean.view(height, width, 3),
+        loadings=_half_loadings(fitted.loadings).view(height, width, 3, wanted),
+        noise_variance=fitted.noise_variance.view(height, width, 3),
+        A=fit_dynamics(fitted.latents),
+        fps=fps,
+    )
     report = Report(
         source=clip.short_name,
         source_size=list(clip.source_size),
@@ -130,14 +187,4 @@ def train(
         explained_variance=fitted.explained_variance,
         log_likelihood=trace,
     )
-    parts = {
-        "mean": fitted.mean.view(height, width, 3),
-        "loadings": loadings.view(height, width, 3, wanted),
-        "noise_variance": fitted.noise_variance.view(height, width, 3),
-        "A": fit_dynamics(fitted.latents),
-        "fps": rate or clip.fps,
-        "_checksums": torch.from_numpy(found.checksums.copy()),
-        "_report": report,
-    }
-    del fitted, columns  # the float32 loadings, before the next stage needs the room
-    return parts | {"_detail": fit_detail(found, psi, wanted, seed) if detail else None}
+    return Trained(texture.to(device), report, footage, found, psi)

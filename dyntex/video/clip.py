@@ -1,7 +1,7 @@
 """A range of frames of a video file or an image folder, at a chosen size, to be read any number of times."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from fractions import Fraction
 from pathlib import Path
 
@@ -10,11 +10,12 @@ import torch
 
 from .._support.errors import DyntexError, real_number, warn
 from .._support.files import PathLike
-from .._support.ranges import RangeLike, parse_range, within
+from .._support.ranges import Range, RangeLike, parse_range, within
 from .._support.tensors import ArrayLike, as_real
+from .._support.threads import one_ahead
 from .decode import decode
 from .images import crop_and_scale, list_images, read_image
-from .probe import probe
+from .probe import VideoInfo, probe
 
 DEFAULT_FPS = Fraction(30)  # for frames that come without a rate
 SYNTHETIC_COMMENT = "synthetic clip rendered by dyntex"
@@ -28,12 +29,14 @@ class Clip:
     """`span` is the frames' numbers in the source. An open-ended one is exact after the first full read."""
 
     def __init__(self, path: PathLike, frames: RangeLike = None) -> None:
-        self.path, self._bounds = Path(path), parse_range(frames)
+        self.path = Path(path)
+        self.name = str(path)
+        self.short_name = os.fsencode(self.path.absolute().name).decode(errors="replace")
+        bounds = parse_range(frames)
         self._images = list_images(self.path) if self.path.is_dir() else []
         self.info = None if self._images else probe(path)
-        self.span = within(self._bounds, self.info.packets if self.info else len(self._images), "frames", str(path))
+        self.select(bounds)
         self.fps = self.info.mean_fps if self.info else DEFAULT_FPS
-        self.name, self.short_name = (str(path), os.fsencode(self.path.absolute().name).decode(errors="replace"))
         self.comment = self.info.tags.get("COMMENT") if self.info else None
         if self.info is None:
             rows, columns, _ = read_image(self._images[self.span.start]).shape
@@ -46,26 +49,33 @@ class Clip:
                     f"at the mean rate of {float(self.fps):.4g} frames/s"
                 )
 
-    def limit(self, count: int) -> None:
-        """Keep at most the first `count` frames."""
-        if count < len(self.span):
-            self.span = self.span[:count]
-            self._bounds = self.span.start, self.span.stop
+    def select(self, bounds: Range) -> None:
+        """Use these frames of the source from now on."""
+        self._bounds = bounds
+        self.span = within(bounds, self.info.packets if self.info else len(self._images), "frames", self.name)
 
     def batches(self, size: tuple[int, int], batch: int = 16) -> Iterator[np.ndarray]:
         """uint8 RGB (frames, height, width, 3), cropped to the centre and scaled to `size`."""
-        if self.info is None:
-            for start in self.span[::batch]:
-                files = self._images[start : min(start + batch, self.span.stop)]
-                yield np.stack([crop_and_scale(self._image(file), size) for file in files])
+        if self.info is not None:
+            yield from one_ahead(self._decoded(self.info, size, batch))
             return
+        for start in self.span[::batch]:
+            files = self._images[start : min(start + batch, self.span.stop)]
+            yield np.stack([crop_and_scale(self._image(file), size) for file in files])
+
+    def _decoded(self, info: VideoInfo, size: tuple[int, int], batch: int) -> Generator[np.ndarray, None, None]:
+        start, stop = self._bounds
         count = 0
-        for frames in decode(self.info, size, self._bounds[1], batch):
-            wanted = frames[max(0, self.span.start - count) :]
-            count += len(frames)
-            if len(wanted):
-                yield wanted
-        self.span = within(self._bounds, count, "frames", str(self.path))
+        pending = []
+        for count, frame in enumerate(decode(info, size, stop), 1):
+            if count > start:
+                pending.append(frame.pixels)
+            if len(pending) == batch:
+                yield np.stack(pending)
+                pending = []
+        if pending:
+            yield np.stack(pending)
+        self.span = within(self._bounds, count, "frames", self.name)
 
     def _image(self, file: Path) -> np.ndarray:
         image = read_image(file)
@@ -80,7 +90,8 @@ class ArrayClip:
     """Frames in memory, read like a `Clip`."""
 
     name = short_name = "the array"
-    fps, comment = DEFAULT_FPS, None
+    fps = DEFAULT_FPS
+    comment = None
 
     def __init__(self, array: ArrayLike, frames: RangeLike = None) -> None:
         pixels = as_real("clip", array)

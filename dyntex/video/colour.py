@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 _KR, _KB = 0.2126, 0.0722
 _Y = (_KR, 1 - _KR - _KB, _KB)
@@ -12,31 +13,42 @@ _TO_YUV = [
 ]
 
 
+def even(size: tuple[int, int]) -> tuple[int, int]:
+    """The size of a frame's planes. An odd side repeats its last line, which the encoder crops."""
+    width, height = size
+    return width + width % 2, height + height % 2
+
+
 def yuv_matrix(like: Tensor) -> Tensor:
-    """(3, 3), to multiply RGB rows by. Black is not added."""
-    return torch.tensor(_TO_YUV, dtype=like.dtype).T.to(like.device)
-
-
-def yuv420_change(rgb: Tensor) -> Tensor:
-    """The linear part of the conversion: (frames, height, width, 3) to (frames, 1.5 height width)."""
-    matrix = yuv_matrix(rgb)
-    chroma = torch.nn.functional.avg_pool2d(rgb.permute(0, 3, 1, 2), 2).permute(0, 2, 3, 1) @ matrix[:, 1:]
-    return torch.cat([(rgb @ matrix[:, 0]).flatten(1), chroma.permute(0, 3, 1, 2).flatten(1)], 1)
+    """(3, 3), to multiply RGB columns by. Black is not added."""
+    return torch.tensor(_TO_YUV, dtype=like.dtype).to(like.device)
 
 
 def yuv420(rgb: Tensor) -> Tensor:
-    planes = yuv420_change(rgb.float())
-    pixels = rgb.shape[1] * rgb.shape[2]
-    planes[:, :pixels] += 16
-    planes[:, pixels:] += 128
-    return planes
+    """(frames, height, width, 3) to float32 (frames, 1.5 height width)."""
+    _, height, width, _ = rgb.shape
+    planes = rgb.permute(0, 3, 1, 2).to(torch.float32, memory_format=torch.contiguous_format)
+    if height % 2 or width % 2:
+        planes = functional.pad(planes, (0, width % 2, 0, height % 2), mode="replicate")
+    matrix = yuv_matrix(planes).expand(len(planes), 3, 3)
+    rows = planes[:, :, ::2] + planes[:, :, 1::2]
+    quarters = (rows[..., ::2] + rows[..., 1::2]) / 4
+    luma = matrix[:, :1] @ planes.flatten(2) + 16
+    chroma = matrix[:, 1:] @ quarters.flatten(2) + 128
+    return torch.cat([luma.flatten(1), chroma.flatten(1)], 1)
 
 
 def to_bytes(values: Tensor) -> Tensor:
     return (values + 0.5).clamp_(0, 255).to(torch.uint8)
 
 
+def planes_of(rgb: Tensor) -> Tensor:
+    """uint8 planes (frames, values), on the CPU, of RGB (frames, height, width, 3)."""
+    return to_bytes(yuv420(rgb)).cpu()
+
+
 def split_planes(frames: Tensor, width: int, height: int) -> tuple[Tensor, Tensor]:
     """Views of flat 4:2:0 frames: luma (frames, 1, height, width) and chroma (frames, 2, height/2, width/2)."""
-    luma, chroma = frames[:, : width * height], frames[:, width * height :]
+    luma = frames[:, : width * height]
+    chroma = frames[:, width * height :]
     return luma.unflatten(1, (1, height, width)), chroma.unflatten(1, (2, height // 2, width // 2))

@@ -1,62 +1,70 @@
-"""Decoding a video file into raw frames: each stored frame once, upright, with square pixels."""
+"""Decoding a video file: each stored frame once, upright, with square pixels."""
 
 from collections.abc import Iterator
-from typing import IO
+from fractions import Fraction
+from itertools import islice
 
-import numpy as np
+import av
+from av.video.frame import VideoFrame
+from av.video.stream import VideoStream
 
 from .._support.errors import DyntexError, warn
-from . import ffmpeg
+from .container import open_file, video_stream
+from .convert import Converter, Frame
 from .probe import VideoInfo
 
-_EXACT = "flags=bicubic+accurate_rnd+full_chroma_int"  # ffmpeg's quick conversion is a grey level too dark
-# Linear up to half of 100 nits, then a smooth roll-off.
-_TONE_MAP = "zscale=t=linear:npl=100,format=gbrpf32le,zscale=p=bt709,tonemap=mobius:param=0.5:desat=0,zscale=t=bt709"
+
+class Decoder:
+    """Packets in, frames out. It goes on past damage, and notes it."""
+
+    def __init__(self, stream: VideoStream, size: tuple[int, int] | None, deep: bool) -> None:
+        self._stream = stream
+        self._converter = Converter(size, stream.sample_aspect_ratio or Fraction(1), deep)
+        self._started = False
+        self.damaged = False
+
+    def push(self, packet: av.Packet | None) -> Iterator[Frame]:
+        """None ends the stream."""
+        for frame in self._decoded(packet):
+            self._started = True
+            self.damaged = self.damaged or frame.is_corrupt
+            yield from self._converter.push(frame)
+        if packet is None:
+            yield from self._converter.flush()
+
+    def _decoded(self, packet: av.Packet | None) -> list[VideoFrame]:
+        if packet is not None and not packet.size:
+            return []
+        try:
+            frames = self._stream.decode(packet)
+        except av.FFmpegError:
+            self.damaged = self.damaged or self._started  # a stream may well start between key frames
+            return []
+        for frame in frames:
+            frame.time_base = self._stream.time_base
+        self.damaged = self.damaged or (packet is not None and packet.is_corrupt)
+        return frames
 
 
-def read_into(source: IO[bytes], array: np.ndarray) -> int:
-    """Fill an array from a pipe, which may deliver in pieces. Returns how many bytes came before its end."""
-    view, filled = array.reshape(-1).view(np.uint8).data, 0
-    while filled < len(view) and (count := source.readinto(view[filled:])):  # type: ignore[attr-defined]
-        filled += count
-    return filled
-
-
-def decode(
-    info: VideoInfo, size: tuple[int, int] | None, stop: int | None, batch: int, deep: bool = False
-) -> Iterator[np.ndarray]:
-    """Batches (frames, height, width, 3) of full-range RGB: uint8, or float32 grey levels if `deep`.
-
-    Frames are cropped to the centre and scaled to `size`; with None they keep their stored pixels.
-    """
+def decode(info: VideoInfo, size: tuple[int, int] | None, stop: int | None, deep: bool = False) -> Iterator[Frame]:
+    """The frames before `stop`, as `Converter` gives them."""
     if info.cut_off and (stop is None or stop >= info.packets):
         raise DyntexError(
             f"{info.path} is cut off after about {info.packets} frames; to use what is there, give "
             f"--frames 0:{max(1, info.packets - 8)} or copy it into a whole file with ffmpeg"
         )
-    width, height = size or (info.width, info.height)
-    filters = ["bwdif=mode=send_frame"] if info.interlaced else []
-    if size is not None:
-        filters.append(f"crop=w='min(iw,ih*{width}/{height}/sar)':h='min(ih,iw*sar*{height}/{width})':exact=1")
-    if info.hdr:
-        filters.append(_TONE_MAP)
-    # Planar first: ffmpeg's exact conversion is vectorised only for planes.
-    filters += [f"scale={width}:{height}:{_EXACT}", "format=rgb48le" if deep else "format=gbrp,format=rgb24"]
-    # Numbering the frames anew keeps odd timestamps from upsetting the output.
-    filters.append("settb=1/25,setpts=N")
-    arguments = [*ffmpeg.reading(info.path), "-map", f"0:{info.stream}", "-vf", ",".join(filters)]
-    arguments += ["-fps_mode", "passthrough", "-enc_time_base", "1/25"]
-    arguments += [] if stop is None else ["-frames:v", str(stop)]
-    with ffmpeg.run([*arguments, "-f", "rawvideo", "pipe:1"]) as process:
-        while True:
-            frames = np.empty((batch, height, width, 3), "<u2" if deep else np.uint8)
-            count = read_into(process.stdout, frames) // frames[0].nbytes
-            if count:
-                yield frames[:count] / np.float32(257) if deep else frames[:count]
-            if count < batch:
-                break
-        if process.wait():
-            raise DyntexError(f"cannot decode {info.path}: {process.failure()}")
-        damage = process.complaints() + [line for line in process.complaints("warning") if "corrupt" in line]
-        if damage and not info.cut_off:
-            warn(f"{info.path} is damaged or cut off, and some frames may be wrong or lost: {damage[0]}")
+    with open_file(info.path) as container:
+        stream = video_stream(container, info.path)
+        decoder = Decoder(stream, size, deep)
+
+        def frames() -> Iterator[Frame]:
+            for packet in container.demux(stream):
+                yield from decoder.push(packet)
+            yield from decoder.push(None)
+
+        try:
+            yield from islice(frames(), stop)
+        except av.FFmpegError as error:
+            raise DyntexError(f"cannot decode {info.path}: {error.strerror}") from error
+    if decoder.damaged and not info.cut_off:
+        warn(f"{info.path} is damaged or cut off, and some frames may be wrong or lost")

@@ -40,10 +40,12 @@ def read_image(path: Path) -> np.ndarray:
 
 
 def crop_and_scale(image: np.ndarray, size: tuple[int, int]) -> np.ndarray:
-    (rows, columns, _), (width, height) = image.shape, size
+    rows, columns, _ = image.shape
+    width, height = size
     kept_rows = max(1, min(rows, round(columns * height / width)))
     kept_columns = max(1, min(columns, round(rows * width / height)))
-    top, left = (rows - kept_rows) // 2, (columns - kept_columns) // 2
+    top = (rows - kept_rows) // 2
+    left = (columns - kept_columns) // 2
     image = image[top : top + kept_rows, left : left + kept_columns]
     if image.shape[:2] == (height, width):
         return image

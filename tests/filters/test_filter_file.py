@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 import dyntex
-from dyntex.filters import batch_file
+from dyntex.filters.files import batch_file
 from dyntex.filters.named import make_filter
 from oracles import assert_close, holes, random_arrays, random_system
 

@@ -45,7 +45,7 @@ def test_matches_statsmodels_long_after_convergence(n, m):
         return smoother.smooth()
 
     kalman = dyntex.KalmanFilter(system, 700)
-    assert len(kalman._plan) < 300
+    assert len(kalman._engine._kept) < 300
     assert_close(kalman.run(y), reference().filtered_state.T)
     y[300:340] = y[500:520, 0] = np.nan
     expected = reference()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dyntex
-from dyntex.filters import dual_newton
+from dyntex.filters.design.optimal import newton
 from oracles import Dense, assert_close, random_arrays, random_system
 
 
@@ -12,7 +12,7 @@ from oracles import Dense, assert_close, random_arrays, random_system
 def tolerance(request, monkeypatch):
     """Runs a test with each solver, and gives the gap asked of it."""
     if request.param == "lbfgs":
-        monkeypatch.setattr(dual_newton, "affordable", lambda steps, n: False)
+        monkeypatch.setattr(newton, "affordable", lambda steps, n: False)
     return 1e-5 if request.param == "newton" else 1e-3
 
 

@@ -1,0 +1,114 @@
+"""Sharing the machine.
+
+The thread pools of torch and of numpy's BLAS spin between operations. Over many small operations on a machine with
+other work, each then waits a whole time slice for a thread that is not running. So such work keeps to one thread,
+and is split by hand, over threads that sleep, where it is worth splitting.
+"""
+
+import math
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import TypeVar
+
+import torch
+from threadpoolctl import ThreadpoolController
+
+from . import cgroups
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class _Limits(threading.local):
+    callers_threads: int | None = None  # torch's setting outside the outermost `limited`
+
+
+class _SharedBlasLimit:
+    """BLAS has one setting for the process. The first thread in lowers it, and the last one out puts it back."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._restore = ExitStack()
+
+    @contextmanager
+    def at_most(self, threads: int) -> Iterator[None]:
+        with self._lock:
+            self._users += 1
+            for library in _blas().lib_controllers:
+                if (before := library.num_threads) > threads:
+                    self._restore.callback(library.set_num_threads, before)
+                    library.set_num_threads(threads)
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._restore.close()
+
+
+_limits = _Limits()
+_blas_limit = _SharedBlasLimit()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def _allowance() -> int:
+    affinity = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, math.ceil(min(affinity, cgroups.cpu_quota())))
+
+
+def cores() -> int:
+    """The threads that dyntex may use: the caller's torch setting, within the CPU quota."""
+    return min(_limits.callers_threads or torch.get_num_threads(), _allowance())
+
+
+@contextmanager
+def limited(threads: int) -> Iterator[None]:
+    """At most this many threads in torch and in BLAS. The caller's settings are never raised, and are put back."""
+    before = torch.get_num_threads()
+    outer = _limits.callers_threads
+    _limits.callers_threads = outer or before
+    try:
+        if threads < before:
+            torch.set_num_threads(threads)
+        with _blas_limit.at_most(threads):
+            yield
+    finally:
+        _limits.callers_threads = outer
+        if threads < before:
+            torch.set_num_threads(before)
+
+
+@contextmanager
+def workers() -> Iterator[ThreadPoolExecutor]:
+    """`cores()` threads, each with one thread of torch and of BLAS, and no gradients."""
+
+    def start() -> None:
+        torch.set_num_threads(1)
+        torch.set_grad_enabled(False)
+
+    pool = ThreadPoolExecutor(cores(), initializer=start)
+    with limited(1):
+        try:
+            yield pool
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def in_parallel(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """`work` on each item, by `workers`."""
+    if len(items) < 2 or cores() < 2:
+        with limited(1), torch.no_grad():
+            return [work(item) for item in items]
+    with workers() as pool:
+        return list(pool.map(work, items))

@@ -1,0 +1,54 @@
+"""Keeping the caller's torch settings out of dyntex's results, and leaving them as they were."""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
+
+_DEVICE_TYPES = ("cpu", "cuda", "mps")
+
+
+def _float32_switches() -> list[Any]:
+    """Each may trade float32 for TF32 or bfloat16."""
+    backends: Any = torch.backends
+    return [backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul, backends.mkldnn.conv]
+
+
+@contextmanager
+def own_settings() -> Iterator[None]:
+    """float32 and the CPU by default, no autocast, and full precision. Only what differs is touched."""
+    with ExitStack() as stack:
+        if (dtype := torch.get_default_dtype()) != torch.float32:
+            stack.callback(torch.set_default_dtype, dtype)
+            torch.set_default_dtype(torch.float32)
+        if torch.get_default_device().type != "cpu":
+            stack.enter_context(torch.device("cpu"))
+        for device_type in _DEVICE_TYPES:
+            if torch.is_autocast_enabled(device_type):
+                stack.enter_context(torch.autocast(device_type, enabled=False))
+        for switch in _float32_switches():
+            if (precision := switch.fp32_precision) not in ("ieee", "none"):
+                stack.callback(setattr, switch, "fp32_precision", precision)
+                switch.fp32_precision = "ieee"
+        yield
+
+
+def isolated(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """For a public function through which gradients may flow."""
+    return own_settings()(function)
+
+
+def isolated_job(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """For a public function that gives no gradients, and whose tensors are ordinary ones in any grad mode."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Parameters.args, **options: Parameters.kwargs) -> Result:
+        with own_settings(), torch.inference_mode(False), torch.no_grad():
+            return function(*arguments, **options)
+
+    return wrapped

@@ -1,0 +1,70 @@
+"""The dual of the optimal filter's convex program.
+
+A causal filter with perfect perception costs c - 2 sum_k tr(B_k Psi_k). For any positive definite Lambda_k with
+Delta_k = Lambda_k - A' Lambda_(k+1) A >= 0, what it saves on c is at most
+
+    g = sum_k tr(Delta_k X_k) + tr(Z_k' Lambda_k^-1 Z_k),      Z_k = B_k L_k,
+
+where X_k is the covariance of the Kalman state. At the least g, Psi_k = Lambda_k^-1 Z_k L_k'. The problem is
+stored in coordinates where each X_k is I.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...linalg import eye_like, sandwich, trace
+from ..riccati import KalmanStep
+
+_FLOOR = 2e-15  # added to X_k, relative to its trace. A larger X only loosens the bound, so it stays proven.
+
+
+class Iterate(NamedTuple):
+    """A solver's present point. Its tensors hold only until the next one."""
+
+    g: float
+    V: Tensor  # Lambda^-1 Z
+    excess: float  # a guess at how far g is above its least value
+    G: Tensor | None = None  # factors of Delta, from a solver whose V may ask for more than is known
+
+
+class DualProblem:
+    def __init__(self, steps: Sequence[KalmanStep], B: Sequence[Tensor], L: Sequence[Tensor]) -> None:
+        I = eye_like(steps[0].A)
+        self.A, self.Z, self._roots = (I.new_zeros(len(steps), *I.shape) for _ in range(3))
+        typical = torch.stack([step.update.F.square().sum() for step in steps if step.update is not None]).mean()
+        X = torch.zeros_like(I)
+        for k, step in enumerate(steps):
+            X = sandwich(step.A, X)
+            if step.update is not None:
+                F = step.update.F
+                X = X + F @ F.mT
+            floor = _FLOOR * (trace(X) + typical) * I
+            while torch.linalg.cholesky_ex(X := X + floor).info and floor.isfinite().all():
+                floor = 10 * floor
+            root = self._roots[k] = torch.linalg.cholesky(X)
+            self.Z[k] = root.mT @ B[k] @ L[k]
+            if k:
+                self.A[k] = torch.linalg.solve_triangular(root, step.A @ self._roots[k - 1], upper=False)
+        self.scale = float(torch.linalg.vector_norm(self.Z, dim=(1, 2)).mean()) / len(I) ** 0.5
+        self.Z /= self.scale or 1
+
+    def accumulate(self, Delta: Tensor) -> Tensor:
+        """Turn Delta into Lambda, in place."""
+        for k in reversed(range(len(Delta) - 1)):
+            Delta[k].addmm_(self.A[k + 1].mT, Delta[k + 1] @ self.A[k + 1])
+        return Delta
+
+    def targets(self, V: Tensor) -> Tensor:
+        """From V_k = Lambda_k^-1 Z_k in stored coordinates, the wanted E[z_k e_k'] in the system's."""
+        return self._roots @ V
+
+    def prices(self, G: Tensor) -> Tensor:
+        """A' Lambda_(k+1) A in the system's coordinates: what knowledge kept at step k is worth later."""
+        prices = self.accumulate(G @ G.mT)
+        for k, root in enumerate(self._roots):
+            half = torch.linalg.solve_triangular(root.mT, prices[k] - G[k] @ G[k].mT, upper=True)
+            prices[k] = self.scale * torch.linalg.solve_triangular(root.mT, half.mT, upper=True)
+        return prices

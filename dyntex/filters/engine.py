@@ -1,0 +1,222 @@
+"""The way of a checked batch: group it by pattern, design each group's gains, apply them."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.cores import cores, limited
+from .._support.devices import free_bytes
+from .._support.errors import DyntexError
+from .._support.tensors import ArrayLike, has_values, surely, wants_gradients
+from .design.plan import Designer, Plan, Stretch, each_step
+from .design.recipes import Recipe
+from .design.riccati import start_spread, warn_of_lost_digits
+from .design.sensor import Sensors
+from .linalg import LARGE
+from .run import lanes, patterns, runner
+from .run.batch import Batch
+from .run.patterns import Group
+from .run.statistics import Sequences
+from .system.linear_system import LinearSystem
+from .system.state_space import StateSpace
+
+_DESIGN_BUDGET_BYTES = 2**28  # for the patterns that are designed together
+_KEPT_BYTES = 2**27  # for gains that are kept from one run to the next
+_VAGUE_SPREAD = 1e5
+_THREADED_STATE = 384  # from this n on, a single product is worth sharing out
+_MANY_DESIGNS = 512  # steps x patterns, from which the Kalman filter of a small system goes in lanes
+
+
+class Horizon(NamedTuple):
+    """What a filter is designed for."""
+
+    space: StateSpace
+    steps: int | None
+    observed: np.ndarray | None
+
+    @classmethod
+    def checked(cls, system: LinearSystem, steps: int | None, observed: ArrayLike | None) -> "Horizon":
+        if not isinstance(system, LinearSystem):
+            raise DyntexError(f"system must be a LinearSystem, got {type(system).__name__}")
+        space = StateSpace.of(system)
+        mask = None
+        if observed is not None:
+            mask = np.array(observed.cpu().numpy() if isinstance(observed, Tensor) else observed)
+            if mask.dtype != bool or mask.ndim != 1 or steps not in (None, len(mask)):
+                raise DyntexError(
+                    f"observed must be a boolean mask of shape ({steps or 'steps'},), "
+                    f"got {mask.dtype} of shape {mask.shape}"
+                )
+            steps = len(mask)
+        steps = space.steps if steps is None else steps
+        return cls(space, None if steps is None else space.check_steps(steps), mask)
+
+    def length(self, needed_by: str) -> int:
+        if self.steps is None:
+            raise DyntexError(f"{needed_by} needs a horizon: give steps")
+        return self.steps
+
+    def mask(self, start: int, steps: int) -> np.ndarray:
+        return np.broadcast_to(True, steps) if self.observed is None else self.observed[start : start + steps]
+
+
+class Designed(NamedTuple):
+    sensors: Sensors  # their system is that of the group's sequences
+    plan: Plan
+
+
+class Engine:
+    """A recipe over a horizon. Gains for its own mask are kept if they are few, else found again for each use."""
+
+    def __init__(self, horizon: Horizon, recipe: Recipe) -> None:
+        self.horizon = horizon
+        self.space = horizon.space.detached() if recipe.is_perceptual else horizon.space
+        self.recipe = recipe
+        self._sensors = Sensors(recipe.space)
+        self._kept: list[Stretch] | None = None
+        spread = start_spread(recipe.space)
+        warn_of_lost_digits(spread)
+        self.vague_start = surely(spread > _VAGUE_SPREAD)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kept": None, "_sensors": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _sensors=Sensors(state["recipe"].space))
+
+    def threads(self) -> AbstractContextManager[None]:
+        return limited(cores() if self.space.n >= _THREADED_STATE else 1)
+
+    def design_ahead(self) -> None:
+        """Design now, so that a system that cannot be filtered is refused at once, unless a run can do it faster."""
+        space, steps = self.recipe.space, self.horizon.steps
+        if steps is None or space.gains_per_sequence:
+            return
+        beside_the_run = space.n >= LARGE and space.device.type == "cpu"
+        if self._sensors.singular_noise or not (beside_the_run or self._suits_lanes(1, steps, clean=True)):
+            for done, stretch in enumerate(self.planned().plan):
+                if done * self._bytes_per_stretch() > _KEPT_BYTES:
+                    break
+                stretch.gains.finish()
+
+    def _bytes_per_stretch(self) -> int:
+        n = self.space.n
+        r = n if self._sensors.collapses else self.space.m
+        return 8 * (n * n + n * r + r * r + (2 * n * r if self.recipe.is_perceptual else 0))
+
+    def planned(self) -> Designed:
+        """The design for the filter's own mask, of a system that all sequences share."""
+        steps = self.horizon.length("this")
+        if any(array.requires_grad for array in self.recipe.space.arrays.values()):  # a graph serves one backward pass
+            return self._design(self.recipe, None, steps)
+        return Designed(self._sensors, self._kept or self._keeping(self._design(self.recipe, None, steps).plan))
+
+    def _keeping(self, plan: Plan) -> Iterator[Stretch]:
+        kept: list[Stretch] | None = []
+        for stretch in plan:
+            if kept is not None:
+                kept.append(stretch)
+                kept = kept if len(kept) * self._bytes_per_stretch() <= _KEPT_BYTES else None
+            yield stretch
+        self._kept = kept
+
+    def _design(self, recipe: Recipe, seen: np.ndarray | None, steps: int) -> Designed:
+        shared = recipe is self.recipe and not any(array.requires_grad for array in recipe.space.arrays.values())
+        sensors = self._sensors if shared else Sensors(recipe.space)
+        mask = self.horizon.mask(0, steps)[:, None] if seen is None else seen
+        return Designed(sensors, Designer(sensors, recipe.coupler(seen)).plan(mask))
+
+    def each_planned(self, steps_held: int, singly: bool = False) -> Iterator[Designed]:
+        """The same for any system. With per-sequence gains, designs for parts of the batch, in order."""
+        steps = self.horizon.length("this")
+        count = self.recipe.space.batch
+        if count is None:
+            yield self.planned()
+        elif singly or self.recipe.one_at_a_time:
+            yield from (self._design(self.recipe.for_sequences(row), None, steps) for row in range(count))
+        else:
+            most = self._capacity(1, 1, steps, steps_held)
+            for start in range(0, count, most):
+                yield self._design(self.recipe.for_sequences(slice(start, start + most)), None, steps)
+
+    def _capacity(self, members: int, width: int, steps: int, steps_held: int) -> int:
+        if self.recipe.one_at_a_time:
+            return 1
+        space = self.recipe.space
+        n, m = space.n, space.m
+        r = n if self._sensors.collapses else m
+        own_sensor = width > 1 or not space.per_sequence.isdisjoint(("C", "R"))
+        sensor = 4 * m * (n if space.diagonal_noise else n + m) * own_sensor
+        each = 8 * steps_held * (6 * (n + r) ** 2 + sensor + 3 * members * (m + n)) + steps * width
+        return max(1, min(_DESIGN_BUDGET_BYTES, free_bytes(space.device) // 4) // each)
+
+    def _designed_groups(self, batch: Batch, clean: bool, steps_held: int) -> Iterator[tuple[Group, Designed]]:
+        steps = batch.y.shape[1]
+        per_sequence = self.recipe.space.gains_per_sequence
+        cover = patterns.lone_groups if per_sequence else patterns.groups
+        observed = self.horizon.mask(0, steps)
+        for group in cover(
+            batch, observed, clean, lambda members, width: self._capacity(members, width, steps, steps_held)
+        ):
+            recipe = self.recipe
+            if per_sequence and isinstance(group.rows, Tensor):
+                rows = group.rows[:, 0] + batch.first_row
+                recipe = recipe.for_sequences(int(rows) if recipe.one_at_a_time else rows)
+            is_planned = group.seen is None and not per_sequence and self.horizon.steps is not None
+            yield group, self.planned() if is_planned else self._design(recipe, group.seen, steps)
+
+    def _suits_lanes(self, count: int, steps: int, clean: bool) -> bool:
+        space = self.recipe.space
+        if self.recipe.is_perceptual or max(space.n, space.m) > lanes.LARGEST or steps < 3:
+            return False
+        if self.vague_start or self._sensors.singular_noise or space.device != space.arrays["A"].device:
+            return False
+        observed = self.horizon.observed
+        changes = 0 if observed is None else int(np.count_nonzero(np.diff(observed)))
+        if space.gains_per_sequence or not clean:
+            return count * steps >= _MANY_DESIGNS * 8
+        return (steps if space.gains_vary else 8 * changes) >= _MANY_DESIGNS
+
+    def run(self, batch: Batch, seed: int) -> Tensor:
+        """States (batch, steps, n)."""
+        count, steps, _ = batch.y.shape
+        with limited(cores()):
+            clean = patterns.is_clean(batch.y)
+        out = runner.empty_output(batch, self.space.n)
+        plain = has_values(out) and not wants_gradients(*batch.tensors(), *self.space.arrays.values())
+        with self.threads():
+            observed = self.horizon.mask(0, steps)
+            if plain and self._suits_lanes(count, steps, clean):
+                with torch.no_grad():
+                    if lanes.filter_in_lanes(self.space, batch, observed, out):
+                        return out
+            for group, (sensors, plan) in self._designed_groups(batch, clean, steps_held=9):
+                runner.apply(plan, sensors, batch, group, seed, self.recipe.is_perceptual, out)
+        return out
+
+    def per_sequence(self, batch: Batch, statistic: Callable[[Sequences], Tensor]) -> Tensor:
+        """A statistic (..., members, *) of each group, as one (batch, *). It is computed in float64."""
+        exact = batch.in_float64(self.space.arrays["A"].device)
+        count, steps, _ = exact.y.shape
+        observed = torch.from_numpy(self.horizon.mask(0, steps).copy()).to(exact.y.device)
+        numbers = torch.arange(count, device=exact.y.device)
+        results, order = [], []
+        with self.threads():
+            for group, (sensors, plan) in self._designed_groups(exact, patterns.is_clean(exact.y), steps_held=steps):
+                sequences = Sequences(
+                    space=sensors.space,
+                    steps=[gains.kalman for gains in each_step(plan)],
+                    signals=exact.signals(group.rows, slice(None), group.clean),
+                    start=exact.initial_state(group.rows, self.space.n),
+                    values_seen=(exact.y[group.rows].isfinite().sum(-1) * observed).sum(-1).double(),
+                )
+                rows = numbers[group.rows]
+                results.append(statistic(sequences).flatten(0, rows.ndim - 1))
+                order.append(rows.flatten())
+        rows = torch.cat(order)
+        place = rows.new_zeros(count).scatter(0, rows, torch.arange(len(rows), device=rows.device))
+        return torch.cat(results)[place].to(batch.y.dtype).to(batch.y.device)

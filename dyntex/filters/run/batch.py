@@ -1,0 +1,126 @@
+"""Observations and inputs as users hold them, checked and brought to one form."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._support.errors import DyntexError
+from ..._support.tensors import ArrayLike, as_real
+from ..system.inputs import checked_inputs, drive
+from ..system.state_space import StateSpace
+
+
+class Signals(NamedTuple):
+    """Some steps of some sequences, (..., steps, size). Each may broadcast."""
+
+    y: Tensor  # less its offset, and zero where it is missing
+    drive: Tensor | None
+
+
+@dataclass(frozen=True)
+class Batch:
+    """All on the data's device and in its dtype. A dimension of 1 is shared."""
+
+    y: Tensor  # (batch, steps, m), NaN where missing
+    offset: Tensor | None  # (batch or 1, steps or 1, m)
+    drive: Tensor | None  # (batch or 1, steps, n)
+    start: Tensor | None  # the initial mean, (batch or 1, 1, n)
+    first_sequence: int
+    first_row: int  # of the system's per-sequence arrays
+    first_step: int = 0
+
+    @classmethod
+    def of(
+        cls, space: StateSpace, y: Tensor, inputs: Tensor | None, first_sequence: int | None, first_step: int = 0
+    ) -> "Batch":
+        """y is (batch, steps, m), and `inputs` (batch or 1, steps, p)."""
+        first_row = _first_row(space, len(y), first_sequence)
+        space = space.select(slice(first_row, first_row + len(y)))
+        span = slice(first_step, first_step + y.shape[1])
+        known = space.over("offset", span), drive(space, inputs, span), space.over("initial_mean", span)
+        offset, driven, start = (None if array is None else array.to(y.dtype).to(y.device) for array in known)
+        return cls(y, offset, driven, start, first_sequence or 0, first_row, first_step)
+
+    def tensors(self) -> list[Tensor | None]:
+        return [self.y, self.offset, self.drive, self.start]
+
+    def in_float64(self, device: torch.device) -> "Batch":
+        y, offset, driven, start = (None if part is None else part.to(device).double() for part in self.tensors())
+        assert y is not None
+        return replace(self, y=y, offset=offset, drive=driven, start=start)
+
+    def signals(self, rows: Tensor | slice, span: slice, clean: bool) -> Signals:
+        """`clean` promises that y is finite wherever it is used."""
+        y = part_of(self.y, rows, span)
+        if self.offset is not None:
+            y = y - part_of(self.offset, rows, span)
+        if not clean:
+            y = torch.where(y.isfinite(), y, 0)
+        return Signals(y, None if self.drive is None else part_of(self.drive, rows, span))
+
+    def initial_state(self, rows: Tensor | slice, n: int) -> Tensor:
+        """(..., n), for the sequences `rows`."""
+        shape = self.y[:, 0, 0][rows].shape
+        start = self.y.new_zeros(n) if self.start is None else part_of(self.start, rows, slice(None))[..., 0, :]
+        return start.expand(*shape, n)
+
+
+def part_of(array: Tensor, rows: Tensor | slice, span: slice) -> Tensor:
+    """Of an array (batch or 1, steps or 1, size)."""
+    steps = array if array.shape[1] == 1 else array[:, span]
+    if len(steps) > 1:
+        return steps[rows]
+    return steps if isinstance(rows, slice) else steps.expand(*rows.shape, -1, -1)
+
+
+def _first_row(space: StateSpace, batch: int, first_sequence: int | None) -> int:
+    if space.batch in (None, batch):
+        return 0
+    if first_sequence is None or first_sequence + batch > (space.batch or 0):
+        place = "" if first_sequence is None else f" from number {first_sequence}"
+        raise DyntexError(
+            f"y has {batch} sequences{place}, but the system's per-sequence arrays are for {space.batch}; "
+            "to filter a part of the batch, say where it starts with first_sequence"
+        )
+    return first_sequence
+
+
+def as_data(space: StateSpace, y: ArrayLike) -> Tensor:
+    """Observations on the system's device, in float32 if they came so (or smaller), else in float64."""
+    data = as_real("y", y)
+    single = space.device.type == "mps" or (data.is_floating_point() and data.itemsize <= 4)
+    return data.to(torch.float32 if single else torch.float64).to(space.device)
+
+
+def other_readings(shape: tuple[int, ...], m: int) -> str:
+    """For a shape that is refused because it could mean two things, both."""
+    if len(shape) == 2 and m == 1 and shape[1] != 1:
+        return (
+            f"; that could be a batch of {shape[0]} sequences of {shape[1]} steps (pass y[..., None]), "
+            f"or {shape[0]} steps of {shape[1]} sequences, one in each column (pass y.T[..., None])"
+        )
+    if shape == (m,) and m > 1:
+        return f"; that could be one step of {m} values (pass y[None]), or {m} steps of one value, which needs m = 1"
+    return ""
+
+
+def checked_batch(
+    space: StateSpace, steps: int | None, y: ArrayLike, inputs: ArrayLike | None, first_sequence: int | None
+) -> tuple[Batch, bool]:
+    """The batch, and whether it came as one sequence."""
+    data = as_data(space, y)
+    shape = tuple(data.shape)
+    if data.ndim == 1 and space.m == 1:
+        data = data[:, None]
+    if data.ndim not in (2, 3) or data.shape[-1] != space.m or steps not in (None, data.shape[-2]):
+        wanted = f"{steps or 'steps'}, {space.m})"
+        raise DyntexError(
+            f"y must have shape (batch, {wanted} or ({wanted}, got {shape}{other_readings(shape, space.m)}"
+        )
+    if not data.numel():
+        raise DyntexError(f"y is empty: its shape is {shape}")
+    single = data.ndim == 2
+    data = data[None] if single else data
+    return Batch.of(space, data, checked_inputs(space, inputs, *data.shape[:2]), first_sequence), single

@@ -1,0 +1,146 @@
+"""Applying a plan to a group of sequences. Nothing in this file waits for the device."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import islice, pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._support.cores import cores, workers
+from ..._support.tensors import suits_numpy
+from ..design.plan import Gains, Plan, Stretch
+from ..design.sensor import Sensors
+from ..linalg import LARGE
+from .batch import Batch, part_of
+from .blocks import Block, Inputs, Layout, program
+from .kernel import Placement, State
+from .noise import normal, sequence_keys
+from .patterns import Group
+
+_WINDOW_BYTES = 2**26  # of gains, designed ahead of the run
+_WORTH_THREADS = 2**18  # values of output
+_SHARD_VALUES = 2**12  # the least state for a thread
+_PROJECTED_ROWS = 2048
+
+
+class Runner:
+    """The running state of sequences that are filtered together: a slice, (members,) or (patterns, members)."""
+
+    def __init__(self, batch: Batch, rows: Tensor | slice, n: int, seed: int, perceptual: bool) -> None:
+        self.rows = rows
+        numbers = torch.arange(len(batch.y), device=batch.y.device)[rows]
+        self._keys = sequence_keys(seed, numbers + batch.first_sequence)
+        start = batch.initial_state(rows, n)
+        self._state = State(start, start, torch.zeros_like(start)) if perceptual else State(start)
+        self.position = 0
+
+    def split(self) -> None:
+        """From now on every sequence is a pattern of its own: (members,) becomes (members, 1)."""
+        self.rows = torch.arange(len(self._keys), device=self._keys.device)[:, None]
+        self._keys = self._keys[:, None]
+        self._state = State(*(None if part is None else part[:, None] for part in self._state))
+
+    def run(self, blocks: Iterable[Block], batch: Batch, clean: bool, out: Tensor, numpy: bool = False) -> None:
+        """Filter the next steps into their places in `out`, which is shaped like the batch."""
+
+        def view(tensor: Tensor | None) -> object:
+            return tensor.detach().numpy() if numpy and tensor is not None else tensor
+
+        n = out.shape[-1]
+        state = State(*map(view, self._state))
+        for block in blocks:
+            span = slice(self.position - batch.first_step, self.position - batch.first_step + block.length)
+            y, drive = batch.signals(self.rows, span, clean)
+            eta = normal(self._keys, self.position, block.length, n, out.dtype) if block.draws_noise else None
+            part = (
+                out[self.rows, span]
+                if isinstance(self.rows, slice)
+                else out.new_empty(*self.rows.shape, block.length, n)
+            )
+            state = block.apply(state, Inputs(view(y), view(drive), view(eta)), view(part))
+            if not isinstance(self.rows, slice):
+                out[self.rows, span] = _counted_once(part, self.rows)
+            self.position += block.length
+        self._state = State(*(torch.from_numpy(part) if isinstance(part, np.ndarray) else part for part in state))
+
+
+def _counted_once(part: Tensor, rows: Tensor) -> Tensor:
+    """Padding repeats a row, whose gradient must count once."""
+    if not part.requires_grad:
+        return part
+    first = torch.ones_like(rows, dtype=torch.bool)
+    first[..., 1:] = rows[..., 1:] != rows[..., :1]
+    return torch.where(first[..., None, None], part, part.detach())
+
+
+def empty_output(batch: Batch, n: int) -> Tensor:
+    y = batch.y
+    if suits_numpy(y):  # numpy asks for huge pages, which fill several times faster
+        return torch.from_numpy(np.empty((*y.shape[:2], n), y.detach().numpy().dtype))
+    return y.new_empty(*y.shape[:2], n)
+
+
+def apply(plan: Plan, sensors: Sensors, batch: Batch, group: Group, seed: int, perceptual: bool, out: Tensor) -> None:
+    """Filter one group into `out`."""
+    space, rows = sensors.space, group.rows
+    members = len(batch.y) if isinstance(rows, slice) else len(rows) if rows.ndim == 1 else None
+    numpy = members is not None and suits_numpy(*batch.tensors(), *space.arrays.values())
+    place = Placement(out.dtype, out.device, numpy)
+    layout = Layout(place, space.n, space.m, members, driven=batch.drive is not None)
+    if numpy and isinstance(rows, slice) and out.numel() >= _WORTH_THREADS:
+        _apply_on_threads(plan, sensors, batch, layout, seed, perceptual, out)
+    else:
+        Runner(batch, rows, space.n, seed, perceptual).run(program(plan, layout), batch, group.clean, out, numpy)
+
+
+def _windows(plan: Plan, n: int) -> Iterator[list[Stretch]]:
+    stretches = iter(plan)
+    most = min(max(8, _WINDOW_BYTES // (32 * n**2)), 1024)
+    while window := list(islice(stretches, most)):
+        yield window
+
+
+def _apply_on_threads(
+    plan: Plan, sensors: Sensors, batch: Batch, layout: Layout, seed: int, perceptual: bool, out: Tensor
+) -> None:
+    """A whole clean batch on a CPU. The design, which goes step by step, runs beside the work that can be split."""
+    count = len(out)
+    shards = max(1, min(cores(), count * layout.n // _SHARD_VALUES))
+    bounds = [count * shard // shards for shard in range(shards + 1)]
+    runners = [Runner(batch, slice(*ends), layout.n, seed, perceptual) for ends in pairwise(bounds)]
+    projection = None if sensors.varies or layout.n < LARGE else sensors.complete(0).projection
+    windows = _windows(plan, layout.n)
+    with workers() as pool:
+        coming = pool.submit(next, windows, None)
+        if projection is not None:  # in large products, into the very places that the states will take
+            list(pool.map(partial(_project, batch, projection.to(out.dtype), out), _tiles(*out.shape[:2])))
+            batch = replace(batch, y=out, offset=None)
+            layout = replace(layout, reduced=True)
+        while (window := coming.result()) is not None:
+            coming = pool.submit(next, windows, None)
+            if perceptual and layout.n >= LARGE:
+                list(pool.map(Gains.finish, {stretch.gains for stretch in window}))
+            blocks = list(program(window, layout))
+            for running in [pool.submit(runner.run, blocks, batch, True, out, True) for runner in runners]:
+                running.result()
+
+
+def _tiles(count: int, steps: int) -> list[tuple[slice, slice]]:
+    rows = max(1, _PROJECTED_ROWS // steps)
+    return [
+        (slice(row, row + rows), slice(step, step + _PROJECTED_ROWS))
+        for row in range(0, count, rows)
+        for step in range(0, steps, _PROJECTED_ROWS)
+    ]
+
+
+def _project(batch: Batch, projection: Tensor, out: Tensor, tile: tuple[slice, slice]) -> None:
+    y = batch.y[tile].detach().numpy()
+    matrix = projection.detach().numpy()
+    reduced = out[tile].numpy()
+    np.matmul(y.reshape(-1, y.shape[2]), matrix, out=reduced.reshape(-1, reduced.shape[2]))
+    if batch.offset is not None:
+        reduced -= part_of(batch.offset, *tile).detach().numpy() @ matrix

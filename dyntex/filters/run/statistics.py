@@ -1,0 +1,113 @@
+"""What the Kalman filter tells beyond its estimates: the likelihood, the smoother, and error covariances.
+
+Each is for one group of sequences, in float64, and passes gradients.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._support.tensors import wants_gradients
+from ..design import square_root
+from ..design.riccati import KalmanStep
+from ..linalg import diagonal, eye_like, inverse_root, sandwich
+from ..system.state_space import StateSpace
+from .batch import Signals
+
+
+@dataclass(frozen=True)
+class Sequences:
+    """Tensors are (..., members, steps, size), after a dimension of patterns if the steps have one."""
+
+    space: StateSpace
+    steps: list[KalmanStep]
+    signals: Signals
+    start: Tensor  # (..., members, n)
+    values_seen: Tensor  # (..., members)
+
+
+class _Filtered(NamedTuple):
+    x: Tensor
+    xi: Tensor | None  # the whitened innovation
+    whitener: Tensor | None
+
+
+def _forwards(sequences: Sequences) -> list[_Filtered]:
+    y, drive = sequences.signals
+    x = sequences.start
+    filtered = []
+    update = whitener = None
+    for k, (step, d) in enumerate(zip(sequences.steps, y.unbind(-2), strict=True)):
+        x = x @ step.A.mT if drive is None else x @ step.A.mT + drive[..., k, :]
+        if step.update is None:
+            filtered.append(_Filtered(x, None, None))
+            continue
+        if step.update is not update or whitener is None:
+            update = step.update
+            whitener = inverse_root(update.root)
+        sensor = step.update.sensor
+        innovation = (d if sensor.projection is None else d @ sensor.projection) - x @ sensor.C.mT
+        x = x + innovation @ step.update.gain.mT
+        filtered.append(_Filtered(x, innovation @ whitener.mT, whitener))
+    return filtered
+
+
+def log_likelihood(sequences: Sequences) -> Tensor:
+    deviance = sequences.values_seen * math.log(2 * math.pi)
+    for k, (step, filtered) in enumerate(zip(sequences.steps, _forwards(sequences), strict=True)):
+        if step.update is None or filtered.xi is None:
+            continue
+        sensor = step.update.sensor
+        term = filtered.xi.square().sum(-1) + 2 * diagonal(step.update.root).log().sum(-1, keepdim=True)
+        if sensor.collapse is not None:
+            term = term + sensor.collapse.discarded_deviance(sequences.signals.y[..., k, :])
+        deviance = deviance + (term if sensor.gate is None else term * sensor.gate[..., 0])
+    return -deviance / 2
+
+
+def smoothed_states(sequences: Sequences) -> Tensor:
+    """The Bryson-Frazier form, which inverts no state covariance, so Q and P0 may be singular."""
+    states = []
+    adjoint = torch.zeros_like(sequences.start)
+    for step, filtered in zip(reversed(sequences.steps), reversed(_forwards(sequences)), strict=True):
+        states.append(filtered.x + adjoint @ step.P)
+        if step.update is not None and filtered.xi is not None and filtered.whitener is not None:
+            C = step.update.sensor.C
+            adjoint = adjoint @ (eye_like(step.A) - step.update.gain @ C) + filtered.xi @ filtered.whitener @ C
+        adjoint = adjoint @ step.A
+    return torch.stack(states[::-1], -2)
+
+
+def _joined(covariances: list[Tensor]) -> Tensor:
+    return torch.stack(torch.broadcast_tensors(*covariances), -3)
+
+
+def _with_gradient_of(value: Tensor, differentiable: Tensor) -> Tensor:
+    """The square-root form is the accurate one, but has no derivative where a covariance is singular."""
+    return value + (differentiable - differentiable.detach())
+
+
+def filtered_covariances(space: StateSpace, steps: list[KalmanStep], vague_start: bool) -> Tensor:
+    """(..., steps, n, n)."""
+    plain = _joined([step.P for step in steps])
+    return _with_gradient_of(_joined(square_root.filtered_covariances(space, steps)), plain) if vague_start else plain
+
+
+def smoothed_covariances(space: StateSpace, steps: list[KalmanStep]) -> Tensor:
+    """(..., steps, n, n)."""
+    covariances = _joined(square_root.smoothed_covariances(space, steps))
+    if not wants_gradients(*space.arrays.values()):
+        return covariances
+    information = torch.zeros_like(steps[-1].P)
+    bryson_frazier = []
+    for step in reversed(steps):
+        bryson_frazier.append(step.P - sandwich(step.P, information))
+        if step.update is not None:
+            C = step.update.sensor.C
+            seen = inverse_root(step.update.root) @ C
+            information = sandwich((eye_like(step.A) - step.update.gain @ C).mT, information) + seen.mT @ seen
+        information = sandwich(step.A.mT, information)
+    return _with_gradient_of(covariances, _joined(bryson_frazier[::-1]))

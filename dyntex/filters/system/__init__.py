@@ -1,0 +1,1 @@
+"""The system: its arrays, their checks and files, and samples of it."""

@@ -1,0 +1,122 @@
+"""Checking a system's arrays, and giving scalars and vectors their full shapes."""
+
+import math
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from ..._support.errors import DyntexError
+from ..._support.tensors import has_values, refuse_where
+from ..linalg import diagonal, symmetric
+from .state_space import ARRAYS
+
+_MAY_VARY = tuple(name for name in ARRAYS if name not in ("P0", "initial_mean"))
+_ROUND_OFF = 2e-6  # what a covariance that was computed in float32 may be off by
+
+Shape = tuple[int, ...]
+
+
+def listed(argument: str, names: str | Iterable[str], given: Iterable[str]) -> frozenset[str]:
+    """The value of `time_varying` or `per_sequence`."""
+    allowed = _MAY_VARY if argument == "time_varying" else ARRAYS
+    if not isinstance(names, Iterable):
+        raise DyntexError(f"{argument} must list the names of arrays, such as ('Q', 'R'), got {names!r}")
+    chosen = frozenset([names] if isinstance(names, str) else map(str, names))
+    if unknown := chosen - (set(given) & set(allowed)):
+        raise DyntexError(f"{argument} may name given arrays among {allowed}, got {sorted(unknown)}")
+    return chosen
+
+
+class _Shapes:
+    def __init__(self, arrays: dict[str, Tensor], time_varying: frozenset[str], per_sequence: frozenset[str]) -> None:
+        self._arrays = arrays
+        self._time_varying = time_varying
+        self._per_sequence = per_sequence
+
+    def _leading(self, name: str) -> list[str]:
+        return ["batch"] * (name in self._per_sequence) + ["steps"] * (name in self._time_varying)
+
+    def own(self, name: str) -> Shape:
+        return tuple(self._arrays[name].shape[len(self._leading(name)) :])
+
+    def refusal(self, name: str, wanted: str) -> DyntexError:
+        got = tuple(self._arrays[name].shape)
+        if leading := self._leading(name):
+            return DyntexError(
+                f"{name} must have shape {wanted} after its dimensions ({', '.join(leading)}), got {got}"
+            )
+        hint = ""
+        if len(got) > wanted.partition(")")[0].rstrip(",").count(",") + 1 or (wanted.startswith("(1,") and got):
+            each_step = f"for one per step, list {name!r} in time_varying; " * (name in _MAY_VARY)
+            hint = f"; {each_step}for one per sequence, list {name!r} in per_sequence"
+        return DyntexError(f"{name} must have shape {wanted}, got {got}{hint}")
+
+    def fitted(self, name: str, *options: Shape) -> Tensor:
+        """The array in the first of these shapes that it has, once dimensions of 1 that it leaves out are put in."""
+        array = self._arrays[name]
+        own = self.own(name)
+        leading = array.shape[: len(self._leading(name))]
+        if len(leading) == len(self._leading(name)):
+            if own in options:
+                return array
+            for option in options:
+                if len(own) < len(option) and [side for side in own if side != 1] == [s for s in option if s != 1]:
+                    return array.reshape(*leading, *option)
+        raise self.refusal(name, " or ".join(map(str, options)))
+
+    def check_lengths(self) -> None:
+        steps = {name: self._arrays[name].shape[name in self._per_sequence] for name in sorted(self._time_varying)}
+        batch = {name: len(self._arrays[name]) for name in sorted(self._per_sequence)}
+        for kind, unit, lengths in (("time-varying", "steps", steps), ("per-sequence", "sequences", batch)):
+            if len(set(lengths.values())) > 1 or 0 in lengths.values():
+                raise DyntexError(f"{kind} arrays need the same, nonzero number of {unit}, got {lengths}")
+
+
+def with_full_shapes(
+    arrays: dict[str, Tensor], time_varying: frozenset[str], per_sequence: frozenset[str]
+) -> dict[str, Tensor]:
+    shapes = _Shapes(arrays, time_varying, per_sequence)
+    A, C = shapes.own("A"), shapes.own("C")
+    n = A[0] if len(A) == 2 else 1
+    if A not in ((n, n), (1,), ()) or not n:
+        raise shapes.refusal("A", "(n, n)")
+    m = C[0] if len(C) == 2 else math.prod(C) // n
+    if len(C) > 2 or math.prod(C) != m * n or not m or (len(C) < 2 and min(m, n) > 1):
+        raise shapes.refusal("C", f"(m, {n})")
+    options: dict[str, list[Shape]] = {
+        "A": [(n, n)],
+        "Q": [(n, n)],
+        "C": [(m, n)],
+        "R": [(m, m), (m,)],
+        "P0": [(n, n)],
+        "initial_mean": [(n,)],
+        "offset": [(m,)],
+        "state_offset": [(n,)],
+    }
+    if "control" in arrays:
+        B = shapes.own("control")
+        p = B[1] if len(B) == 2 else math.prod(B) // n
+        if len(B) > 2 or math.prod(B) != n * p or not p or (len(B) < 2 and min(n, p) > 1):
+            raise shapes.refusal("control", f"({n}, inputs)")
+        options["control"] = [(n, p)]
+    fitted = {name: shapes.fitted(name, *options[name]) for name in arrays}
+    shapes.check_lengths()
+    return fitted
+
+
+def checked_covariance(name: str, matrix: Tensor) -> Tensor:
+    if has_values(matrix):
+        plain = matrix.detach()
+        scale = plain.abs().amax((-2, -1), keepdim=True)
+        refuse_where((plain - plain.mT).abs() > _ROUND_OFF * scale, name, plain, "must be symmetric")
+        negative = torch.diag_embed(diagonal(plain) < -1e-13 * scale[..., 0])
+        refuse_where(negative, name, plain, "must be a positive semidefinite covariance")
+        if torch.linalg.cholesky_ex(plain).info.any():
+            values = torch.linalg.eigvalsh(plain)
+            bad = values[values < -_ROUND_OFF * values[..., -1:]]
+            if len(bad):
+                raise DyntexError(
+                    f"{name} must be a positive semidefinite covariance, but has the eigenvalue {bad.min():g}"
+                )
+    return symmetric(matrix)

@@ -1,0 +1,230 @@
+"""Degrading and restoring held-out frames, beside simple methods and along the dial."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from itertools import tee
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.devices import DeviceLike
+from .._support.errors import warn
+from .._support.files import PathLike, atomic, check_output
+from .._support.names import DEFAULT_CATCH_UP, DEFAULT_NOISE, LIVE_FILTERS
+from .._support.progress import bar
+from .._support.ranges import Range, RangeLike, RangesLike, covers, extend_runs, parse_ranges, resolve_missing
+from .._support.settings import isolated_job
+from ..model.scene import Scene
+from ..model.texture_model import ModelLike, model_file, open_scene
+from ..restoration.pipeline import Estimate, Pipeline, Settings
+from ..restoration.scores import Analysed, Scores
+from ..texture import resampling
+from ..texture.camera import BLOCK, Camera, luma, stream_shape
+from ..texture.survey import checksums
+from ..texture.texture import Texture
+from ..video import encode
+from ..video.clip import Clip
+from ..video.colour import planes_of
+from ..video.panels import Panels
+
+_DIAL = (0.0, 0.25, 0.5, 0.75, 1.0)
+_KINDS = ("observed", "missing")
+
+
+class Captured(NamedTuple):
+    truth: Tensor  # uint8 (height, width, 3)
+    observation: Tensor | None
+    trained_on: bool
+
+
+class Compared(NamedTuple):
+    """One frame of a trial. All are RGB (height, width, 3) but the observation."""
+
+    captured: Captured
+    least_error: Tensor
+    restored: Tensor
+    dial: dict[float, Tensor]  # by realism; empty where the filter or the model has no dial
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Frames of a clip, through a camera and back."""
+
+    scene: Scene
+    clip: Clip
+    camera: Camera
+    missing: list[Range]
+    settings: Settings
+
+    def _captured(self) -> Iterator[Captured]:
+        device = self.scene.texture.device
+        number = 0
+        for batch in self.clip.batches(self.scene.texture.size):
+            frames = torch.from_numpy(batch)
+            known = np.isin(checksums(batch), self.scene.checksums.numpy())
+            for frame, y, trained_on in zip(
+                frames.to(device), self.camera.capture(frames).to(device), known, strict=True
+            ):
+                yield Captured(frame, None if covers(self.missing, number) else y, bool(trained_on))
+                number += 1
+
+    def _estimated(self, pipeline: Pipeline) -> Iterator[tuple[Captured, Estimate]]:
+        if self.settings.filter in LIVE_FILTERS:
+            ahead, behind = tee(self._captured())
+            return zip(behind, pipeline.estimates(one.observation for one in ahead), strict=True)
+        # A filter with a horizon needs all observations first. Decoding again saves holding all frames.
+        observations = [one.observation for one in self._captured()]
+        again = (one._replace(observation=y) for one, y in zip(self._captured(), observations, strict=True))
+        return zip(again, pipeline.estimates(observations), strict=True)
+
+    def frames(self, pipeline: Pipeline) -> Iterator[Compared]:
+        has_dial = self.settings.filter == "natural"
+        sampler = pipeline.new_sampler() if has_dial else None
+        for captured, estimate in self._estimated(pipeline):
+            detail = None if sampler is None else sampler.sample(estimate.cells, estimate.unexplained)
+            turns = {0.0} if detail is None else {*_DIAL, pipeline.realism}
+            dial = {realism: pipeline.finish(estimate, detail, realism) for realism in sorted(turns)}
+            yield Compared(captured, dial[0.0], dial[pipeline.realism], {} if detail is None else dial)
+
+
+class _SimpleMethods:
+    """What restoration is compared with."""
+
+    def __init__(self, texture: Texture, camera: Camera) -> None:
+        shape = stream_shape(texture.shape, camera.scale)
+        self._mean = texture.mean
+        small = resampling.shrink(texture.mean.permute(2, 0, 1), shape)
+        self._mean_observation = small if camera.colour else luma(small, 0)[None]
+        self._enlarge = resampling.bicubic(shape, texture.shape, texture.device)
+        self._held = dict.fromkeys(("freeze", "bicubic"), texture.mean.round())
+
+    def frames(self, observation: Tensor | None, restored: Tensor) -> dict[str, Tensor]:
+        baseline = self._mean
+        if observation is not None:
+            planes = observation.permute(2, 0, 1) if observation.ndim == 3 else observation[None]
+            plain, centred = self._enlarge(torch.stack([planes, planes - self._mean_observation])).permute(0, 2, 3, 1)
+            baseline = (self._mean + centred).clamp(0, 255)
+            self._held = {"freeze": restored, "bicubic": plain.clamp(0, 255).expand_as(restored)}
+        return {
+            "dyntex": restored,
+            "freeze": self._held["freeze"],
+            "baseline": baseline,
+            "bicubic": self._held["bicubic"],
+        }
+
+
+def dial_plot_of(video: PathLike) -> Path:
+    """Where `evaluate` draws the dial."""
+    return Path(video).with_name(f"{Path(video).stem}-dial.png")
+
+
+def _skip_training_frames(clip: Clip, scene: Scene) -> None:
+    """Keep what follows them, if this is the clip that the model came from."""
+    end = scene.report.first_frame + len(scene.checksums)
+    if clip.short_name == scene.report.source and end + 2 < len(clip.span):
+        clip.select((end, None))
+
+
+@isolated_job
+def evaluate(
+    clip: PathLike,
+    model: ModelLike,
+    *,
+    frames: RangeLike = None,
+    noise: float = DEFAULT_NOISE,
+    missing: RangesLike = None,
+    filter: str = "natural",
+    catch_up: int = DEFAULT_CATCH_UP,
+    video: PathLike | None = None,
+    seed: int = 0,
+    device: DeviceLike | None = None,
+    force: bool = False,
+    realism: float | None = None,
+    scale: int = BLOCK,
+    colour: bool = False,
+) -> dict[str, Any]:
+    """Scores as `["methods"][METHOD]["observed" or "missing"]`: `psnr`, `ssim`, `motion`, `detail` and `flicker`.
+
+    "freeze" is dyntex holding its last frame through gaps; "baseline" is the mean frame plus the bicubic
+    enlargement of the observation's difference from the mean frame's; "bicubic" enlarges the observation.
+    In gaps, the baseline shows the mean frame and bicubic holds its last. `["dial"]` scores the observed frames at
+    several settings of realism. `video` shows the methods side by side, and the dial is plotted beside it.
+    """
+    camera = Camera(noise, seed, scale, colour)
+    settings = Settings(filter, camera.noise, catch_up, seed, realism)
+    gaps = parse_ranges(missing)
+    inputs = [clip, model_file(model)]
+    target = None if video is None else encode.check_video_output(video, force, inputs)
+    source = Clip(clip, frames)
+    scene = open_scene(model, device)
+    texture = scene.texture
+    if frames is None:
+        _skip_training_frames(source, scene)
+    trial = Trial(scene, source, camera, resolve_missing(gaps, source.span, source.name), settings)
+    pipeline = Pipeline(texture, scene.learned, settings)
+    plot = None
+    if target is not None and filter == "natural" and scene.format_version > 1:
+        plot = check_output(dial_plot_of(target), force, inputs)
+
+    simple = _SimpleMethods(texture, camera)
+    scores = {method: Scores() for method in ("dyntex", "freeze", "baseline", "bicubic")}
+    dial: dict[float, Scores] = {}
+    lost: list[tuple[int, int]] = []
+    trained_on = 0
+    title = f"{source.short_name}, noise {camera.noise:g}" + " (synthetic clip)" * scene.report.synthetic
+    labels = ["Truth", "Observation", f"dyntex ({filter})", "Freeze in gaps", "Baseline", "Bicubic"]
+    panels = Panels(labels, texture.size, title)
+    with ExitStack() as stack:
+        write = target and stack.enter_context(encode.video(target, encode.Encoding(panels.size, source.fps)))
+        progress = stack.enter_context(bar("Restoring and scoring", len(source.span)))
+        for number, compared in enumerate(trial.frames(pipeline)):
+            observation = compared.captured.observation
+            truth = Analysed.of(compared.captured.truth)
+            trained_on += compared.captured.trained_on
+            shown = simple.frames(observation, compared.restored)
+            for method, frame in shown.items():
+                scores[method].add("missing" if observation is None else "observed", frame, truth)
+            for turn, frame in compared.dial.items():
+                dial.setdefault(turn, Scores(with_ssim=False)).add(_KINDS[observation is None], frame, truth)
+            if observation is None:
+                extend_runs(lost, number)
+            if write:
+                canvas = panels.blank(1)
+                panels.paste_observations(canvas, 1, [observation])
+                for panel, frame in [(0, truth.rgb), *enumerate(shown.values(), 2)]:
+                    panels.paste(canvas, panel, planes_of(frame[None]))
+                write(canvas.numpy())
+            progress.update()
+    if trained_on:
+        warn(
+            f"{trained_on} of these {len(source.span)} frames were trained on, so the scores are too good; "
+            "hold frames out with --frames, in train and here"
+        )
+    result = {
+        "frames": [source.span.start, source.span.stop],
+        "noise": camera.noise,
+        "missing": [list(gap) for gap in lost],
+        "filter": filter,
+        "realism": pipeline.realism,
+        "scale": camera.scale,
+        "colour": camera.colour,
+        "frames_trained_on": trained_on,
+        "methods": {method: {kind: one.result(kind) for kind in _KINDS} for method, one in scores.items()},
+        "dial": dial_points(dial),
+    }
+    if plot is not None and result["dial"]:
+        from .dial_plot import draw_dial  # matplotlib takes a second to import
+
+        with atomic(plot) as partial:
+            draw_dial(dial_points(dial), pipeline.realism, title, partial)
+    return result
+
+
+def dial_points(dial: dict[float, Scores]) -> list[dict[str, Any]]:
+    """The observed frames' scores at each realism, if those frames move."""
+    results = {realism: scores.result("observed") for realism, scores in dial.items()}
+    return [{"realism": realism, **result} for realism, result in results.items() if result and result["detail"]]

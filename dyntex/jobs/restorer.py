@@ -1,0 +1,52 @@
+"""Live restoration: one observation in, one frame out."""
+
+from torch import Tensor
+
+from .._support.errors import DyntexError
+from .._support.names import DEFAULT_CATCH_UP, LIVE_FILTERS
+from .._support.settings import isolated_job
+from .._support.tensors import ArrayLike
+from ..filters.named import check_filter_name
+from ..model.texture_model import TextureModel, open_scene
+from ..restoration.pipeline import Pipeline, Settings
+
+
+class Restorer:
+    """Causal, in constant memory, with no horizon or gaps known ahead.
+
+    `filter` is "natural" (alive in gaps, back within `catch_up` frames, with sampled detail), "kalman" (the least
+    error throughout), or a strict latent filter: "pkf" (which, having no horizon, is "stationary") or "tic".
+    `realism` is how much detail "natural" adds, from 0 (the least error) to 1 (as much as the scene has).
+    `noise` is estimated as frames arrive if it is not given.
+    """
+
+    @isolated_job
+    def __init__(
+        self,
+        model: TextureModel,
+        filter: str = "natural",
+        *,
+        noise: float | None = None,
+        catch_up: int = DEFAULT_CATCH_UP,
+        seed: int = 0,
+        realism: float | None = None,
+    ) -> None:
+        if not isinstance(model, TextureModel):
+            raise DyntexError(f"model must be a TextureModel, got {type(model).__name__}; see TextureModel.load")
+        settings = Settings(check_filter_name(filter, LIVE_FILTERS), noise, catch_up, seed, realism)
+        scene = open_scene(model)
+        self._pipeline = Pipeline(scene.texture, scene.learned, settings)
+
+    @property
+    def noise(self) -> float:
+        """The noise level in use, in grey levels."""
+        return self._pipeline.noise
+
+    @isolated_job
+    def step(self, observation: ArrayLike | None) -> Tensor:
+        """A uint8 frame (height, width, 3) for an observation in grey levels, or for None when it is missing.
+
+        An observation is luma (rows, columns), the same flat, or RGB (rows, columns, 3), at a sixteenth, an eighth
+        or a quarter of the model's size. NaN marks lost elements.
+        """
+        return self._pipeline.step(observation)

@@ -1,0 +1,57 @@
+"""Everything that a model holds, as the rest of dyntex sees it."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..filters.linalg import spectral_radius
+from ..restoration.learned import Learned
+from ..restoration.learning.fit import learn
+from ..texture.texture import Texture
+from ..texture.training import Options, Report, train
+from ..video.clip import ArrayClip, Clip
+
+FORMAT_VERSION = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    texture: Texture
+    learned: Learned | None  # None after --no-detail
+    checksums: Tensor  # of each training frame
+    report: Report
+    format_version: int
+
+    @classmethod
+    def fit(cls, clip: Clip | ArrayClip, options: Options, detail: bool, device: torch.device) -> "Scene":
+        trained = train(clip, options, device)
+        return cls(
+            texture=trained.texture,
+            learned=learn(trained, options.seed) if detail else None,
+            checksums=torch.from_numpy(trained.survey.checksums.copy()),
+            report=trained.report,
+            format_version=FORMAT_VERSION,
+        )
+
+    def to(self, device: torch.device) -> "Scene":
+        if device == self.texture.device:
+            return self
+        return replace(self, texture=self.texture.to(device), learned=self.learned and self.learned.to(device))
+
+    def info(self) -> dict[str, Any]:
+        texture = self.texture
+        width, height = texture.size
+        return {
+            "format_version": self.format_version,
+            "factors": texture.factors,
+            "width": width,
+            "height": height,
+            "fps": float(texture.fps),
+            "training_frames": len(self.checksums),
+            "frames_per_factor": len(self.checksums) / texture.factors,
+            "spectral_radius": spectral_radius(texture.A),
+            "has_detail": self.learned is not None,
+            **vars(self.report),
+        }

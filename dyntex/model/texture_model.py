@@ -1,0 +1,162 @@
+"""The public model."""
+
+import os
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._support.devices import DeviceLike, pick_device
+from .._support.errors import DyntexError
+from .._support.files import PathLike
+from .._support.names import DEFAULT_NOISE
+from .._support.ranges import RangeLike, SizeLike
+from .._support.settings import isolated, isolated_job
+from .._support.tensors import ArrayLike, as_real, refuse_where
+from ..filters.system.linear_system import LinearSystem
+from ..texture.camera import check_noise
+from ..texture.texture import Texture
+from ..texture.training import Options
+from ..video.clip import ArrayClip, Clip
+from . import file
+from .scene import Scene
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TextureModel:
+    """Factor analysis of a clip's frames, with stable linear dynamics. Make one with `fit` or `load`.
+
+    Frames are RGB, (..., height, width, 3), in grey levels from 0 to 255. Latents are N(0, I) at every step.
+    """
+
+    mean: Tensor  # (height, width, 3) float32
+    loadings: Tensor  # (height, width, 3, factors) float16
+    noise_variance: Tensor  # (height, width, 3) float32
+    A: Tensor  # (factors, factors) float64
+    fps: Fraction
+    _rest: dict[str, Any] = field(kw_only=True)  # the other fields of `Scene`
+
+    @cached_property
+    def _scene(self) -> Scene:
+        return Scene(Texture(self.mean, self.loadings, self.noise_variance, self.A, self.fps), **self._rest)
+
+    @classmethod
+    def _wrapping(cls, scene: Scene) -> "TextureModel":
+        texture = scene.texture
+        rest = {name: value for name, value in vars(scene).items() if name != "texture"}
+        return cls(texture.mean, texture.loadings, texture.noise_variance, texture.A, texture.fps, _rest=rest)
+
+    @classmethod
+    @isolated_job
+    def fit(
+        cls,
+        clip: PathLike | ArrayLike,
+        *,
+        size: SizeLike = None,
+        factors: int | None = None,
+        frames: RangeLike = None,
+        solver: str = "fast",
+        fps: float | Fraction | None = None,
+        detail: bool = True,
+        seed: int = 0,
+        device: DeviceLike = "auto",
+    ) -> "TextureModel":
+        """Learn from a video file, a folder of images, or a uint8 array (frames, height, width, 3).
+
+        `size="full"` keeps the clip's own frame; the default is a square from its centre. `factors` defaults to
+        128, or with a warning to what the clip supports; a number that is asked for and cannot be had is an
+        error. `detail=False` skips what only restoration needs.
+        """
+        chosen = pick_device(device)
+        source = Clip(clip, frames) if isinstance(clip, str | os.PathLike) else ArrayClip(clip, frames)
+        options = Options(size=size, factors=factors, solver=solver, fps=fps, seed=seed)
+        return cls._wrapping(Scene.fit(source, options, detail, chosen))
+
+    @classmethod
+    @isolated_job
+    def load(cls, path: PathLike, device: DeviceLike = "cpu") -> "TextureModel":
+        """Read and validate a model file."""
+        chosen = pick_device(device)
+        return cls._wrapping(file.read(path).to(chosen))
+
+    @isolated_job
+    def save(self, path: PathLike, *, force: bool = False) -> None:
+        file.write(self._scene, path, force)
+
+    def to(self, device: DeviceLike) -> "TextureModel":
+        return self._wrapping(self._scene.to(torch.device(device)))
+
+    def __repr__(self) -> str:
+        return f"TextureModel({self.width}x{self.height}, {self.factors} factors, device={self.device})"
+
+    @property
+    def factors(self) -> int:
+        return len(self.A)
+
+    @property
+    def width(self) -> int:
+        return self.mean.shape[1]
+
+    @property
+    def height(self) -> int:
+        return self.mean.shape[0]
+
+    @property
+    def device(self) -> torch.device:
+        return self.mean.device
+
+    @property
+    def observation_shape(self) -> tuple[int, int]:
+        """(rows, columns) of the paper's observation."""
+        return self._scene.texture.block_shape
+
+    @property
+    def Q(self) -> Tensor:
+        return self._scene.texture.Q
+
+    def info(self) -> dict[str, Any]:
+        """What `dyntex info --json` prints."""
+        return self._scene.info()
+
+    @isolated
+    def encode(self, frames: ArrayLike) -> Tensor:
+        """The posterior mean of the latents, (..., factors): (I + W' psi^-1 W)^-1 W' psi^-1 (frame - mean)."""
+        given = as_real("frames", frames)
+        if given.shape[-3:] != self.mean.shape:
+            raise DyntexError(f"frames must have shape (..., {self.height}, {self.width}, 3), got {tuple(given.shape)}")
+        refuse_where(~given.isfinite(), "frames", given, "must be finite")
+        latents = self._scene.texture.encode(given.reshape(-1, self.mean.numel()))
+        return latents.reshape(*given.shape[:-3], self.factors)
+
+    @isolated
+    def decode(self, latents: ArrayLike) -> Tensor:
+        """Frames (..., height, width, 3) in float32, not clipped, for latents (..., factors)."""
+        given = as_real("latents", latents)
+        if given.shape[-1:] != (self.factors,):
+            raise DyntexError(f"latents must have shape (..., {self.factors}), got {tuple(given.shape)}")
+        frames = self._scene.texture.decode(given.reshape(-1, self.factors))
+        return frames.reshape(*given.shape[:-1], *self.mean.shape)
+
+    @isolated_job
+    def system(self, noise: float = DEFAULT_NOISE) -> LinearSystem:
+        """The paper's system for a sensor noise in grey levels. y is an observation, flattened row by row."""
+        return self._scene.texture.system(check_noise(noise))
+
+
+ModelLike = TextureModel | PathLike
+
+
+def open_scene(model: ModelLike, device: DeviceLike | None = None) -> Scene:
+    """What a model or its file holds. With no device, a model stays where it is and a file goes to `auto`."""
+    if not isinstance(model, TextureModel):
+        chosen = pick_device(device or "auto")
+        return file.read(model).to(chosen)
+    scene = model._scene  # noqa: SLF001 - the one door from the public model to its parts
+    return scene if device is None else scene.to(pick_device(device))
+
+
+def model_file(model: ModelLike) -> PathLike | None:
+    return None if isinstance(model, TextureModel) else model

@@ -1,0 +1,1 @@
+"""Sampled detail: real residuals from training, laid over the least-error picture."""

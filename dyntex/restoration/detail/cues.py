@@ -1,0 +1,83 @@
+"""What a least-error picture says about the detail that it lacks: how strong it is, and what it looks like.
+
+Both are read from the picture alone, so they serve in a gap as they do with signal.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ...texture.camera import luma
+from ...texture.resampling import smooth
+from ..learned import ENVELOPE
+from ..network import Weights
+
+_RATE = 0.4  # of the running means of change, which bridge frames that a camera sends twice
+LEAST_VARIANCE = 0.05
+# What a difference of 1 counts for in a match.
+_LEVEL_WEIGHT = 0.5
+_SHAPE_WEIGHT = 2.0
+_CHANGE_WEIGHT = 2.0
+_ENVELOPE_WEIGHT = 6.0
+
+
+class Cues(NamedTuple):
+    """Planes of one frame, or of several after a first dimension."""
+
+    activity: Tensor  # (6, ...) at half the cells' resolution: the envelope network's view
+    look: Tensor  # (3, cell rows, cell columns): level, local shape and change
+
+
+def _halved(planes: Tensor) -> Tensor:
+    return functional.avg_pool2d(planes, 2)
+
+
+class CueReader:
+    def __init__(self, mean_cells: Tensor) -> None:
+        self._mean = luma(mean_cells, 0)
+        self._edges = (self._mean - smooth(self._mean)).square()
+        self._last: Tensor | None = None
+        self._change = torch.zeros_like(self._mean)
+        self._restlessness = torch.zeros_like(self._mean)
+        self._steps = 0
+
+    def read(self, cells: Tensor) -> Cues:
+        """`cells` is the picture less the mean frame, (3, cell rows, cell columns)."""
+        moving = luma(cells, 0)
+        blurred = smooth(moving)
+        shape = moving - smooth(blurred, 3)
+        if self._last is None:  # nothing is known of motion yet, so the picture's own contrast stands in
+            self._restlessness = (shape / 2).square()
+        else:
+            self._steps += 1
+            step = moving - self._last
+            self._change = self._change.lerp(step, _RATE)
+            self._restlessness = self._restlessness.lerp(step.square(), max(_RATE, 1 / self._steps))
+        self._last = moving
+        energies = torch.stack([shape.square(), (moving - blurred).square(), self._restlessness, self._edges])
+        levels = torch.stack([moving / 32, (self._mean + moving - 128) / 64])
+        activity = torch.cat([(_halved(energies) + LEAST_VARIANCE).log() / 3, _halved(levels)])
+        look = [_LEVEL_WEIGHT * (self._mean + moving - 128), _SHAPE_WEIGHT * shape, _CHANGE_WEIGHT * self._change]
+        return Cues(activity, torch.stack(look))
+
+
+def envelope_input(activity: Tensor, usual: Tensor) -> Tensor:
+    """(frames, 7, rows, columns), from the activity and the usual log variance at each place."""
+    return torch.cat([activity, usual.expand_as(activity[:, :1]) / 3], 1)
+
+
+def log_variance(weights: Weights, activity: Tensor, usual: Tensor) -> Tensor:
+    """The envelope: the residual's expected log variance, (frames, 1, rows, columns) like the activity."""
+    return (usual + ENVELOPE(weights, envelope_input(activity, usual))).clamp(-4, 9)
+
+
+def at_cells(planes: Tensor) -> Tensor:
+    return functional.interpolate(planes, scale_factor=2, mode="bilinear")
+
+
+def guides(look: Tensor, envelope: Tensor) -> Tensor:
+    """What pictures are matched on: int8 (frames, cell rows, cell columns, 4)."""
+    planes = torch.cat([look, _ENVELOPE_WEIGHT * at_cells(envelope)], 1)
+    return planes.round().clamp(-127, 127).to(torch.int8).permute(0, 2, 3, 1).contiguous()

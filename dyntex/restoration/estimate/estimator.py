@@ -1,0 +1,114 @@
+"""The least-error picture of a real scene: the latent Kalman filter, then the local stages."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ...filters.named import make_stepper
+from ...filters.system.linear_system import LinearSystem
+from ...texture.camera import CELLS_ACROSS, observe_cells
+from ...texture.texture import Texture
+from ..clean.cleaner import Cleaned
+from ..detail.liveliness import Unexplained
+from ..learned import CORRECTOR, FORECAST_LAGS, NOISE_LEVELS, Learned, interpolate
+from ..picture import Picture, latent_cells, of_latents, softened
+from . import regression
+from .corrector import UNIT, History, corrector_input, perceptron_correction
+from .familiarity import Familiarity
+from .refiner import Refiner
+from .steady import Steadier
+
+
+class Estimator:
+    def __init__(self, texture: Texture, learned: Learned, noise: float) -> None:
+        self._texture = texture
+        self._learned = learned
+        self._A = texture.A.float().to(texture.device)
+        self._mean = regression.to_blocks(texture.mean_cells[None])
+        self._features = regression.Features(texture.block_shape, texture.device)
+        self._past = regression.Past()
+        self._history = History()
+        self._familiarity = Familiarity(texture.C, learned.regression.residual_variance)
+        self._steadier = Steadier(texture)
+        self._refiner: Refiner | None = None
+        self._latents = make_stepper("kalman", self._tuned(noise))
+        self.x = torch.zeros_like(self._A[0])  # the latent estimate, or in a gap its prediction
+        self.unexplained: Unexplained | None = None
+        self.cells = torch.zeros_like(texture.mean_cells)  # of `picture`, less the mean frame
+        self.picture = of_latents(texture, self.x)  # the last observed one
+        self._frames_missed = 0
+
+    def _tuned(self, noise: float) -> LinearSystem:
+        learned = self._learned.regression
+        self._noise = noise
+        self._weights = interpolate(learned.weights, NOISE_LEVELS, noise)
+        self._trust = interpolate(learned.trust, NOISE_LEVELS, noise)
+        self.fine_gain = interpolate(learned.fine_gain, NOISE_LEVELS, noise)
+        self.usual_step = interpolate(learned.usual_step, NOISE_LEVELS, noise)
+        R = regression.observation_variance(learned.residual_variance, noise)
+        return regression.cautious_system(self._texture.A, self._texture.C, R)
+
+    def innovation(self, cleaned: Cleaned) -> Tensor:
+        """What the latents did not foresee of the next observation, flat."""
+        return cleaned.blocks.flatten() - self._texture.C @ (self._A @ self.x)
+
+    def track(self, cleaned: Cleaned | None) -> None:
+        """Advance the latent filter alone."""
+        if cleaned is None:
+            self._latents.step(torch.full_like(self._texture.C[:, 0], torch.nan))
+            self.x = self._A @ self.x
+            self.unexplained = None
+            self._frames_missed += 1
+            return
+        if cleaned.block_noise != self._noise:
+            self._latents.observe_through(self._tuned(cleaned.block_noise))
+        self.x = self._latents.step(cleaned.blocks.flatten())
+        explained = (self._texture.C @ self.x).view_as(cleaned.blocks)
+        self.unexplained = Unexplained(cleaned.blocks - explained, cleaned.block_noise)
+        self._frames_missed = 0
+
+    def step(self, cleaned: Cleaned | None) -> Picture:
+        self.track(cleaned)
+        if cleaned is None:
+            return self._forecast()
+        latent = latent_cells(self._texture, self.x)
+        painted = self.fine_gain * latent  # below a cell, the picture has this much of the latents' detail
+        enlarged = self._local(cleaned.blocks, latent) - painted
+        if self._learned.link is not None and cleaned.format.is_rich:
+            if self._refiner is None or self._refiner.format != cleaned.format:
+                self._refiner = Refiner(self._texture, cleaned.format, self._learned.link.colour_covariance)
+            enlarged += self._refiner.correction(painted, enlarged, cleaned)
+        self.cells = painted + enlarged
+        self.picture = Picture(self.fine_gain * self.x, enlarged)
+        return self.picture
+
+    def _local(self, y: Tensor, latent: Tensor) -> Tensor:
+        """The cells that the paper's observation gives."""
+        learned = self._learned
+        rows = len(y)
+        latent_blocks = regression.to_blocks(latent[None])
+        features = self._features(self._past.push(y)[None], latent_blocks)
+        linear = regression.linear_estimate(features, latent_blocks, self._weights, self._trust)
+        if learned.perceptron is not None:
+            correction = perceptron_correction(learned.perceptron, features, linear, self._mean, self._noise)
+            return regression.from_blocks(linear + correction, rows)[0]
+        assert learned.corrector is not None
+        planes = regression.block_planes(linear, rows)
+        explained = observe_cells(latent[None])[0]
+        history = self._history.push(y, explained)
+        inputs = corrector_input(planes, regression.block_planes(self._mean, rows), history[None], self._noise)
+        corrected = planes + UNIT * CORRECTOR(learned.corrector, inputs)
+        cells = functional.pixel_shuffle(corrected.contiguous(), CELLS_ACROSS)[0]
+        return self._steadier.step(
+            cells.lerp(latent, self._familiarity.push(y, explained, self._noise)), y, self._noise
+        )
+
+    def _forecast(self) -> Picture:
+        """A learned mix of the last picture and the latent prediction, which fades to the mean frame."""
+        for stage in (self._past, self._history, self._steadier, self._refiner):
+            if stage is not None:
+                stage.skip()
+        held, predicted = interpolate(self._learned.regression.forecast, FORECAST_LAGS, self._frames_missed)
+        ahead = softened(self._texture, self.x, self.fine_gain)
+        fading = min(1, 2 ** (1 - self._frames_missed / FORECAST_LAGS[-1]))
+        return (self.picture * held + ahead * predicted) * fading

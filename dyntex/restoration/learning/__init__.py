@@ -1,0 +1,1 @@
+"""Learning what restoration needs, from frames that the factors have not seen. `fit.py` has the order."""

@@ -1,0 +1,193 @@
+"""Learning the least-error estimate: the regression at each noise level, then its corrector."""
+
+import math
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ..._support.progress import bar
+from ...texture.camera import CELLS_ACROSS
+from ..clean.noise_level import ORDERS, roughness
+from ..estimate.corrector import UNIT, History, corrector_input
+from ..estimate.regression import Features, Past, block_planes, linear_estimate, observation_variance
+from ..learned import CORRECTOR, FORECAST_LAGS, NOISE_LEVELS, Regression
+from ..network import Weights
+from .folds import Fold
+from .networks import Examples, train_network
+from .regression import Fit, Moments, choose_pooling, pool, regress
+
+_STEPS = 400
+_HELD_OUT = 0.15  # of each fold's frames, from its end
+_EXAMPLE_BLOCKS = (2**19, 2**18, 2**17)  # the most blocks x frames that the corrector sees at each noise level
+_CAUTION = 0.9  # held-out frames follow right after trained ones, which flatters the network
+
+
+@dataclass(frozen=True)
+class Tracked:
+    """A fold as the latent filter and the regression see it at one noise level."""
+
+    fold: Fold
+    noise: float
+    y: Tensor  # (frames, rows, columns), with noise
+    x: Tensor  # (frames, factors)
+    history: Tensor  # (frames, 10, rows, columns)
+    linear: Tensor  # (blocks, frames, 48)
+
+    def planes(self, blocks: Tensor) -> Tensor:
+        return block_planes(blocks, self.y.shape[1])
+
+    def corrector_input(self, frames: slice) -> Tensor:
+        linear = self.planes(self.linear[:, frames])
+        return corrector_input(linear, self.planes(self.fold.mean), self.history[frames], self.noise)
+
+    def examples(self, frames: slice) -> Examples:
+        error = self.planes(self.fold.truth[:, frames] - self.linear[:, frames])
+        return Examples.of(self.corrector_input(frames), error / UNIT)
+
+
+@dataclass(frozen=True)
+class LeastError:
+    regression: Regression
+    corrector: Weights
+    quietest: list[Tracked]  # the folds at the lowest noise level
+
+
+@dataclass(frozen=True)
+class _Level:
+    fit: Fit
+    fine_gain: Tensor
+    usual_step: Tensor
+
+
+def _unexplained(folds: list[Fold]) -> tuple[Tensor, Tensor]:
+    """Each block's residual and innovation variance, from a first filter that distrusts the factors."""
+    variance = torch.cat([fold.observed.flatten(1) for fold in folds]).square().mean(0)
+    residuals, innovations = [], []
+    for fold in folds:
+        x = fold.track(fold.observed, observation_variance(variance / 8, 0))
+        y = fold.observed.flatten(1)
+        residuals.append(y - x @ fold.C.T)
+        innovations.append(y[1:] - x[:-1] @ (fold.C @ fold.A.to(fold.C)).T)
+    return torch.cat(residuals).square().mean(0), torch.cat(innovations).square().mean(0)
+
+
+def roughness_variance(stretches: list[Tensor]) -> Tensor:
+    """The mean square roughness of each order, (3, rows - 1, columns - 1), over stretches (frames, rows, columns)."""
+    differences = (torch.cat([roughness(stretch, order) for stretch in stretches]) for order in ORDERS)
+    return torch.stack([values.square().sum(0) / max(len(values), 1) for values in differences])
+
+
+def _finest_octave(blocks: Tensor) -> Tensor:
+    """Differences between neighbouring cells: the nearest evidence on detail smaller than a cell."""
+    cells = blocks[:, ::4].unflatten(2, (3, CELLS_ACROSS, CELLS_ACROSS))
+    return torch.cat([cells.diff(2, dim=3).flatten(), cells.diff(2, dim=4).flatten()])
+
+
+def _forecast(tracked: list[Tracked]) -> Tensor:
+    """For each lag, the least-squares weights of the last estimate and of the latent prediction."""
+    rows: list[Tensor] = []
+    for lag in FORECAST_LAGS:
+        if lag >= len(tracked[0].x):
+            rows.append(rows[-1] / 2)
+            continue
+        products = tracked[0].x.new_zeros(3, 3)
+        for part in (part for part in tracked if lag < len(part.x)):
+            starts = len(part.x) - lag
+            now = slice(0, starts, max(1, starts // 8))
+            ahead = part.fold.cells(part.x[now] @ torch.linalg.matrix_power(part.fold.A, lag).to(part.x).T)
+            terms = torch.stack([part.linear[:, now], ahead, part.fold.truth[:, lag:][:, now]]).flatten(1)
+            products += terms @ terms.T
+        ridge = (1e-3 * products.trace() + 1e-6) * torch.eye(2, device=products.device)
+        rows.append(torch.linalg.solve_ex(products[:2, :2] + ridge, products[:2, 2]).result)
+    return torch.stack(rows)
+
+
+class _Levels:
+    """Fits the regression one noise level at a time. The pooling is chosen at the first, and serves all."""
+
+    def __init__(self, folds: list[Fold], residual_variance: Tensor, generator: torch.Generator) -> None:
+        self._folds = folds
+        self._residual_variance = residual_variance
+        self._generator = generator
+        _, self._rows, columns = folds[0].observed.shape
+        self._describe = Features((self._rows, columns), residual_variance.device)
+        self._widths: Tensor | None = None
+
+    def fit(self, noise: float) -> tuple[_Level, list[Tracked]]:
+        inputs, moments = [], []
+        shared = own = self._residual_variance.new_zeros(())
+        for fold in self._folds:
+            y = fold.observed + noise * torch.randn(fold.observed.shape, generator=self._generator).to(fold.C.device)
+            x = fold.track(y, observation_variance(self._residual_variance, noise))
+            latent = fold.cells(x)
+            past = Past()
+            features = self._describe(torch.stack([past.push(frame) for frame in y]), latent)
+            inputs.append((y, x, features, latent))
+            moments.append(Moments.of(features, latent, fold.truth))
+            octave = _finest_octave(latent)
+            shared = shared + octave @ _finest_octave(fold.truth)
+            own = own + octave @ octave
+        if self._widths is None:
+            self._widths = choose_pooling(reduce(add, moments[::2]), reduce(add, moments[1::2]), self._rows)
+        pooled = [pool(moments.pop(0), self._rows, self._widths) for _ in self._folds]
+        total = reduce(add, pooled)
+        tracked = []
+        for fold in self._folds:
+            y, x, features, latent = inputs.pop(0)
+            history = History()
+            explained = (x @ fold.C.T).view_as(y)
+            planes = torch.stack([history.push(*pair) for pair in zip(y, explained, strict=True)])
+            unseen = regress(total - pooled.pop(0))  # the regression, too, has not seen this fold
+            tracked.append(Tracked(fold, noise, y, x, planes, linear_estimate(features, latent, *unseen)))
+        steps = torch.stack([(part.linear[:, 1::4] - part.linear[:, :-1:4]).square().mean() for part in tracked])
+        return _Level(regress(total), (shared / own.clamp_min(1e-6)).clamp(0, 1), steps.mean().sqrt()), tracked
+
+
+def _fit_corrector(training: list[Examples], held_out: list[Examples], generator: torch.Generator) -> Weights:
+    """Its output is scaled to fit the held-out frames, so a useless network is switched off."""
+    weights = dict(train_network(CORRECTOR, training, functional.mse_loss, _STEPS, generator, "Learning to sharpen"))
+    shared = own = weights["last"].new_zeros(())
+    for examples in held_out:
+        inputs, wanted = examples.patches(slice(None))
+        correction = CORRECTOR(weights, inputs)
+        shared = shared + (correction * wanted).sum()
+        own = own + correction.square().sum()
+    gain = _CAUTION * (shared / own.clamp_min(1e-12)).clamp(0, 1.1)
+    return weights | {name: gain * weights[name] for name in ("last", "last_bias")}
+
+
+def fit_least_error(folds: list[Fold], generator: torch.Generator) -> LeastError:
+    low, middle, high = NOISE_LEVELS
+    block_frames = sum(fold.observed.numel() for fold in folds)
+    levels: dict[float, _Level] = {}
+    training, held_out = [], []
+    with bar("Learning what the factors miss", len(NOISE_LEVELS), "step") as progress:
+        residual_variance, innovation_variance = _unexplained(folds)
+        fitter = _Levels(folds, residual_variance, generator)
+        for noise in (middle, high, low):
+            tracked: list[Tracked] = []  # frees the last level's
+            levels[noise], tracked = fitter.fit(noise)
+            if noise == middle:
+                forecast = _forecast(tracked)
+            stride = math.ceil(block_frames / _EXAMPLE_BLOCKS[NOISE_LEVELS.index(noise)])
+            for part in tracked:
+                cut = len(part.y) - max(1, round(_HELD_OUT * len(part.y)))
+                training += [part.examples(slice(0, cut, stride))] * (1 if noise == high else 2)
+                held_out.append(part.examples(slice(len(part.y) - 1 - (len(part.y) - 1 - cut) // 2, None, stride + 1)))
+            progress.update()
+    ordered = [levels[noise] for noise in NOISE_LEVELS]
+    regression = Regression(
+        residual_variance=residual_variance,
+        innovation_variance=innovation_variance,
+        roughness_variance=roughness_variance([fold.observed for fold in folds]).flatten(1),
+        weights=torch.stack([level.fit.weights for level in ordered]).half().float(),  # as the file holds them
+        trust=torch.stack([level.fit.trust for level in ordered]),
+        fine_gain=torch.stack([level.fine_gain for level in ordered]),
+        usual_step=torch.stack([level.usual_step for level in ordered]),
+        forecast=forecast,
+    )
+    return LeastError(regression, _fit_corrector(training, held_out, generator), tracked)

@@ -1,0 +1,111 @@
+"""Training a grid network on random patches, in seconds."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from ..._support.progress import bar
+from ..network import GridNetwork, Weights
+
+Loss = Callable[[Tensor, Tensor], Tensor]
+
+_PATCH = 16
+_BATCH = 8
+_MATRIX_RATE = 1.5e-2
+_BIAS_RATE = 4e-3
+_DECAY = 0.1
+
+
+@dataclass(frozen=True)
+class Examples:
+    """In half precision, with channels last: (frames, rows, columns, channels)."""
+
+    inputs: Tensor
+    targets: Tensor
+
+    @classmethod
+    def of(cls, inputs: Tensor, targets: Tensor) -> "Examples":
+        """From planes (frames, channels, rows, columns)."""
+        return cls(
+            *(
+                planes.permute(0, 2, 3, 1).to(torch.float16, memory_format=torch.contiguous_format)
+                for planes in (inputs, targets)
+            )
+        )
+
+    def patches(self, frame: slice, down: slice = slice(None), right: slice = slice(None)) -> tuple[Tensor, Tensor]:
+        """Inputs and targets as float32 planes."""
+        return (
+            self.inputs[frame, down, right].float().permute(0, 3, 1, 2),
+            self.targets[frame, down, right].float().permute(0, 3, 1, 2),
+        )
+
+
+def _initial(network: GridNetwork, generator: torch.Generator, device: torch.device) -> nn.ParameterDict:
+    """Kernels are held as matrices (outputs, rows x columns x inputs). The output starts at zero."""
+    parameters = nn.ParameterDict()
+    for name, shape in network.shapes().items():
+        values = torch.zeros(shape).flatten(1) if len(shape) > 1 else torch.zeros(shape)
+        if values.ndim == 2 and name != "last":
+            nn.init.kaiming_uniform_(values, math.sqrt(5), generator=generator)
+        parameters[name] = nn.Parameter(values.to(device))
+    return parameters
+
+
+def _as_weights(network: GridNetwork, parameters: nn.ParameterDict) -> dict[str, Tensor]:
+    weights: dict[str, Tensor] = dict(parameters.items())
+    for name, (outputs, *rest) in network.shapes().items():
+        if rest:
+            inputs, rows, columns = rest
+            weights[name] = weights[name].view(outputs, rows, columns, inputs).permute(0, 3, 1, 2)
+    return weights
+
+
+def _batch(examples: list[Examples], generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    def draw(count: int) -> int:
+        return int(torch.randint(count, (), generator=generator))
+
+    def span(side: int) -> slice:
+        start = max(0, min(draw(side) - _PATCH // 2, side - _PATCH))  # edges come up as often as the middle
+        return slice(start, start + _PATCH)
+
+    patches = []
+    for _ in range(_BATCH):
+        some = examples[draw(len(examples))]
+        frames, rows, columns, _ = some.inputs.shape
+        frame = draw(frames)
+        patches.append(some.patches(slice(frame, frame + 1), span(rows), span(columns)))
+    inputs, targets = zip(*patches, strict=True)
+    return torch.cat(inputs), torch.cat(targets)
+
+
+def train_network(
+    network: GridNetwork, examples: list[Examples], loss: Loss, steps: int, generator: torch.Generator, label: str
+) -> Weights:
+    """Muon for the kernels: in this few steps it gains about twice what Adam does."""
+    steps = min(steps, 20 + sum(len(some.inputs) for some in examples))
+    parameters = _initial(network, generator, examples[0].inputs.device)
+    matrices = [parameter for parameter in parameters.values() if parameter.ndim == 2]
+    biases = [parameter for parameter in parameters.values() if parameter.ndim == 1]
+    optimisers = [
+        torch.optim.Muon(matrices, _MATRIX_RATE, weight_decay=_DECAY, momentum=0.9),
+        torch.optim.Adam(biases, _BIAS_RATE, betas=(0.9, 0.99)),
+    ]
+
+    def rise_and_fall(step: int) -> float:
+        return min(10 * (step + 1) / steps, 1.1 * (1 - step / steps))
+
+    schedules = [torch.optim.lr_scheduler.LambdaLR(optimiser, rise_and_fall) for optimiser in optimisers]
+    with torch.enable_grad(), bar(label, steps, "step") as progress:
+        for _ in range(steps):
+            inputs, targets = _batch(examples, generator)
+            parameters.zero_grad()
+            loss(network(_as_weights(network, parameters), inputs), targets).backward()
+            for optimiser, schedule in zip(optimisers, schedules, strict=True):
+                optimiser.step()
+                schedule.step()
+            progress.update()
+    return {name: weight.detach().contiguous() for name, weight in _as_weights(network, parameters).items()}

@@ -1,0 +1,151 @@
+"""Learning sampled detail: runs of out-of-fold residuals, their envelope, and the bank that holds them."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ...texture import resampling
+from ...texture.camera import CELL, CELLS_ACROSS, LUMA, luma
+from ...texture.texture import Texture
+from ..detail import bank as texel
+from ..detail import cues
+from ..detail.liveliness import Liveliness, Unexplained
+from ..estimate.corrector import UNIT
+from ..estimate.regression import from_blocks
+from ..estimate.steady import Steadier
+from ..learned import CORRECTOR, ENVELOPE, Bank
+from ..network import Weights
+from .least_error import LeastError, Tracked
+from .networks import Examples, train_network
+
+RUN_FRAMES = 40  # five runs of 512x512 take 72 MB
+_WARM_UP = 8  # frames before a run, for the recursive stages
+_STEPS = 150
+_RARE = 6.0  # times the expected variance: above this, a residual is an event and no texture
+_FADE_SHARE = 0.35  # of the residual's own change in a step, that a crossfade may add
+
+
+@dataclass(frozen=True)
+class Run:
+    """Consecutive frames from the middle of a fold, where its model is furthest from what it has seen."""
+
+    seen: cues.Cues  # of the least-error pictures
+    unexplained: list[Unexplained]
+    cell_error: Tensor  # (frames, 3, cell rows, cell columns): the truth less those pictures
+    mixing: Tensor  # (frames, frames of the clip): gives the truth less the pictures' latent part
+
+
+def least_error_runs(learned: LeastError, texture: Texture) -> list[Run]:
+    length = min(RUN_FRAMES, *(len(part.y) for part in learned.quietest))
+    return [_run(part, length, learned, texture) for part in learned.quietest]
+
+
+def _run(part: Tracked, length: int, learned: LeastError, texture: Texture) -> Run:
+    fold = part.fold
+    rows = part.y.shape[1]
+    start = (len(part.y) - length) // 2
+    frames = slice(start, start + length)
+    fold_offset = from_blocks(fold.mean, rows)[0] - texture.mean_cells
+    steadier = Steadier(texture)
+    reader = cues.CueReader(texture.mean_cells)
+    estimates, seen = [], []
+    for k in range(max(0, start - _WARM_UP), frames.stop):
+        one = slice(k, k + 1)
+        corrected = part.planes(part.linear[:, one]) + UNIT * CORRECTOR(learned.corrector, part.corrector_input(one))
+        cells = functional.pixel_shuffle(corrected.contiguous(), CELLS_ACROSS)[0]
+        estimates.append(steadier.step(cells, part.y[k], part.noise))
+        seen.append(reader.read(estimates[-1] + fold_offset))
+    mixing = -learned.regression.fine_gain[0] * part.x[frames] @ fold.mixing
+    mixing[:, fold.first_frame + start :].diagonal().add_(1)
+    return Run(
+        seen=cues.Cues(*(torch.stack(planes) for planes in zip(*seen[-length:], strict=True))),
+        unexplained=[
+            Unexplained(error, part.noise)
+            for error in part.y[frames] - (part.x[frames] @ fold.C.T).view(length, rows, -1)
+        ],
+        cell_error=from_blocks(fold.truth[:, frames], rows) - torch.stack(estimates[-length:]),
+        mixing=mixing,
+    )
+
+
+def _mixed_luma(batches: Iterable[np.ndarray], mixing: Tensor, texture: Texture) -> Tensor:
+    """mixing @ (the luma of all frames, less the mean frame's), in one pass: (rows of mixing, height, width)."""
+    weights = torch.tensor(LUMA).to(mixing.device)
+    mean = texture.mean.flatten(0, 1) @ weights
+    total = mixing.new_zeros(len(mixing), len(mean))
+    start = 0
+    for batch in batches:
+        frames = torch.from_numpy(batch).to(mixing.device).flatten(1, 2)
+        lumas = torch.stack([frame.float() @ weights for frame in frames]).sub_(mean)
+        total.addmm_(mixing[:, start : start + len(batch)], lumas)
+        start += len(batch)
+    return total.unflatten(1, texture.shape)
+
+
+@dataclass(frozen=True)
+class _Residual:
+    luma: Tensor  # (frames, 1, 4 cell rows, 4 cell columns)
+    chroma: Tensor  # (frames, 2, cell rows, cell columns)
+    variance: Tensor  # (frames, 1, rows, columns) of the luma, on the envelope's grid
+
+
+def _residual(run: Run, mixed: Tensor, texture: Texture) -> _Residual:
+    """`mixed` has the right detail below a cell. Its cells are replaced by the run's error."""
+    enlarge = resampling.bicubic(texture.cell_shape, texture.shape, texture.device)
+    cell_luma = luma(run.cell_error, 1)
+    full = mixed.add_(enlarge(cell_luma - resampling.shrink(mixed, texture.cell_shape)))
+    rows, columns = texture.cell_shape
+    full = texel.refitted(full, (CELL * rows, CELL * columns))[:, None]
+    chroma = run.cell_error[:, ::2] - cell_luma[:, None]
+    return _Residual(full, chroma, functional.avg_pool2d(full.square(), 2 * CELL) + cues.LEAST_VARIANCE)
+
+
+def _gamma_deviance(predicted: Tensor, log_variance: Tensor) -> Tensor:
+    """Least where exp(predicted) is the mean variance. It grows only linearly for rare events."""
+    excess = log_variance - predicted
+    capped = excess.clamp_max(math.log(_RARE))
+    return (capped.exp() * (1 + excess - capped) - excess).mean()
+
+
+def fit_bank(
+    runs: list[Run], batches: Iterable[np.ndarray], texture: Texture, generator: torch.Generator
+) -> tuple[Bank, Weights]:
+    """The bank and its envelope network. `batches` are the training frames."""
+    mixed = _mixed_luma(batches, torch.cat([run.mixing for run in runs]), texture).chunk(len(runs))
+    residuals = [_residual(run, part, texture) for run, part in zip(runs, mixed, strict=True)]
+    usual = torch.cat([residual.variance for residual in residuals]).log().mean((0, 1))
+    examples = [
+        Examples.of(cues.envelope_input(run.seen.activity, usual), residual.variance.log() - usual)
+        for run, residual in zip(runs, residuals, strict=True)
+    ]
+    weights = train_network(ENVELOPE, examples, _gamma_deviance, _STEPS, generator, "Learning the strength of detail")
+    texels, guides = [], []
+    ratios = []
+    power = change = usual.new_zeros(())
+    for run, residual in zip(runs, residuals, strict=True):
+        envelope = cues.log_variance(weights, run.seen.activity, usual)
+        liveliness = Liveliness()
+        for unexplained, one in zip(run.unexplained, envelope.split(1), strict=True):
+            liveliness.push(unexplained, one)
+        ratios.append(liveliness.observed / liveliness.expected)
+        gain = torch.maximum(envelope.exp(), residual.variance / _RARE).rsqrt()
+        some = residual.luma[..., ::2, ::2]
+        power = power + some.square().mean()
+        change = change + some.diff(dim=0).square().mean()
+        scaled = residual.luma.mul_(functional.interpolate(gain, residual.luma.shape[2:], mode="bilinear"))
+        texels.append(texel.pack(scaled, residual.chroma * cues.at_cells(gain)))
+        guides.append(cues.guides(run.seen.look, envelope))
+    # A crossfade that turns by an angle a in each frame adds a^2 of the power to the change.
+    fade_frames = math.pi / 2 / (_FADE_SHARE * change / (power + 1e-9) + 1e-3).sqrt()
+    return Bank(
+        torch.stack(texels),
+        torch.stack(guides),
+        usual,
+        torch.stack(ratios).quantile(0.5).clamp_min(0)[None],
+        fade_frames[None],
+    ), weights

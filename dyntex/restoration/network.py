@@ -1,0 +1,39 @@
+"""A small residual network on a grid, as a function of named weights."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+Weights = Mapping[str, Tensor]
+
+
+@dataclass(frozen=True)
+class GridNetwork:
+    """A 1x1 convolution in, `depth` residual blocks (3x3, ReLU, 1x1), and a 1x1 convolution out."""
+
+    inputs: int
+    width: int
+    depth: int
+    outputs: int
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        kernels = {"first": (self.width, self.inputs, 1, 1), "last": (self.outputs, self.width, 1, 1)}
+        for block in range(self.depth):
+            kernels[f"spread{block}"] = (self.width, self.width, 3, 3)
+            kernels[f"mix{block}"] = (self.width, self.width, 1, 1)
+        return kernels | {f"{name}_bias": shape[:1] for name, shape in kernels.items()}
+
+    def __call__(self, weights: Weights, planes: Tensor) -> Tensor:
+        """(count, inputs, rows, columns) gives (count, outputs, rows, columns)."""
+
+        def layer(name: str, values: Tensor) -> Tensor:
+            kernel = weights[name]
+            return functional.conv2d(values, kernel, weights[f"{name}_bias"], padding=kernel.shape[-1] // 2)
+
+        hidden = layer("first", planes.contiguous(memory_format=torch.channels_last))
+        for block in range(self.depth):
+            hidden = hidden + layer(f"mix{block}", layer(f"spread{block}", hidden).relu_())
+        return layer("last", hidden)

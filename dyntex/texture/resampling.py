@@ -1,0 +1,100 @@
+"""Moving pictures between grids that cover the same frame. A shape is (rows, columns).
+
+Each resampling is one matrix for the rows and one for the columns, so a grid need not divide the frame.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+Shape = tuple[int, int]
+
+
+@lru_cache(maxsize=32)
+def _area(source: int, target: int) -> np.ndarray:
+    """(target, source): the share of each source sample in each target's stretch."""
+    edges = np.arange(target + 1) * (source / target)
+    covered = np.clip(edges[:, None] - np.arange(source), 0, 1)
+    return np.diff(covered, axis=0) * (target / source)
+
+
+def _bicubic(source: int, target: int) -> np.ndarray:
+    """(target, source): torch's bicubic interpolation, applied to the identity."""
+    identity = torch.eye(source, dtype=torch.float64)[None, None]
+    return functional.interpolate(identity, (target, source), mode="bicubic")[0, 0].numpy()
+
+
+def _consistent(source: int, target: int) -> np.ndarray:
+    """(target, source): the bicubic enlargement whose area means are the source again."""
+    bicubic = _bicubic(source, target)
+    return bicubic @ np.linalg.inv(_area(target, source) @ bicubic)
+
+
+class Resampler:
+    """Maps planes (..., rows, columns) from one shape to another."""
+
+    def __init__(self, down: np.ndarray, across: np.ndarray, device: torch.device) -> None:
+        def placed(matrix: np.ndarray) -> Tensor:
+            significant = matrix * (np.abs(matrix) > 1e-7)  # denormal numbers are slow
+            return torch.from_numpy(significant.astype(np.float32)).to(device)
+
+        self._down = placed(down)
+        self._across = placed(across.T)
+
+    def __call__(self, planes: Tensor) -> Tensor:
+        wide = planes @ self._across
+        return self._down.expand(*wide.shape[:-2], -1, -1) @ wide
+
+
+def _separable(
+    matrix: Callable[[int, int], np.ndarray], source: Shape, target: Shape, device: torch.device
+) -> Resampler:
+    return Resampler(matrix(source[0], target[0]), matrix(source[1], target[1]), device)
+
+
+def area(source: Shape, target: Shape, device: torch.device) -> Resampler:
+    return _separable(_area, source, target, device)
+
+
+def bicubic(source: Shape, target: Shape, device: torch.device) -> Resampler:
+    return _separable(_bicubic, source, target, device)
+
+
+def consistent(source: Shape, target: Shape, device: torch.device) -> Resampler:
+    """A smooth enlargement that `area` undoes exactly."""
+    return _separable(_consistent, source, target, device)
+
+
+def between(source: Shape, target: Shape, frame: Shape, device: torch.device) -> Resampler:
+    """From area means on one grid to those on another, by way of the frame's own pixels."""
+    down, across = (_area(full, to) @ _consistent(of, full) for of, to, full in zip(source, target, frame, strict=True))
+    return Resampler(down, across, device)
+
+
+def blur_and_inverse(shape: Shape, frame: Shape, device: torch.device) -> tuple[Resampler, Resampler]:
+    """What bicubic enlargement to the frame does to area means on a grid, and what undoes that beforehand."""
+    down, across = (_area(full, side) @ _bicubic(side, full) for side, full in zip(shape, frame, strict=True))
+    return Resampler(down, across, device), Resampler(np.linalg.inv(down), np.linalg.inv(across), device)
+
+
+def shrink(planes: Tensor, shape: Shape) -> Tensor:
+    """Area means of planes (count, channels, rows, columns) or (channels, rows, columns)."""
+    rows, columns = planes.shape[-2:]
+    if rows % shape[0] or columns % shape[1]:
+        return area((rows, columns), shape, planes.device)(planes)
+    return functional.avg_pool2d(planes, (rows // shape[0], columns // shape[1]))
+
+
+def smooth(planes: Tensor, radius: int = 1) -> Tensor:
+    """The mean over a square around each sample of planes (..., rows, columns). Edges are repeated."""
+    flat = planes.reshape(1, -1, *planes.shape[-2:])
+    padded = functional.pad(flat, (radius,) * 4, mode="replicate")
+    width = 2 * radius + 1
+    for dim in (2, 3):  # sums of shifted views are several times as fast as avg_pool2d with a stride of 1
+        first, *others = (padded.narrow(dim, shift, flat.shape[dim]) for shift in range(width))
+        padded = sum(others, first)
+    return padded.div_(width**2).view(planes.shape)

@@ -1,0 +1,128 @@
+"""The texture model: frame = mean + loadings x, with x_k = A x_(k-1) + N(0, I - A A')."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._support.devices import float64_device
+from ..filters.linalg import eye_like
+from ..filters.system.linear_system import LinearSystem
+from .camera import cell_shape, observe_cells, stream_shape, to_cells
+from .dynamics import driving_covariance, stationary_system
+from .resampling import Shape, shrink
+
+_TILE = 8192  # values whose loadings are widened to float32 at a time
+
+
+@dataclass(frozen=True, eq=False)
+class Texture:
+    """Frames are RGB, (height, width, 3), in grey levels. Latents are N(0, I) at every step."""
+
+    mean: Tensor  # (height, width, 3) float32
+    loadings: Tensor  # W (height, width, 3, factors) float16
+    noise_variance: Tensor  # psi (height, width, 3) float32
+    A: Tensor  # (factors, factors) float64
+    fps: Fraction
+
+    def to(self, device: torch.device) -> "Texture":
+        if device == self.device:
+            return self
+        return Texture(
+            mean=self.mean.to(device),
+            loadings=self.loadings.to(device),
+            noise_variance=self.noise_variance.to(device),
+            A=self.A.to(float64_device(device)),
+            fps=self.fps,
+        )
+
+    @property
+    def factors(self) -> int:
+        return len(self.A)
+
+    @property
+    def device(self) -> torch.device:
+        return self.mean.device
+
+    @property
+    def shape(self) -> Shape:
+        """(height, width)."""
+        return self.mean.shape[0], self.mean.shape[1]
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """(width, height), as video tools give it."""
+        return self.mean.shape[1], self.mean.shape[0]
+
+    @property
+    def block_shape(self) -> Shape:
+        return stream_shape(self.shape)
+
+    @property
+    def cell_shape(self) -> Shape:
+        return cell_shape(self.shape)
+
+    @cached_property
+    def Q(self) -> Tensor:
+        return driving_covariance(self.A)
+
+    @cached_property
+    def mean_cells(self) -> Tensor:
+        """(3, cell rows, cell columns)."""
+        return to_cells(self.mean[None])[0]
+
+    @cached_property
+    def mean_observation(self) -> Tensor:
+        """(rows, columns)."""
+        return observe_cells(self.mean_cells[None])[0]
+
+    @cached_property
+    def cell_loadings(self) -> Tensor:
+        """(factors, 3, cell rows, cell columns)."""
+        height, _ = self.shape
+        rows, columns = self.cell_shape
+        bands = []
+        for row in range(rows):
+            top, bottom = row * height / rows, (row + 1) * height / rows
+            lines = range(int(top), min(height, -int(-bottom // 1)))
+            shares = [min(line + 1, bottom) - max(line, top) for line in lines]
+            band = self.mean.new_zeros(self.loadings.shape[1:])  # (width, 3, factors)
+            for line, share in zip(lines, shares, strict=True):
+                band.add_(self.loadings[line], alpha=share / (bottom - top))
+            bands.append(shrink(band.flatten(1).T[None, :, None], (1, columns))[0, :, 0])  # (3 factors, columns)
+        return torch.stack(bands, 1).unflatten(0, (3, self.factors)).transpose(0, 1).contiguous()
+
+    @cached_property
+    def C(self) -> Tensor:
+        """The paper's observation matrix, (rows x columns, factors)."""
+        return observe_cells(self.cell_loadings).flatten(1).T
+
+    def system(self, noise: float) -> LinearSystem:
+        R = self.A.new_full((len(self.C),), noise**2)
+        return stationary_system(self.A, self.C, R, self.mean_observation.flatten())
+
+    def _tiles(self) -> list[slice]:
+        return [slice(start, start + _TILE) for start in range(0, self.mean.numel(), _TILE)]
+
+    def encode(self, frames: Tensor) -> Tensor:
+        """(I + W' psi^-1 W)^-1 W' psi^-1 (frame - mean): flat frames (count, values) give (count, factors)."""
+        W = self.loadings.flatten(0, 2)
+        precision = eye_like(self.A)
+        evidence = self.A.new_zeros(self.factors, len(frames))
+        for tile in self._tiles():
+            weighted = (W[tile] / self.noise_variance.flatten()[tile, None]).T
+            centred = frames[:, tile].float().to(self.device) - self.mean.flatten()[tile]
+            precision += (weighted @ W[tile].float()).to(precision.device)
+            evidence += (weighted @ centred.T).to(precision.device)
+        return torch.linalg.solve(precision, evidence).T.float().to(self.device)
+
+    def decode(self, latents: Tensor) -> Tensor:
+        """Latents (count, factors) give float32 frames (count, height, width, 3), not clipped."""
+        x = latents.float().to(self.device)
+        W = self.loadings.flatten(0, 2)
+        frames = x.new_empty(len(x), self.mean.numel())
+        for tile in self._tiles():
+            frames[:, tile] = torch.addmm(self.mean.flatten()[tile], x, W[tile].float().T)
+        return frames.unflatten(1, self.mean.shape)

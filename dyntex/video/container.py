@@ -1,0 +1,67 @@
+"""Opening a video with PyAV, and choosing its stream."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from fractions import Fraction
+from pathlib import Path
+
+import av
+from av.container import InputContainer
+from av.stream import Disposition
+from av.video.stream import VideoStream
+
+from .._support.errors import DyntexError
+
+# Self-contained formats only. Playlists and image patterns open other files, and `tty` plays any text file.
+FILE_FORMATS = (
+    "mov,matroska,avi,mpegts,mpeg,mpegvideo,flv,ogg,asf,mxf,nut,rm,dv,wtv,ivf,obu,av1,h264,hevc,vvc,m4v,vc1,"
+    "mjpeg,jpeg_pipe,mpjpeg,dhav,yuv4mpegpipe,gif,apng,webp_anim,cine,ser,wav,mp3,flac,aac,aiff"
+)
+_DEFAULT_BONUS = 5_000_000  # pixels; what ffmpeg adds to a stream that is marked as the default
+
+
+def local(path: Path) -> str:
+    """A name that cannot be taken for an option or a protocol."""
+    return f"file:{path.absolute()}"
+
+
+@contextmanager
+def open_file(path: Path) -> Iterator[InputContainer]:
+    options = {"protocol_whitelist": "file", "format_whitelist": FILE_FORMATS}
+    try:
+        container = av.open(local(path), container_options=options, metadata_errors="replace")
+    except PermissionError as error:
+        raise DyntexError(f"{path} cannot be read") from error
+    except av.FFmpegError as error:
+        with open(path, "rb") as file:
+            is_mp4 = file.read(8)[4:] == b"ftyp"
+        fault = "is cut off or damaged: its index is missing" if is_mp4 else "is not a video file, or is damaged"
+        raise DyntexError(f"{path} {fault}") from error
+    with container:
+        yield container
+
+
+def video_stream(container: InputContainer, name: object) -> VideoStream:
+    """The one that ffmpeg would pick, and never a cover picture."""
+
+    def merit(stream: VideoStream) -> int:
+        if stream.codec_context is None:
+            return -1
+        return stream.width * stream.height + _DEFAULT_BONUS * (Disposition.default in stream.disposition)
+
+    streams = [stream for stream in container.streams.video if Disposition.attached_pic not in stream.disposition]
+    if not streams:
+        raise DyntexError(f"{name} has no video stream" + (", only audio" if container.streams.audio else ""))
+    chosen = max(streams, key=merit)
+    if chosen.codec_context is None:
+        raise DyntexError(f"{name} is in a codec that cannot be decoded")
+    return chosen
+
+
+def tags_of(container: InputContainer) -> dict[str, str]:
+    return {key.upper(): value for key, value in container.metadata.items()}
+
+
+def stated_rate(stream: VideoStream) -> Fraction | None:
+    """The frame rate that the headers give, which may be wrong."""
+    return stream.guessed_rate or stream.average_rate or None

@@ -1,0 +1,128 @@
+"""Decoded frames to RGB arrays: deinterlaced, upright, cropped, scaled, and in full-range SDR."""
+
+from collections.abc import Iterator
+from fractions import Fraction
+from typing import NamedTuple
+
+import av
+import numpy as np
+from av.filter import Graph
+from av.sidedata.sidedata import Type
+from av.video.frame import VideoFrame
+
+from .hdr import HDR_TRANSFERS, tone_map
+
+_EXACT = "flags=bicubic+accurate_rnd+full_chroma_int"  # ffmpeg's quick conversion is a grey level too dark
+_UNSPECIFIED = 2
+
+
+class Frame(NamedTuple):
+    pixels: np.ndarray  # (height, width, 3): uint8, or float32 grey levels
+    second: float | None
+
+
+def _orientation(frame: VideoFrame) -> np.ndarray:
+    """The signs of the display matrix's 2x2 part. A stored (x, y) is shown at (x, y) @ this."""
+    matrix = frame.side_data.get(Type.DISPLAYMATRIX)
+    if matrix is None:
+        return np.eye(2)
+    turn = np.frombuffer(bytes(matrix), np.int32).reshape(3, 3)[:2, :2]
+    return np.sign(turn) * (np.abs(turn) > 0.7 * np.abs(turn).max())
+
+
+def is_sideways(frame: VideoFrame) -> bool:
+    return not _orientation(frame).diagonal().any()
+
+
+def _upright(frame: VideoFrame) -> list[tuple[str, str]]:
+    across, down = _orientation(frame).sum(0)
+    return (
+        [("transpose", "cclock_flip")] * is_sideways(frame)
+        + [("hflip", "")] * int(across < 0)
+        + [("vflip", "")] * int(down < 0)
+    )
+
+
+class Converter:
+    """Frames are cropped to the centre and scaled to `size`. With None they keep the first one's stored pixels.
+
+    `deep` keeps more than 8 bits, as float32. An interlaced frame comes out one frame late.
+    """
+
+    def __init__(self, size: tuple[int, int] | None, pixel_aspect: Fraction, deep: bool) -> None:
+        self._crop = size is not None
+        self._size = size
+        self._pixel_aspect = pixel_aspect
+        self._deep = deep
+        self._graph: Graph | None = None
+        self._kind: tuple[object, ...] = ()
+        self._interlaced = False
+        self._transfer = 0
+        self._wide_gamut = False
+        self._seconds: list[float | None] = []  # of the frames in the graph
+        self._count = 0
+
+    def push(self, frame: VideoFrame) -> Iterator[Frame]:
+        self._interlaced = self._interlaced or bool(frame.interlaced_frame)
+        kind = frame.width, frame.height, frame.format.name, frame.colorspace, frame.color_range, self._interlaced
+        if self._graph is None or kind != self._kind:
+            yield from self.flush()
+            self._kind = kind
+            self._graph = self._build(frame)
+        self._seconds.append(frame.time)
+        frame.pts = self._count  # numbering the frames anew keeps odd timestamps from upsetting the filters
+        self._count += 1
+        self._graph.push(frame)
+        yield from self._pull(self._graph)
+
+    def flush(self) -> Iterator[Frame]:
+        if self._graph is not None:
+            graph, self._graph = self._graph, None
+            graph.push(None)
+            yield from self._pull(graph)
+
+    def _build(self, frame: VideoFrame) -> Graph:
+        sideways = is_sideways(frame)
+        self._size = self._size or ((frame.height, frame.width) if sideways else (frame.width, frame.height))
+        width, height = self._size
+        self._transfer = frame.color_trc
+        self._wide_gamut = frame.color_primaries != 1  # HDR is BT.2020 unless it is tagged BT.709
+        hdr = self._transfer in HDR_TRANSFERS
+        steps = [("bwdif", "mode=send_frame")] * self._interlaced + _upright(frame)
+        if self._crop:
+            shape = Fraction(width, height) / (1 / self._pixel_aspect if sideways else self._pixel_aspect)
+            steps.append(
+                (
+                    "crop",
+                    f"w='min(iw,ih*{shape.numerator}/{shape.denominator})':h='min(ih,iw*{shape.denominator}/{shape.numerator})':exact=1",
+                )
+            )
+        matrix = ":in_color_matrix=bt2020" if hdr and frame.colorspace == _UNSPECIFIED else ""
+        steps.append(("scale", f"{width}:{height}:{_EXACT}{matrix}"))
+        # Planar first: ffmpeg's exact conversion is vectorised only for planes.
+        steps += [("format", "rgb48le")] if self._deep or hdr else [("format", "gbrp"), ("format", "rgb24")]
+        graph = Graph()
+        source = graph.add(
+            "buffer",
+            f"video_size={frame.width}x{frame.height}:pix_fmt={frame.format.name}:time_base=1/25:pixel_aspect=1/1"
+            f":colorspace={int(frame.colorspace)}:range={int(frame.color_range)}",
+        )
+        graph.link_nodes(
+            source, *(graph.add(name, options or None) for name, options in steps), graph.add("buffersink")
+        )
+        graph.configure()
+        return graph
+
+    def _pull(self, graph: Graph) -> Iterator[Frame]:
+        while True:
+            try:
+                converted = graph.vpull()
+            except (av.BlockingIOError, av.EOFError):
+                return
+            pixels: np.ndarray = converted.to_ndarray()
+            if self._transfer in HDR_TRANSFERS:
+                levels = tone_map(pixels, self._transfer, self._wide_gamut)
+                pixels = levels if self._deep else np.rint(levels).astype(np.uint8)
+            elif self._deep:
+                pixels = pixels / np.float32(257)
+            yield Frame(pixels, self._seconds.pop(0))

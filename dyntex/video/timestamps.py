@@ -1,0 +1,164 @@
+"""From the times at which frames were stamped to their places on one steady clock.
+
+Frame i has the offset t_i - i P from a clock of period P. Jitter scatters the offsets, and a stall raises them
+until the burst that follows it brings them back. Only a hole, where frames were lost, raises them for good.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+from itertools import repeat
+
+import numpy as np
+
+from .._support.errors import warn
+from .convert import Frame
+
+_ROUNDING = 0.0011  # seconds; many containers keep milliseconds
+_FASTEST = 240  # frames/s; frames closer than this, among longer waits, came in a burst
+_WINDOWS = (1, 2, 4, 16, 64)
+
+
+def is_even(seconds: np.ndarray) -> bool:
+    gaps = np.diff(seconds)
+    return len(gaps) < 2 or bool(np.abs(gaps - np.median(gaps)).max() <= 0.3 * np.median(gaps) + _ROUNDING)
+
+
+def _rate(period: float, nominal: Fraction, steps: int, slack: float) -> Fraction:
+    """The nominal rate, if over `steps` periods it is within `slack` seconds of this period."""
+    close = abs(period - 1 / nominal) * steps <= slack
+    return nominal if close else Fraction(1 / period).limit_denominator(1001)
+
+
+def mean_rate(seconds: np.ndarray, nominal: Fraction) -> Fraction:
+    if len(seconds) < 2 or seconds[-1] <= seconds[0]:
+        return nominal
+    span = float(seconds[-1] - seconds[0])
+    period = span / (len(seconds) - 1)
+    return _rate(period, nominal, len(seconds) - 1, _ROUNDING + min(0.002 * span, period / 2))
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """One way to read the timestamps."""
+
+    period: float
+    places: np.ndarray  # each frame's tick
+    stretch: np.ndarray  # the number of holes before each frame
+    lateness: np.ndarray  # seconds behind the most punctual frame of its stretch
+
+    @property
+    def holes(self) -> np.ndarray:
+        steps = np.diff(self.places)
+        return steps[steps > 1] - 1
+
+    def is_plausible(self, nominal: Fraction) -> bool:
+        """Bursts can also be read as a far higher rate, with holes that recur and take most of the time."""
+        if self.period * _FASTEST < 1:
+            return not len(self.holes)
+        recurring = np.sort(self.holes)[:-2].sum()
+        return bool(recurring < len(self.places) or abs(self.period * nominal - 1) < 0.01)
+
+    def cost(self, resolution: float) -> float:
+        """The length of a description of the timestamps, in nats."""
+        holes = self.holes
+        to_place = len(holes) * (3 + math.log(len(self.places) / max(len(holes), 1)))
+        return float(np.log(self.lateness + resolution).sum() + np.log(holes).sum()) + to_place
+
+    def refitted_period(self, seconds: np.ndarray) -> float:
+        """The least-squares slope within the stretches."""
+        counts = np.bincount(self.stretch)
+        ticks, times = (v - (np.bincount(self.stretch, v) / counts)[self.stretch] for v in (self.places, seconds))
+        return float(ticks @ times / (ticks @ ticks)) if ticks @ times > 0 else self.period
+
+
+def _read(seconds: np.ndarray, period: float) -> _Reading:
+    numbers = np.arange(len(seconds))
+    offsets = seconds - period * numbers
+    floor = np.minimum.accumulate(offsets[::-1])[::-1]  # what is never made up for later
+    scatter = 2 * np.median(offsets - floor)
+    starts = np.flatnonzero(np.diff(floor) > period / 2 + scatter) + 1
+    stretch = np.searchsorted(starts, numbers, side="right")
+    levels = floor[np.r_[0, starts]]
+    lost = np.rint((levels - levels[0]) / period).astype(int)
+    return _Reading(period, numbers + lost[stretch], stretch, offsets - levels[stretch])
+
+
+def fit_clock(seconds: np.ndarray, nominal: Fraction) -> tuple[Fraction, np.ndarray]:
+    """The frame rate, and each frame's tick at that rate, for a whole stream's sorted times."""
+    count = len(seconds)
+    if is_even(seconds) or seconds[-1] <= seconds[0]:
+        return mean_rate(seconds, nominal), np.arange(count)
+    seconds = seconds - seconds[0]
+    mean = float(seconds[-1]) / (count - 1)
+    guesses = [float(np.median(seconds[w:] - seconds[:-w])) / w for w in _WINDOWS if w < count]
+    readings = []
+    for period in (float(1 / nominal), mean, *guesses):
+        for _ in range(4 * (period > 0)):
+            readings.append(_read(seconds, period))
+            period = readings[-1].refitted_period(seconds)
+    unbroken = _Reading(mean, np.arange(count), np.zeros(count, int), np.full(count, seconds[-1]))
+    plausible = [reading for reading in readings if reading.is_plausible(nominal)] or [unbroken]
+    resolution = _ROUNDING + 0.02 * min(mean, float(np.median([reading.period for reading in plausible])))
+    best = min(plausible, key=lambda reading: reading.cost(resolution))
+    ticks = int(best.places[-1])
+    # The period is known only as well as the frames keep to it.
+    period = best.refitted_period(seconds) if np.median(best.lateness) > best.period else float(seconds[-1]) / ticks
+    return _rate(period, nominal, ticks, best.period / 2 + float(best.lateness.max())), best.places
+
+
+def on_ticks(frames: Iterable[Frame], fps: Fraction, longest_hole: int) -> Iterator[Frame | None]:
+    """The same for frames as they come, at a known rate: each frame, and None for each one that was lost."""
+    clock = _LiveClock(float(1 / fps), longest_hole)
+    for frame in frames:
+        yield from clock.push(frame)
+    yield from clock.release()
+
+
+class _LiveClock:
+    """A late frame is held until the next one shows whether a burst makes up for it."""
+
+    def __init__(self, period: float, longest_hole: int) -> None:
+        self._period = period
+        self._longest_hole = longest_hole
+        self._due = math.nan  # the time of the next tick, for a punctual frame
+        self._last = 0.0
+        self._jitter = 0.0
+        self._held: list[Frame] = []
+        self._lateness = math.inf  # of the most punctual held frame
+
+    def push(self, frame: Frame) -> Iterator[Frame | None]:
+        period = self._period
+        second = self._last + period if frame.second is None else frame.second
+        if math.isnan(self._due):
+            self._due = second
+            self._last = second - period
+        step = second - self._last
+        self._last = second
+        if not self._held and abs(step) < 2.5 * period:
+            self._jitter = max(0.99 * self._jitter, abs(step - period * max(1, round(step / period))))
+        # Within a burst, frames come far closer together than a period. Two such steps may be jitter.
+        if step > period / 2 and (len(self._held) > 1 or self._jitter < period / 10):
+            yield from self.release()
+        self._lateness = min(self._lateness, second - self._due - len(self._held) * period)
+        self._held.append(frame)
+        if self._lateness <= self._tolerance():
+            yield from self.release()
+
+    def _tolerance(self) -> float:
+        return self._period / 2 + min(self._period, 6 * self._jitter)
+
+    def release(self) -> Iterator[Frame | None]:
+        if not self._held:
+            return
+        lost = round(self._lateness / self._period) if self._lateness > self._tolerance() else 0
+        early = min(self._lateness - lost * self._period, 0)
+        self._due += (lost + len(self._held)) * self._period + early
+        if lost > self._longest_hole:
+            warn(f"the stream's timestamps jump by {self._lateness:.0f} s, which is taken for a fault and no gap")
+            lost = 0
+        yield from repeat(None, lost)
+        yield from self._held
+        self._held = []
+        self._lateness = math.inf
