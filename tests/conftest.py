@@ -6,7 +6,7 @@ import pytest
 from hypothesis import settings
 
 import dyntex
-from footage import waves, write_video
+from footage import block_luma, noisy, ripples, waves, write_video
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
@@ -43,3 +43,20 @@ def model_file(model, tmp_path_factory):
     path = tmp_path_factory.mktemp("model") / "waves.safetensors"
     model.save(path)
     return path
+
+
+@pytest.fixture(scope="session")
+def observed(scene):
+    """The held-out frames through the paper's camera, with noise 2."""
+    return noisy(block_luma(scene[300:]))
+
+
+@pytest.fixture(scope="session")
+def rippled():
+    return ripples(300, 128)
+
+
+@pytest.fixture(scope="session")
+def rippled_model(rippled):
+    """Trained on the first 240 frames."""
+    return dyntex.TextureModel.fit(rippled[:240], factors=16, device="cpu")

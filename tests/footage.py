@@ -6,6 +6,8 @@ import imageio_ffmpeg
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
+import dyntex
+
 FFMPEG = imageio_ffmpeg.get_ffmpeg_exe()
 LUMA = np.array([0.299, 0.587, 0.114])
 
@@ -67,3 +69,51 @@ def rms(difference):
 
 def step_sizes(frames):
     return np.array([rms(change) for change in np.diff(np.asarray(frames, float), axis=0)])
+
+
+def psnr(a, b):
+    return 20 * np.log10(255 / rms(np.asarray(a, float) - b))
+
+
+def shrunk(frames, scale):
+    count, height, width, _ = frames.shape
+    return frames.reshape(count, height // scale, scale, width // scale, scale, 3).mean((2, 4))
+
+
+def noisy(values, noise=2, seed=0):
+    return values + noise * np.random.default_rng(seed).standard_normal(values.shape)
+
+
+def live(model, observations, gap=range(0), **options):
+    restorer = dyntex.Restorer(model, **{"noise": 2} | options)
+    return np.stack([restorer.step(None if k in gap else y) for k, y in enumerate(observations)]).astype(float)
+
+
+def ripples(frames, side, seed=0, slowness=0):
+    """`waves` with drifting ripples on them, far finer than a block. The top quarter is still."""
+    rng = np.random.default_rng(seed)
+    field = gaussian_filter(rng.standard_normal((frames, side, side)), (1.5 + slowness, 1, 1.5), mode="wrap")
+    field = np.stack([np.roll(frame, k // (1 + slowness), 1) for k, frame in enumerate(field)])
+    field[:, : side // 4] = 0
+    base = waves(frames, side, side, seed).astype(float)
+    if slowness:
+        places = np.arange(frames) / (1 + slowness)
+        share = (places % 1)[:, None, None, None]
+        base = (1 - share) * base[places.astype(int)] + share * base[places.astype(int) + 1]
+    return np.rint(base + 8 * field[..., None] / field.std()).clip(0, 255).astype(np.uint8)
+
+
+def octave_ratios(video, truth):
+    """Detail and flicker against the truth's, finest octave first, from a Gaussian pyramid."""
+
+    def strengths(levels):
+        found = []
+        for _ in range(5):
+            blurred = gaussian_filter(levels, (0, 1, 1))
+            found.append(rms(levels - blurred))
+            levels = blurred[:, ::2, ::2]
+        return np.array(found)
+
+    shown, true = video @ LUMA, truth @ LUMA
+    detail = strengths(shown - shown.mean(0)) / strengths(true - true.mean(0))
+    return detail, strengths(np.diff(shown, axis=0)) / strengths(np.diff(true, axis=0))

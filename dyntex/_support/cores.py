@@ -10,10 +10,11 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 from typing import TypeVar
 
+import scipy.linalg  # noqa: F401 - loads the BLAS of SciPy, so that `_blas` finds it beside numpy's
 import torch
 from threadpoolctl import ThreadpoolController
 
@@ -87,6 +88,11 @@ def limited(threads: int) -> Iterator[None]:
         _limits.callers_threads = outer
         if threads < before:
             torch.set_num_threads(before)
+
+
+def serial_blas() -> AbstractContextManager[None]:
+    """For a few small products amid torch's work, whose threads those of BLAS would fight. It is cheap to enter."""
+    return _blas_limit.at_most(1)
 
 
 @contextmanager

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._support.cores import serial_blas
 from .._support.errors import DyntexError
 from .design.plan import Designer
 from .design.recipes import Recipe
@@ -82,7 +83,8 @@ class Stepper:
             for track in self._tracks:
                 track.designer.riccati.use(self._sensors)
             self._sensors = None
-        states = torch.cat([track.extend(part) for track, part in zip(self._tracks, parts, strict=True)])
+        with serial_blas():
+            states = torch.cat([track.extend(part) for track, part in zip(self._tracks, parts, strict=True)])
         self.position += y.shape[1]
         return states
 

@@ -27,9 +27,20 @@ class Picture:
         return Picture(self.x * factor, self.cells * factor)
 
 
+def _weighted_sums(table: Tensor, bags: Tensor, x: Tensor) -> Tensor:
+    """sum_f x_f table[bags[i, f]] for each i. On a CPU this is three times as fast as torch's matrix-vector product."""
+    weights = x.to(table.dtype).expand_as(bags).contiguous()
+    return functional.embedding_bag(bags.contiguous(), table, per_sample_weights=weights, mode="sum")
+
+
 def latent_cells(texture: Texture, x: Tensor) -> Tensor:
     """Loadings x at the resolution of cells: (..., factors) gives (..., 3, cell rows, cell columns)."""
-    return (x @ texture.cell_loadings.flatten(1)).unflatten(-1, texture.cell_loadings.shape[1:])
+    loadings = texture.cell_loadings
+    if x.ndim > 1:
+        return (x @ loadings.flatten(1)).unflatten(-1, loadings.shape[1:])
+    factors, _, rows, _ = loadings.shape
+    bags = torch.arange(factors * rows, device=x.device).view(factors, rows).T
+    return _weighted_sums(loadings.view(factors * rows, -1), bags, x).view(loadings.shape[1:])
 
 
 def moving_cells(texture: Texture, picture: Picture) -> Tensor:
@@ -49,8 +60,7 @@ def softened(texture: Texture, x: Tensor, fine_gain: float | Tensor) -> Picture:
 class Painter:
     """Turns pictures into float32 planes (3, height, width), from 0 to 255.
 
-    Reading the loadings is most of the cost, so they stay in half precision. They are summed as bags of rows,
-    which on a CPU is three times as fast as torch's half-precision matrix-vector product.
+    Reading the loadings is most of the cost, so they stay in half precision.
     """
 
     def __init__(self, texture: Texture) -> None:
@@ -65,7 +75,6 @@ class Painter:
         self._enlarge = resampling.bicubic(texture.cell_shape, texture.shape, texture.device)
 
     def __call__(self, picture: Picture) -> Tensor:
-        weights = picture.x.half().expand_as(self._bags).contiguous()
-        latent = functional.embedding_bag(self._bags, self._rows, per_sample_weights=weights, mode="sum")
+        latent = _weighted_sums(self._rows, self._bags, picture.x)
         planes = self._enlarge(picture.cells).add_(self._mean)
         return planes.add_(latent.view_as(planes)).clamp_(0, 255)

@@ -12,6 +12,7 @@ from .._support.tensors import ArrayLike
 from ..filters.named import check_filter_name
 from ..texture.camera import BLOCK, check_noise
 from ..texture.texture import Texture
+from ..video.colour import to_bytes
 from .clean.cleaner import Cleaned, Cleaner
 from .clean.fit import FitMonitor
 from .clean.light import STEADY, Light
@@ -130,8 +131,8 @@ class Pipeline:
                 self._agreement = Agreement(self._texture, estimate.format)
             planes = self._agreement.add(planes, detail.planes(realism))
         if estimate.light != STEADY:
-            planes = estimate.light.apply(planes).clamp_(0, 255)
-        return torch.stack((planes + 0.5).to(torch.uint8).unbind(), -1)
+            planes = estimate.light.apply(planes)
+        return torch.stack(to_bytes(planes).unbind(), -1)
 
     def _clean(self, observation: ArrayLike | None) -> Cleaned | None:
         checked = self.streams.read(observation, self._texture.device)

@@ -114,9 +114,7 @@ class FileSource(_Source):
                 if pixels.mean() < _BLACK:
                     pixels = None
                 elif covers(self._tagged, number) and not warned:
-                    warn(
-                        f"{self.info.path} was edited after its gaps were marked; black frames are taken as the gaps"
-                    )
+                    warn(f"{self.info.path} was edited after its gaps were marked; black frames are taken as the gaps")
                     warned = True
             yield None if covers(self._missing, number) else pixels
 

@@ -3,6 +3,7 @@
 Each resampling is one matrix for the rows and one for the columns, so a grid need not divide the frame.
 """
 
+import math
 from collections.abc import Callable
 from functools import lru_cache
 
@@ -12,6 +13,8 @@ from torch import Tensor
 from torch.nn import functional
 
 Shape = tuple[int, int]
+
+_NEGLIGIBLE = 1e-7
 
 
 @lru_cache(maxsize=32)
@@ -35,19 +38,32 @@ def _consistent(source: int, target: int) -> np.ndarray:
 
 
 class Resampler:
-    """Maps planes (..., rows, columns) from one shape to another."""
+    """Maps planes (..., rows, columns) from one shape to another.
+
+    Each new row is a weighted sum of a few old ones, which is what an embedding bag computes. On a CPU, enlarging so
+    is several times as fast as `interpolate`; scripts/benchmark_restoration.py measures it.
+    """
 
     def __init__(self, down: np.ndarray, across: np.ndarray, device: torch.device) -> None:
-        def placed(matrix: np.ndarray) -> Tensor:
-            significant = matrix * (np.abs(matrix) > 1e-7)  # denormal numbers are slow
-            return torch.from_numpy(significant.astype(np.float32)).to(device)
-
-        self._down = placed(down)
-        self._across = placed(across.T)
+        down, across = (matrix * (np.abs(matrix) > _NEGLIGIBLE) for matrix in (down, across))
+        taps = np.count_nonzero(down, 1).max()
+        sources = np.sort(np.argsort(-np.abs(down), 1)[:, :taps], 1)
+        self._sources = torch.from_numpy(sources).to(device)
+        self._weights = torch.from_numpy(np.take_along_axis(down, sources, 1).astype(np.float32)).to(device)
+        self._across = torch.from_numpy(across.T.astype(np.float32)).to(device)
 
     def __call__(self, planes: Tensor) -> Tensor:
-        wide = planes @ self._across
-        return self._down.expand(*wide.shape[:-2], -1, -1) @ wide
+        old_columns, new_columns = self._across.shape
+        return self._down(planes) @ self._across if new_columns < old_columns else self._down(planes @ self._across)
+
+    def _down(self, planes: Tensor) -> Tensor:
+        *leading, rows, columns = planes.shape
+        count = math.prod(leading)
+        sources = self._sources + rows * torch.arange(count, device=planes.device)[:, None, None]
+        weights = self._weights.repeat(count, 1)
+        table = planes.reshape(-1, columns).contiguous()
+        summed = functional.embedding_bag(sources.flatten(0, 1), table, per_sample_weights=weights, mode="sum")
+        return summed.view(*leading, -1, columns)
 
 
 def _separable(

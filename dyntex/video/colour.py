@@ -39,7 +39,7 @@ def yuv420(rgb: Tensor) -> Tensor:
 
 
 def to_bytes(values: Tensor) -> Tensor:
-    return (values + 0.5).clamp_(0, 255).to(torch.uint8)
+    return (values + 0.5).clamp_(0, 255).to(torch.int16).to(torch.uint8)  # the direct cast is three times slower
 
 
 def planes_of(rgb: Tensor) -> Tensor:

@@ -58,6 +58,7 @@ class Converter:
         self._kind: tuple[object, ...] = ()
         self._interlaced = False
         self._transfer = 0
+        self._white = 65535
         self._wide_gamut = False
         self._seconds: list[float | None] = []  # of the frames in the graph
         self._count = 0
@@ -86,6 +87,9 @@ class Converter:
         self._size = self._size or ((frame.height, frame.width) if sideways else (frame.width, frame.height))
         width, height = self._size
         self._transfer = frame.color_trc
+        # To 16 bits, swscale shifts whatever has fewer or is YUV, so that white is 255 x 256.
+        components = frame.format.components
+        self._white = 65535 if components[0].bits > 8 and (frame.format.is_rgb or len(components) < 3) else 65280
         self._wide_gamut = frame.color_primaries != 1  # HDR is BT.2020 unless it is tagged BT.709
         hdr = self._transfer in HDR_TRANSFERS
         steps = [("bwdif", "mode=send_frame")] * self._interlaced + _upright(frame)
@@ -121,8 +125,8 @@ class Converter:
                 return
             pixels: np.ndarray = converted.to_ndarray()
             if self._transfer in HDR_TRANSFERS:
-                levels = tone_map(pixels, self._transfer, self._wide_gamut)
+                levels = tone_map(pixels, self._white, self._transfer, self._wide_gamut)
                 pixels = levels if self._deep else np.rint(levels).astype(np.uint8)
             elif self._deep:
-                pixels = pixels / np.float32(257)
+                pixels = np.minimum(pixels / np.float32(self._white / 255), 255)
             yield Frame(pixels, self._seconds.pop(0))

@@ -55,6 +55,7 @@ def decode(info: VideoInfo, size: tuple[int, int] | None, stop: int | None, deep
         )
     with open_file(info.path) as container:
         stream = video_stream(container, info.path)
+        stream.thread_type = "AUTO"
         decoder = Decoder(stream, size, deep)
 
         def frames() -> Iterator[Frame]:

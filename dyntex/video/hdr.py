@@ -18,9 +18,9 @@ _BT2020_TO_BT709 = np.array(
 
 
 @cache
-def _light(transfer: int) -> np.ndarray:
+def _light(white: int, transfer: int) -> np.ndarray:
     """Displayed light, in units of white, for each 16-bit code."""
-    signal = np.linspace(0, 1, 2**16)
+    signal = np.minimum(np.arange(2**16) / white, 1)
     if transfer == _PQ:
         power = signal ** (32 / 2523)
         nits = 10_000 * (np.maximum(power - 107 / 128, 0) / (2413 / 128 - 2392 / 128 * power)) ** (8192 / 1305)
@@ -30,9 +30,9 @@ def _light(transfer: int) -> np.ndarray:
     return (nits / _WHITE_NITS).astype(np.float32)
 
 
-def tone_map(codes: np.ndarray, transfer: int, wide_gamut: bool) -> np.ndarray:
-    """uint16 RGB (..., 3) to float32 grey levels."""
-    light = _light(transfer)[codes]
+def tone_map(codes: np.ndarray, white: int, transfer: int, wide_gamut: bool) -> np.ndarray:
+    """uint16 RGB (..., 3), whose highest signal is `white`, to float32 grey levels."""
+    light = _light(white, transfer)[codes]
     if wide_gamut:
         light = light @ _BT2020_TO_BT709.T
     red, green, blue = np.moveaxis(light, -1, 0)

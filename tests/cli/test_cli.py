@@ -41,7 +41,7 @@ def test_the_commands_work_together(here, capsys):
     trained = out("train clip.mkv -o new/m --size 64x32 --factors 8 --frames 0:120 --device cpu")
     assert "Device: cpu" in trained.err
     assert all(words in trained.out for words in ("explained variance", "spectral radius", "frames per factor   15.0"))
-    expected = {"factors": 8, "width": 64, "height": 32, "training_frames": 120, "format_version": 1, "fps": 24}
+    expected = {"factors": 8, "width": 64, "height": 32, "training_frames": 120, "format_version": 2, "fps": 24}
     assert expected.items() <= json.loads(out("info new/m --json").out).items()
     assert out("degrade clip.mkv --model new/m -o %d:low.mkv --frames 120:160 --missing 5:9 -q") == ("", "")
     assert "40 frames, missing 5:9" in out("restore %d:low.mkv --model new/m -o -out%d.mp4").err
@@ -55,6 +55,14 @@ def test_the_commands_work_together(here, capsys):
     for name in "ab":
         out(f"synthesize new/m -o {name}.mp4 --steps 20 --loop --seed 4")
     assert (here / "a.mp4").read_bytes() == (here / "b.mp4").read_bytes()
+
+
+def test_the_default_crop_is_announced_and_full_keeps_the_picture(here, capsys):
+    for size, cropped in (([], True), (["--size", "full"], False)):
+        assert run(["train", "clip.mkv", "-o", "m", "--force", "--no-detail", "--factors", "4", *size]) == 0
+        out, err = capsys.readouterr()
+        assert ("96x64 clip was cropped" in err and "--size full" in err) == cropped
+        assert ("64x64" if cropped else "96x64") in out
 
 
 @pytest.mark.parametrize(
@@ -83,6 +91,15 @@ def test_the_commands_work_together(here, capsys):
         ("degrade clip.mkv --model model -o out.mkv --noise nan", "noise must be"),
         ("degrade clip.mkv --model model -o out.mp4", "must end in .mkv"),
         ("restore clip.mkv --model model -o out", "96x64"),
+        ("restore clip.mkv --model model -o new/out.avi", "must end in one of .mp4, .mov, .mkv, .webm, .gif"),
+        ("synthesize model -o out.txt", "must end in one of"),
+        ("evaluate clip.mkv --model model -o out.png", "must end in one of"),
+        ("restore clip.mkv --model model -o out --realism 1.5", "realism must be a number from 0 to 1"),
+        ("restore clip.mkv --model model -o out --realism 1 --filter kalman", "kalman adds no detail"),
+        ("restore clip.mkv --model model -o out --realtime", "for a pipe"),
+        ("degrade clip.mkv --model model -o out.mkv --scale 5", "one of 16, 8, 4"),
+        ("degrade clip.mkv --model model -o out.mkv --bitrate 0", "bitrate must be"),
+        ("degrade clip.mkv --model sound.wav -o out.mkv", "not a dyntex model"),
         ("experiment prediction model -o out --filters pkf,best", "got 'best'"),
         ("experiment prediction model -o out --batch 99999999", "memory"),
         ("experiment oscillator -o out --filters stationary", "spectral radius is 1.000025"),

@@ -83,6 +83,27 @@ def test_tic_flickers_and_jumps_in_generation(demo):
     assert steps["tic"][:23].mean() > 2 * steps["pkf"].max()
 
 
+def test_the_page_leads_with_unseen_frames_and_says_that_detail_is_no_evidence(demo):
+    page = (demo / "index.html").read_text()
+    assert page.index("restoration/still.png") < page.index("prediction/") and "no evidence" in page
+    metrics = json.loads((demo / "restoration" / "metrics.json").read_text())
+    assert (
+        metrics["frames"] == [192, 240]
+        and dyntex.TextureModel.load(demo / "model.safetensors").info()["training_frames"] == 192
+    )
+    assert len(read_video(demo / "restoration" / "comparison.mp4", 512, 596)) == 48
+
+
+def test_the_exact_distance_ranks_the_filters_in_a_video_experiment(demo):
+    filters = json.loads((demo / "prediction" / "metrics.json").read_text())["filters"]
+    step, window = (
+        {name: values[f"exact_distance_{key}"] for name, values in filters.items()} for key in ("step", "window")
+    )
+    assert max(step["pkf"] + step["tic"] + window["pkf"]) < 1e-9
+    assert min(step["kalman"] + window["kalman"] + window["tic"]) > 0.01
+    assert len(filters["pkf"]["wasserstein_step"]) == 256
+
+
 def test_every_filter_works_in_a_video_experiment(model, tmp_path):
     metrics = dyntex.video_experiment("prediction", model, tmp_path, filters="pkf,optimal,stationary,kalman", batch=1)
     costs = {name: sum(values["expected_mse"]) for name, values in metrics["filters"].items()}
@@ -130,5 +151,5 @@ def test_the_videos_play_in_a_browser(demo, tmp_path):
                 for (const video of document.querySelectorAll("video")) counts.push(await play(video));
                 arguments[0](counts);
             })();""")
-        assert len(played) == 8 and min(played) > 3
+        assert len(played) == 9 and min(played) > 3
         assert browser.execute_script("return [...document.images].every(image => image.naturalWidth > 0)")

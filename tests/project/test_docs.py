@@ -1,6 +1,5 @@
 """The docs' `sh` and `python` examples run, in order, and print what their comments say."""
 
-import ast
 import re
 import shlex
 from pathlib import Path
@@ -37,15 +36,3 @@ def test_links_lead_somewhere_and_every_public_name_is_documented():
             assert (page.parent / link).exists(), link
     for name in dyntex.__all__:
         assert getattr(dyntex, name).__name__ == name and name in (ROOT / "docs" / "python-api.md").read_text()
-
-
-def test_imports_point_one_way():
-    level = {"filters": 1, "video": 1, "texture": 2, "experiments": 3, "cli": 4}
-    crossings = {
-        (path.parent.name, node.module.split(".")[0])
-        for path in (ROOT / "dyntex").glob("*/*.py")
-        for node in ast.walk(ast.parse(path.read_text()))
-        if isinstance(node, ast.ImportFrom) and node.level == 2
-    }
-    assert ("texture", "filters") in crossings
-    assert all(level.get(imported, 0) < level[importer] for importer, imported in crossings)

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 import dyntex
+from dyntex.model.texture_model import open_scene
 from dyntex.video.clip import Clip
+from footage import block_luma, live, noisy, octave_ratios, psnr
 
 # Frames, size in square pixels, and whether timing is uneven.
 AWKWARD = {
@@ -33,7 +35,9 @@ def test_awkward_files_train(name, clips):
     info = model.info()
     assert (info["training_frames"], tuple(info["source_size"])) == (frames, size)
     assert any("uneven" in str(warning.message) for warning in caught) == uneven
-    assert info["spectral_radius"] < 1 and all(array.isfinite().all() for array in vars(model._detail).values())
+    assert info["spectral_radius"] < 1 and all(
+        array.isfinite().all() for array in open_scene(model).learned.arrays().values()
+    )
 
 
 def test_rapids_is_75_frames_played_twice(clips):
@@ -53,9 +57,26 @@ def test_wheat_has_a_singular_q_and_an_optimal_filter(clips):
     assert float((optimal.run(y) - truth).square().sum((1, 2)).mean()) == pytest.approx(optimal.cost, rel=0.05)
 
 
-def test_surf_is_restored_at_full_size(clips):
+def test_surf_is_restored_at_full_size_and_gets_its_detail_back(clips):
     path = clips / "texture" / "surf.mp4"
     model = dyntex.TextureModel.fit(path, frames=(0, len(Clip(path).span) * 8 // 10))
-    for noise, target in ((2, 26.0), (10, 25.3)):
-        result = dyntex.evaluate(path, model, frames="400:500", noise=noise, filter="kalman")
-        assert result["methods"]["dyntex"]["observed"]["psnr"] >= target
+    truth = np.concatenate(list(Clip(path, "400:500").batches((512, 512))))
+    clean = block_luma(truth)
+    least = live(model, noisy(clean), filter="kalman")
+    assert psnr(least, truth) >= 26.0
+    assert psnr(live(model, noisy(clean, 10), filter="kalman", noise=10), truth) >= 25.3
+    assert psnr(live(model, noisy(clean)[:40]), truth[:40]) > psnr(least[:40], truth[:40]) - 1.5
+    detail, flicker = octave_ratios(live(model, noisy(clean)[:40], realism=1), truth[:40])
+    assert detail.min() > 0.8 and detail.max() < 1.2 and flicker.max() < 1.3
+
+
+@pytest.mark.parametrize(("frames", "side"), [("0:200", 512), ("0:60", 128)])
+def test_surfs_waves_are_no_motion_of_the_camera_but_a_pan_over_them_is(frames, side, clips):
+    pixels = np.concatenate(list(Clip(clips / "texture" / "surf.mp4", frames).batches((side, side))))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        dyntex.TextureModel.fit(pixels, factors=2, detail=False)
+    if side == 512:
+        tilting = np.stack([frame[min(8 * max(0, k - 30), 120) :][:384, :384] for k, frame in enumerate(pixels[:60])])
+        with pytest.warns(dyntex.DyntexWarning, match="camera moves in frames [23]"):
+            dyntex.TextureModel.fit(tilting, factors=2, detail=False)

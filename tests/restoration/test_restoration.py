@@ -8,25 +8,8 @@ from skimage.metrics import structural_similarity
 
 import dyntex
 from dyntex._support.names import RESTORE_FILTERS
-from dyntex.texture.render import Renderer
-from dyntex.texture.scores import ssim
-from dyntex.texture.synthesis import Trajectory
-from footage import LUMA, block_luma, header, read_video, rms, step_sizes, waves, write_video
-
-
-@pytest.fixture(scope="module")
-def observed(scene):
-    clean = block_luma(scene[300:])
-    return clean + 2 * np.random.default_rng(0).standard_normal(clean.shape)
-
-
-def live(model, observations, gap=range(0), **options):
-    restorer = dyntex.Restorer(model, **{"noise": 2} | options)
-    return np.stack([restorer.step(None if k in gap else y) for k, y in enumerate(observations)]).astype(float)
-
-
-def psnr(a, b):
-    return 20 * np.log10(255 / rms(a - b))
+from dyntex.restoration.scores import ssim
+from footage import LUMA, block_luma, header, live, psnr, read_video, rms, step_sizes, waves, write_video
 
 
 @pytest.mark.parametrize(("noise", "margin"), [(2, 0.5), (10, 1.25)])
@@ -67,7 +50,9 @@ def test_evaluate_warns_of_training_frames_under_any_name(model, scene, tmp_path
 
 @pytest.mark.parametrize("seed", range(3))
 def test_gaps_look_alive_and_end_without_a_jump(seed, model, observed):
-    natural, kalman = (live(model, observed, range(35, 65), filter=name, seed=seed) for name in ("natural", "kalman"))
+    natural, kalman = (
+        live(model, observed, range(35, 65), filter=name, seed=seed, realism=0) for name in ("natural", "kalman")
+    )
     steps = step_sizes(natural)
     usual = np.r_[steps[10:34], steps[65:90]].mean()
     assert 0.7 < steps[35:64].mean() / usual < 1.3
@@ -79,14 +64,19 @@ def test_gaps_look_alive_and_end_without_a_jump(seed, model, observed):
 
 
 @pytest.mark.parametrize("catch_up", [0, 5, 30])
-def test_the_dial_sets_when_the_picture_is_back(catch_up, model, observed):
-    natural, kalman = (live(model, observed, range(20, 50), filter=f, catch_up=catch_up) for f in ("natural", "kalman"))
+def test_catch_up_sets_when_the_picture_is_back(catch_up, model, observed):
+    natural, kalman = (
+        live(model, observed, range(20, 50), filter=f, catch_up=catch_up, realism=0) for f in ("natural", "kalman")
+    )
     differing = np.flatnonzero(np.abs(natural - kalman).max((1, 2, 3)) > 0)
     assert 49 + catch_up * 0.6 <= differing[-1] <= 49 + catch_up
 
 
 def test_kalman_has_the_least_error_in_a_gap(model, observed, scene):
-    runs = {name: live(model, observed, range(30, 70), filter=name) for name in ("kalman", "natural", "pkf", "tic")}
+    runs = {
+        name: live(model, observed, range(30, 70), filter=name, realism=0)
+        for name in ("kalman", "natural", "pkf", "tic")
+    }
     errors = {name: rms(frames[30:70] - scene[330:370]) for name, frames in runs.items()}
     assert min(errors, key=errors.get) == "kalman" and errors["kalman"] < rms(runs["kalman"][29] - scene[330:370])
 
@@ -103,7 +93,7 @@ def test_a_long_gap_keeps_moving_within_bounds_and_in_constant_memory(model, obs
     frames = np.stack([restorer.step(y) for y in [*observed] * 2 + [None] * 600]).astype(float)
     assert 0.6 < step_sizes(frames[-100:]).mean() / step_sizes(frames[110:200]).mean() < 1.3
     assert 0.5 < rms(frames[-200:] - model.mean.numpy()) / rms(frames[:200] - model.mean.numpy()) < 1.5
-    assert len(restorer._filler._history) <= 48
+    assert len(restorer._pipeline._filler._history) <= 48
 
 
 @pytest.mark.parametrize("noise", [2, 5, 20])
@@ -163,27 +153,3 @@ def test_raw_streams_equal_the_live_object(model, observed):
     assert (np.frombuffer(out.getvalue(), np.uint8) == live(model, levels, {8, 12, 13}).ravel()).all()
     with pytest.raises(dyntex.DyntexError, match="after 19 frames and 20 bytes"):
         dyntex.restore(io.BytesIO(levels.tobytes()[:-4]), model, io.BytesIO())
-
-
-def test_videos_have_the_models_colours_and_say_so(model, tmp_path):
-    dyntex.synthesize(model, tmp_path / "new.mp4", steps=70, crf=4, seed=3)
-    expected = model.decode(torch.cat(list(Trajectory(model, 70, 3)))).clamp(0, 255).numpy()
-    difference = read_video(tmp_path / "new.mp4", 96, 64) - expected
-    assert rms(difference) < 1.6 and np.abs(difference.mean((0, 1, 2))).max() < 0.3
-    assert "h264" in header(tmp_path / "new.mp4") and "yuv420p(tv, bt709" in header(tmp_path / "new.mp4")
-
-
-def test_both_rendering_paths_agree(model, monkeypatch):
-    generator = torch.Generator().manual_seed(0)
-    x, cells = torch.randn(3, 12, generator=generator), 20 * torch.randn(3, 3, 16, 24, generator=generator)
-    tiled = Renderer(model).frames(x, cells)
-    monkeypatch.setattr("dyntex.texture.render.suits_numpy", lambda *tensors: False)
-    assert (Renderer(model).frames(x, cells).int() - tiled).abs().max() <= 1
-
-
-@pytest.mark.parametrize("steps", [40, 150])
-def test_a_loop_closes_like_any_other_step_and_keeps_its_contrast(steps, model):
-    paths = torch.stack([torch.cat(list(Trajectory(model, steps, seed, loop=True))) for seed in range(60)])
-    driving = (paths.roll(-1, 1) - paths @ model.A.T).square().sum(2).mean(0) / model.Q.trace()
-    assert paths.shape[1] == steps and 0.7 < driving[-1] < 1.4 and 0.9 < driving.mean() < 1.3
-    assert paths.square().mean((0, 2)).min() > 0.7

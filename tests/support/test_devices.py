@@ -9,10 +9,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import dyntex
 from dyntex._support.devices import float64_device, pick_device
 from dyntex._support.names import FILTERS
-from dyntex.filters import runner
 from dyntex.filters.named import make_filter
+from dyntex.filters.run import runner
+from dyntex.model.texture_model import open_scene
+from dyntex.restoration.learning.folds import split
 from dyntex.texture import factors
-from dyntex.texture.detail_fit import fit_detail
 from dyntex.texture.dynamics import fit_dynamics
 from dyntex.texture.render import Renderer
 from dyntex.texture.survey import survey
@@ -40,18 +41,41 @@ def test_design_and_run_stay_on_the_device(name, m, fake):
     assert results[0].shape == (2, 3, 3)
 
 
-def test_fitting_and_decoding_stay_on_the_device(model, scene):
+class NoFloat64OnMps(TorchDispatchMode):
+    def __torch_dispatch__(self, operation, types, arguments=(), options=None):
+        result = operation(*arguments, **(options or {}))
+        assert not (isinstance(result, torch.Tensor) and result.is_mps and result.dtype == torch.float64), operation
+        return result
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_nothing_is_float64_on_mps(name, fake):
+    arrays = random_arrays(0, m=5, means=True) | {"control": np.ones((3, 1))}
+    with NoFloat64OnMps():
+        system = dyntex.LinearSystem(**{key: torch.empty(value.shape, device="mps") for key, value in arrays.items()})
+        chosen = make_filter(name, system, 3, np.array([True, False, True]))
+        u = torch.empty(3, 1, device="mps")
+        y = system.sample(3, 2, inputs=u)[1]
+        results = [y, chosen.run(y, inputs=u), chosen.stream().step(y[:, 0])]
+        if name == "kalman":
+            results += [chosen.smooth(y, inputs=u), chosen.log_likelihood(y, inputs=u), chosen.smoothed_covariances(y)]
+    assert {(result.device.type, result.dtype) for result in results} == {("mps", torch.float32)}
+
+
+@pytest.mark.parametrize("device", ["cuda", "mps"])
+def test_fitting_and_decoding_stay_on_the_device(device, model, scene):
     found = survey([scene[:12, :32, :32].copy()], 12, (32, 32), 0)
-    with FakeTensorMode(allow_non_fake_inputs=True):
-        frames = torch.empty(12, found.sample.shape[1], dtype=torch.uint8, device="cuda")
+    with FakeTensorMode(allow_non_fake_inputs=True), NoFloat64OnMps():
+        frames = torch.empty(12, found.sample.shape[1], dtype=torch.uint8, device=device)
         latents, psi, _ = factors.fit_basis(frames, 3, 0)
         fitted = factors.fit_loadings([frames], latents, frames.device)
-        results = [fitted.loadings, fit_dynamics(latents), *vars(fit_detail(found, psi, 3, 0)).values()]
-        moved = model.to("cuda")
-        x = torch.empty(2, moved.factors, device="cuda")
-        cells = torch.empty(2, 3, 16, 24, device="cuda")
-        results += [moved.encode(moved.decode(x)), moved.system().C, Renderer(moved).frames(x, cells)]
-    assert {result.device.type for result in results} == {"cuda"}
+        assert fit_dynamics(latents).device.type == float64_device(frames.device).type
+        fold = split(found, psi, 3)[0]
+        moved = model.to(device)
+        x = torch.empty(2, moved.factors, device=device)
+        results = [fitted.loadings, fold.track(fold.observed, fold.C[:, 0]), moved.encode(moved.decode(x))]
+        results += [Renderer(open_scene(moved).texture).frames(x)]
+    assert {result.device.type for result in results} == {device}
 
 
 @pytest.mark.parametrize("name", FILTERS)
@@ -95,8 +119,11 @@ def test_auto_prefers_cuda_then_mps(gpus, mps, expected, monkeypatch):
         pick_device("cuda:2")
 
 
-def test_tf32_is_left_alone(model):
-    assert torch.get_float32_matmul_precision() == "highest"
+def test_the_callers_current_gpu_is_used(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 3)
+    assert [str(pick_device(name)) for name in ("auto", "cuda", "cuda:1")] == ["cuda:3", "cuda:3", "cuda:1"]
 
 
 @needs_cuda
@@ -114,6 +141,7 @@ def test_cuda_filters_equal_the_cpus(name, m):
 def test_cuda_training_and_restoration_equal_the_cpus(model, clip):
     trained = dyntex.TextureModel.fit(clip, size="96x64", factors=12, frames="0:300", device="cuda")
     assert trained.info()["explained_variance"] == pytest.approx(model.info()["explained_variance"], abs=1e-3)
-    scores = [dyntex.evaluate(clip, model, missing="40:60", device=device) for device in ("cpu", "cuda")]
+    scores = [dyntex.evaluate(clip, model, missing="40:60", realism=0, device=device) for device in ("cpu", "cuda")]
     for kind in ("observed", "missing"):
-        assert scores[1]["methods"]["dyntex"][kind] == pytest.approx(scores[0]["methods"]["dyntex"][kind], abs=0.05)
+        on_cpu, on_gpu = (score["methods"]["dyntex"][kind]["psnr"] for score in scores)
+        assert on_gpu == pytest.approx(on_cpu, abs=0.05)

@@ -11,8 +11,8 @@ from sklearn.decomposition import FactorAnalysis
 
 import dyntex
 from dyntex._support import devices
-from dyntex.texture import detail, detail_network, factors, training
-from dyntex.texture.camera import enlarge
+from dyntex.model.texture_model import open_scene
+from dyntex.texture import factors, resampling, training
 from dyntex.texture.dynamics import driving_covariance, fit_dynamics
 from footage import backdrop, block_luma, rms, waves
 from oracles import assert_close
@@ -99,7 +99,7 @@ def test_singular_dynamics_bars_and_clipped_sky_stay_finite(count, factor_count,
     model = fit(frames, factors=factor_count, detail=True)
     system = model.system()
     assert dyntex.PerceptualKalmanFilter(system, 8).run(system.sample(8)[1]).isfinite().all()
-    assert all(array.isfinite().all() for array in vars(model._detail).values())
+    assert all(array.isfinite().all() for array in open_scene(model).learned.arrays().values())
     restorer = dyntex.Restorer(model)
     shown = torch.stack([restorer.step(y) for y in [None, *block_luma(frames), None, None]]).float()
     assert shown[:, -1].mean() < 12 and shown[:, 0].mean() > 243
@@ -164,6 +164,17 @@ def test_spoilt_footage_gets_a_warning_that_says_where(kind, message):
         fit(spoil(kind), factors=4, frames="10:")
 
 
+def test_a_wave_that_rolls_in_is_no_motion_of_the_camera():
+    frames = np.repeat(backdrop(128, 128, blur=12)[None], 60, 0)
+    frames[:, :30] += 60  # the sky, over a horizon
+    foam = 2 * (backdrop(128, 300, seed=1, blur=2) - 125)
+    for k, frame in enumerate(frames):
+        frame[48:104] += foam[240 - 4 * k :][:56]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        fit(frames.clip(0, 255), factors=4)
+
+
 def test_the_same_seed_gives_the_same_file_whether_or_not_frames_are_kept(clip, tmp_path, monkeypatch):
     for name in "ab":
         dyntex.TextureModel.fit(clip, factors=4, frames="0:50", device="cpu").save(tmp_path / name)
@@ -171,23 +182,15 @@ def test_the_same_seed_gives_the_same_file_whether_or_not_frames_are_kept(clip, 
     assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
 
 
-def test_network_gradients_equal_autograd():
-    generator = torch.Generator().manual_seed(0)
-    shapes = [(6, 7), (8, 7), (8, 3), (20, 5), (20, 3), (20, 1)]
-    *layers, inputs, wanted, weight = (torch.randn(s, generator=generator, dtype=torch.float64) for s in shapes)
-    ours = detail_network.gradients(layers, inputs, wanted, weight)
-    layers = [layer.requires_grad_() for layer in layers]
-    loss = (weight * (detail.network_activations(inputs, layers)[-1] - wanted).square()).mean()
-    for mine, theirs in zip(ours, torch.autograd.grad(loss, layers), strict=True):
-        assert_close(mine, theirs)
-
-
-@pytest.mark.parametrize("factor", [2, 4, 16])
-def test_enlarge_equals_torchs_bicubic(factor):
-    planes = torch.randn(2, 3, 1 + factor % 3, 5, generator=torch.Generator().manual_seed(0))
-    assert_close(
-        enlarge(planes, factor), torch.nn.functional.interpolate(planes, scale_factor=factor, mode="bicubic"), 1e-5
-    )
+@pytest.mark.parametrize("target", [(6, 10), (48, 80), (47, 77)])
+def test_resampling_equals_torchs_bicubic_and_exact_area_means(target):
+    cpu = torch.device("cpu")
+    planes = torch.randn(2, 3, 3, 5, generator=torch.Generator().manual_seed(0))
+    large = resampling.bicubic((3, 5), target, cpu)(planes)
+    assert_close(large, torch.nn.functional.interpolate(planes, target, mode="bicubic"), 1e-5)
+    fine = np.kron(large, np.ones((3, 5)))  # now the small grid divides it
+    assert_close(resampling.shrink(large, (3, 5)), fine.reshape(2, 3, 3, target[0], 5, target[1]).mean((3, 5)), 1e-5)
+    assert_close(resampling.shrink(resampling.consistent((3, 5), target, cpu)(planes), (3, 5)), planes, 1e-5)
 
 
 def test_a_calm_stretch_beside_a_lively_one_is_not_taken_for_duplicates():

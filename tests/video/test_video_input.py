@@ -63,6 +63,34 @@ def test_every_way_of_saving_gives_the_same_frames(name, frames, tmp_path):
     assert rms(difference) < 3 and np.abs(difference.mean((0, 1))).max() < 1.2
 
 
+def test_hdr_with_missing_tags_or_odd_sides(frames, tmp_path):
+    tagged_whole = write_video(tmp_path / "whole.mkv", frames, *hdr("smpte2084"))
+    untag = "setparams=color_primaries=unknown:colorspace=unknown"
+    ffmpeg("-i", tagged_whole, "-vf", untag, "-c:v", "ffv1", tmp_path / "untagged.mkv")
+    assert (read(tmp_path / "untagged.mkv") == read(tagged_whole)).all()
+    odd = waves(4, 161, 127) // 2 + 30
+    convert = hdr("arib-std-b67")[1].replace("yuv420p10le", "yuv444p10le,scale,format=yuv420p10le")
+    got = read(write_video(tmp_path / "odd.mkv", odd, "-vf", convert, "-c:v", "ffv1"), (161, 127))
+    assert rms(got - odd) < 2
+
+
+def test_a_title_is_not_taken_for_a_tag(frames, tmp_path):
+    title = "title=color_trc:smpte2084 top first (attached pic) moov atom not found"
+    assert (
+        read(write_video(tmp_path / "t.mkv", frames, "-metadata", title, "-c:v", "ffv1"), (160, 96)) == frames
+    ).all()
+
+
+@pytest.mark.filterwarnings("error::dyntex.DyntexWarning")
+def test_whole_files_with_odd_endings_are_whole(frames, tmp_path):
+    source = write_video(tmp_path / "a.mkv", frames)
+    (tmp_path / "piped.avi").write_bytes(ffmpeg("-i", source, "-c:v", "mjpeg", "-f", "avi", "-"))
+    assert len(read(tmp_path / "piped.avi")) == 16
+    for stray in (b"\n", b"\x47", bytes(100)):
+        (tmp_path / "stray.ts").write_bytes(ffmpeg("-i", source, *H264, "-f", "mpegts", "-") + stray)
+        assert len(read(tmp_path / "stray.ts")) == 16
+
+
 def test_hdr_highlights_roll_off_and_do_not_clip(tmp_path):
     ramp = np.broadcast_to(np.linspace(128, 190, 96).astype(np.uint8), (2, 96, 96))  # PQ: 100 to 950 nits
     tags = "format=yuv420p10le,setparams=color_trc=smpte2084:color_primaries=bt2020:colorspace=bt2020nc"

@@ -183,7 +183,9 @@ def write(path: Path, values: np.ndarray, style: Style) -> None:
         if style.names is not None:
             names = [style.label_name] * (style.labels is not None) + style.names
             splittable = any(set(name) & set(",;\t") for name in names)
-            csv.writer(file, writer.dialect, quoting=csv.QUOTE_ALL if splittable else csv.QUOTE_MINIMAL).writerow(map(_as_text, names))
+            csv.writer(file, writer.dialect, quoting=csv.QUOTE_ALL if splittable else csv.QUOTE_MINIMAL).writerow(
+                map(_as_text, names)
+            )
         for number, row in enumerate(values):
             label = [] if style.labels is None else [_as_text(style.labels[number])]
             writer.writerow(label + [str(value).replace(".", style.decimal) for value in row])

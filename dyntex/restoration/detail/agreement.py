@@ -18,7 +18,10 @@ class Agreement:
     def add(self, planes: Tensor, detail: Tensor) -> Tensor:
         """The sum (3, height, width), less what a stream of this format would show of `detail`. That is used up."""
         detailed = detail.add_(planes)
+        wanted = self._shown(planes)
         for _ in range(_PROJECTIONS):
-            shown = self._shrink(self.format.channels_of(detailed.clamp(0, 255).sub_(planes)))
-            detailed.sub_(self._enlarge(shown))
+            detailed.add_(self._enlarge(wanted - self._shown(detailed.clamp_(0, 255))))
         return detailed.clamp_(0, 255)
+
+    def _shown(self, planes: Tensor) -> Tensor:
+        return self.format.channels_of(self._shrink(planes))

@@ -24,10 +24,10 @@ def luma_of(texels: Tensor) -> Tensor:
     return pixels.permute(0, 2, 1, 3).reshape(CELL * len(texels), -1)
 
 
-def colour_of(texels: Tensor) -> Tensor:
-    """(rows, columns, 18) to RGB (3, rows, columns)."""
-    red, blue = texels[..., _PIXELS:].unbind(-1)
-    return torch.stack([from_red * red + from_blue * blue for from_red, from_blue in _TO_RGB])
+def cell_means(texels: Tensor) -> Tensor:
+    """(rows, columns, 18) to (4, rows, columns): the mean luma, then the colour as RGB."""
+    matrix = torch.block_diag(torch.full((1, _PIXELS), 1 / _PIXELS), torch.tensor(_TO_RGB)).to(texels.device)
+    return (texels @ matrix.T).permute(2, 0, 1).contiguous()
 
 
 def per_texel(weights: Tensor) -> Tensor:

@@ -17,10 +17,10 @@ from ..network import Weights
 _RATE = 0.4  # of the running means of change, which bridge frames that a camera sends twice
 LEAST_VARIANCE = 0.05
 # What a difference of 1 counts for in a match.
-_LEVEL_WEIGHT = 0.5
-_SHAPE_WEIGHT = 2.0
+_LEVEL_WEIGHT = 0.15
+_SHAPE_WEIGHT = 1.5
 _CHANGE_WEIGHT = 2.0
-_ENVELOPE_WEIGHT = 6.0
+_ENVELOPE_WEIGHT = 14.0
 
 
 class Cues(NamedTuple):

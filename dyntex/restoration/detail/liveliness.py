@@ -21,6 +21,7 @@ _LIMITS = (0.1, 1.4)
 class Unexplained(NamedTuple):
     blocks: Tensor  # (rows, columns): the observation less the latents' image in it
     noise: float
+    novelty: Tensor | float = 1.0  # under 1 for footage that the factors hold already
 
 
 class Liveliness:
@@ -28,12 +29,13 @@ class Liveliness:
         self._lasting: Tensor | None = None
         self._blocks_seen = 0.0
         self._noise = 0.0
+        self._novelty: Tensor | float = 1.0
         # Running sums over blocks, under weights that keep a few violent ones from deciding.
         self.observed = self.expected = self._weight = torch.zeros(())
 
     def push(self, unexplained: Unexplained, envelope: Tensor) -> None:
         """`envelope` is the log variance (1, 1, 2 rows, 2 columns)."""
-        error, self._noise = unexplained
+        error, self._noise, self._novelty = unexplained
         lasting = self._lasting
         self._lasting = error if lasting is None else lasting.lerp(error, _LASTING_RATE)
         if lasting is None:
@@ -51,4 +53,4 @@ class Liveliness:
         usual = usual_ratio * self.expected + 1e-6
         doubt = (_NOISE_DOUBT * self._noise**2 + 0.1) * self._weight
         trust = usual**2 / (usual**2 + doubt**2) * self._blocks_seen / (self._blocks_seen + _PRIOR_BLOCKS)
-        return (1 + trust * (self.observed / usual - 1)).clamp(*_LIMITS) ** _FOLLOWING
+        return self._novelty**2 * (1 + trust * (self.observed / usual - 1)).clamp(*_LIMITS) ** _FOLLOWING

@@ -17,17 +17,17 @@ from ..network import Weights
 from . import bank as texel
 from . import cues
 from .liveliness import Liveliness, Unexplained
-from .tracks import HOP, Follower, Tracks
+from .tracks import HOP, Follower
 
-_COARSE_POWER = 2.5
-_COLOUR_POWER = 2.5
+_COARSE_POWER = 4.5
+_COLOUR_POWER = 4.0
 _COARSE_MAKE_UP = 1.5  # agreement with the observation takes away part of a shifted residual's coarsest octave
 
 
 class _Layer(NamedTuple):
     """Every other tile in both directions. These cover the frame once, and four such layers make all tiles."""
 
-    tile: Tensor  # (cell rows, cell columns): the flat number of each cell's tile
+    tile: Tensor  # (cells,): the flat number of each cell's tile
     window: Tensor  # (cell rows, cell columns, 18)
 
 
@@ -43,7 +43,7 @@ def _layers(shape: resampling.Shape, device: torch.device) -> list[_Layer]:
     rows, columns = shape
     return [
         _Layer(
-            tile=(tiles(rows, down)[:, None] * (columns // HOP + 1) + tiles(columns, right)).to(device),
+            tile=(tiles(rows, down)[:, None] * (columns // HOP + 1) + tiles(columns, right)).flatten().to(device),
             window=texel.per_texel(window(rows, down)[:, None] * window(columns, right)).to(device),
         )
         for down, right in product((0, 1), (0, 1))
@@ -55,15 +55,21 @@ class Detail:
     """One frame's sampled detail at full strength."""
 
     luma: Tensor  # (height, width)
+    coarse: Tensor  # (cell rows, cell columns): the coarsest octaves of `luma`
     colour: Tensor  # (3, cell rows, cell columns), with no luma
+    enlarge: resampling.Resampler
 
     def planes(self, realism: float) -> Tensor:
         """RGB (3, height, width). Coarse detail and colour cost much error for little realism, so they come in last."""
-        _, rows, columns = self.colour.shape
-        coarse = resampling.smooth(resampling.shrink(self.luma[None], (rows, columns)))
         coarse_gain = _COARSE_MAKE_UP * realism**_COARSE_POWER
-        cells = realism**_COLOUR_POWER * self.colour + (coarse_gain - realism) * coarse
-        return functional.interpolate(cells[None], self.luma.shape, mode="bilinear")[0].add_(self.luma, alpha=realism)
+        cells = realism**_COLOUR_POWER * self.colour + (coarse_gain - realism) * self.coarse
+        return self.enlarge(cells).add_(self.luma, alpha=realism)
+
+
+class _Blended(NamedTuple):
+    texels: Tensor  # the weighted sum of all tiles'
+    # Neighbours that follow the same track add up in amplitude, and would be up to twice as strong without this gain.
+    correction: Tensor
 
 
 class Sampler:
@@ -71,47 +77,46 @@ class Sampler:
         self._shape = texture.shape
         self._bank = bank
         self._envelope = envelope
-        self._texels = bank.texels.flatten(0, 3)
+        self._texels = bank.texels.flatten(0, 3).half()
+        self._ones = torch.ones(self._texels.shape[1], device=texture.device)
+        self._enlarge = resampling.bicubic(texture.cell_shape, texture.shape, texture.device)
         self._reader = cues.CueReader(texture.mean_cells)
         self._liveliness = Liveliness()
         self._follower = Follower(bank, seed)
         self._layers = _layers(texture.cell_shape, texture.device)
-        self._cell_numbers = torch.arange(math.prod(texture.cell_shape), device=texture.device).view(texture.cell_shape)
+        self._cell_numbers = torch.arange(math.prod(texture.cell_shape), device=texture.device)[:, None]
 
     def sample(self, cells: Tensor, unexplained: Unexplained | None) -> Detail:
         """The next frame's detail. `cells` is its least-error picture less the mean frame."""
         seen = self._reader.read(cells)
         envelope = cues.log_variance(self._envelope, seen.activity[None], self._bank.usual_envelope)
         self._follower.step(cues.guides(seen.look[None], envelope)[0])
-        texels, correction = self._blend()
+        blended = self._blend()
         if unexplained is not None:
             self._liveliness.push(unexplained, envelope)
         variance = envelope.exp() * self._liveliness.gain(self._bank.usual_liveliness)
-        strength = variance.sqrt() * correction / texel.STEPS_PER_DEVIATION
-        luma = texel.refitted(texel.luma_of(texels), self._shape)
+        strength = cues.at_cells(variance.sqrt() * blended.correction / texel.STEPS_PER_DEVIATION)[0, 0]
+        cells = texel.cell_means(blended.texels) * strength
         return Detail(
-            luma=luma * functional.interpolate(strength, self._shape, mode="bilinear")[0, 0],
-            colour=texel.colour_of(texels) * cues.at_cells(strength)[0],
+            luma=self._enlarge(strength).mul_(texel.refitted(texel.luma_of(blended.texels), self._shape)),
+            coarse=resampling.smooth(cells[0]),
+            colour=cells[1:],
+            enlarge=self._enlarge,
         )
 
-    def _fetch(self, tracks: Tracks, share: Tensor, layer: _Layer) -> Tensor:
-        sources = self._follower.origin(tracks).flatten()[layer.tile] + self._cell_numbers
-        texels = self._texels.index_select(0, sources.flatten()).view_as(layer.window)
-        return texels.float().mul_(share.flatten()[layer.tile, None])
-
-    def _blend(self) -> tuple[Tensor, Tensor]:
-        """The weighted sum of all tiles' texels, and the gain that gives it the sum of their energies.
-
-        Neighbours that follow the same track add up in amplitude, and would be up to twice as strong without it.
-        """
+    def _blend(self) -> _Blended:
         follower = self._follower
+        origins = torch.stack([follower.origin(follower.current), follower.origin(follower.previous)], -1).flatten(0, 1)
+        shares = torch.stack([follower.angle.sin(), follower.angle.cos()], -1).flatten(0, 1).half()
         total = torch.zeros_like(self._layers[0].window)
-        energy = torch.zeros_like(total)
+        wanted = torch.zeros_like(total[..., 0])
         for layer in self._layers:
-            for tracks, share in ((follower.current, follower.angle.sin()), (follower.previous, follower.angle.cos())):
-                part = self._fetch(tracks, share, layer).mul_(layer.window)
-                total += part
-                energy.addcmul_(part, part)
-        energies = torch.stack([energy.sum(2), total.square().sum(2)])
+            sources = origins.index_select(0, layer.tile).add_(self._cell_numbers)
+            weights = shares.index_select(0, layer.tile)
+            faded = functional.embedding_bag(sources, self._texels, per_sample_weights=weights, mode="sum")
+            part = faded.float().view_as(total).mul_(layer.window)
+            total += part
+            wanted += part.square_() @ self._ones
+        energies = torch.stack([wanted, total.square() @ self._ones])
         wanted, got = resampling.smooth(functional.avg_pool2d(energies, 2)) + 1
-        return total, (wanted / got).sqrt().clamp_max(1.5)
+        return _Blended(total, (wanted / got).sqrt().clamp_max(1.5))

@@ -17,12 +17,11 @@ from ..learned import Bank
 HOP = 4  # cells between tiles, which are twice as wide
 _REACH = 5  # cells from a tile's centre over which it is matched
 _SPACING = 2  # cells between the matched samples
-_RANDOM_TRIES = 4
-_NEARBY_TRIES = 3
 _SPREAD = 8.0  # cells: the standard deviation of a random shift
+_SHIFTED = 0.7  # how much worse a match from another place counts: perspective and background differ there
 _CLEARLY_BETTER = 0.7
 _SLIGHT = 4.0  # a mismatch that is not worth a switch
-_FIRST_SEARCHES = 6
+_FIRST_SEARCHES = 12
 
 
 class Tracks(NamedTuple):
@@ -45,9 +44,7 @@ class Tracks(NamedTuple):
 
 def _joined(*several: Tracks) -> Tracks:
     """Along a first dimension of candidates."""
-    return Tracks(
-        *(torch.cat([part.reshape(-1, *part.shape[-2:]) for part in parts]) for parts in zip(*several, strict=True))
-    )
+    return Tracks(*(torch.stack(fields) for fields in zip(*several, strict=True)))
 
 
 class Follower:
@@ -55,23 +52,24 @@ class Follower:
 
     def __init__(self, bank: Bank, seed: int) -> None:
         self._runs, self._length, self._rows, self._columns, _ = bank.guides.shape
+        self._guides = bank.guides
         self._device = bank.guides.device
-        self._guides = bank.guides.view(torch.int32).flatten()  # a cell's four planes move as one number
         self._fade = min(max(float(bank.fade_frames), 1.0), max(self._length / 3, 1.0))
+        self._latest = max(0, int(self._length - 2 * self._fade - 1))  # leaves time to fade in and out
         self._random = np.random.default_rng([seed, 1])
-        down, right = (torch.arange(0, side + HOP, HOP, device=self._device) for side in (self._rows, self._columns))
-        self._centre_down, self._centre_right = torch.meshgrid(down, right, indexing="ij")
-        self._samples = self._sample_cells()
-        self.current = self.previous = self._challenger = self._at_random(1).pick(torch.zeros_like(self._centre_down))
-        self.angle = torch.full(self._centre_down.shape, math.pi / 2, device=self._device)
-        self._started = False
-
-    def _sample_cells(self) -> Tensor:
-        """The flat cell numbers on which each tile is matched, (tile rows, tile columns, samples)."""
         offsets = torch.arange(-_REACH, _REACH + 1, _SPACING, device=self._device)
-        rows = (self._centre_down[..., None] + offsets).clamp(0, self._rows - 1)
-        columns = (self._centre_right[..., None] + offsets).clamp(0, self._columns - 1)
-        return (rows[..., :, None] * self._columns + columns[..., None, :]).flatten(2).int()
+        rows, columns = (
+            (torch.arange(0, side + HOP, HOP, device=self._device)[:, None] + offsets).clamp(0, side - 1)
+            for side in (self._rows, self._columns)
+        )
+        # The flat numbers of the cells on which each tile is matched, (tile rows, tile columns, samples).
+        self._samples = (rows[:, None, :, None] * self._columns + columns[None, :, None, :]).flatten(2).int()
+        # The shifts that keep a tile's source inside the frame.
+        self._downs = -rows[:, :1], self._rows - 1 - rows[:, -1:]
+        self._rights = -columns[:, 0], self._columns - 1 - columns[:, -1]
+        self.angle = torch.full(self._samples.shape[:2], math.pi / 2, device=self._device)
+        self.current = self.previous = self._challenger = self._allowed(self._at_random(0))
+        self._searches = 0
 
     def origin(self, tracks: Tracks) -> Tensor:
         """What to add to a cell's flat number to find its source in the bank. Past its end, a run plays backwards."""
@@ -81,12 +79,11 @@ class Follower:
 
     def step(self, guide: Tensor) -> None:
         """Advance by one frame, whose guide is int8 (cell rows, cell columns, 4)."""
-        wanted = self._gather(guide.view(torch.int32).flatten(), self._samples)
-        if not self._started:
+        wanted = _gathered(guide, self._samples)
+        if not self._searches:
             for _ in range(_FIRST_SEARCHES):
                 self._search(wanted)
-                self.current = self.previous = self._challenger
-            self._started = True
+            self.current = self.previous = self._challenger
             return
         self.current = self.current.advanced()
         self.previous = self.previous.advanced()
@@ -101,47 +98,41 @@ class Follower:
 
     def _search(self, wanted: Tensor) -> Tensor:
         """Improve the challenger, and return its mismatch."""
-        candidates = _joined(self._challenger, self._neighbours(), self._nearby(), self._at_random(_RANDOM_TRIES))
-        candidates = self._allowed(candidates)
+        self._searches += 1
+        side = 1 if self._searches % 2 else -1
+        neighbours = [Tracks(*(field.roll(side, dim) for field in self._challenger)) for dim in (0, 1)]
+        tries = [self._challenger, *neighbours, self._nearby(), self._at_random(0), self._at_random(_SPREAD)]
+        candidates = self._allowed(_joined(*tries))
         mismatch, best = self._mismatch(candidates, wanted).min(0)
         self._challenger = candidates.pick(best)
         return mismatch
 
-    def _gather(self, guides: Tensor, cells: Tensor) -> Tensor:
-        return guides.index_select(0, cells.flatten()).view(cells.shape).view(torch.int8).float()
-
     def _mismatch(self, tracks: Tracks, wanted: Tensor) -> Tensor:
-        origin = self.origin(tracks)
-        cells = self._samples + (origin.int() if len(self._guides) < 2**31 else origin)[..., None]
-        difference = self._gather(self._guides, cells).sub_(wanted)
-        return torch.linalg.vector_norm(difference, dim=-1).square_() / wanted.shape[-1]
+        difference = _gathered(self._guides, self._samples + self.origin(tracks).int()[..., None]).sub_(wanted)
+        shifted = (tracks.down != 0) | (tracks.right != 0)
+        return torch.linalg.vector_norm(difference, dim=-1).square_() * (1 + _SHIFTED * shifted) / wanted.shape[-1]
 
     def _allowed(self, tracks: Tracks) -> Tracks:
-        """Keep a tile's source inside the frame, with time left to fade in and out."""
-        first, last = self._samples[..., 0], self._samples[..., -1]
-        return Tracks(
-            run=tracks.run,
-            time=tracks.time.clamp(0, max(0, int(self._length - 2 * self._fade - 1))),
-            down=tracks.down.clamp(-(first // self._columns), self._rows - 1 - last // self._columns),
-            right=tracks.right.clamp(-(first % self._columns), self._columns - 1 - last % self._columns),
-        )
+        time = tracks.time.clamp(0, self._latest)
+        return Tracks(tracks.run, time, tracks.down.clamp(*self._downs), tracks.right.clamp(*self._rights))
 
     def _placed(self, numbers: np.ndarray) -> Tensor:
         return torch.from_numpy(numbers.astype(np.int64)).to(self._device)
 
-    def _at_random(self, count: int) -> Tracks:
-        shape = (count, *self._centre_down.shape)
-        spread = _SPREAD * (self._random.random(shape) < 0.6)  # the same place is the likeliest of all
+    def _at_random(self, spread: float) -> Tracks:
+        shape = self.angle.shape
         down, right = self._placed(np.rint(spread * self._random.standard_normal((2, *shape))))
         run = self._placed(self._random.integers(self._runs, size=shape))
-        time = self._placed(self._random.integers(max(1, int(self._length - 2 * self._fade)), size=shape))
+        time = self._placed(self._random.integers(self._latest + 1, size=shape))
         return Tracks(run, time, down, right)
 
     def _nearby(self) -> Tracks:
         best = self._challenger
-        sooner, down, right = self._placed(self._random.integers(-1, 2, (3, _NEARBY_TRIES, *best.run.shape)))
-        return Tracks(best.run.expand_as(down), best.time + sooner, best.down + down, best.right + right)
+        later, down, right = self._placed(self._random.integers(-1, 2, (3, *self.angle.shape)))
+        return Tracks(best.run, best.time + later, best.down + down, best.right + right)
 
-    def _neighbours(self) -> Tracks:
-        sides = [(1, 0), (-1, 0), (0, 1), (0, -1)]
-        return Tracks(*(torch.stack([field.roll(side, (0, 1)) for side in sides]) for field in self._challenger))
+
+def _gathered(guides: Tensor, cells: Tensor) -> Tensor:
+    """(..., samples) cell numbers give (..., samples x 4). A cell's four planes move as one 32-bit number."""
+    packed = guides.view(torch.int32).flatten().index_select(0, cells.flatten())
+    return packed.view(cells.shape).view(torch.int8).float()

@@ -38,14 +38,14 @@ class History:
         self._frames.clear()
         self._count = 0
 
-    def push(self, y: Tensor, explained: Tensor) -> Tensor:
-        """Planes (10, rows, columns): y, and y less each lag, each running mean, and what the latents explain."""
+    def push(self, y: Tensor, unexplained: Tensor) -> Tensor:
+        """Planes (10, rows, columns): y; y less each lag and each running mean; and what the latents leave of it."""
         self._frames.appendleft(y)
         self._count += 1
         means = self._means or [y for _ in _RATES]
         self._means = [mean.lerp(y, max(rate, 1 / self._count)) for mean, rate in zip(means, _RATES, strict=True)]
         earlier = [self._frames[min(lag, len(self._frames) - 1)] for lag in _LAGS]
-        return y - torch.stack([torch.zeros_like(y), *earlier, *self._means, explained])
+        return torch.stack([y, *(y - before for before in (*earlier, *self._means)), unexplained])
 
 
 def corrector_input(linear: Tensor, mean: Tensor, history: Tensor, noise: float) -> Tensor:

@@ -6,7 +6,7 @@ from torch.nn import functional
 
 from ...filters.named import make_stepper
 from ...filters.system.linear_system import LinearSystem
-from ...texture.camera import CELLS_ACROSS, observe_cells
+from ...texture.camera import CELLS_ACROSS
 from ...texture.texture import Texture
 from ..clean.cleaner import Cleaned
 from ..detail.liveliness import Unexplained
@@ -64,7 +64,8 @@ class Estimator:
             self._latents.observe_through(self._tuned(cleaned.block_noise))
         self.x = self._latents.step(cleaned.blocks.flatten())
         explained = (self._texture.C @ self.x).view_as(cleaned.blocks)
-        self.unexplained = Unexplained(cleaned.blocks - explained, cleaned.block_noise)
+        novelty = 1 - self._familiarity.push(cleaned.blocks, explained, cleaned.block_noise)
+        self.unexplained = Unexplained(cleaned.blocks - explained, cleaned.block_noise, novelty)
         self._frames_missed = 0
 
     def step(self, cleaned: Cleaned | None) -> Picture:
@@ -92,16 +93,13 @@ class Estimator:
         if learned.perceptron is not None:
             correction = perceptron_correction(learned.perceptron, features, linear, self._mean, self._noise)
             return regression.from_blocks(linear + correction, rows)[0]
-        assert learned.corrector is not None
+        assert learned.corrector is not None and self.unexplained is not None
         planes = regression.block_planes(linear, rows)
-        explained = observe_cells(latent[None])[0]
-        history = self._history.push(y, explained)
+        history = self._history.push(y, self.unexplained.blocks)
         inputs = corrector_input(planes, regression.block_planes(self._mean, rows), history[None], self._noise)
         corrected = planes + UNIT * CORRECTOR(learned.corrector, inputs)
         cells = functional.pixel_shuffle(corrected.contiguous(), CELLS_ACROSS)[0]
-        return self._steadier.step(
-            cells.lerp(latent, self._familiarity.push(y, explained, self._noise)), y, self._noise
-        )
+        return self._steadier.step(latent.lerp(cells, self.unexplained.novelty), y, self._noise)
 
     def _forecast(self) -> Picture:
         """A learned mix of the last picture and the latent prediction, which fades to the mean frame."""

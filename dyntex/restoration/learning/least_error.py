@@ -139,8 +139,8 @@ class _Levels:
         for fold in self._folds:
             y, x, features, latent = inputs.pop(0)
             history = History()
-            explained = (x @ fold.C.T).view_as(y)
-            planes = torch.stack([history.push(*pair) for pair in zip(y, explained, strict=True)])
+            unexplained = y - (x @ fold.C.T).view_as(y)
+            planes = torch.stack([history.push(*pair) for pair in zip(y, unexplained, strict=True)])
             unseen = regress(total - pooled.pop(0))  # the regression, too, has not seen this fold
             tracked.append(Tracked(fold, noise, y, x, planes, linear_estimate(features, latent, *unseen)))
         steps = torch.stack([(part.linear[:, 1::4] - part.linear[:, :-1:4]).square().mean() for part in tracked])

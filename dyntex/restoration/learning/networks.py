@@ -9,14 +9,15 @@ from torch import Tensor, nn
 
 from ..._support.progress import bar
 from ..network import GridNetwork, Weights
+from .muon import Muon
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 
 _PATCH = 16
 _BATCH = 8
+_PLACES_PER_STEP = 150  # a small or short clip gets fewer steps
 _MATRIX_RATE = 1.5e-2
 _BIAS_RATE = 4e-3
-_DECAY = 0.1
 
 
 @dataclass(frozen=True)
@@ -86,13 +87,13 @@ def train_network(
     network: GridNetwork, examples: list[Examples], loss: Loss, steps: int, generator: torch.Generator, label: str
 ) -> Weights:
     """Muon for the kernels: in this few steps it gains about twice what Adam does."""
-    steps = min(steps, 20 + sum(len(some.inputs) for some in examples))
+    steps = min(steps, 20 + sum(some.inputs.shape[:3].numel() for some in examples) // _PLACES_PER_STEP)
     parameters = _initial(network, generator, examples[0].inputs.device)
-    matrices = [parameter for parameter in parameters.values() if parameter.ndim == 2]
+    matrices: list[Tensor] = [parameter for parameter in parameters.values() if parameter.ndim == 2]
     biases = [parameter for parameter in parameters.values() if parameter.ndim == 1]
     optimisers = [
-        torch.optim.Muon(matrices, _MATRIX_RATE, weight_decay=_DECAY, momentum=0.9),
-        torch.optim.Adam(biases, _BIAS_RATE, betas=(0.9, 0.99)),
+        Muon(matrices, _MATRIX_RATE),
+        torch.optim.Adam(biases, _BIAS_RATE, betas=(0.9, 0.99), foreach=True),
     ]
 
     def rise_and_fall(step: int) -> float:

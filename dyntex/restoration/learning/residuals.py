@@ -25,8 +25,8 @@ from .networks import Examples, train_network
 
 RUN_FRAMES = 40  # five runs of 512x512 take 72 MB
 _WARM_UP = 8  # frames before a run, for the recursive stages
-_STEPS = 150
-_RARE = 6.0  # times the expected variance: above this, a residual is an event and no texture
+_STEPS = 400
+_RARE = 4.0  # times the expected variance: above this, a residual is an event and no texture
 _FADE_SHARE = 0.35  # of the residual's own change in a step, that a crossfade may add
 
 
@@ -64,10 +64,7 @@ def _run(part: Tracked, length: int, learned: LeastError, texture: Texture) -> R
     mixing[:, fold.first_frame + start :].diagonal().add_(1)
     return Run(
         seen=cues.Cues(*(torch.stack(planes) for planes in zip(*seen[-length:], strict=True))),
-        unexplained=[
-            Unexplained(error, part.noise)
-            for error in part.y[frames] - (part.x[frames] @ fold.C.T).view(length, rows, -1)
-        ],
+        unexplained=[Unexplained(planes[-1], part.noise) for planes in part.history[frames]],
         cell_error=from_blocks(fold.truth[:, frames], rows) - torch.stack(estimates[-length:]),
         mixing=mixing,
     )

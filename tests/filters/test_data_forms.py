@@ -1,0 +1,198 @@
+"""Data as people hold it, files as they save it, and pickling."""
+
+import copy
+import csv
+import multiprocessing
+import pickle
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.io
+import scipy.sparse
+import torch
+
+import dyntex
+from dyntex._support.names import FILTERS
+from dyntex.cli import run
+from dyntex.filters.named import make_filter
+from oracles import Dense, assert_close, random_arrays, random_system
+
+LEVEL = {"A": 0.9, "Q": 0.5, "C": 1, "R": 2, "P0": 3}
+VALUES = np.array([[1.5, -2.0], [np.nan, 0.25], [np.nan, np.nan], [3.0, 1000.0]])
+
+
+def expected(arrays, y):
+    return Dense({name: np.atleast_2d(value) for name, value in arrays.items()}, len(y)).condition(y)[0]
+
+
+def test_one_state_and_one_value_need_no_brackets():
+    kalman = dyntex.KalmanFilter(dyntex.LinearSystem(**LEVEL))
+    wanted = expected(LEVEL, VALUES[:, :1])
+    column = [1.5, None, None, 3]
+    for y in (
+        column,
+        VALUES[:, 0],
+        pd.Series(column),
+        pd.Series(column, dtype="Float64"),
+        [1.5, pd.NA, np.ma.masked, 3],
+    ):
+        assert_close(kalman.run(y), wanted)
+    stream = kalman.stream()
+    assert_close(torch.stack([stream.step(value) for value in column]), wanted)
+
+
+def test_every_mark_of_a_missing_value_is_kept():
+    arrays = random_arrays(0)
+    kalman = dyntex.KalmanFilter(dyntex.LinearSystem(**arrays))
+    masked = np.ma.array(np.nan_to_num(VALUES, nan=99), mask=np.isnan(VALUES))
+    nested = [[1.5, -2], [None, 0.25], None, [3, 1000]]
+    frame = pd.DataFrame(VALUES).convert_dtypes()
+    for y in (masked, list(masked), nested, frame, frame.astype(object), np.where(np.isnan(VALUES), None, VALUES)):
+        assert_close(kalman.run(y), expected(arrays, VALUES))
+        assert_close(kalman.run([y, y])[1], expected(arrays, VALUES))
+    for bad in (frame.assign(day=pd.date_range("2020", periods=4)), [["1", "2"]], [[1, 2], [3]]):
+        with pytest.raises(dyntex.DyntexError, match="y must"):
+            kalman.run(bad)
+
+
+def test_a_shape_with_two_readings_is_told_both():
+    with pytest.raises(dyntex.DyntexError, match=r"batch of 3 sequences of 5 steps .* or 3 steps of 5 sequences"):
+        dyntex.KalmanFilter(dyntex.LinearSystem(**LEVEL)).run(np.zeros((3, 5)))
+    with pytest.raises(dyntex.DyntexError, match=r"one step of 2 values .* or 2 steps of one value"):
+        dyntex.KalmanFilter(random_system(0)).run([1, 2])
+
+
+def test_tensors_in_a_list_keep_their_gradients():
+    a = torch.tensor(0.5, requires_grad=True)
+    dyntex.LinearSystem(A=[[a, 1], [0, 2 * a]], Q=np.eye(2), C=[1, 0], R=1, P0=np.eye(2)).A.trace().backward()
+    assert a.grad == 3
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    random_system(0).save("system.npz")
+    dyntex.LinearSystem(**LEVEL).save("level.npz")
+    return tmp_path
+
+
+TABLES = {
+    "plain": b"1.5,-2\n,0.25\n,\n3,1e3\n",
+    "header": b"a,b\r\n1.5,-2\r\nNA,0.25\r\nnan,#N/A\r\n3,1000\r\n\r\n",
+    "marked": b'\xef\xbb\xbf"1.5","-2"\n"", 0.25\n,\n3,1000',
+    "semicolons": "h\xf6he;b\n1,5;-2\n;0,25\n;\n3;1000\n".encode("cp1252"),
+    "tabs": "a\tb\n1.5\t-2\n\t0.25\n\t\n3\t1000\n".encode("utf-16"),
+    "dates": b"day,a,b\n2020-01-01,1.5,-2\n2020-01-02,,0.25\n2020-01-03,,\n2020-01-04,3,1000\n",
+    "pandas": pd.DataFrame(VALUES).to_csv().encode(),
+}
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_every_way_of_saving_a_table_gives_the_same_states(name, here):
+    (here / "y.csv").write_bytes(TABLES[name])
+    wanted = expected(random_arrays(0), VALUES)
+    dyntex.filter_file("system.npz", "y.csv", "x.npy")
+    assert_close(np.load("x.npy"), wanted)
+    dyntex.filter_file("system.npz", "y.csv", "x.CSV")
+    style = {"semicolons": {"sep": ";", "decimal": ","}, "tabs": {"sep": "\t"}}.get(name, {})
+    written = pd.read_csv("x.CSV", header=None if name in ("plain", "marked") else 0, **style)
+    assert_close(written.iloc[:, -3:], wanted)
+    assert name != "dates" or written["day"].iloc[-1] == "2020-01-04"
+
+
+def test_a_blank_line_in_one_column_is_a_missing_value_and_names_stay_text(here):
+    (here / "y.csv").write_text('"=1+1"\n1.5\n\n""\n3\n')
+    dyntex.filter_file("level.npz", "y.csv", "x.csv")
+    name, *rows = csv.reader((here / "x.csv").read_text().splitlines())
+    assert name == ["'=1+1"]
+    assert_close(np.array(rows, float), expected(LEVEL, VALUES[:, :1]))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1,2\n3\n", "2 cells in line 1 but 1 in line 2"),
+        ("a,b\n1,2\n3,x\n", "line 3: 'x' is not a number"),
+        ("1,oops\n3,4\n", "line 1: 'oops' is not a number"),
+        ("year,a,b\n1871,1,2\n", "3 columns .* observes 2"),
+        ("1,234\t2\n", "decimals or thousands"),
+        ("1,5;2.5\n", "one decimal mark"),
+        ("1,inf\n", "not finite"),
+        ("a,b\n", "no rows"),
+    ],
+)
+def test_a_table_that_cannot_be_trusted_names_the_cause(text, message, here):
+    (here / "y.csv").write_text(text)
+    with pytest.raises(dyntex.DyntexError, match=message):
+        dyntex.filter_file("system.npz", "y.csv", "x.csv")
+
+
+def test_a_matlab_system_with_inputs_through_the_command(here):
+    arrays = random_arrays(0, means=True) | {
+        "R": np.array([1.0, 2.0]),
+        "control": np.ones((3, 1)),
+        "state_offset": np.ones(3),
+    }
+    scipy.io.savemat("system.mat", arrays | {"A": scipy.sparse.csc_array(arrays["A"])}, oned_as="column")
+    np.save("y.npy", VALUES)
+    (here / "u.csv").write_text("push\n0\n1\n2\n3\n")
+    assert run(["filter", "system.mat", "y.npy", "-o", "x.npy", "--inputs", "u.csv", "-q"]) == 0
+    assert_close(np.load("x.npy"), dyntex.KalmanFilter(dyntex.LinearSystem(**arrays)).run(VALUES, inputs=range(4)))
+    scipy.io.savemat(
+        "level.mat", {"model": LEVEL | {"Q": [1.0, 2.0], "per_sequence": np.array(["Q"], object), "dt": 1}}
+    )
+    with pytest.warns(dyntex.DyntexWarning, match=r"\['dt'\] .* not used"):
+        assert dyntex.LinearSystem.load("level.mat").Q.tolist() == [[[1]], [[2]]]
+    (here / "bad.mat").write_text("not one")
+    with pytest.raises(dyntex.DyntexError, match="not a MATLAB"):
+        dyntex.LinearSystem.load("bad.mat")
+
+
+@pytest.mark.parametrize("budget", [2**27, 100])
+def test_files_take_inputs_and_arrays_for_each_sequence(budget, here, monkeypatch):
+    monkeypatch.setattr("dyntex.filters.files.batch_file._CHUNK_BYTES", {"cpu": budget})
+    system = dyntex.LinearSystem(**LEVEL | {"R": [1, 2, 3, 4, 5]}, control=np.arange(5), per_sequence=("R", "control"))
+    system.save("each.npz")
+    u = np.random.default_rng(0).standard_normal((5, 20, 1))
+    y = system.sample(20, inputs=u)[1]
+    np.save("y.npy", y)
+    np.save("u.npy", u)
+    dyntex.filter_file("each.npz", "y.npy", "x.npy", filter="pkf", inputs="u.npy", chunk=2, device="cpu")
+    assert_close(np.load("x.npy"), dyntex.PerceptualKalmanFilter(system, 20).run(y, inputs=u))
+
+
+@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize(
+    "clone", [copy.deepcopy, lambda thing: pickle.loads(pickle.dumps(thing))], ids=["deepcopy", "pickle"]
+)
+def test_a_copy_of_a_filter_or_a_stream_goes_on_alike(name, clone):
+    arrays = random_arrays(0, m=5, means=True)
+    arrays["Q"] = 1 * torch.tensor(arrays["Q"], requires_grad=True)
+    chosen = make_filter(name, clone(dyntex.LinearSystem(**arrays)), 8)
+    y = chosen.system.sample(8, 3)[1]
+    wanted = chosen.run(y, seed=1)
+    assert_close(clone(chosen).run(y, seed=1), wanted)
+    stream = chosen.stream(seed=1)
+    for k in range(8):
+        stream = clone(stream)
+        assert_close(stream.step(y[:, k]), wanted[:, k])
+
+
+@pytest.mark.parametrize("name", ["natural", "pkf"])
+def test_a_restorer_is_resumed_from_a_copy(name, model, observed):
+    restorer = dyntex.Restorer(model, name)
+    for y in [*observed[:12], None]:
+        restorer.step(y)
+    copies = [copy.deepcopy(restorer), pickle.loads(pickle.dumps(restorer))]
+    for y in [None, *observed[14:20]]:
+        frame = restorer.step(y)
+        assert all(torch.equal(one.step(y), frame) for one in copies)
+
+
+def test_filters_work_in_other_processes():
+    pkf = dyntex.PerceptualKalmanFilter(random_system(0), 2000)
+    y = pkf.system.sample(2000, 2)[1].numpy()
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        assert_close(pool.submit(pkf.run, y).result(timeout=120), pkf.run(y))

@@ -1,0 +1,68 @@
+import io
+
+import numpy as np
+import pytest
+
+import dyntex
+from footage import ffmpeg, header, live, psnr, read_video, write_video
+
+FORMATS = {"a.mp4": "mp41", "a.MOV": "qt", "a.mkv": "matroska", "a.WebM": "webm", "a.gif": "GIF89a"}
+
+
+@pytest.fixture(scope="module")
+def levels(observed):
+    return observed[:75].round().astype(np.uint8)
+
+
+@pytest.mark.parametrize("name", FORMATS)
+@pytest.mark.parametrize("piped", [False, True])
+def test_the_suffix_sets_the_format(name, piped, levels, model, tmp_path):
+    source = io.BytesIO(levels[:12].tobytes()) if piped else write_video(tmp_path / "low.mkv", levels[:12])
+    dyntex.restore(source, model, tmp_path / name, noise=2, realism=0, crf=8)
+    assert FORMATS[name].encode() in (tmp_path / name).read_bytes()[:64]
+    assert psnr(read_video(tmp_path / name, 96, 64), live(model, levels[:12], realism=0)) > 36
+
+
+def with_beeps(levels, path):
+    """The video starts at 0.5 s and loses its second second. Frames 10 and 60 come with a beep."""
+    beeps = "aevalsrc='sin(6000*t)*(between(t,0.9,1)+between(t,2.9,3))':d=3.5:s=48000"
+    video = write_video(path.with_name("silent.mkv"), levels, fps=25)
+    holes = [
+        "-vf",
+        "select='not(between(n,25,49))',settb=1/1000,setpts=PTS+500",
+        "-enc_time_base:v",
+        "1/1000",
+        "-fps_mode",
+        "passthrough",
+    ]
+    codecs = ["-c:v", "libx264", "-qp", "0", "-c:a", "mp2" if path.suffix == ".ts" else "pcm_s16le"]
+    ffmpeg("-i", video, "-f", "lavfi", "-i", beeps, *holes, *codecs, path)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("source", "piped", "output"),
+    [("a.mkv", False, "o.mp4"), ("a.ts", False, "o.webm"), ("a.mkv", True, "o.mp4"), ("a.ts", True, "o.mkv")],
+)
+def test_sound_is_carried_over_in_step(source, piped, output, levels, model, tmp_path):
+    path = with_beeps(levels, tmp_path / source)
+    done = dyntex.restore(io.BytesIO(path.read_bytes()) if piped else path, model, tmp_path / output, realism=0)
+    assert (done.frames, done.gaps) == (75, [(25, 50)]) and len(read_video(tmp_path / output, 96, 64)) == 75
+    sound = ffmpeg("-i", tmp_path / output, "-af", "aresample=8000:first_pts=0", "-ac", "1", "-f", "f32le", "-")
+    loud = np.flatnonzero(np.abs(np.frombuffer(sound, np.float32)) > 0.3) / 8000
+    assert [loud[0], loud[loud > 1][0]] == pytest.approx([10 / 25, 60 / 25], abs=0.03)
+
+
+def test_sound_is_never_dropped_without_a_word(levels, model, tmp_path):
+    path = with_beeps(levels, tmp_path / "a.mkv")
+    for output in (tmp_path / "o.gif", io.BytesIO()):
+        with pytest.warns(dyntex.DyntexWarning, match="audio is left out"):
+            dyntex.restore(path, model, output, realism=0)
+    assert "Audio" not in header(tmp_path / "o.gif")
+
+
+def test_an_8_bit_stream_keeps_its_levels(levels, model, tmp_path):
+    out = io.BytesIO()
+    dyntex.restore(write_video(tmp_path / "low.mkv", levels), model, out, noise=2, realism=0)
+    difference = np.frombuffer(out.getvalue(), np.uint8) - live(model, levels, realism=0).ravel()
+    assert abs(difference.mean()) < 0.02

@@ -1,0 +1,37 @@
+import ast
+from importlib.util import resolve_name
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+LEVELS = {
+    "_support": 0,
+    "filters": 1,
+    "video": 1,
+    "texture": 2,
+    "restoration": 3,
+    "model": 4,
+    "jobs": 5,
+    "experiments": 6,
+    "cli": 7,
+}
+
+
+def imports():
+    """(importing package, imported module, imported name), within dyntex."""
+    for path in (ROOT / "dyntex").glob("*/**/*.py"):
+        package = path.parent.relative_to(ROOT).parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                module = resolve_name("." * node.level + (node.module or ""), ".".join(package))
+                if module.startswith("dyntex."):
+                    yield from ((package[1], module, alias.name) for alias in node.names)
+
+
+def test_imports_point_one_way():
+    crossings = {(package, module.split(".")[1]) for package, module, _ in imports()}
+    assert {package for package, _ in crossings} == set(LEVELS)
+    assert not [pair for pair in crossings if pair[0] != pair[1] and LEVELS[pair[1]] >= LEVELS[pair[0]]]
+
+
+def test_no_module_imports_anothers_private_name():
+    assert not [(module, name) for _, module, name in imports() if name.startswith("_")]

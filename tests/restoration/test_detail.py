@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+from PIL import Image
+
+import dyntex
+from footage import LUMA, block_luma, live, noisy, octave_ratios, psnr, ripples, rms, shrunk, step_sizes, write_video
+
+
+@pytest.fixture(scope="module")
+def truth(rippled):
+    return rippled[240:].astype(float)
+
+
+@pytest.fixture(scope="module")
+def y(truth):
+    return noisy(block_luma(truth))
+
+
+@pytest.fixture(scope="module")
+def dial(rippled_model, y):
+    return {realism: live(rippled_model, y, realism=realism) for realism in (0, 0.5, None, 1)}
+
+
+def test_the_dial_runs_from_the_least_error_to_the_truths_strength(dial, rippled_model, y, truth):
+    assert (dial[0] == live(rippled_model, y, filter="kalman")).all()
+    errors = [psnr(frames, truth) for frames in dial.values()]
+    assert errors == sorted(errors, reverse=True)
+    details, flickers = zip(*(octave_ratios(frames, truth) for frames in dial.values()), strict=True)
+    assert details[0][0] < 0.4 and (np.diff([detail[0] for detail in details]) > 0.1).all()
+    assert np.abs(details[-1] - 1).max() < 0.2 and np.abs(flickers[-1] - 1).max() < 0.2
+    assert np.max(flickers) < 1.3
+
+
+def test_still_parts_stay_still(dial):
+    assert dial[1][:, :16].std(0).mean() < 0.06 * dial[1][:, 48:].std(0).mean()
+
+
+def test_no_tile_shows(dial):
+    energy = np.square((dial[1] - dial[0])[:, 48:] @ LUMA)
+    by_phase = energy.reshape(-1, 8, 16).mean((0, 1))
+    steps = (
+        np.square(np.diff((dial[1] - dial[0])[:, 48:] @ LUMA, axis=2, prepend=0))[..., 16:]
+        .reshape(-1, 7, 16)
+        .mean((0, 1))
+    )
+    assert by_phase.max() < 1.3 * by_phase.min() and steps.max() < 1.3 * steps.min()
+
+
+@pytest.mark.parametrize(("scale", "colour"), [(16, False), (8, False), (4, True)])
+def test_detail_agrees_with_the_observation(scale, colour, rippled_model, truth):
+    def seen(frames):
+        return shrunk(frames, scale) if colour else shrunk(frames, scale) @ LUMA
+
+    y = noisy(seen(truth[:20]))
+    least, real = (live(rippled_model, y, realism=realism) for realism in (0, 1))
+    assert rms(real - least) > 2
+    assert rms(seen(real) - y) < 1.02 * rms(seen(least) - y)
+
+
+def test_detail_is_seeded_and_causal(rippled_model, y, dial):
+    changed = np.concatenate([y[:10], y[30:35]])
+    assert (live(rippled_model, changed, realism=1)[:10] == dial[1][:10]).all()
+    assert rms(live(rippled_model, y[:10], realism=1, seed=1) - dial[1][:10]) > 2
+
+
+def test_detail_goes_on_through_a_gap(rippled_model, y):
+    frames = live(rippled_model, y, range(20, 40))
+    sharpness = np.array([rms(np.diff(frame - rippled_model.mean.numpy(), axis=1)) for frame in frames])
+    assert np.abs(sharpness[15:50] / sharpness[10:20].mean() - 1).max() < 0.2
+    steps = step_sizes(frames)
+    assert np.abs(steps[17:45] / steps[5:18].mean() - 1).max() < 0.35
+
+
+def test_an_object_that_crossed_in_training_only_is_not_invented(rippled, y, truth):
+    crossed = rippled[:240].copy()
+    stripes = np.where(np.arange(20) // 3 % 2, 255, 0)[:, None, None]
+    for first in (10, 105, 200):  # in the middle of a fold, where the bank is taken from
+        for k in range(27):
+            crossed[first + k, 4:24, 4 * k : 4 * k + 20] = stripes  # over the still part
+            crossed[first + k, 70:90, 4 * k : 4 * k + 20] = stripes
+    model = dyntex.TextureModel.fit(crossed, factors=16, device="cpu")
+    added = (live(model, y, realism=1) - live(model, y, realism=0)) @ LUMA
+    patches = np.sqrt(np.square(added).reshape(-1, 8, 16, 8, 16).mean((2, 4)))
+    ripple = rms(((truth - live(model, y, realism=0)) @ LUMA)[:, 96:])
+    assert patches[:, 0].max() < ripple and patches[:, 2:].max() < 2 * ripple  # the stripes would be 127
+
+
+def test_noise_does_not_flicker_on_a_slow_scene():
+    frames = ripples(300, 128, slowness=9)
+    model = dyntex.TextureModel.fit(frames[:240], factors=16, device="cpu")
+    y = noisy(block_luma(frames[240:]))
+    assert rms(np.diff(y, axis=0)) > 2 * rms(np.diff(block_luma(frames[240:]), axis=0))
+    for realism in (0, None, 1):
+        assert octave_ratios(live(model, y, realism=realism), frames[240:])[1].max() < 1.3
+
+
+def test_evaluate_scores_and_plots_the_dial(rippled_model, rippled, tmp_path):
+    clip = write_video(tmp_path / "clip.mkv", rippled[240:280])
+    result = dyntex.evaluate(clip, rippled_model, noise=0, realism=0.6, video=tmp_path / "out.mp4")
+    assert [point["realism"] for point in result["dial"]] == [0, 0.25, 0.5, 0.6, 0.75, 1]
+    frames = live(rippled_model, block_luma(rippled[240:280]), noise=0, realism=0.6)
+    detail, flicker = octave_ratios(frames, rippled[240:280])
+    for scores in (result["methods"]["dyntex"]["observed"], result["dial"][3]):
+        assert scores["psnr"] == pytest.approx(psnr(frames, rippled[240:280]), abs=0.05)
+        assert scores["detail"] == pytest.approx(detail, abs=0.08)  # another pyramid, so other bands
+        assert scores["flicker"] == pytest.approx(flicker, abs=0.08)
+    assert Image.open(tmp_path / "out-dial.png").format == "PNG"

@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+import torch
+
+import dyntex
+from dyntex.model.texture_model import open_scene
+from dyntex.texture.render import Renderer
+from dyntex.texture.trajectory import Trajectory
+from footage import header, read_video, rms
+
+
+@pytest.fixture
+def texture(model):
+    return open_scene(model).texture
+
+
+def test_videos_have_the_models_colours_and_say_so(model, texture, tmp_path):
+    dyntex.synthesize(model, tmp_path / "new.mp4", steps=70, crf=4, seed=3)
+    expected = model.decode(torch.cat(list(Trajectory(texture, 70, 3)))).clamp(0, 255).numpy()
+    difference = read_video(tmp_path / "new.mp4", 96, 64) - expected
+    assert rms(difference) < 1.6 and np.abs(difference.mean((0, 1, 2))).max() < 0.3
+    assert "h264" in header(tmp_path / "new.mp4") and "yuv420p(tv, bt709" in header(tmp_path / "new.mp4")
+
+
+def test_both_rendering_paths_agree(texture, monkeypatch):
+    generator = torch.Generator().manual_seed(0)
+    x = torch.randn(3, 12, generator=generator)
+    tiled = Renderer(texture).frames(x)
+    monkeypatch.setattr("dyntex.texture.render.suits_numpy", lambda *tensors: False)
+    assert (Renderer(texture).frames(x).int() - tiled).abs().max() <= 1
+
+
+@pytest.mark.parametrize("steps", [40, 150])
+def test_a_loop_closes_like_any_other_step_and_keeps_its_contrast(steps, model, texture):
+    paths = torch.stack([torch.cat(list(Trajectory(texture, steps, seed, loop=True))) for seed in range(60)])
+    driving = (paths.roll(-1, 1) - paths @ model.A.T).square().sum(2).mean(0) / model.Q.trace()
+    assert paths.shape[1] == steps and 0.7 < driving[-1] < 1.4 and 0.9 < driving.mean() < 1.3
+    assert paths.square().mean((0, 2)).min() > 0.7
