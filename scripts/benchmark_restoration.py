@@ -1,90 +1,166 @@
-"""Restoration of real clips: trained on the first 80% of each, tested on the next 100 frames, with the defaults."""
+"""Restoration of real clips: trained on the first 80% of each, and tested on the next 100 frames."""
 
 import argparse
+import shutil
 import subprocess
 import tempfile
 import warnings
+from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import torch
+from torch.nn import functional
 
 import dyntex
+from dyntex.restoration.scores import Analysed, Scores, rms
+from dyntex.texture import resampling
 from dyntex.texture.camera import Camera
-from dyntex.texture.lowres import read_lowres
-from dyntex.texture.scores import rms
 from dyntex.video.clip import Clip
-from harness import DYNTEX, FFMPEG, encoder_seconds, finish, measured, report, seconds
+from harness import FFMPEG, finish, medians, report, seconds
 
-NOISES = (2, 10)
-MARGINS = (0.5, 1.25)
-TARGETS = {"surf": (26.0, 25.3), "coast": (28.7, 28.3), "fire": (29.7, 28.0)}
 GAP = range(35, 65)
+LINK_KILOBITS = 25
 
 
-def quality(path: Path, model: dyntex.TextureModel, frames: tuple[int, int]) -> None:
-    truth = torch.from_numpy(np.concatenate(list(Clip(path, frames).batches((model.width, model.height)))))
-    for noise, margin, target in zip(NOISES, MARGINS, TARGETS.get(path.stem, (None, None)), strict=True):
-        results = [
-            dyntex.evaluate(path, model, frames=frames, noise=noise, filter=name) for name in ("kalman", "natural")
-        ]
-        kalman, natural = ({name: s["observed"]["psnr"] for name, s in result["methods"].items()} for result in results)
-        report(f"  noise {noise}: kalman, dB", kalman["dyntex"], at_least=target)
-        report(
-            f"    over the baseline's {kalman['baseline']:.2f} (bicubic: {kalman['bicubic']:.2f})",
-            kalman["dyntex"] - kalman["baseline"],
-            at_least=margin,
-        )
-        report("    natural below kalman, dB", kalman["dyntex"] - natural["dyntex"], at_most=0.5)
-        if len(truth) < GAP.stop + 25:
-            continue
-        restorer, y = dyntex.Restorer(model), Camera(noise, 0).capture(truth)
-        shown = [restorer.step(None if k in GAP else one) for k, one in enumerate(y)]
-        steps = np.array([rms(a.float(), b.float()) for a, b in pairwise(shown)])  # steps[k] leads to frame k + 1
-        around = np.r_[steps[GAP.start - 26 : GAP.start - 1], steps[GAP.stop : GAP.stop + 25]]
-        edges = np.r_[steps[GAP.start - 1 : GAP.start + 1], steps[GAP.stop - 1 : GAP.stop + 1]]
-        report(
-            "    motion in a 30-frame gap against around it",
-            steps[GAP.start : GAP.stop - 1].mean() / around.mean(),
-            0.7,
-            1.3,
-        )
-        report("    longest step at its edges against the median", edges.max() / np.median(around), at_most=1.5)
-        report("    estimated noise", restorer.noise)
+@dataclass(frozen=True)
+class Case:
+    path: Path
+    model: dyntex.TextureModel
+    frames: tuple[int, int]
+    truth: torch.Tensor  # uint8 (frames, height, width, 3)
+    folder: Path
+
+    def restored(self, y: torch.Tensor, gap: range = range(0), **options: object) -> torch.Tensor:
+        restorer = dyntex.Restorer(self.model, **options)
+        return torch.stack([restorer.step(None if k in gap else one) for k, one in enumerate(y)])
 
 
-def speed(path: Path, model: dyntex.TextureModel, folder: Path) -> None:
-    low, out, raw = folder / "low.mkv", folder / "out.mp4", folder / "frames.yuv"
-    model.save(folder / "model")
-    dyntex.degrade(path, model, low, missing="100:130")
-    ours = seconds(lambda: dyntex.restore(low, model, out, force=True), 3)
-    subprocess.run([*FFMPEG, "-i", out, "-f", "rawvideo", raw], check=True)
-    alone, count = encoder_seconds(raw, model), len(Clip(low).span)
-    report(f"  restoring {count} frames against ffmpeg alone, ratio", ours / alone, at_most=3)
-    whole = measured(*DYNTEX, "restore", low, "--model", folder / "model", "-o", out, "--force", "-q")[0]
-    report("    as a command, with Python's start and the model's loading", whole / alone)
-    restorer, y = dyntex.Restorer(model), read_lowres(low, model, [])
-    report(
-        "  streaming, frames/s",
-        count / seconds(lambda: all(restorer.step(one) is not None for one in y), 2),
-        at_least=30,
+def psnr(video: torch.Tensor, truth: torch.Tensor) -> float:
+    return 10 * np.log10(255**2 / np.mean([rms(a.float(), b.float()) ** 2 for a, b in zip(video, truth, strict=True)]))
+
+
+def dial(case: Case) -> None:
+    result = dyntex.evaluate(case.path, case.model, frames=case.frames, noise=2)
+    points = {point["realism"]: point for point in result["dial"]}
+    report("  baseline, dB", result["methods"]["baseline"]["observed"]["psnr"])
+    report("  kalman, dB", points[0]["psnr"])
+    report("  default below kalman, dB", points[0]["psnr"] - points[result["realism"]]["psnr"], at_most=1.5)
+    for realism in (0, result["realism"]):
+        report(f"  finest detail at realism {realism}", points[realism]["detail"][0])
+    report("  least detail of any octave at realism 1", min(points[1]["detail"]), at_least=0.8)
+    report("  most detail of any octave at realism 1", max(points[1]["detail"]), at_most=1.2)
+    report("  most flicker at any setting", max(max(point["flicker"]) for point in points.values()), at_most=1.3)
+
+
+def gaps(case: Case) -> None:
+    if len(case.truth) < GAP.stop + 25:
+        return
+    shown = case.restored(Camera(2, 0).capture(case.truth), GAP).float()
+    steps = np.array([rms(a, b) for a, b in pairwise(shown)])  # steps[k] leads to frame k + 1
+    sharpness = np.array([float((frame - case.model.mean).diff(dim=0).square().mean().sqrt()) for frame in shown])
+    around = np.r_[steps[GAP.start - 26 : GAP.start - 1], steps[GAP.stop : GAP.stop + 25]]
+    edges = np.r_[GAP.start - 1, GAP.start, GAP.stop - 1, GAP.stop]
+    report("  motion in a 30-frame gap against around it", steps[GAP.start : GAP.stop - 1].mean() / around.mean(), 0.7, 1.3)
+    report("  longest step at its edges against the median", steps[edges].max() / np.median(around), at_most=1.5)
+    report("  largest change of sharpness at its edges", np.abs(sharpness[edges + 1] / sharpness[edges] - 1).max(), at_most=0.2)
+
+
+def streams(case: Case) -> None:
+    truth = case.truth[:30]
+    for colour in (False, True):
+        coarser = -np.inf
+        for scale in (16, 8, 4):
+            y = Camera(2, 0, scale, colour).capture(truth)
+            planes = y.view(*y.shape[:3], -1).permute(0, 3, 1, 2)
+            bicubic = functional.interpolate(planes, truth.shape[1:3], mode="bicubic").clamp(0, 255)
+            least = max(coarser, psnr(bicubic.permute(0, 2, 3, 1).expand_as(truth), truth) + 0.5)
+            coarser = psnr(case.restored(y, filter="kalman"), truth)
+            report(f"  scale {scale}{', colour' * colour}: kalman, dB", coarser, at_least=round(least, 2))
+
+
+def light(case: Case) -> None:
+    """The cost is against the restoration in steady light, given the same light afterwards."""
+    truth = case.truth[:50].float()
+    steady = case.restored(Camera(2, 0).capture(truth), filter="kalman", noise=2).float()
+    costs = []
+    for gain, offset, ramp in ((1.25, 0, 1), (0.75, 0, 1), (1, 20, 1), (1, -20, 1), (1.25, 0, 15), (1, 20, 15)):
+        share = ((torch.arange(len(truth)) - 2) / ramp).clamp(0, 1)[:, None, None, None]
+        lit, wanted = ((video * (1 + share * (gain - 1)) + share * offset).clamp(0, 255) for video in (truth, steady))
+        changed = case.restored(Camera(2, 0).capture(lit).clamp(0, 255), filter="kalman", noise=2)
+        late = slice(min(22 + ramp, len(truth) - 5), None)
+        costs.append(psnr(wanted[late], lit[late]) - psnr(changed[late], lit[late]))
+    report("  most that a step or ramp of light costs after 20 frames, dB", max(costs), at_most=1)
+
+
+def against_x265(case: Case) -> None:
+    folder, (count, height, width, _) = case.folder, case.truth.shape
+    duration = count / float(case.model.fps)
+    low = folder / "low.mkv"
+    dyntex.degrade(case.path, case.model, low, frames=case.frames, noise=2, bitrate=LINK_KILOBITS)
+    rate = 8 * low.stat().st_size / 1000 / duration
+    videos = {}
+    for name, options in (("kalman", {"filter": "kalman"}), ("default", {})):
+        dyntex.restore(low, case.model, folder / f"{name}.mp4", crf=1, **options)
+        videos[f"dyntex {name}"] = folder / f"{name}.mp4", rate
+    source = ["-f", "rawvideo", "-pix_fmt", "rgb24", "-s", f"{width}x{height}", "-r", str(case.model.fps), "-i", "-"]
+    for times in (1, 3):
+        file = folder / f"x265-{times}.mkv"
+        for turn in (1, 2):  # with all its delay and two passes, which a live link could not give it
+            codec = ["-c:v", "libx265", "-b:v", f"{times * rate:.0f}k", "-pix_fmt", "yuv420p"]
+            codec += ["-x265-params", f"log-level=error:pass={turn}:stats=x265.log"]
+            subprocess.run([*FFMPEG, *source, *codec, file], input=case.truth.numpy().tobytes(), cwd=folder, check=True)
+        videos[f"x265 at {times}x"] = file, 8 * file.stat().st_size / 1000 / duration
+    for name, (file, kilobits) in videos.items():
+        scores = Scores()
+        for frame, true in zip(read(file, case.model), case.truth, strict=True):
+            scores.add("observed", frame, Analysed.of(true))
+        result = scores.result("observed")
+        print(f"  {name:16} {kilobits:5.1f} kbit/s  {result['psnr']:.2f} dB  SSIM {result['ssim']:.3f}  finest detail {result['detail'][0]:.2f}")
+    case.model.save(folder / "model")
+    report("  the model, which dyntex needs once, MB", (folder / "model").stat().st_size / 1e6, at_most=300)
+
+
+def speed(case: Case) -> None:
+    y = Camera(2, 0).capture(case.truth)
+    for name, target in (("natural", 30), ("kalman", None)):
+        restorer = dyntex.Restorer(case.model, name)
+        time = seconds(lambda restorer=restorer: [restorer.step(one).shape for one in y], 3)
+        report(f"  Restorer, {name}, frames/s", len(y) / time, at_least=target)
+    cells = torch.rand(1, 3, 128, 128)
+    enlarge = resampling.bicubic((128, 128), (512, 512), cells.device)
+    times = medians(
+        {
+            "ours": lambda: [enlarge(cells).shape for _ in range(50)],
+            "torch": lambda: [functional.interpolate(cells, (512, 512), mode="bicubic").shape for _ in range(50)],
+        }
     )
+    report("  bicubic enlargement, times as fast as torch's", times["torch"] / times["ours"], at_least=2)
+
+
+def read(path: Path, model: dyntex.TextureModel, frames: tuple[int, int] | None = None) -> torch.Tensor:
+    return torch.from_numpy(np.concatenate(list(Clip(path, frames).batches((model.width, model.height)))))
 
 
 if __name__ == "__main__":
+    sections = {section.__name__: section for section in (dial, gaps, streams, light, against_x265, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("clips", type=Path, nargs="+", help="speed is measured on the first")
+    parser.add_argument("clips", type=Path, nargs="+")
     parser.add_argument("--size", help="as in `dyntex train`")
+    parser.add_argument("--only", choices=sections, nargs="+", default=list(sections))
+    parser.add_argument("--keep", type=Path, help="a folder for the videos and the model of `against_x265`")
     options = parser.parse_args()
     warnings.simplefilter("ignore", dyntex.DyntexWarning)
     for clip in options.clips:
-        count = len(Clip(clip).span)
-        split = count * 8 // 10
+        length = len(Clip(clip).span)
+        split = length * 8 // 10
         trained = dyntex.TextureModel.fit(clip, frames=(0, split), size=options.size)
         print(f"{clip.name}, {trained.width}x{trained.height}, trained on {split} frames")
-        quality(clip, trained, (split, min(split + 100, count)))
-        if clip == options.clips[0]:
-            with tempfile.TemporaryDirectory() as scratch:
-                speed(clip, trained, Path(scratch))
+        tested = split, min(split + 100, length)
+        with tempfile.TemporaryDirectory() as scratch:
+            for chosen in options.only:
+                sections[chosen](Case(clip, trained, tested, read(clip, trained, tested), Path(scratch)))
+            if options.keep:
+                shutil.copytree(scratch, options.keep / clip.stem, dirs_exist_ok=True)
     finish()

@@ -1,17 +1,19 @@
 """Timing, memory and reporting for the benchmarks. Each prints its figures beside their targets."""
 
 import os
+import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import imageio_ffmpeg
 import psutil
 
 import dyntex
-from dyntex.video.encode import h264_arguments
+from dyntex.video import encode
 
 FFMPEG = [imageio_ffmpeg.get_ffmpeg_exe(), "-nostdin", "-v", "error", "-y"]
 DYNTEX = [sys.executable, "-m", "dyntex"]
@@ -29,7 +31,22 @@ def seconds(work: Callable[[], object], repeats: int = 1) -> float:
     return min(times)
 
 
-def measured(*command: object) -> tuple[float, float]:
+def medians(works: dict[str, Callable[[], object]]) -> dict[str, float]:
+    """Of five runs each, taken in turns so that all meet the same machine. One that takes over 3 s runs once."""
+    times: dict[str, list[float]] = {name: [] for name in works}
+    for _ in range(5):
+        for name, work in works.items():
+            if not times[name] or times[name][0] < 3:
+                times[name].append(seconds(work))
+    return {name: statistics.median(found) for name, found in times.items()}
+
+
+class Cost(NamedTuple):
+    seconds: float
+    gigabytes: float
+
+
+def measured(*command: object) -> Cost:
     """Seconds, and peak resident GB of a command together with its children, sampled every 10 ms."""
     start, peak = time.perf_counter(), 0
     process = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
@@ -43,7 +60,7 @@ def measured(*command: object) -> tuple[float, float]:
         time.sleep(0.01)
     if process.returncode:
         sys.exit(f"failed: {command}")
-    return time.perf_counter() - start, peak / 1e9
+    return Cost(time.perf_counter() - start, peak / 1e9)
 
 
 def report(name: str, value: float, at_least: float | None = None, at_most: float | None = None) -> None:
@@ -61,5 +78,5 @@ def finish() -> None:
 
 def encoder_seconds(raw: Path, model: "dyntex.TextureModel") -> float:
     """What ffmpeg alone needs for a file of raw 4:2:0 frames, with dyntex's settings."""
-    arguments = h264_arguments((model.width, model.height), model.fps, 18, str(raw))
+    arguments = encode.arguments(encode.Encoding((model.width, model.height), model.fps), raw.with_suffix(".mp4"), str(raw))
     return seconds(lambda: subprocess.run([*FFMPEG, *arguments, raw.with_suffix(".mp4")], check=True), 3)

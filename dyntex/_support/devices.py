@@ -11,6 +11,8 @@ from .errors import DyntexError
 
 DeviceLike = str | torch.device
 
+_WITHOUT_FLOAT64 = ("mps",)
+
 
 def pick_device(name: DeviceLike = "auto") -> torch.device:
     """`auto` is the current CUDA device, then MPS, then the CPU."""
@@ -39,9 +41,13 @@ def _current_gpu(gpus: int) -> int:
     return current or int(os.environ.get("LOCAL_RANK", 0)) % gpus
 
 
+def has_float64(device: torch.device) -> bool:
+    return device.type not in _WITHOUT_FLOAT64
+
+
 def float64_device(device: torch.device) -> torch.device:
-    """Where float64 work for `device` is done: MPS has no float64."""
-    return torch.device("cpu") if device.type == "mps" else device
+    """Where float64 work for `device` is done."""
+    return device if has_float64(device) else torch.device("cpu")
 
 
 def free_bytes(device: DeviceLike = "cpu") -> int:

@@ -51,8 +51,9 @@ class Perceptron:
 
 @dataclass(frozen=True)
 class Link:
-    """What finer streams and changing light need."""
+    """What noise, finer streams and changing light call for."""
 
+    usual_flicker: Tensor  # see estimate/steady.py
     cell_roughness: Tensor  # `roughness_variance` at scale 4, as planes
     pair_roughness: Tensor  # the same at scale 8
     colour_covariance: Tensor  # of the error of the least-error cells
@@ -65,8 +66,10 @@ class Bank:
 
     texels: Tensor  # the residual over its envelope
     guides: Tensor  # what a picture is matched on
-    usual_envelope: Tensor  # the mean log variance of the residual at each place
+    usual_envelope: Tensor  # see detail/cues.py
+    usual_departure: Tensor
     usual_liveliness: Tensor  # see detail/liveliness.py
+    make_up: Tensor  # the gain that gives back the energy of rare events, which texels lose
     fade_frames: Tensor  # the length of a crossfade between tracks
 
 
@@ -143,6 +146,7 @@ def layout(blocks: Shape, bank: tuple[int, int] | None) -> dict[str, Stored]:
         stored |= {f"{group}.{name}": Stored(shape) for name, shape in network.shapes().items()}
     cells = CELLS_ACROSS * rows, CELLS_ACROSS * columns
     return stored | {
+        "link.usual_flicker": Stored((1,)),
         "link.cell_roughness": Stored((3, cells[0] - 1, cells[1] - 1)),
         "link.pair_roughness": Stored((3, 2 * rows - 1, 2 * columns - 1)),
         "link.colour_covariance": Stored((3, 3)),
@@ -150,7 +154,9 @@ def layout(blocks: Shape, bank: tuple[int, int] | None) -> dict[str, Stored]:
         "bank.texels": Stored((*bank, *cells, TEXEL_VALUES), torch.int8),
         "bank.guides": Stored((*bank, *cells, GUIDE_PLANES), torch.int8),
         "bank.usual_envelope": Stored((2 * rows, 2 * columns)),
+        "bank.usual_departure": Stored((rows, columns)),
         "bank.usual_liveliness": Stored((1,)),
+        "bank.make_up": Stored((1,)),
         "bank.fade_frames": Stored((1,)),
     }
 

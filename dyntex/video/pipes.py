@@ -1,11 +1,13 @@
 """Reading frames from a pipe as they arrive: raw, or in a container."""
 
+import contextlib
 import io
 import os
 import select
 import stat
 from collections.abc import Callable, Iterator
 from fractions import Fraction
+from itertools import chain
 from typing import IO
 
 import av
@@ -16,9 +18,11 @@ from .._support.errors import DyntexError, warn
 from .container import stated_rate, tags_of, video_stream
 from .convert import Frame
 from .decode import Decoder
+from .timestamps import FASTEST, fit_clock
 
 _CHUNK = 2**20
 _POLL_SECONDS = 0.05
+_FRAMES_FOR_A_RATE = 16
 _SIGNATURES = {
     b"\x1a\x45\xdf\xa3": "matroska",
     b"nut/mult": "nut",
@@ -129,14 +133,32 @@ class ContainerReader:
         self.has_audio = bool(self._audio)
         self.on_audio: Callable[[AudioFrame], None] | None = None
         self.tags = tags_of(self._container)
+        self._packets: Iterator[av.Packet] = self._container.demux(self._video, *self._audio)
         rates = (self._video.average_rate, self._video.codec_context.framerate, stated_rate(self._video))
-        self.fps: Fraction | None = next((rate for rate in rates if rate and rate <= 240), None)
+        self.fps = next((rate for rate in rates if rate and rate <= FASTEST), None) or self._measured_rate()
+
+    def _measured_rate(self) -> Fraction | None:
+        """From the first frames' times, for a stream that states no rate."""
+        ahead, seconds = [], []
+        with contextlib.suppress(av.FFmpegError):
+            for packet in self._packets:
+                ahead.append(packet)
+                time = packet.pts if packet.dts is None else packet.dts
+                if packet.stream is self._video and time is not None and packet.time_base is not None:
+                    seconds.append(float(time * packet.time_base))
+                if len(seconds) == _FRAMES_FOR_A_RATE:
+                    break
+        self._packets = chain(ahead, self._packets)
+        rate, _ = fit_clock(np.sort(seconds), Fraction(1000))
+        if rate > FASTEST:
+            return None
+        return Fraction(round(rate)) if abs(rate - round(rate)) < 0.02 * rate else rate
 
     def __iter__(self) -> Iterator[Frame]:
         broke = False
         with self._container:
             try:
-                for packet in self._container.demux(self._video, *self._audio):
+                for packet in self._packets:
                     if packet.stream is not self._video:
                         self._hear(packet)
                     elif not packet.is_corrupt or self._container.format.name == "mpegts":

@@ -16,7 +16,7 @@ from .._support.errors import warn
 from .convert import Frame
 
 _ROUNDING = 0.0011  # seconds; many containers keep milliseconds
-_FASTEST = 240  # frames/s; frames closer than this, among longer waits, came in a burst
+FASTEST = 240  # frames/s; frames closer than this, among longer waits, came in a burst
 _WINDOWS = (1, 2, 4, 16, 64)
 
 
@@ -55,7 +55,7 @@ class _Reading:
 
     def is_plausible(self, nominal: Fraction) -> bool:
         """Bursts can also be read as a far higher rate, with holes that recur and take most of the time."""
-        if self.period * _FASTEST < 1:
+        if self.period * FASTEST < 1:
             return not len(self.holes)
         recurring = np.sort(self.holes)[:-2].sum()
         return bool(recurring < len(self.places) or abs(self.period * nominal - 1) < 0.01)
@@ -77,7 +77,7 @@ def _read(seconds: np.ndarray, period: float) -> _Reading:
     numbers = np.arange(len(seconds))
     offsets = seconds - period * numbers
     floor = np.minimum.accumulate(offsets[::-1])[::-1]  # what is never made up for later
-    scatter = 2 * np.median(offsets - floor)
+    scatter = 2 * np.quantile(offsets - floor, 0.6)
     starts = np.flatnonzero(np.diff(floor) > period / 2 + scatter) + 1
     stretch = np.searchsorted(starts, numbers, side="right")
     levels = floor[np.r_[0, starts]]

@@ -221,7 +221,7 @@ def in_lanes(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("batch", "steps", "varying"), [(300, 30, False), (1, 5000, False), (3, 700, True), (200, 600, True)]
+    ("batch", "steps", "varying"), [(300, 30, False), (1, 5000, False), (3, 1500, True), (200, 600, True)]
 )
 def test_gains_that_never_repeat_match_statsmodels(batch, steps, varying, in_lanes):
     arrays = random_arrays(2, 4, 2, means=True, steps=steps if varying else None)

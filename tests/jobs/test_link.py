@@ -57,7 +57,7 @@ def test_a_container_on_a_pipe_gives_its_gaps(format, stated, levels, model, tmp
 def test_a_pipe_that_is_not_what_was_stated_is_refused_and_an_earlier_file_stands(levels, model, tmp_path):
     (tmp_path / "out.mp4").write_text("earlier")
     for data, format in ((levels.tobytes(), "matroska"), (b"", None), (b"12", "raw")):
-        with pytest.raises(dyntex.DyntexError, match="not a matroska stream|ended after 0 frames"):
+        with pytest.raises(dyntex.DyntexError, match=r"not a matroska stream|ended after 0 frames"):
             dyntex.restore(io.BytesIO(data), model, tmp_path / "out.mp4", input_format=format, force=True)
     assert (tmp_path / "out.mp4").read_text() == "earlier"
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from PIL import Image
+from scipy.ndimage import zoom
 
 import dyntex
 from footage import LUMA, block_luma, live, noisy, octave_ratios, psnr, ripples, rms, shrunk, step_sizes, write_video
@@ -66,23 +67,30 @@ def test_detail_is_seeded_and_causal(rippled_model, y, dial):
 def test_detail_goes_on_through_a_gap(rippled_model, y):
     frames = live(rippled_model, y, range(20, 40))
     sharpness = np.array([rms(np.diff(frame - rippled_model.mean.numpy(), axis=1)) for frame in frames])
-    assert np.abs(sharpness[15:50] / sharpness[10:20].mean() - 1).max() < 0.2
+    assert all(abs(sharpness[edge : edge + 3].mean() / sharpness[edge - 3 : edge].mean() - 1) < 0.1 for edge in (20, 40))
+    least = live(rippled_model, y, range(20, 40), realism=0)
+    assert rms((frames - least)[20:40]) == pytest.approx(rms((frames - least)[10:20]), rel=0.2)
     steps = step_sizes(frames)
     assert np.abs(steps[17:45] / steps[5:18].mean() - 1).max() < 0.35
 
 
-def test_an_object_that_crossed_in_training_only_is_not_invented(rippled, y, truth):
+@pytest.mark.parametrize("levels", [(255, 0), (255, 160), (0, 60)], ids=["unobservable", "bright", "dark"])
+def test_an_object_that_crossed_in_training_only_is_not_invented(levels, rippled, y, truth):
     crossed = rippled[:240].copy()
-    stripes = np.where(np.arange(20) // 3 % 2, 255, 0)[:, None, None]
+    stripes = np.where(np.arange(20) // 3 % 2, *levels)[:, None, None]
     for first in (10, 105, 200):  # in the middle of a fold, where the bank is taken from
         for k in range(27):
             crossed[first + k, 4:24, 4 * k : 4 * k + 20] = stripes  # over the still part
             crossed[first + k, 70:90, 4 * k : 4 * k + 20] = stripes
     model = dyntex.TextureModel.fit(crossed, factors=16, device="cpu")
-    added = (live(model, y, realism=1) - live(model, y, realism=0)) @ LUMA
-    patches = np.sqrt(np.square(added).reshape(-1, 8, 16, 8, 16).mean((2, 4)))
-    ripple = rms(((truth - live(model, y, realism=0)) @ LUMA)[:, 96:])
-    assert patches[:, 0].max() < ripple and patches[:, 2:].max() < 2 * ripple  # the stripes would be 127
+
+    def worst_patch(frames):
+        return np.sqrt(np.square((frames - truth) @ LUMA).reshape(-1, 8, 16, 8, 16).mean((2, 4)).max())
+
+    with_object = truth.copy()
+    with_object[:, 64:80, 64:80] = stripes[:16]
+    least = worst_patch(live(model, y, realism=0))  # the mean frame holds a faint streak of it
+    assert worst_patch(live(model, y, realism=1)) < min(1.5 * least, 0.5 * worst_patch(with_object))
 
 
 def test_noise_does_not_flicker_on_a_slow_scene():
@@ -99,9 +107,20 @@ def test_evaluate_scores_and_plots_the_dial(rippled_model, rippled, tmp_path):
     result = dyntex.evaluate(clip, rippled_model, noise=0, realism=0.6, video=tmp_path / "out.mp4")
     assert [point["realism"] for point in result["dial"]] == [0, 0.25, 0.5, 0.6, 0.75, 1]
     frames = live(rippled_model, block_luma(rippled[240:280]), noise=0, realism=0.6)
-    detail, flicker = octave_ratios(frames, rippled[240:280])
+
+    def strengths(levels):
+        found = []
+        for _ in range(5):
+            count, side, _ = levels.shape
+            halved = levels.reshape(count, side // 2, 2, side // 2, 2).mean((2, 4))
+            found.append(rms(levels - zoom(halved, (1, 2, 2), order=1, mode="nearest", grid_mode=True)))
+            levels = halved
+        return np.array(found)
+
+    shown, true = frames @ LUMA, rippled[240:280] @ LUMA
+    detail = strengths(shown - shown.mean(0)) / strengths(true - true.mean(0))
+    flicker = strengths(np.diff(shown, axis=0)) / strengths(np.diff(true, axis=0))
     for scores in (result["methods"]["dyntex"]["observed"], result["dial"][3]):
         assert scores["psnr"] == pytest.approx(psnr(frames, rippled[240:280]), abs=0.05)
-        assert scores["detail"] == pytest.approx(detail, abs=0.08)  # another pyramid, so other bands
-        assert scores["flicker"] == pytest.approx(flicker, abs=0.08)
+        assert scores["detail"] + scores["flicker"] == pytest.approx([*detail, *flicker], abs=0.01)
     assert Image.open(tmp_path / "out-dial.png").format == "PNG"

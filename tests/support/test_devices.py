@@ -1,5 +1,7 @@
 """Placement is proven with fake CUDA tensors, which have no values and refuse to mix devices."""
 
+import contextlib
+
 import numpy as np
 import pytest
 import torch
@@ -7,6 +9,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import dyntex
+from dyntex._support import devices
 from dyntex._support.devices import float64_device, pick_device
 from dyntex._support.names import FILTERS
 from dyntex.filters.named import make_filter
@@ -41,31 +44,40 @@ def test_design_and_run_stay_on_the_device(name, m, fake):
     assert results[0].shape == (2, 3, 3)
 
 
-class NoFloat64OnMps(TorchDispatchMode):
+@pytest.fixture
+def like_mps(monkeypatch):
+    """Fake tensors cannot be indexed on MPS, so CUDA stands in for it."""
+    monkeypatch.setattr(devices, "_WITHOUT_FLOAT64", ("cuda",))
+
+
+class NoFloat64(TorchDispatchMode):
     def __torch_dispatch__(self, operation, types, arguments=(), options=None):
         result = operation(*arguments, **(options or {}))
-        assert not (isinstance(result, torch.Tensor) and result.is_mps and result.dtype == torch.float64), operation
+        assert not (isinstance(result, torch.Tensor) and result.is_cuda and result.dtype == torch.float64), operation
         return result
 
 
 @pytest.mark.parametrize("name", FILTERS)
-def test_nothing_is_float64_on_mps(name, fake):
+def test_nothing_is_float64_on_a_device_without_it(name, fake, like_mps):
     arrays = random_arrays(0, m=5, means=True) | {"control": np.ones((3, 1))}
-    with NoFloat64OnMps():
-        system = dyntex.LinearSystem(**{key: torch.empty(value.shape, device="mps") for key, value in arrays.items()})
+    with NoFloat64():
+        system = dyntex.LinearSystem(**{key: torch.empty(value.shape, device="cuda") for key, value in arrays.items()})
         chosen = make_filter(name, system, 3, np.array([True, False, True]))
-        u = torch.empty(3, 1, device="mps")
+        u = torch.empty(3, 1, device="cuda")
         y = system.sample(3, 2, inputs=u)[1]
         results = [y, chosen.run(y, inputs=u), chosen.stream().step(y[:, 0])]
         if name == "kalman":
             results += [chosen.smooth(y, inputs=u), chosen.log_likelihood(y, inputs=u), chosen.smoothed_covariances(y)]
-    assert {(result.device.type, result.dtype) for result in results} == {("mps", torch.float32)}
+    assert {(result.device.type, result.dtype) for result in results} == {("cuda", torch.float32)}
 
 
-@pytest.mark.parametrize("device", ["cuda", "mps"])
-def test_fitting_and_decoding_stay_on_the_device(device, model, scene):
+@pytest.mark.parametrize("float64", [True, False])
+def test_fitting_and_decoding_stay_on_the_device(float64, model, scene, request):
+    device = "cuda"
+    if not float64:
+        request.getfixturevalue("like_mps")
     found = survey([scene[:12, :32, :32].copy()], 12, (32, 32), 0)
-    with FakeTensorMode(allow_non_fake_inputs=True), NoFloat64OnMps():
+    with FakeTensorMode(allow_non_fake_inputs=True), contextlib.nullcontext() if float64 else NoFloat64():
         frames = torch.empty(12, found.sample.shape[1], dtype=torch.uint8, device=device)
         latents, psi, _ = factors.fit_basis(frames, 3, 0)
         fitted = factors.fit_loadings([frames], latents, frames.device)

@@ -13,6 +13,9 @@ def simulate(arrivals, work=0.01):
     """(time, result) of each tick, on a fake clock. A frame is its number; making an output takes `work`."""
     now, taken = 0.0, -1
 
+    def clock():
+        return now
+
     def sleep(seconds):
         nonlocal now
         now += seconds
@@ -29,7 +32,7 @@ def simulate(arrivals, work=0.01):
         return taken
 
     outputs = []
-    for result in paced(take, FPS, lambda: now, sleep):
+    for result in paced(take, FPS, clock, sleep):
         now += 0 if result is Tick.REPEAT else work
         outputs.append((now, result))
     return outputs

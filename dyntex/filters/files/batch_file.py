@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._support.devices import DeviceLike, free_bytes, pick_device
+from ..._support.devices import DeviceLike, free_bytes, has_float64, pick_device
 from ..._support.errors import DyntexError, check_seed, whole_number
 from ..._support.files import PathLike, atomic, check_output, partial_name, publish
 from ..._support.progress import bar
@@ -143,7 +143,7 @@ def _write_table(job: _Job, target: Path) -> None:
 
 
 def _write_array(job: _Job, target: Path, team: Ranks) -> None:
-    dtype = np.dtype("<f4" if job.y.single_precision or job.system.device.type == "mps" else "<f8")
+    dtype = np.dtype("<f4" if job.y.single_precision or not has_float64(job.system.device) else "<f8")
     header = io.BytesIO()
     np.lib.format.write_array_header_1_0(header, {"descr": dtype.str, "fortran_order": False, "shape": job.shape})
     sequence_bytes = job.y.steps * job.system.state_size * dtype.itemsize

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._support.devices import has_float64
 from ..._support.errors import DyntexError
 from ..._support.tensors import ArrayLike, as_real
 from ..system.inputs import checked_inputs, drive
@@ -90,7 +91,7 @@ def _first_row(space: StateSpace, batch: int, first_sequence: int | None) -> int
 def as_data(space: StateSpace, y: ArrayLike) -> Tensor:
     """Observations on the system's device, in float32 if they came so (or smaller), else in float64."""
     data = as_real("y", y)
-    single = space.device.type == "mps" or (data.is_floating_point() and data.itemsize <= 4)
+    single = not has_float64(space.device) or (data.is_floating_point() and data.itemsize <= 4)
     return data.to(torch.float32 if single else torch.float64).to(space.device)
 
 

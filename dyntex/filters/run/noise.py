@@ -9,6 +9,8 @@ import math
 import torch
 from torch import Tensor
 
+from ..._support.devices import has_float64
+
 _GOLDEN = 0x9E3779B97F4A7C15 - 2**64
 _ROUNDS = ((30, 0xBF58476D1CE4E5B9 - 2**64), (27, 0x94D049BB133111EB - 2**64), (31, 1))
 
@@ -28,7 +30,7 @@ def normal(keys: Tensor, first_step: int, steps: int, size: int, dtype: torch.dt
     """Noise of shape (*keys.shape, steps, size)."""
     counters = torch.arange(first_step * size + 1, (first_step + steps) * size + 1, device=keys.device)
     bits = _mix(keys[..., None] + counters * _GOLDEN)
-    exact = torch.float32 if keys.device.type == "mps" else torch.float64
+    exact = torch.float64 if has_float64(keys.device) else torch.float32
     drop = 41 if exact == torch.float32 else 12
     uniform = bits.bitwise_right_shift_(drop).to(exact).add_(0.5).mul_(2.0 ** (drop - 63))  # inside (-1, 1)
     return uniform.erfinv_().mul_(math.sqrt(2)).to(dtype).unflatten(-1, (steps, size))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._support.cores import limited
-from ..._support.devices import DeviceLike, float64_device
+from ..._support.devices import DeviceLike, float64_device, has_float64
 from ..._support.errors import DyntexError, check_seed, whole_number
 from ..._support.files import PathLike
 from ..._support.settings import isolated, isolated_job
@@ -113,7 +113,7 @@ class LinearSystem:
         batch = batch or (1 if u is None else len(u))
         with limited(1):
             x, y = sampling.sample(space, steps, batch, check_seed(seed), drive(space, u, slice(0, steps)))
-        dtype = torch.float32 if self.device.type == "mps" else torch.float64
+        dtype = torch.float64 if has_float64(self.device) else torch.float32
         return x.to(dtype).to(self.device), y.to(dtype).to(self.device)
 
     def save(self, path: PathLike, *, force: bool = False) -> None:

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ...texture.camera import luma
+from ...texture.camera import CELLS_ACROSS, luma
 from ...texture.resampling import smooth
 from ..learned import ENVELOPE
 from ..network import Weights
 
 _RATE = 0.4  # of the running means of change, which bridge frames that a camera sends twice
 LEAST_VARIANCE = 0.05
+_FREE_RISE = 4.0  # times the usual variance
 # What a difference of 1 counts for in a match.
 _LEVEL_WEIGHT = 0.15
 _SHAPE_WEIGHT = 1.5
@@ -28,6 +29,14 @@ class Cues(NamedTuple):
 
     activity: Tensor  # (6, ...) at half the cells' resolution: the envelope network's view
     look: Tensor  # (3, cell rows, cell columns): level, local shape and change
+    departure: Tensor  # (1, block rows, block columns): the local mean square of the blocks' luma
+
+
+class Usual(NamedTuple):
+    """Medians over time, at each place."""
+
+    envelope: Tensor  # of the residual's log variance
+    departure: Tensor
 
 
 def _halved(planes: Tensor) -> Tensor:
@@ -60,7 +69,8 @@ class CueReader:
         levels = torch.stack([moving / 32, (self._mean + moving - 128) / 64])
         activity = torch.cat([(_halved(energies) + LEAST_VARIANCE).log() / 3, _halved(levels)])
         look = [_LEVEL_WEIGHT * (self._mean + moving - 128), _SHAPE_WEIGHT * shape, _CHANGE_WEIGHT * self._change]
-        return Cues(activity, torch.stack(look))
+        departure = smooth(functional.avg_pool2d(moving[None], CELLS_ACROSS).square()) + 1
+        return Cues(activity, torch.stack(look), departure)
 
 
 def envelope_input(activity: Tensor, usual: Tensor) -> Tensor:
@@ -68,16 +78,27 @@ def envelope_input(activity: Tensor, usual: Tensor) -> Tensor:
     return torch.cat([activity, usual.expand_as(activity[:, :1]) / 3], 1)
 
 
-def log_variance(weights: Weights, activity: Tensor, usual: Tensor) -> Tensor:
-    """The envelope: the residual's expected log variance, (frames, 1, rows, columns) like the activity."""
-    return (usual + ENVELOPE(weights, envelope_input(activity, usual))).clamp(-4, 9)
+def evidence(departure: Tensor, usual: Usual) -> Tensor:
+    """How many times as much as usual the observation departs from the mean frame, on the envelope's grid."""
+    return doubled((departure / usual.departure).clamp_min(1).log()).exp()
 
 
-def at_cells(planes: Tensor) -> Tensor:
+def log_variance(weights: Weights, activity: Tensor, departure: Tensor, usual: Usual) -> Tensor:
+    """The envelope: the residual's expected log variance, (frames, 1, rows, columns) like the activity.
+
+    It may rise far above what is usual at a place only as far as the observation itself departs from the usual
+    there. So a rare object from training, which the network may fancy that it sees, is not drawn.
+    """
+    rise = ENVELOPE(weights, envelope_input(activity, usual.envelope))
+    allowed = (_FREE_RISE * evidence(departure, usual)).log()
+    return (usual.envelope + torch.minimum(rise, allowed)).clamp(-4, 9)
+
+
+def doubled(planes: Tensor) -> Tensor:
     return functional.interpolate(planes, scale_factor=2, mode="bilinear")
 
 
 def guides(look: Tensor, envelope: Tensor) -> Tensor:
     """What pictures are matched on: int8 (frames, cell rows, cell columns, 4)."""
-    planes = torch.cat([look, _ENVELOPE_WEIGHT * at_cells(envelope)], 1)
+    planes = torch.cat([look, _ENVELOPE_WEIGHT * doubled(envelope)], 1)
     return planes.round().clamp(-127, 127).to(torch.int8).permute(0, 2, 3, 1).contiguous()

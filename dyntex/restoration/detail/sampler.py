@@ -2,8 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from itertools import product
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,33 +19,7 @@ from .tracks import HOP, Follower
 
 _COARSE_POWER = 4.5
 _COLOUR_POWER = 4.0
-_COARSE_MAKE_UP = 1.5  # agreement with the observation takes away part of a shifted residual's coarsest octave
-
-
-class _Layer(NamedTuple):
-    """Every other tile in both directions. These cover the frame once, and four such layers make all tiles."""
-
-    tile: Tensor  # (cells,): the flat number of each cell's tile
-    window: Tensor  # (cell rows, cell columns, 18)
-
-
-def _layers(shape: resampling.Shape, device: torch.device) -> list[_Layer]:
-    def tiles(cells: int, parity: int) -> Tensor:
-        return (torch.arange(cells) + (1 - parity) * HOP) // (2 * HOP) * 2 + parity
-
-    def window(cells: int, parity: int) -> Tensor:
-        """Squared windows of the two parities sum to 1, so independent residuals keep their variance."""
-        place = (torch.arange(CELL * cells) + 0.5) / (CELL * HOP)
-        return torch.cos(math.pi / 2 * (place - parity)).abs()
-
-    rows, columns = shape
-    return [
-        _Layer(
-            tile=(tiles(rows, down)[:, None] * (columns // HOP + 1) + tiles(columns, right)).flatten().to(device),
-            window=texel.per_texel(window(rows, down)[:, None] * window(columns, right)).to(device),
-        )
-        for down, right in product((0, 1), (0, 1))
-    ]
+_COARSE_MAKE_UP = 1.4  # agreement with the observation takes away part of a shifted residual's coarsest octave
 
 
 @dataclass(frozen=True)
@@ -66,10 +38,48 @@ class Detail:
         return self.enlarge(cells).add_(self.luma, alpha=realism)
 
 
-class _Blended(NamedTuple):
-    texels: Tensor  # the weighted sum of all tiles'
-    # Neighbours that follow the same track add up in amplitude, and would be up to twice as strong without this gain.
-    correction: Tensor
+class _Blender:
+    """The frame is a grid of squares, each between the centres of four tiles, its corners."""
+
+    def __init__(self, bank: Bank) -> None:
+        _, _, rows, columns, _ = bank.texels.shape
+        device = bank.texels.device
+        self._texels = bank.texels.flatten(0, 3).half()
+        self._grid = rows // HOP, columns // HOP
+        numbers = torch.arange(rows * columns, device=device).view(-1, HOP, columns // HOP, HOP)
+        self._cells = numbers.transpose(1, 2).reshape(-1, 1, HOP * HOP, 1)  # (squares, corners, cells, tracks)
+        angle = math.pi / 2 * (torch.arange(CELL * HOP) + 0.5) / (CELL * HOP)
+        sides = angle.cos(), angle.sin()  # their squares sum to 1, so independent residuals keep their variance
+        windows = [texel.per_texel(down[:, None] * right) for down in sides for right in sides]
+        self._windows = torch.stack(windows).flatten(1).to(device)  # (corners, values of a square)
+        self._window_pairs = (self._windows[:, None] * self._windows).flatten(0, 1)
+
+    def __call__(self, follower: Follower) -> Tensor:
+        """Texels (cell rows, cell columns, 18)."""
+        origins = _corners(follower.origin(follower.current), follower.origin(follower.previous))
+        shares = _corners(follower.angle.sin(), follower.angle.cos()).half()
+        sources = origins + self._cells
+        weights = shares.expand_as(sources).flatten(0, 2)
+        faded = functional.embedding_bag(sources.flatten(0, 2), self._texels, per_sample_weights=weights, mode="sum")
+        parts = faded.float().view(len(sources), *self._windows.shape)  # (squares, corners, values)
+        # Tiles that follow the same track add up in amplitude. The gain gives the sum the energy of its parts.
+        products = parts @ parts.mT
+        wanted = products.diagonal(dim1=1, dim2=2) @ self._windows.square()
+        got = products.flatten(1) @ self._window_pairs
+        gain = wanted.add_(1).div_(got.add_(1)).clamp_(0.25, 2).sqrt_()
+        first, *others = zip(parts.unbind(1), self._windows, strict=True)
+        total = torch.mul(*first)
+        for part, window in others:
+            total.addcmul_(part, window)
+        squares = total.mul_(gain).view(*self._grid, HOP, HOP, -1)
+        return squares.transpose(1, 2).flatten(0, 1).flatten(1, 2)
+
+
+def _corners(current: Tensor, previous: Tensor) -> Tensor:
+    """Two values for each tile, as (squares, corners, 1, 2)."""
+    both = torch.stack([current, previous], -1)
+    corners = torch.stack([both[:-1, :-1], both[:-1, 1:], both[1:, :-1], both[1:, 1:]], 2)
+    return corners.flatten(0, 1)[:, :, None]
 
 
 class Sampler:
@@ -77,46 +87,27 @@ class Sampler:
         self._shape = texture.shape
         self._bank = bank
         self._envelope = envelope
-        self._texels = bank.texels.flatten(0, 3).half()
-        self._ones = torch.ones(self._texels.shape[1], device=texture.device)
         self._enlarge = resampling.bicubic(texture.cell_shape, texture.shape, texture.device)
         self._reader = cues.CueReader(texture.mean_cells)
         self._liveliness = Liveliness()
         self._follower = Follower(bank, seed)
-        self._layers = _layers(texture.cell_shape, texture.device)
-        self._cell_numbers = torch.arange(math.prod(texture.cell_shape), device=texture.device)[:, None]
+        self._blend = _Blender(bank)
 
     def sample(self, cells: Tensor, unexplained: Unexplained | None) -> Detail:
         """The next frame's detail. `cells` is its least-error picture less the mean frame."""
         seen = self._reader.read(cells)
-        envelope = cues.log_variance(self._envelope, seen.activity[None], self._bank.usual_envelope)
+        usual = cues.Usual(self._bank.usual_envelope, self._bank.usual_departure)
+        envelope = cues.log_variance(self._envelope, seen.activity[None], seen.departure[None], usual)
         self._follower.step(cues.guides(seen.look[None], envelope)[0])
-        blended = self._blend()
+        texels = self._blend(self._follower)
         if unexplained is not None:
             self._liveliness.push(unexplained, envelope)
         variance = envelope.exp() * self._liveliness.gain(self._bank.usual_liveliness)
-        strength = cues.at_cells(variance.sqrt() * blended.correction / texel.STEPS_PER_DEVIATION)[0, 0]
-        cells = texel.cell_means(blended.texels) * strength
+        strength = cues.doubled(variance.sqrt() * self._bank.make_up / texel.STEPS_PER_DEVIATION)[0, 0]
+        means = texel.cell_means(texels) * strength
         return Detail(
-            luma=self._enlarge(strength).mul_(texel.refitted(texel.luma_of(blended.texels), self._shape)),
-            coarse=resampling.smooth(cells[0]),
-            colour=cells[1:],
+            luma=self._enlarge(strength).mul_(texel.refitted(texel.luma_of(texels), self._shape)),
+            coarse=resampling.smooth(means[0]),
+            colour=means[1:],
             enlarge=self._enlarge,
         )
-
-    def _blend(self) -> _Blended:
-        follower = self._follower
-        origins = torch.stack([follower.origin(follower.current), follower.origin(follower.previous)], -1).flatten(0, 1)
-        shares = torch.stack([follower.angle.sin(), follower.angle.cos()], -1).flatten(0, 1).half()
-        total = torch.zeros_like(self._layers[0].window)
-        wanted = torch.zeros_like(total[..., 0])
-        for layer in self._layers:
-            sources = origins.index_select(0, layer.tile).add_(self._cell_numbers)
-            weights = shares.index_select(0, layer.tile)
-            faded = functional.embedding_bag(sources, self._texels, per_sample_weights=weights, mode="sum")
-            part = faded.float().view_as(total).mul_(layer.window)
-            total += part
-            wanted += part.square_() @ self._ones
-        energies = torch.stack([wanted, total.square() @ self._ones])
-        wanted, got = resampling.smooth(functional.avg_pool2d(energies, 2)) + 1
-        return _Blended(total, (wanted / got).sqrt().clamp_max(1.5))

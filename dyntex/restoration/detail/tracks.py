@@ -54,8 +54,10 @@ class Follower:
         self._runs, self._length, self._rows, self._columns, _ = bank.guides.shape
         self._guides = bank.guides
         self._device = bank.guides.device
-        self._fade = min(max(float(bank.fade_frames), 1.0), max(self._length / 3, 1.0))
-        self._latest = max(0, int(self._length - 2 * self._fade - 1))  # leaves time to fade in and out
+        self._fade = max(float(bank.fade_frames), 1.0)
+        # A track leaves time to fade in and out. In a slow scene it cannot, and is let run past the end.
+        self._margin = min(self._fade, self._length / 4)
+        self._latest = max(0, int(self._length - 2 * self._margin - 1))
         self._random = np.random.default_rng([seed, 1])
         offsets = torch.arange(-_REACH, _REACH + 1, _SPACING, device=self._device)
         rows, columns = (
@@ -90,7 +92,7 @@ class Follower:
         self._challenger = self._challenger.advanced()
         challenge = self._search(wanted)
         beaten = challenge + _SLIGHT < _CLEARLY_BETTER * self._mismatch(self.current, wanted)
-        ending = self.current.time >= self._length - self._fade
+        ending = self.current.time >= self._length - self._margin
         switch = (beaten | ending) & (self.angle > math.pi / 2 - 1e-3)
         self.previous = self.current.where(switch, self.previous)
         self.current = self._challenger.where(switch, self.current)

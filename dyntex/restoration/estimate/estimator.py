@@ -29,7 +29,7 @@ class Estimator:
         self._past = regression.Past()
         self._history = History()
         self._familiarity = Familiarity(texture.C, learned.regression.residual_variance)
-        self._steadier = Steadier(texture)
+        self._steadier = None if learned.link is None else Steadier(learned.link.usual_flicker)
         self._refiner: Refiner | None = None
         self._latents = make_stepper("kalman", self._tuned(noise))
         self.x = torch.zeros_like(self._A[0])  # the latent estimate, or in a gap its prediction
@@ -93,7 +93,7 @@ class Estimator:
         if learned.perceptron is not None:
             correction = perceptron_correction(learned.perceptron, features, linear, self._mean, self._noise)
             return regression.from_blocks(linear + correction, rows)[0]
-        assert learned.corrector is not None and self.unexplained is not None
+        assert learned.corrector is not None and self._steadier is not None and self.unexplained is not None
         planes = regression.block_planes(linear, rows)
         history = self._history.push(y, self.unexplained.blocks)
         inputs = corrector_input(planes, regression.block_planes(self._mean, rows), history[None], self._noise)

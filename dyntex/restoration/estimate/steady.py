@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ...texture.camera import CELLS_ACROSS, luma
-from ...texture.resampling import consistent, smooth
-from ...texture.texture import Texture
+from ...texture.camera import observe_cells
+from ...texture.resampling import smooth
 
 _RATE = 0.15  # of the running innovation variance
 _SUDDEN = 2.0  # an innovation this many times the noise's variance is motion at once
@@ -50,10 +49,15 @@ class TemporalFilter:
         return gain
 
 
+def coarsest_octave(blocks: Tensor) -> Tensor:
+    return blocks - smooth(blocks)
+
+
 class _Excess:
     """How much more an estimate's block means flicker than the scene's, over the whole picture."""
 
-    def __init__(self) -> None:
+    def __init__(self, usual_flicker: Tensor) -> None:
+        self._usual = usual_flicker[0]
         self._last: Tensor | None = None
         self._power: Tensor | None = None
         self._count = 0
@@ -63,8 +67,7 @@ class _Excess:
 
     def push(self, estimate: Tensor, y: Tensor, noise: float) -> Tensor:
         """Both are luma (rows, columns). Returns the ratio of RMS steps in the coarsest octave."""
-        both = torch.stack([estimate, y])
-        octave = both - smooth(both)
+        octave = coarsest_octave(torch.stack([estimate, y]))
         last, self._last = self._last, octave
         if last is not None:
             self._count += 1
@@ -75,25 +78,29 @@ class _Excess:
         estimated, observed = self._power
         of_noise = 2 * 8 / 9 * noise**2
         doubt = of_noise * math.sqrt(3 / (y.numel() * min(self._count, 2 / _RATE)))  # one standard error
-        return (estimated / (observed - of_noise - doubt).clamp_min(1e-6)).sqrt()
+        # Under much noise the observation says little of the scene's own flicker, and training's counts.
+        trust = self._usual**2 / (self._usual**2 + (2 * doubt) ** 2 + 1e-12)
+        scene = self._usual.lerp(observed - of_noise, trust)
+        return (estimated / scene.clamp_min(1e-6)).sqrt()
 
 
 class Steadier:
-    """Where an estimate flickers more than the scene, its block means change only as readily as the observation's."""
+    """Where an estimate flickers more than the scene, it may change only as readily as the observation's filter."""
 
-    def __init__(self, texture: Texture) -> None:
-        self._enlarge = consistent(texture.block_shape, texture.cell_shape, texture.device)
+    def __init__(self, usual_flicker: Tensor) -> None:
+        """`usual_flicker` (1,) is the mean square step of the scene's coarsest octave in training."""
         self._observed = TemporalFilter()
-        self._excess = _Excess()
-        self._steadied: Tensor | None = None
+        self._excess = _Excess(usual_flicker)
+        self._cells: Tensor | None = None
 
     def skip(self) -> None:
         self._observed.skip()
         self._excess.skip()
 
     def step(self, cells: Tensor, y: Tensor, noise: float) -> Tensor:
-        means = functional.avg_pool2d(cells, CELLS_ACROSS)
-        need = ((self._excess.push(luma(means, 0), y, noise) - _HARMLESS) / (_FULL_NEED - _HARMLESS)).clamp(0, 1)
+        excess = self._excess.push(observe_cells(cells[None])[0], y, noise)
+        need = ((excess - _HARMLESS) / (_FULL_NEED - _HARMLESS)).clamp(0, 1)
         gain = 1 - need * (1 - self._observed.push(y[None], noise))
-        self._steadied = means if self._steadied is None else self._steadied.lerp(means, gain)
-        return cells + self._enlarge(self._steadied - means)
+        gain = functional.interpolate(gain[None], cells.shape[1:], mode="bilinear")[0]
+        self._cells = cells if self._cells is None else self._cells.lerp(cells, gain)
+        return self._cells

@@ -27,6 +27,8 @@ RUN_FRAMES = 40  # five runs of 512x512 take 72 MB
 _WARM_UP = 8  # frames before a run, for the recursive stages
 _STEPS = 400
 _RARE = 4.0  # times the expected variance: above this, a residual is an event and no texture
+_OBJECT_LEVELS = 30.0  # RMS
+_MOST_MAKE_UP = 1.2
 _FADE_SHARE = 0.35  # of the residual's own change in a step, that a crossfade may add
 
 
@@ -40,18 +42,17 @@ class Run:
     mixing: Tensor  # (frames, frames of the clip): gives the truth less the pictures' latent part
 
 
-def least_error_runs(learned: LeastError, texture: Texture) -> list[Run]:
+def least_error_runs(learned: LeastError, texture: Texture, usual_flicker: Tensor) -> list[Run]:
     length = min(RUN_FRAMES, *(len(part.y) for part in learned.quietest))
-    return [_run(part, length, learned, texture) for part in learned.quietest]
+    return [_run(part, length, learned, texture, Steadier(usual_flicker)) for part in learned.quietest]
 
 
-def _run(part: Tracked, length: int, learned: LeastError, texture: Texture) -> Run:
+def _run(part: Tracked, length: int, learned: LeastError, texture: Texture, steadier: Steadier) -> Run:
     fold = part.fold
     rows = part.y.shape[1]
     start = (len(part.y) - length) // 2
     frames = slice(start, start + length)
     fold_offset = from_blocks(fold.mean, rows)[0] - texture.mean_cells
-    steadier = Steadier(texture)
     reader = cues.CueReader(texture.mean_cells)
     estimates, seen = [], []
     for k in range(max(0, start - _WARM_UP), frames.stop):
@@ -115,34 +116,61 @@ def fit_bank(
     """The bank and its envelope network. `batches` are the training frames."""
     mixed = _mixed_luma(batches, torch.cat([run.mixing for run in runs]), texture).chunk(len(runs))
     residuals = [_residual(run, part, texture) for run, part in zip(runs, mixed, strict=True)]
-    usual = torch.cat([residual.variance for residual in residuals]).log().mean((0, 1))
+    usual = cues.Usual(
+        envelope=_median([residual.variance for residual in residuals]).log(),
+        departure=_median([run.seen.departure for run in runs]),
+    )
     examples = [
-        Examples.of(cues.envelope_input(run.seen.activity, usual), residual.variance.log() - usual)
+        Examples.of(cues.envelope_input(run.seen.activity, usual.envelope), residual.variance.log() - usual.envelope)
         for run, residual in zip(runs, residuals, strict=True)
     ]
     weights = train_network(ENVELOPE, examples, _gamma_deviance, _STEPS, generator, "Learning the strength of detail")
-    texels, guides = [], []
-    ratios = []
-    power = change = usual.new_zeros(())
+    fade_frames = _fade_frames(residuals)
+    texels, guides, livelinesses, kept = [], [], [], []
     for run, residual in zip(runs, residuals, strict=True):
-        envelope = cues.log_variance(weights, run.seen.activity, usual)
-        liveliness = Liveliness()
-        for unexplained, one in zip(run.unexplained, envelope.split(1), strict=True):
-            liveliness.push(unexplained, one)
-        ratios.append(liveliness.observed / liveliness.expected)
-        gain = torch.maximum(envelope.exp(), residual.variance / _RARE).rsqrt()
-        some = residual.luma[..., ::2, ::2]
-        power = power + some.square().mean()
-        change = change + some.diff(dim=0).square().mean()
+        envelope = cues.log_variance(weights, run.seen.activity, run.seen.departure, usual)
+        livelinesses.append(_liveliness(run, envelope))
+        # An event that its picture did not foretell is scaled down to a texture's strength, and marked in its guide.
+        scale = torch.maximum(envelope, (residual.variance / _RARE).log())
+        gain = (-scale / 2).exp() * _unseen_fading(run, residual, usual)
+        kept.append((residual.variance * gain.square() * envelope.exp()).mean() / residual.variance.mean())
         scaled = residual.luma.mul_(functional.interpolate(gain, residual.luma.shape[2:], mode="bilinear"))
-        texels.append(texel.pack(scaled, residual.chroma * cues.at_cells(gain)))
-        guides.append(cues.guides(run.seen.look, envelope))
-    # A crossfade that turns by an angle a in each frame adds a^2 of the power to the change.
-    fade_frames = math.pi / 2 / (_FADE_SHARE * change / (power + 1e-9) + 1e-3).sqrt()
-    return Bank(
-        torch.stack(texels),
-        torch.stack(guides),
-        usual,
-        torch.stack(ratios).quantile(0.5).clamp_min(0)[None],
-        fade_frames[None],
-    ), weights
+        texels.append(texel.pack(scaled, residual.chroma * cues.doubled(gain)))
+        guides.append(cues.guides(run.seen.look, scale))
+    bank = Bank(
+        texels=torch.stack(texels),
+        guides=torch.stack(guides),
+        usual_envelope=usual.envelope,
+        usual_departure=usual.departure,
+        usual_liveliness=torch.stack(livelinesses).sort().values[len(runs) // 2, None],
+        make_up=torch.stack(kept).mean().rsqrt().clamp(1, _MOST_MAKE_UP)[None],
+        fade_frames=fade_frames[None],
+    )
+    return bank, weights
+
+
+def _median(planes: list[Tensor]) -> Tensor:
+    """Over all frames of several (frames, 1, rows, columns)."""
+    frames = torch.cat(planes)[:, 0]
+    return frames.sort(0).values[len(frames) // 2]
+
+
+def _unseen_fading(run: Run, residual: _Residual, usual: cues.Usual) -> Tensor:
+    """A strong, rare residual that left no trace in the observation is an object. No picture could call for it."""
+    allowed = (_RARE * usual.envelope.exp() * cues.evidence(run.seen.departure, usual)).clamp_min(_OBJECT_LEVELS**2)
+    excess = functional.max_pool2d(residual.variance / allowed, 3, stride=1, padding=1)
+    return excess.clamp_min(1).reciprocal()
+
+
+def _liveliness(run: Run, envelope: Tensor) -> Tensor:
+    liveliness = Liveliness()
+    for unexplained, one in zip(run.unexplained, envelope.split(1), strict=True):
+        liveliness.push(unexplained, one)
+    return (liveliness.observed / liveliness.expected).clamp_min(0)
+
+
+def _fade_frames(residuals: list[_Residual]) -> Tensor:
+    """A crossfade that turns by an angle a in each frame adds a^2 of the residual's power to its change."""
+    some = torch.stack([residual.luma[..., ::2, ::2] for residual in residuals])
+    change = some.diff(dim=1).square().mean() / (some.square().mean() + 1e-9)
+    return math.pi / 2 / (_FADE_SHARE * change + 1e-3).sqrt()
