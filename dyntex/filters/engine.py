@@ -64,6 +64,10 @@ class Horizon(NamedTuple):
         return np.broadcast_to(True, steps) if self.observed is None else self.observed[start : start + steps]
 
 
+def threads_for(space: StateSpace) -> AbstractContextManager[None]:
+    return limited(cores() if space.n >= _THREADED_STATE else 1)
+
+
 class Designed(NamedTuple):
     sensors: Sensors  # their system is that of the group's sequences
     plan: Plan
@@ -89,7 +93,7 @@ class Engine:
         vars(self).update(state, _sensors=Sensors(state["recipe"].space))
 
     def threads(self) -> AbstractContextManager[None]:
-        return limited(cores() if self.space.n >= _THREADED_STATE else 1)
+        return threads_for(self.space)
 
     def design_ahead(self) -> None:
         """Design now, so that a system that cannot be filtered is refused at once, unless a run can do it faster."""
@@ -166,8 +170,11 @@ class Engine:
             if per_sequence and isinstance(group.rows, Tensor):
                 rows = group.rows[:, 0] + batch.first_row
                 recipe = recipe.for_sequences(int(rows) if recipe.one_at_a_time else rows)
-            is_planned = group.seen is None and not per_sequence and self.horizon.steps is not None
-            yield group, self.planned() if is_planned else self._design(recipe, group.seen, steps)
+            is_own = group.seen is None and not per_sequence
+            yield group, self._for_own_mask(steps) if is_own else self._design(recipe, group.seen, steps)
+
+    def _for_own_mask(self, steps: int) -> Designed:
+        return self._design(self.recipe, None, steps) if self.horizon.steps is None else self.planned()
 
     def _suits_lanes(self, count: int, steps: int, clean: bool) -> bool:
         space = self.recipe.space
@@ -182,20 +189,21 @@ class Engine:
         return (steps if space.gains_vary else 8 * changes) >= _MANY_DESIGNS
 
     def run(self, batch: Batch, seed: int) -> Tensor:
-        """States (batch, steps, n)."""
+        """States (batch, steps, n). Two kinds of job have a quicker way, and go on to the usual one if that declines."""
         count, steps, _ = batch.y.shape
-        with limited(cores()):
-            clean = patterns.is_clean(batch.y)
+        perceptual = self.recipe.is_perceptual
         out = runner.empty_output(batch, self.space.n)
-        plain = has_values(out) and not wants_gradients(*batch.tensors(), *self.space.arrays.values())
         with self.threads():
-            observed = self.horizon.mask(0, steps)
-            if plain and self._suits_lanes(count, steps, clean):
-                with torch.no_grad():
-                    if lanes.filter_in_lanes(self.space, batch, observed, out):
-                        return out
+            if runner.suits_projecting_first(self._sensors, batch, out):
+                sensors, plan = self._for_own_mask(steps)
+                if runner.apply_projecting_first(plan, sensors, batch, seed, perceptual, out):
+                    return out
+            clean = patterns.is_clean(batch.y)
+            plain = has_values(out) and not wants_gradients(*batch.tensors(), *self.space.arrays.values())
+            if plain and self._suits_lanes(count, steps, clean) and lanes.filter_in_lanes(self.space, batch, self.horizon.mask(0, steps), out):
+                return out
             for group, (sensors, plan) in self._designed_groups(batch, clean, steps_held=9):
-                runner.apply(plan, sensors, batch, group, seed, self.recipe.is_perceptual, out)
+                runner.apply(plan, sensors.space, batch, group, seed, perceptual, out)
         return out
 
     def per_sequence(self, batch: Batch, statistic: Callable[[Sequences], Tensor]) -> Tensor:

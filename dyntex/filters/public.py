@@ -18,7 +18,7 @@ from .design.optimal.solver import Limits, OptimalRecipe
 from .design.plan import each_step
 from .design.recipes import PerSampleRecipe, PkfRecipe, Recipe, StationaryRecipe
 from .design.riccati import KalmanStep
-from .engine import Designed, Engine, Horizon
+from .engine import Designed, Engine, Horizon, threads_for
 from .run import statistics
 from .run.batch import as_data, checked_batch
 from .stepper import Stepper
@@ -40,9 +40,9 @@ class Filter:
         horizon = Horizon.checked(system, steps, observed)
         self.system = system
         self.steps = horizon.steps
-        self._engine = Engine(horizon, self._recipe(horizon))
         self._expected_mse: Tensor | None = None
-        with self._engine.threads():
+        with threads_for(horizon.space):
+            self._engine = Engine(horizon, self._recipe(horizon))
             self._engine.design_ahead()
 
     def _recipe(self, horizon: Horizon) -> Recipe:

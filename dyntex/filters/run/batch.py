@@ -58,7 +58,7 @@ class Batch:
         if self.offset is not None:
             y = y - part_of(self.offset, rows, span)
         if not clean:
-            y = torch.where(y.isfinite(), y, 0)
+            y = y.nan_to_num(0, 0, 0)
         return Signals(y, None if self.drive is None else part_of(self.drive, rows, span))
 
     def initial_state(self, rows: Tensor | slice, n: int) -> Tensor:

@@ -76,7 +76,7 @@ def _sweep(problem: _Problem, belief: _Belief, states: Tensor | None) -> tuple[_
             x[:, 0] += problem.drive[k]
         for element, c in enumerate(_at(problem.C, k).split(1)):
             Pc = _times(c, P)  # (1, n, lanes)
-            precision = _at(_at(problem.seen, k), element) / (_times(c, Pc.transpose(0, 1)) + 1)
+            precision = _at(_at(problem.seen, k), element) / _times(c, Pc.transpose(0, 1)).add_(1)
             innovation = _times(c, x).neg_()  # (1, columns, lanes)
             innovation[0, 0] += y[element]
             K = (Pc * precision).transpose(0, 1)

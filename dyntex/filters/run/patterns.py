@@ -52,12 +52,13 @@ def seen_elements(batch: Batch, observed: np.ndarray, rows: slice = slice(0, Non
     seen = np.broadcast_to(observed[:, None], y.shape)
     if not has_values(y):
         return seen
-    infinite = y.isinf()
-    if surely(infinite.any()) and len(found := np.argwhere(infinite.cpu().numpy() & seen)):
+    values = y.detach().cpu().numpy() if y.device.type == "cpu" else None  # numpy tests several times as fast
+    infinite = np.isinf(values) if values is not None else y.isinf().cpu().numpy()
+    if infinite.any() and len(found := np.argwhere(infinite & seen)):
         row, k, element = found[0].tolist()
         where = [batch.first_sequence + rows.start + row, batch.first_step + k, element]
         raise DyntexError(f"y must be finite, or NaN where missing, but y{where} is {y[row, k, element].item()}")
-    return ~y.isnan().cpu().numpy() & seen
+    return ~(np.isnan(values) if values is not None else y.isnan().cpu().numpy()) & seen
 
 
 def whole_steps(seen: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
-"""Applying a plan to a group of sequences. Nothing in this file waits for the device."""
+"""Applying a plan to a group of sequences. No loop over steps waits for the device."""
 
 from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
 from itertools import islice, pairwise
@@ -14,11 +15,12 @@ from ..._support.tensors import suits_numpy
 from ..design.plan import Gains, Plan, Stretch
 from ..design.sensor import Sensors
 from ..linalg import LARGE
+from ..system.state_space import StateSpace
 from .batch import Batch, part_of
 from .blocks import Block, Inputs, Layout, program
 from .kernel import Placement, State
 from .noise import normal, sequence_keys
-from .patterns import Group
+from .patterns import Group, is_clean
 
 _WINDOW_BYTES = 2**26  # of gains, designed ahead of the run
 _WORTH_THREADS = 2**18  # values of output
@@ -83,49 +85,80 @@ def empty_output(batch: Batch, n: int) -> Tensor:
     return y.new_empty(*y.shape[:2], n)
 
 
-def apply(plan: Plan, sensors: Sensors, batch: Batch, group: Group, seed: int, perceptual: bool, out: Tensor) -> None:
-    """Filter one group into `out`."""
-    space, rows = sensors.space, group.rows
-    members = len(batch.y) if isinstance(rows, slice) else len(rows) if rows.ndim == 1 else None
+def _layout(space: StateSpace, batch: Batch, members: int | None) -> Layout:
     numpy = members is not None and suits_numpy(*batch.tensors(), *space.arrays.values())
-    place = Placement(out.dtype, out.device, numpy)
-    layout = Layout(place, space.n, space.m, members, driven=batch.drive is not None)
-    if numpy and isinstance(rows, slice) and out.numel() >= _WORTH_THREADS:
-        _apply_on_threads(plan, sensors, batch, layout, seed, perceptual, out)
+    place = Placement(batch.y.dtype, batch.y.device, numpy)
+    return Layout(place, space.n, space.m, members, driven=batch.drive is not None)
+
+
+def apply(plan: Plan, space: StateSpace, batch: Batch, group: Group, seed: int, perceptual: bool, out: Tensor) -> None:
+    """Filter one group into `out`."""
+    rows = group.rows
+    layout = _layout(space, batch, len(batch.y) if isinstance(rows, slice) else len(rows) if rows.ndim == 1 else None)
+    if layout.place.numpy and isinstance(rows, slice) and out.numel() >= _WORTH_THREADS:
+        with workers() as pool:
+            _run_on_threads(pool, _Ahead(pool, plan, space.n), batch, layout, seed, perceptual, out)
     else:
-        Runner(batch, rows, space.n, seed, perceptual).run(program(plan, layout), batch, group.clean, out, numpy)
+        runner = Runner(batch, rows, space.n, seed, perceptual)
+        runner.run(program(plan, layout), batch, group.clean, out, layout.place.numpy)
 
 
-def _windows(plan: Plan, n: int) -> Iterator[list[Stretch]]:
-    stretches = iter(plan)
-    most = min(max(8, _WINDOW_BYTES // (32 * n**2)), 1024)
-    while window := list(islice(stretches, most)):
-        yield window
+def suits_projecting_first(sensors: Sensors, batch: Batch, out: Tensor) -> bool:
+    space = sensors.space
+    if space.n < LARGE or sensors.varies or not sensors.collapses or space.gains_per_sequence:
+        return False
+    return out.numel() >= _WORTH_THREADS and _layout(space, batch, len(out)).place.numpy and is_clean(batch.y[:1])
 
 
-def _apply_on_threads(
-    plan: Plan, sensors: Sensors, batch: Batch, layout: Layout, seed: int, perceptual: bool, out: Tensor
+def apply_projecting_first(plan: Plan, sensors: Sensors, batch: Batch, seed: int, perceptual: bool, out: Tensor) -> bool:
+    """Filter a whole batch of a large system on a CPU, or return False if it turns out to have gaps.
+
+    The projection is most of the work. It is done in large products, into the very places that the states will take,
+    beside the design. NaN shows in its result, which saves a pass over y.
+    """
+    layout = replace(_layout(sensors.space, batch, len(out)), reduced=True)
+    with workers() as pool:
+        projection = sensors.complete(0).projection
+        assert projection is not None
+        windows = _Ahead(pool, plan, layout.n)
+        if not all(pool.map(partial(_project, batch, projection.to(out.dtype), out), _tiles(*out.shape[:2]))):
+            return False
+        _run_on_threads(pool, windows, replace(batch, y=out, offset=None), layout, seed, perceptual, out)
+    return True
+
+
+class _Ahead:
+    """A plan in windows. The design goes step by step, so the next window is made beside whatever else runs."""
+
+    def __init__(self, pool: Executor, plan: Plan, n: int) -> None:
+        self._pool = pool
+        self._stretches = iter(plan)
+        self._length = min(max(8, _WINDOW_BYTES // (32 * n**2)), 1024)
+        self._coming = pool.submit(self._window)
+
+    def _window(self) -> list[Stretch]:
+        return list(islice(self._stretches, self._length))
+
+    def __iter__(self) -> Iterator[list[Stretch]]:
+        while window := self._coming.result():
+            self._coming = self._pool.submit(self._window)
+            yield window
+
+
+def _run_on_threads(
+    pool: Executor, windows: _Ahead, batch: Batch, layout: Layout, seed: int, perceptual: bool, out: Tensor
 ) -> None:
-    """A whole clean batch on a CPU. The design, which goes step by step, runs beside the work that can be split."""
+    """A whole clean batch, in one shard for each thread."""
     count = len(out)
     shards = max(1, min(cores(), count * layout.n // _SHARD_VALUES))
     bounds = [count * shard // shards for shard in range(shards + 1)]
     runners = [Runner(batch, slice(*ends), layout.n, seed, perceptual) for ends in pairwise(bounds)]
-    projection = None if sensors.varies or layout.n < LARGE else sensors.complete(0).projection
-    windows = _windows(plan, layout.n)
-    with workers() as pool:
-        coming = pool.submit(next, windows, None)
-        if projection is not None:  # in large products, into the very places that the states will take
-            list(pool.map(partial(_project, batch, projection.to(out.dtype), out), _tiles(*out.shape[:2])))
-            batch = replace(batch, y=out, offset=None)
-            layout = replace(layout, reduced=True)
-        while (window := coming.result()) is not None:
-            coming = pool.submit(next, windows, None)
-            if perceptual and layout.n >= LARGE:
-                list(pool.map(Gains.finish, {stretch.gains for stretch in window}))
-            blocks = list(program(window, layout))
-            for running in [pool.submit(runner.run, blocks, batch, True, out, True) for runner in runners]:
-                running.result()
+    for window in windows:
+        if perceptual and layout.n >= LARGE:
+            list(pool.map(Gains.finish, {stretch.gains for stretch in window}))
+        blocks = list(program(window, layout))
+        for running in [pool.submit(runner.run, blocks, batch, True, out, True) for runner in runners]:
+            running.result()
 
 
 def _tiles(count: int, steps: int) -> list[tuple[slice, slice]]:
@@ -137,10 +170,13 @@ def _tiles(count: int, steps: int) -> list[tuple[slice, slice]]:
     ]
 
 
-def _project(batch: Batch, projection: Tensor, out: Tensor, tile: tuple[slice, slice]) -> None:
+def _project(batch: Batch, projection: Tensor, out: Tensor, tile: tuple[slice, slice]) -> bool:
+    """Returns whether all of the tile is finite."""
     y = batch.y[tile].detach().numpy()
     matrix = projection.detach().numpy()
     reduced = out[tile].numpy()
-    np.matmul(y.reshape(-1, y.shape[2]), matrix, out=reduced.reshape(-1, reduced.shape[2]))
+    with np.errstate(invalid="ignore"):
+        np.matmul(y.reshape(-1, y.shape[2]), matrix, out=reduced.reshape(-1, reduced.shape[2]))
     if batch.offset is not None:
         reduced -= part_of(batch.offset, *tile).detach().numpy() @ matrix
+    return bool(np.isfinite(reduced[..., 0]).all())

@@ -41,6 +41,7 @@ class LinearSystem:
     per_sequence: frozenset[str] = frozenset()
 
     @isolated
+    @limited(1)
     def __init__(
         self,
         A: ArrayLike,

@@ -16,7 +16,7 @@ from ..network import Weights
 
 _RATE = 0.4  # of the running means of change, which bridge frames that a camera sends twice
 LEAST_VARIANCE = 0.05
-_FREE_RISE = 4.0  # times the usual variance
+_FREE_RISE = 6.0  # times the usual variance
 # What a difference of 1 counts for in a match.
 _LEVEL_WEIGHT = 0.15
 _SHAPE_WEIGHT = 1.5

@@ -11,11 +11,12 @@ from torch import Tensor
 from torch.nn import functional
 
 _LASTING_RATE = 0.15  # of the running mean that is taken out: a lasting error does not move
+_SETTLING = 6  # frames that it needs
 _RATE = 0.06
 _PRIOR_BLOCKS = 100  # how many observed blocks weigh as much as training does
 _NOISE_DOUBT = 0.3  # of the noise's variance
-_FOLLOWING = 0.75  # the power of the ratio that is applied
-_LIMITS = (0.1, 1.4)
+_FOLLOWING = 0.5  # the power of the ratio that is applied: the fine end follows the coarse one only in part
+_LIMITS = (0.1, 1.5)
 
 
 class Unexplained(NamedTuple):
@@ -27,6 +28,7 @@ class Unexplained(NamedTuple):
 class Liveliness:
     def __init__(self) -> None:
         self._lasting: Tensor | None = None
+        self._frames = 0
         self._blocks_seen = 0.0
         self._noise = 0.0
         self._novelty: Tensor | float = 1.0
@@ -38,7 +40,8 @@ class Liveliness:
         error, self._noise, self._novelty = unexplained
         lasting = self._lasting
         self._lasting = error if lasting is None else lasting.lerp(error, _LASTING_RATE)
-        if lasting is None:
+        self._frames += 1
+        if lasting is None or self._frames <= _SETTLING:
             return
         energy = (error - lasting).square() - self._noise**2 * 2 / (2 - _LASTING_RATE)
         variance = functional.avg_pool2d(envelope.exp(), 2)[0, 0]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 _RATE = 0.2
-_FAMILIAR = 0.3  # of the share that is usually unexplained
+_FAMILIAR = 0.22  # of the share that is usually unexplained
 
 
 class Familiarity:

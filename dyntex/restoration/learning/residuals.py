@@ -27,8 +27,9 @@ RUN_FRAMES = 40  # five runs of 512x512 take 72 MB
 _WARM_UP = 8  # frames before a run, for the recursive stages
 _STEPS = 400
 _RARE = 4.0  # times the expected variance: above this, a residual is an event and no texture
-_OBJECT_LEVELS = 30.0  # RMS
-_MOST_MAKE_UP = 1.2
+_OBJECT_LEVELS = 45.0  # RMS
+_MOST_MAKE_UP = 1.15
+_FURTHER_OUT = 1.05  # new footage lies further from the factors than a fold does, which has them on both sides
 _FADE_SHARE = 0.35  # of the residual's own change in a step, that a crossfade may add
 
 
@@ -143,7 +144,7 @@ def fit_bank(
         usual_envelope=usual.envelope,
         usual_departure=usual.departure,
         usual_liveliness=torch.stack(livelinesses).sort().values[len(runs) // 2, None],
-        make_up=torch.stack(kept).mean().rsqrt().clamp(1, _MOST_MAKE_UP)[None],
+        make_up=_FURTHER_OUT * torch.stack(kept).mean().rsqrt().clamp(1, _MOST_MAKE_UP)[None],
         fade_frames=fade_frames[None],
     )
     return bank, weights
@@ -157,7 +158,7 @@ def _median(planes: list[Tensor]) -> Tensor:
 
 def _unseen_fading(run: Run, residual: _Residual, usual: cues.Usual) -> Tensor:
     """A strong, rare residual that left no trace in the observation is an object. No picture could call for it."""
-    allowed = (_RARE * usual.envelope.exp() * cues.evidence(run.seen.departure, usual)).clamp_min(_OBJECT_LEVELS**2)
+    allowed = (2 * _RARE * usual.envelope.exp() * cues.evidence(run.seen.departure, usual)).clamp_min(_OBJECT_LEVELS**2)
     excess = functional.max_pool2d(residual.variance / allowed, 3, stride=1, padding=1)
     return excess.clamp_min(1).reciprocal()
 
@@ -166,7 +167,7 @@ def _liveliness(run: Run, envelope: Tensor) -> Tensor:
     liveliness = Liveliness()
     for unexplained, one in zip(run.unexplained, envelope.split(1), strict=True):
         liveliness.push(unexplained, one)
-    return (liveliness.observed / liveliness.expected).clamp_min(0)
+    return (liveliness.observed / (liveliness.expected + 1e-9)).to(envelope.device).clamp_min(0)
 
 
 def _fade_frames(residuals: list[_Residual]) -> Tensor:
