@@ -9,6 +9,6 @@ DEFAULT_NOISE = 10.0
 DEFAULT_CRF = 18
 PIXEL_FORMATS = ("gray", "gray16le", "rgb24")
 VIDEO_BATCH = 128
-DEFAULT_REALISM = 0.7
+DEFAULT_REALISM = 0.65
 SCALES = (16, 8, 4)
 INPUT_FORMATS = ("raw", "matroska", "mpegts", "nut")

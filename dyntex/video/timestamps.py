@@ -64,7 +64,8 @@ class _Reading:
         """The length of a description of the timestamps, in nats."""
         holes = self.holes
         to_place = len(holes) * (3 + math.log(len(self.places) / max(len(holes), 1)))
-        return float(np.log(self.lateness + resolution).sum() + np.log(holes).sum()) + to_place
+        spread = len(self.places) * math.log(self.lateness.max() + resolution)  # keeps a slope from hiding in bursts
+        return float(np.log(self.lateness + resolution).sum() + np.log(holes).sum()) + spread + to_place
 
     def refitted_period(self, seconds: np.ndarray) -> float:
         """The least-squares slope within the stretches."""
@@ -93,6 +94,9 @@ def fit_clock(seconds: np.ndarray, nominal: Fraction) -> tuple[Fraction, np.ndar
     seconds = seconds - seconds[0]
     mean = float(seconds[-1]) / (count - 1)
     guesses = [float(np.median(seconds[w:] - seconds[:-w])) / w for w in _WINDOWS if w < count]
+    ends = np.flatnonzero(np.diff(seconds) > 3 * guesses[0] + _ROUNDING)  # of bursts, if there are any
+    if len(ends) > 1:
+        guesses.append(float(np.median(np.diff(seconds[ends]) / np.diff(ends))))
     readings = []
     for period in (float(1 / nominal), mean, *guesses):
         for _ in range(4 * (period > 0)):
@@ -103,8 +107,8 @@ def fit_clock(seconds: np.ndarray, nominal: Fraction) -> tuple[Fraction, np.ndar
     resolution = _ROUNDING + 0.02 * min(mean, float(np.median([reading.period for reading in plausible])))
     best = min(plausible, key=lambda reading: reading.cost(resolution))
     ticks = int(best.places[-1])
-    # The period is known only as well as the frames keep to it.
-    period = best.refitted_period(seconds) if np.median(best.lateness) > best.period else float(seconds[-1]) / ticks
+    # In bursts, the first frame and the last are late by different amounts, so their distance gives no period.
+    period = best.period if best.lateness.max() > 0.9 * best.period else float(seconds[-1]) / ticks
     return _rate(period, nominal, ticks, best.period / 2 + float(best.lateness.max())), best.places
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dyntex
-from dyntex.filters.design.optimal import newton
+from dyntex.filters.design.optimal import lbfgs, newton
 from oracles import Dense, assert_close, random_arrays, random_system
 
 
@@ -13,6 +13,7 @@ def tolerance(request, monkeypatch):
     """Runs a test with each solver, and gives the gap asked of it."""
     if request.param == "lbfgs":
         monkeypatch.setattr(newton, "affordable", lambda steps, n: False)
+        monkeypatch.setattr(newton, "bearable", lambda steps, n, device: False)
     return 1e-5 if request.param == "newton" else 1e-3
 
 
@@ -60,3 +61,13 @@ def test_a_state_too_large_for_newton_reaches_the_default_gap():
     optimal = dyntex.OptimalPerceptualFilter(system, 40, observed)
     assert optimal.gap <= 0.004
     assert optimal.lower_bound < optimal.cost < dyntex.PerceptualKalmanFilter(system, 40, observed).cost
+
+
+def test_newton_takes_over_where_the_first_order_method_fails(monkeypatch):
+    monkeypatch.setattr(newton, "affordable", lambda steps, n: False)
+    monkeypatch.setattr(lbfgs, "lbfgs", lambda problem: iter([]))
+    arrays = random_arrays(0, n=14, m=16)  # large enough for the block Cholesky
+    arrays["A"] = 1.05 / 0.9 * arrays["A"]
+    optimal = dyntex.OptimalPerceptualFilter(dyntex.LinearSystem(**arrays), 12)
+    assert optimal.gap <= 0.004 and optimal.gap == pytest.approx(1 - optimal.lower_bound / optimal.cost, abs=1e-9)
+    assert Dense(arrays, 12).output_moments(optimal)[1].sum() == pytest.approx(optimal.cost, rel=1e-9)

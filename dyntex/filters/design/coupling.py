@@ -90,7 +90,7 @@ class Knowledge:
         That remainder is root (I - O O')^(1/2) u with u = (I - O O')^(1/2) w - O eta, which is white and
         independent of e.
         """
-        U, cosine, Vh = torch.linalg.svd(O)
+        U, cosine, Vh = torch.linalg.svd(self._U @ (self._U.mT @ O))  # w is zero where nothing is known
         cosine = cosine.clamp_max(1)[..., None, :]
         sine = ((1 - cosine) * (1 + cosine)).sqrt()
         O = (U * cosine) @ Vh

@@ -73,14 +73,19 @@ class Estimator:
         if cleaned is None:
             return self._forecast()
         latent = latent_cells(self._texture, self.x)
+        cells = self._local(cleaned.blocks, latent)
+        x = self.x
+        if self._steadier is not None:
+            cells, x = self._steadier.step(cells, x, cleaned.blocks, self._noise)
+            latent = latent_cells(self._texture, x)
         painted = self.fine_gain * latent  # below a cell, the picture has this much of the latents' detail
-        enlarged = self._local(cleaned.blocks, latent) - painted
+        enlarged = cells - painted
         if self._learned.link is not None and cleaned.format.is_rich:
             if self._refiner is None or self._refiner.format != cleaned.format:
                 self._refiner = Refiner(self._texture, cleaned.format, self._learned.link.colour_covariance)
             enlarged += self._refiner.correction(painted, enlarged, cleaned)
         self.cells = painted + enlarged
-        self.picture = Picture(self.fine_gain * self.x, enlarged)
+        self.picture = Picture(self.fine_gain * x, enlarged)
         return self.picture
 
     def _local(self, y: Tensor, latent: Tensor) -> Tensor:
@@ -93,13 +98,13 @@ class Estimator:
         if learned.perceptron is not None:
             correction = perceptron_correction(learned.perceptron, features, linear, self._mean, self._noise)
             return regression.from_blocks(linear + correction, rows)[0]
-        assert learned.corrector is not None and self._steadier is not None and self.unexplained is not None
+        assert learned.corrector is not None and self.unexplained is not None
         planes = regression.block_planes(linear, rows)
         history = self._history.push(y, self.unexplained.blocks)
         inputs = corrector_input(planes, regression.block_planes(self._mean, rows), history[None], self._noise)
         corrected = planes + UNIT * CORRECTOR(learned.corrector, inputs)
         cells = functional.pixel_shuffle(corrected.contiguous(), CELLS_ACROSS)[0]
-        return self._steadier.step(latent.lerp(cells, self.unexplained.novelty), y, self._noise)
+        return latent.lerp(cells, self.unexplained.novelty)
 
     def _forecast(self) -> Picture:
         """A learned mix of the last picture and the latent prediction, which fades to the mean frame."""

@@ -29,8 +29,8 @@ _STEPS = 400
 _RARE = 4.0  # times the expected variance: above this, a residual is an event and no texture
 _OBJECT_LEVELS = 45.0  # RMS
 _MOST_MAKE_UP = 1.15
-_FURTHER_OUT = 1.05  # new footage lies further from the factors than a fold does, which has them on both sides
-_FADE_SHARE = 0.35  # of the residual's own change in a step, that a crossfade may add
+_FURTHER_OUT = 1.04  # new footage lies further from the factors than a fold does, which has them on both sides
+_FADE_SHARE = 0.25  # of the residual's own change in a step, that a crossfade may add
 
 
 @dataclass(frozen=True)
@@ -55,14 +55,16 @@ def _run(part: Tracked, length: int, learned: LeastError, texture: Texture, stea
     frames = slice(start, start + length)
     fold_offset = from_blocks(fold.mean, rows)[0] - texture.mean_cells
     reader = cues.CueReader(texture.mean_cells)
-    estimates, seen = [], []
+    estimates, latents, seen = [], [], []
     for k in range(max(0, start - _WARM_UP), frames.stop):
         one = slice(k, k + 1)
         corrected = part.planes(part.linear[:, one]) + UNIT * CORRECTOR(learned.corrector, part.corrector_input(one))
         cells = functional.pixel_shuffle(corrected.contiguous(), CELLS_ACROSS)[0]
-        estimates.append(steadier.step(cells, part.y[k], part.noise))
-        seen.append(reader.read(estimates[-1] + fold_offset))
-    mixing = -learned.regression.fine_gain[0] * part.x[frames] @ fold.mixing
+        cells, x = steadier.step(cells, part.x[k], part.y[k], part.noise)
+        estimates.append(cells)
+        latents.append(x)
+        seen.append(reader.read(cells + fold_offset))
+    mixing = -learned.regression.fine_gain[0] * torch.stack(latents[-length:]) @ fold.mixing
     mixing[:, fold.first_frame + start :].diagonal().add_(1)
     return Run(
         seen=cues.Cues(*(torch.stack(planes) for planes in zip(*seen[-length:], strict=True))),

@@ -33,6 +33,7 @@ class Iterate(NamedTuple):
 class DualProblem:
     def __init__(self, steps: Sequence[KalmanStep], B: Sequence[Tensor], L: Sequence[Tensor]) -> None:
         I = eye_like(steps[0].A)
+        self._B = B
         self.A, self.Z, self._roots = (I.new_zeros(len(steps), *I.shape) for _ in range(3))
         typical = torch.stack([step.update.F.square().sum() for step in steps if step.update is not None]).mean()
         X = torch.zeros_like(I)
@@ -50,6 +51,12 @@ class DualProblem:
                 self.A[k] = torch.linalg.solve_triangular(root, step.A @ self._roots[k - 1], upper=False)
         self.scale = float(torch.linalg.vector_norm(self.Z, dim=(1, 2)).mean()) / len(I) ** 0.5
         self.Z /= self.scale or 1
+
+    def kalman_start(self) -> Tensor:
+        """The Delta for which Lambda = B. Its bound is the Kalman filter's cost."""
+        B = self._roots.mT @ torch.stack(list(self._B)) @ self._roots / self.scale
+        B[:-1] -= self.A[1:].mT @ B[1:] @ self.A[1:]
+        return B
 
     def accumulate(self, Delta: Tensor) -> Tensor:
         """Turn Delta into Lambda, in place."""

@@ -21,10 +21,12 @@ class _Objective:
 
     def __init__(self, problem: DualProblem) -> None:
         self.problem = problem
-        self.V, self.Y = torch.empty_like(problem.Z), torch.empty_like(problem.Z)
+        self.V = torch.empty_like(problem.Z)
+        self.Y = torch.empty_like(problem.Z)
 
     def __call__(self, G: Tensor) -> float:
-        A, Z, V, Y = self.problem.A, self.problem.Z, self.V, self.Y
+        A, Z = self.problem.A, self.problem.Z
+        V, Y = self.V, self.Y
         diagonal(torch.bmm(G, G.mT, out=Y)).add_(_FLOOR)
         spent = float(diagonal(Y).sum())
         self.problem.accumulate(Y)  # Lambda, until Y takes its place step by step
@@ -59,7 +61,9 @@ class _Preconditioner:
         for k, Lambda in enumerate(problem.accumulate(G @ G.mT)):
             values, vectors = torch.linalg.eigh(Lambda)
             U, _, Vh = torch.linalg.svd(G[k])
-            self._values[k], self._left[k], self._right[k] = values + _FLOOR, vectors, Vh.mT @ U.mT @ vectors
+            self._values[k] = values + _FLOOR
+            self._left[k] = vectors
+            self._right[k] = Vh.mT @ U.mT @ vectors
 
     def apply_(self, vector: Tensor) -> Tensor:
         for part, left, right, values in zip(
@@ -72,7 +76,9 @@ class _Preconditioner:
 
 def _direction(gradient: Tensor, history: deque[tuple[Tensor, Tensor, float]], metric: _Preconditioner) -> Tensor:
     """The two-loop recursion. torch's optimiser takes no preconditioner and keeps no float32 history."""
-    direction, shares, length = -gradient, [], 0.2
+    direction = -gradient
+    shares = []
+    length = 0.2
     for s, y, curvature in reversed(history):
         shares.append(_dot(s, direction) / curvature)
         direction.sub_(y, alpha=shares[-1])
@@ -87,7 +93,8 @@ def _direction(gradient: Tensor, history: deque[tuple[Tensor, Tensor, float]], m
 
 def lbfgs(problem: DualProblem) -> Iterator[Iterate]:
     """Iterates until no step lowers g."""
-    objective, G = _Objective(problem), torch.empty_like(problem.Z)
+    objective = _Objective(problem)
+    G = torch.empty_like(problem.Z)
     for k, Z in enumerate(problem.Z):
         G[k] = _fourth_root(Z @ Z.mT)
     g = objective(G)
@@ -97,8 +104,16 @@ def lbfgs(problem: DualProblem) -> Iterator[Iterate]:
             Delta = G[k] @ G[k].mT
             G[k] = _fourth_root(Delta @ objective.Y[k] @ Delta)
         g = objective(G)
+    # Where nearly all is observed, the optimum lies close to the Kalman filter's point, and far from that one.
+    other = problem.kalman_start()
+    for k, Delta in enumerate(other):
+        other[k] = _fourth_root(Delta @ Delta)
+    G = other if objective(other) < g else G
+    del other
+    g = objective(G)
     history: deque[tuple[Tensor, Tensor, float]] = deque(maxlen=_HISTORY)
-    gradient, values = objective.gradient(G), list[float]()
+    gradient = objective.gradient(G)
+    values: list[float] = []
     while math.isfinite(g):
         yield Iterate(g, objective.V, 2 * (values[-5] - g) if len(values) >= 5 else g, G)
         if len(values) in (0, 8) or len(values) % 25 == 0:
@@ -112,7 +127,9 @@ def lbfgs(problem: DualProblem) -> Iterator[Iterate]:
             G -= step.mul_(0.5)
         else:
             return
-        g, before, gradient = lower, gradient, objective.gradient(G)
+        g = lower
+        before = gradient
+        gradient = objective.gradient(G)
         change = torch.sub(gradient, before, out=before)
         if (curvature := _dot(step, change)) > 0:
             history.append((step, change, curvature))

@@ -1,6 +1,7 @@
 """The optimal causal filter with perfect perception, with a certificate of how close it is."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -22,6 +23,8 @@ from . import lbfgs, newton
 from .dual import DualProblem, Iterate
 
 _SMALL_TOLERANCE, _LARGE_TOLERANCE = 1e-5, 4e-3
+_FAILED_GAP = 0.008
+_SECOND_TRY = 200  # the fewest `max_iterations` that allow one
 
 
 class Limits(NamedTuple):
@@ -31,8 +34,8 @@ class Limits(NamedTuple):
 
 @dataclass(frozen=True)
 class Solution:
-    first: int  # the step of the first target; before it nothing is known
-    targets: Tensor | None  # the wanted E[z_k e_k']; None for the PKF
+    first: int  # the step of the first contraction; before it nothing is known
+    contractions: Tensor | None  # O for each step; None for the PKF
     cost: float
     bound: float
     iterations: int
@@ -69,9 +72,8 @@ class OptimalRecipe(PkfRecipe):
 
     def coupler(self, seen: np.ndarray | None) -> Coupler:
         solution = self.planned if seen is None else self._solve(seen)
-        if solution.targets is None:
-            return super().coupler(seen)
-        return _Spender(list(self.costs), self.roots, solution.first, solution.targets)
+        pkf = super().coupler(seen)
+        return pkf if solution.contractions is None else _Spender(pkf, self.roots, solution.first, solution.contractions)
 
     def _solve(self, seen: np.ndarray) -> Solution:
         steps = [gains.kalman for gains in each_step(Designer(Sensors(self.space), no_coupling).plan(seen))]
@@ -111,36 +113,37 @@ class _Search:
     c: float
 
     def _with_filter(self, best: Solution, point: Iterate) -> Solution:
+        """Follow the iterate's targets as far as the unutilised information allows."""
         prices = None if point.G is None else self.problem.prices(point.G)
-        targets = self.problem.targets(point.V)
-        spender = _Spender(self.B, self.roots, self.first, targets, prices, projections=max(5, best.iterations // 4))
-        for k, step in enumerate(self.steps, self.first):
-            spender(k, step)
-        cost = self.c - float(spender.saved)
-        return replace(best, first=self.first, targets=targets, cost=cost) if cost < best.cost else best
+        targets = self.problem.targets(point.V)  # the wanted E[z_k e_k']
+        contractions = torch.empty_like(targets)
+        saved = targets.new_zeros(())  # 2 sum_k tr(B_k Psi_k)
+        G = None
+        for index, step in enumerate(self.steps):
+            B = self.B[self.first + index]
+            L = self.roots.at(self.first + index).L
+            knowledge = Knowledge(step, G)
+            O = knowledge.whiten(targets[index])
+            if prices is not None:
+                root = knowledge.root
+                O = _best_contraction(O, root @ B @ L, sandwich(root, prices[index]), max(5, best.iterations // 4))
+            contractions[index] = O
+            _, G, Psi = knowledge.spend(contractions[index], L)
+            saved = saved + 2 * (B * Psi).sum()
+        cost = self.c - float(saved)
+        return replace(best, first=self.first, contractions=contractions, cost=cost) if cost < best.cost else best
 
     def improve(self, best: Solution, limits: Limits) -> Solution:
-        problem = self.problem
-        small = newton.affordable(len(self.steps), problem.A.shape[-1])
+        steps, n, _ = self.problem.A.shape
+        small = newton.affordable(steps, n)
         tolerance = limits.tolerance
         if tolerance is None:
             tolerance = _SMALL_TOLERANCE if small else _LARGE_TOLERANCE
-        # Building a filter costs several iterations, so it waits until the solver's own estimate is promising.
-        promising = 1.0
-        point = None
-        with bar("Optimising the filter", unit="iteration") as progress:
-            for iteration, point in enumerate(newton.newton(problem) if small else lbfgs.lbfgs(problem)):
-                best = replace(best, bound=max(best.bound, self.c - problem.scale * point.g), iterations=iteration)
-                estimate = problem.scale * point.excess / max(abs(best.cost), 1e-300)
-                if best.gap > tolerance and estimate < promising * tolerance:
-                    best = self._with_filter(best, point)
-                    promising = estimate / max(best.gap, tolerance, 1e-300) / 2
-                progress.set_postfix_str(f"gap at most {best.gap:.3%}", refresh=False)
-                progress.update()
-                if best.gap <= tolerance or iteration >= limits.max_iterations:
-                    break
-            if best.gap > tolerance and point is not None:
-                best = self._with_filter(best, point)
+        solver = newton.newton if small else lbfgs.lbfgs
+        best = self._follow(solver(self.problem), best, tolerance, limits.max_iterations)
+        failed = not small and best.gap > max(tolerance, _FAILED_GAP) and limits.max_iterations >= _SECOND_TRY
+        if failed and newton.bearable(steps, n, self.problem.A.device):
+            best = self._follow(newton.newton(self.problem), best, tolerance, limits.max_iterations)
         if best.gap > tolerance:
             warn(
                 f"the optimal filter stopped after {best.iterations} iterations with a gap of {best.gap:.3g}, above "
@@ -148,46 +151,41 @@ class _Search:
             )
         return replace(best, bound=min(best.bound, best.cost))
 
+    def _follow(self, iterates: Iterator[Iterate], best: Solution, tolerance: float, most: int) -> Solution:
+        scale = self.problem.scale
+        before = best.iterations
+        # Building a filter costs several iterations, so it waits until the solver's own estimate is promising.
+        promising = 1.0
+        point = None
+        with bar("Optimising the filter", unit="iteration") as progress:
+            for iteration, point in enumerate(iterates):
+                best = replace(best, bound=max(best.bound, self.c - scale * point.g), iterations=before + iteration)
+                estimate = scale * point.excess / max(abs(best.cost), 1e-300)
+                if best.gap > tolerance and estimate < promising * tolerance:
+                    best = self._with_filter(best, point)
+                    promising = estimate / max(best.gap, tolerance, 1e-300) / 2
+                progress.set_postfix_str(f"gap at most {best.gap:.3%}", refresh=False)
+                progress.update()
+                if best.gap <= tolerance or iteration >= most:
+                    break
+            return self._with_filter(best, point) if best.gap > tolerance and point is not None else best
+
 
 class _Spender:
-    """Follows the targets as far as the unutilised information allows. `saved` is 2 sum_k tr(B_k Psi_k).
+    """Couples through the solution's contractions, and keeps what is unutilised. Outside them it is the PKF."""
 
-    With `prices` for the knowledge that is kept, it improves the targets in place as it goes.
-    """
-
-    def __init__(
-        self,
-        B: list[Tensor],
-        roots: NoiseRoots,
-        first: int,
-        targets: Tensor,
-        prices: Tensor | None = None,
-        projections: int = 0,
-    ) -> None:
-        self._B = torch.stack(B)
+    def __init__(self, pkf: Coupler, roots: NoiseRoots, first: int, contractions: Tensor) -> None:
+        self._pkf = pkf
         self._roots = roots
         self._first = first
-        self._targets = targets
-        self._prices = prices
-        self._projections = projections
+        self._contractions = contractions
         self._G: Tensor | None = None
-        self.saved = targets.new_zeros(())
 
     def __call__(self, k: int, step: KalmanStep) -> Coupling:
-        B = self._B[k]
-        index = k - self._first
-        if not 0 <= index < len(self._targets):
-            return Coupling(couple_update(step, B, self._roots.at(k)), 1)
-        L = self._roots.at(k).L
-        knowledge = Knowledge(step, self._G)
-        O = knowledge.whiten(self._targets[index])
-        if self._prices is not None:
-            root = knowledge.root
-            O = _best_contraction(O, root @ B @ L, sandwich(root, self._prices[index]), self._projections)
-            self._targets[index] = root @ O
-        spent = knowledge.spend(O, L)
+        if not 0 <= k - self._first < len(self._contractions):
+            return self._pkf(k, step)._replace(lasts=1)
+        spent = Knowledge(step, self._G).spend(self._contractions[k - self._first], self._roots.at(k).L)
         self._G = spent.G
-        self.saved = self.saved + 2 * (B * spent.Psi).sum()
         return Coupling(spent.blend, 1)
 
 
