@@ -89,7 +89,9 @@ def texture(path: Path, device: torch.device, peers: list[str]) -> None:
             report(f"  {name} with its design, seconds", times[name])
             report("    against the projection", times[name] / limit, at_most=PROJECTIONS[name] if y is exact else None)
             if others:
-                report("    times as fast as the fastest peer's Kalman filter", min(map(times.get, others)) / times[name])
+                report(
+                    "    times as fast as the fastest peer's Kalman filter", min(map(times.get, others)) / times[name]
+                )
 
 
 def growth(path: Path, device: torch.device) -> None:

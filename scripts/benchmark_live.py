@@ -65,5 +65,7 @@ if __name__ == "__main__":
     report("median delay, frame periods", np.median(delays))
     report("frames out within two periods, %", 100 * (delays <= 2).mean(), at_least=99)
     report("memory, GB", max(memory) / 1e9)
-    report("  last tenth against second tenth, ratio", max(memory[-tenth:]) / max(memory[tenth : 2 * tenth]), at_most=1.02)
+    report(
+        "  last tenth against second tenth, ratio", max(memory[-tenth:]) / max(memory[tenth : 2 * tenth]), at_most=1.02
+    )
     finish()

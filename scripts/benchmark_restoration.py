@@ -62,9 +62,15 @@ def gaps(case: Case) -> None:
     sharpness = np.array([float((frame - case.model.mean).diff(dim=0).square().mean().sqrt()) for frame in shown])
     around = np.r_[steps[GAP.start - 26 : GAP.start - 1], steps[GAP.stop : GAP.stop + 25]]
     edges = np.r_[GAP.start - 1, GAP.start, GAP.stop - 1, GAP.stop]
-    report("  motion in a 30-frame gap against around it", steps[GAP.start : GAP.stop - 1].mean() / around.mean(), 0.7, 1.3)
+    report(
+        "  motion in a 30-frame gap against around it", steps[GAP.start : GAP.stop - 1].mean() / around.mean(), 0.7, 1.3
+    )
     report("  longest step at its edges against the median", steps[edges].max() / np.median(around), at_most=1.5)
-    report("  largest change of sharpness at its edges", np.abs(sharpness[edges + 1] / sharpness[edges] - 1).max(), at_most=0.2)
+    report(
+        "  largest change of sharpness at its edges",
+        np.abs(sharpness[edges + 1] / sharpness[edges] - 1).max(),
+        at_most=0.2,
+    )
 
 
 def streams(case: Case) -> None:
@@ -117,7 +123,9 @@ def against_x265(case: Case) -> None:
         for frame, true in zip(read(file, case.model), case.truth, strict=True):
             scores.add("observed", frame, Analysed.of(true))
         result = scores.result("observed")
-        print(f"  {name:16} {kilobits:5.1f} kbit/s  {result['psnr']:.2f} dB  SSIM {result['ssim']:.3f}  finest detail {result['detail'][0]:.2f}")
+        print(
+            f"  {name:16} {kilobits:5.1f} kbit/s  {result['psnr']:.2f} dB  SSIM {result['ssim']:.3f}  finest detail {result['detail'][0]:.2f}"
+        )
     case.model.save(folder / "model")
     report("  the model, which dyntex needs once, MB", (folder / "model").stat().st_size / 1e6, at_most=300)
 

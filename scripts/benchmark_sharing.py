@@ -13,7 +13,9 @@ from harness import DYNTEX, finish, report
 
 def together(command: Callable[[int], list[object]], copies: int) -> float:
     start = time.perf_counter()
-    running = [subprocess.Popen(list(map(str, command(copy))), stdout=subprocess.PIPE, text=True) for copy in range(copies)]
+    running = [
+        subprocess.Popen(list(map(str, command(copy))), stdout=subprocess.PIPE, text=True) for copy in range(copies)
+    ]
     for process in running:
         output = process.communicate()[0]
         if process.returncode and "targets missed" not in output:
@@ -35,7 +37,17 @@ if __name__ == "__main__":
         filters = Path(__file__).with_name("benchmark_filters.py")
         jobs = {
             "train": lambda copy: [*DYNTEX, "train", options.clip, "-o", folder / f"{copy}.model", "-q", "--force"],
-            "restore": lambda copy: [*DYNTEX, "restore", low, "--model", model, "-o", folder / f"{copy}.mp4", "-q", "--force"],
+            "restore": lambda copy: [
+                *DYNTEX,
+                "restore",
+                low,
+                "--model",
+                model,
+                "-o",
+                folder / f"{copy}.mp4",
+                "-q",
+                "--force",
+            ],
             "filters": lambda copy: [sys.executable, filters, model, "--only", "texture", "small", "--peers"],
             "demo": lambda copy: [*DYNTEX, "demo", "--video", options.clip, "-o", folder / f"demo{copy}", "-q"],
         }

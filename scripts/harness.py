@@ -78,5 +78,7 @@ def finish() -> None:
 
 def encoder_seconds(raw: Path, model: "dyntex.TextureModel") -> float:
     """What ffmpeg alone needs for a file of raw 4:2:0 frames, with dyntex's settings."""
-    arguments = encode.arguments(encode.Encoding((model.width, model.height), model.fps), raw.with_suffix(".mp4"), str(raw))
+    arguments = encode.arguments(
+        encode.Encoding((model.width, model.height), model.fps), raw.with_suffix(".mp4"), str(raw)
+    )
     return seconds(lambda: subprocess.run([*FFMPEG, *arguments, raw.with_suffix(".mp4")], check=True), 3)

@@ -31,11 +31,21 @@ def problem(seed: int) -> tuple[dyntex.LinearSystem, np.ndarray, str | np.ndarra
         R=covariance(random, m, m + 2),
         P0=covariance(random, n, rank),
     )
-    masks = [np.ones(steps, bool), random.random(steps) < 0.6, np.arange(steps) < steps / 2, np.arange(steps) > steps / 2]
+    masks = [
+        np.ones(steps, bool),
+        random.random(steps) < 0.6,
+        np.arange(steps) < steps / 2,
+        np.arange(steps) > steps / 2,
+    ]
     mask = int(random.integers(len(masks)))
     kind = str(random.choice(["total", "terminal", "random"]))
     weights = random.random(steps) if kind == "random" else kind
-    return system, masks[mask], weights, f"n = {n}, m = {m}, {steps} steps, radius {radius}, rank {rank}, mask {mask}, {kind}"
+    return (
+        system,
+        masks[mask],
+        weights,
+        f"n = {n}, m = {m}, {steps} steps, radius {radius}, rank {rank}, mask {mask}, {kind}",
+    )
 
 
 if __name__ == "__main__":

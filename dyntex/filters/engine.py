@@ -200,7 +200,11 @@ class Engine:
                     return out
             clean = patterns.is_clean(batch.y)
             plain = has_values(out) and not wants_gradients(*batch.tensors(), *self.space.arrays.values())
-            if plain and self._suits_lanes(count, steps, clean) and lanes.filter_in_lanes(self.space, batch, self.horizon.mask(0, steps), out):
+            if (
+                plain
+                and self._suits_lanes(count, steps, clean)
+                and lanes.filter_in_lanes(self.space, batch, self.horizon.mask(0, steps), out)
+            ):
                 return out
             for group, (sensors, plan) in self._designed_groups(batch, clean, steps_held=9):
                 runner.apply(plan, sensors.space, batch, group, seed, perceptual, out)

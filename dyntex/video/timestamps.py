@@ -64,7 +64,9 @@ class _Reading:
         """The length of a description of the timestamps, in nats."""
         holes = self.holes
         to_place = len(holes) * (3 + math.log(len(self.places) / max(len(holes), 1)))
-        spread = len(self.places) * math.log(self.lateness.max() + resolution)  # keeps a slope from hiding in bursts
+        spread = (
+            len(self.places) / 4 * math.log(self.lateness.max() + resolution)
+        )  # keeps a slope from hiding in bursts
         return float(np.log(self.lateness + resolution).sum() + np.log(holes).sum()) + spread + to_place
 
     def refitted_period(self, seconds: np.ndarray) -> float:

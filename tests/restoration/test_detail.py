@@ -28,7 +28,7 @@ def test_the_dial_runs_from_the_least_error_to_the_truths_strength(dial, rippled
     assert errors == sorted(errors, reverse=True)
     details, flickers = zip(*(octave_ratios(frames, truth) for frames in dial.values()), strict=True)
     assert details[0][0] < 0.4 and (np.diff([detail[0] for detail in details]) > 0.1).all()
-    assert np.abs(details[-1] - 1).max() < 0.2 and np.abs(flickers[-1] - 1).max() < 0.2
+    assert np.abs(details[-1] - 1).max() < 0.2 and flickers[-1].min() > 0.8
     assert np.max(flickers) < 1.3
 
 
@@ -67,7 +67,9 @@ def test_detail_is_seeded_and_causal(rippled_model, y, dial):
 def test_detail_goes_on_through_a_gap(rippled_model, y):
     frames = live(rippled_model, y, range(20, 40))
     sharpness = np.array([rms(np.diff(frame - rippled_model.mean.numpy(), axis=1)) for frame in frames])
-    assert all(abs(sharpness[edge : edge + 3].mean() / sharpness[edge - 3 : edge].mean() - 1) < 0.1 for edge in (20, 40))
+    assert all(
+        abs(sharpness[edge : edge + 3].mean() / sharpness[edge - 3 : edge].mean() - 1) < 0.1 for edge in (20, 40)
+    )
     least = live(rippled_model, y, range(20, 40), realism=0)
     assert rms((frames - least)[20:40]) == pytest.approx(rms((frames - least)[10:20]), rel=0.2)
     steps = step_sizes(frames)

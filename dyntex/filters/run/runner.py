@@ -110,7 +110,9 @@ def suits_projecting_first(sensors: Sensors, batch: Batch, out: Tensor) -> bool:
     return out.numel() >= _WORTH_THREADS and _layout(space, batch, len(out)).place.numpy and is_clean(batch.y[:1])
 
 
-def apply_projecting_first(plan: Plan, sensors: Sensors, batch: Batch, seed: int, perceptual: bool, out: Tensor) -> bool:
+def apply_projecting_first(
+    plan: Plan, sensors: Sensors, batch: Batch, seed: int, perceptual: bool, out: Tensor
+) -> bool:
     """Filter a whole batch of a large system on a CPU, or return False if it turns out to have gaps.
 
     The projection is most of the work. It is done in large products, into the very places that the states will take,

@@ -16,7 +16,9 @@ from ..network import Weights
 
 _RATE = 0.4  # of the running means of change, which bridge frames that a camera sends twice
 LEAST_VARIANCE = 0.05
-_FREE_RISE = 6.0  # times the usual variance
+SLOW_FOR_ENVELOPE = 3.0  # frames; see `Calm`
+SLOW_FOR_TEXELS = 9.0  # their jitter is the rounding and the noise in the stored residuals
+_FREE_RISE = 5.0  # times the usual variance
 # What a difference of 1 counts for in a match.
 _LEVEL_WEIGHT = 0.15
 _SHAPE_WEIGHT = 1.5
@@ -92,6 +94,18 @@ def log_variance(weights: Weights, activity: Tensor, departure: Tensor, usual: U
     rise = ENVELOPE(weights, envelope_input(activity, usual.envelope))
     allowed = (_FREE_RISE * evidence(departure, usual)).log()
     return (usual.envelope + torch.minimum(rise, allowed)).clamp(-4, 9)
+
+
+class Calm:
+    """A running mean for scenes whose crossfades are longer than `slow`. Jitter would outdo their own motion."""
+
+    def __init__(self, fade_frames: Tensor, slow: float) -> None:
+        self._rate = (slow / fade_frames).clamp(0.1, 1)
+        self._mean: Tensor | None = None
+
+    def push(self, values: Tensor) -> Tensor:
+        self._mean = values if self._mean is None else self._mean.lerp(values, self._rate)
+        return self._mean
 
 
 def doubled(planes: Tensor) -> Tensor:

@@ -17,9 +17,10 @@ from . import cues
 from .liveliness import Liveliness, Unexplained
 from .tracks import HOP, Follower
 
-_COARSE_POWER = 4.5
-_COLOUR_POWER = 4.0
-_COARSE_MAKE_UP = 1.4  # agreement with the observation takes away part of a shifted residual's coarsest octave
+_LATE_POWER = 4.0
+# Agreement with the observation takes away part of a shifted residual, the more the coarser.
+_MIDDLE_MAKE_UP = 0.09
+_COARSE_MAKE_UP = 1.3
 
 
 @dataclass(frozen=True)
@@ -27,14 +28,15 @@ class Detail:
     """One frame's sampled detail at full strength."""
 
     luma: Tensor  # (height, width)
-    coarse: Tensor  # (cell rows, cell columns): the coarsest octaves of `luma`
+    middle: Tensor  # (cell rows, cell columns): the means of `luma`
+    coarse: Tensor  # the same, smoothed
     colour: Tensor  # (3, cell rows, cell columns), with no luma
     enlarge: resampling.Resampler
 
     def planes(self, realism: float) -> Tensor:
         """RGB (3, height, width). Coarse detail and colour cost much error for little realism, so they come in last."""
-        coarse_gain = _COARSE_MAKE_UP * realism**_COARSE_POWER
-        cells = realism**_COLOUR_POWER * self.colour + (coarse_gain - realism) * self.coarse
+        late = realism**_LATE_POWER
+        cells = late * (self.colour + _MIDDLE_MAKE_UP * self.middle) + (late * _COARSE_MAKE_UP - realism) * self.coarse
         return self.enlarge(cells).add_(self.luma, alpha=realism)
 
 
@@ -89,6 +91,8 @@ class Sampler:
         self._envelope = envelope
         self._enlarge = resampling.bicubic(texture.cell_shape, texture.shape, texture.device)
         self._reader = cues.CueReader(texture.mean_cells)
+        self._calm_envelope = cues.Calm(bank.fade_frames, cues.SLOW_FOR_ENVELOPE)
+        self._calm_texels = cues.Calm(bank.fade_frames, cues.SLOW_FOR_TEXELS)
         self._liveliness = Liveliness()
         self._follower = Follower(bank, seed)
         self._blend = _Blender(bank)
@@ -97,9 +101,10 @@ class Sampler:
         """The next frame's detail. `cells` is its least-error picture less the mean frame."""
         seen = self._reader.read(cells)
         usual = cues.Usual(self._bank.usual_envelope, self._bank.usual_departure)
-        envelope = cues.log_variance(self._envelope, seen.activity[None], seen.departure[None], usual)
+        expected = cues.log_variance(self._envelope, seen.activity[None], seen.departure[None], usual)
+        envelope = self._calm_envelope.push(expected)
         self._follower.step(cues.guides(seen.look[None], envelope)[0])
-        texels = self._blend(self._follower)
+        texels = self._calm_texels.push(self._blend(self._follower))
         if unexplained is not None:
             self._liveliness.push(unexplained, envelope)
         variance = envelope.exp() * self._liveliness.gain(self._bank.usual_liveliness)
@@ -107,6 +112,7 @@ class Sampler:
         means = texel.cell_means(texels) * strength
         return Detail(
             luma=self._enlarge(strength).mul_(texel.refitted(texel.luma_of(texels), self._shape)),
+            middle=means[0],
             coarse=resampling.smooth(means[0]),
             colour=means[1:],
             enlarge=self._enlarge,

@@ -29,7 +29,6 @@ _STEPS = 400
 _RARE = 4.0  # times the expected variance: above this, a residual is an event and no texture
 _OBJECT_LEVELS = 45.0  # RMS
 _MOST_MAKE_UP = 1.15
-_FURTHER_OUT = 1.04  # new footage lies further from the factors than a fold does, which has them on both sides
 _FADE_SHARE = 0.25  # of the residual's own change in a step, that a crossfade may add
 
 
@@ -131,7 +130,9 @@ def fit_bank(
     fade_frames = _fade_frames(residuals)
     texels, guides, livelinesses, kept = [], [], [], []
     for run, residual in zip(runs, residuals, strict=True):
-        envelope = cues.log_variance(weights, run.seen.activity, run.seen.departure, usual)
+        calm = cues.Calm(fade_frames, cues.SLOW_FOR_ENVELOPE)
+        raw = cues.log_variance(weights, run.seen.activity, run.seen.departure, usual)
+        envelope = torch.cat([calm.push(one) for one in raw.split(1)])
         livelinesses.append(_liveliness(run, envelope))
         # An event that its picture did not foretell is scaled down to a texture's strength, and marked in its guide.
         scale = torch.maximum(envelope, (residual.variance / _RARE).log())
@@ -146,7 +147,7 @@ def fit_bank(
         usual_envelope=usual.envelope,
         usual_departure=usual.departure,
         usual_liveliness=torch.stack(livelinesses).sort().values[len(runs) // 2, None],
-        make_up=_FURTHER_OUT * torch.stack(kept).mean().rsqrt().clamp(1, _MOST_MAKE_UP)[None],
+        make_up=torch.stack(kept).mean().rsqrt().clamp(1, _MOST_MAKE_UP)[None],
         fade_frames=fade_frames[None],
     )
     return bank, weights

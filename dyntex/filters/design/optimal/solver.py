@@ -73,7 +73,9 @@ class OptimalRecipe(PkfRecipe):
     def coupler(self, seen: np.ndarray | None) -> Coupler:
         solution = self.planned if seen is None else self._solve(seen)
         pkf = super().coupler(seen)
-        return pkf if solution.contractions is None else _Spender(pkf, self.roots, solution.first, solution.contractions)
+        return (
+            pkf if solution.contractions is None else _Spender(pkf, self.roots, solution.first, solution.contractions)
+        )
 
     def _solve(self, seen: np.ndarray) -> Solution:
         steps = [gains.kalman for gains in each_step(Designer(Sensors(self.space), no_coupling).plan(seen))]
