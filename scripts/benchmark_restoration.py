@@ -123,9 +123,8 @@ def against_x265(case: Case) -> None:
         for frame, true in zip(read(file, case.model), case.truth, strict=True):
             scores.add("observed", frame, Analysed.of(true))
         result = scores.result("observed")
-        print(
-            f"  {name:16} {kilobits:5.1f} kbit/s  {result['psnr']:.2f} dB  SSIM {result['ssim']:.3f}  finest detail {result['detail'][0]:.2f}"
-        )
+        quality = f"{result['psnr']:.2f} dB  SSIM {result['ssim']:.3f}  finest detail {result['detail'][0]:.2f}"
+        print(f"  {name:16} {kilobits:5.1f} kbit/s  {quality}")
     case.model.save(folder / "model")
     report("  the model, which dyntex needs once, MB", (folder / "model").stat().st_size / 1e6, at_most=300)
 

@@ -189,7 +189,7 @@ class Engine:
         return (steps if space.gains_vary else 8 * changes) >= _MANY_DESIGNS
 
     def run(self, batch: Batch, seed: int) -> Tensor:
-        """States (batch, steps, n). Two kinds of job have a quicker way, and go on to the usual one if that declines."""
+        """States (batch, steps, n). Two kinds of job have a quicker way, which may decline."""
         count, steps, _ = batch.y.shape
         perceptual = self.recipe.is_perceptual
         out = runner.empty_output(batch, self.space.n)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._support.cores import serial_blas
 from ..filters.linalg import spectral_radius
 from ..restoration.learned import Learned
 from ..restoration.learning.fit import learn
@@ -27,9 +28,11 @@ class Scene:
     @classmethod
     def fit(cls, clip: Clip | ArrayClip, options: Options, detail: bool, device: torch.device) -> "Scene":
         trained = train(clip, options, device)
+        with serial_blas():
+            learned = learn(trained, options.seed) if detail else None
         return cls(
             texture=trained.texture,
-            learned=learn(trained, options.seed) if detail else None,
+            learned=learned,
             checksums=torch.from_numpy(trained.survey.checksums.copy()),
             report=trained.report,
             format_version=FORMAT_VERSION,

@@ -89,6 +89,7 @@ TABLES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:the empty rows")
 @pytest.mark.parametrize("name", TABLES)
 def test_every_way_of_saving_a_table_gives_the_same_states(name, here):
     (here / "y.csv").write_bytes(TABLES[name])
@@ -104,7 +105,8 @@ def test_every_way_of_saving_a_table_gives_the_same_states(name, here):
 
 def test_a_blank_line_in_one_column_is_a_missing_value_and_names_stay_text(here):
     (here / "y.csv").write_text('"=1+1"\n1.5\n\n""\n3\n')
-    dyntex.filter_file("level.npz", "y.csv", "x.csv")
+    with pytest.warns(dyntex.DyntexWarning, match=r"line 3, 4\) are taken as missing steps"):
+        dyntex.filter_file("level.npz", "y.csv", "x.csv")
     name, *rows = csv.reader((here / "x.csv").read_text().splitlines())
     assert name == ["'=1+1"]
     assert_close(np.array(rows, float), expected(LEVEL, VALUES[:, :1]))
@@ -121,6 +123,9 @@ def test_a_blank_line_in_one_column_is_a_missing_value_and_names_stay_text(here)
         ("1,5;2.5\n", "one decimal mark"),
         ("1,inf\n", "not finite"),
         ("a,b\n", "no rows"),
+        ("#DIV/0!,2\n3,4\n", "line 1: '#DIV/0!' is not a number"),
+        ("a,b\nm,s\n1,2\n", "no title or units"),
+        ("day,a,b\nMon,1,2\nTotal,1,2\n", "line 3 is a summary"),
     ],
 )
 def test_a_table_that_cannot_be_trusted_names_the_cause(text, message, here):

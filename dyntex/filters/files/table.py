@@ -6,17 +6,20 @@ import io
 import math
 import re
 from dataclasses import dataclass
+from itertools import dropwhile
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._support.errors import DyntexError
+from ..._support.errors import DyntexError, warn
 
 SUFFIXES = (".csv", ".tsv")
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none"}
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?|[+-]?inf(inity)?", re.I)
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 is a thousand in one country and one in the next
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
+_SUMMARY = re.compile(r"(grand )?total:?|sum:?|mean:?|average:?", re.I)
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -84,7 +87,8 @@ def _plain(cell: str) -> str:
 
 
 def _is_comment(row: _Row) -> bool:
-    return bool(row.cells) and row.cells[0].startswith("#") and row.cells[0].lower() not in _MISSING
+    first = row.cells[0] if row.cells else ""
+    return first.startswith("#") and first.lower() not in _MISSING and not _SPREADSHEET_ERROR.fullmatch(first)
 
 
 def _trimmed(rows: list[_Row], columns: int) -> list[_Row]:
@@ -119,40 +123,60 @@ def _decimal_mark(path: Path, rows: list[_Row], delimiter: str) -> str:
     return ","
 
 
+def _header(rows: list[_Row], columns: int) -> _Row | None:
+    cells = rows[0].cells if rows else []
+    names = [cell for cell in cells[-columns:] if cell]
+    is_named = bool(names) and not any(_is_data(cell) or _SPREADSHEET_ERROR.fullmatch(cell) for cell in names)
+    from_pandas = cells == ["", *map(str, range(columns))]  # a frame without names
+    return rows[0] if is_named or from_pandas else None
+
+
+def _is_labelled(path: Path, header: _Row | None, rows: list[_Row], columns: int, what: str) -> bool:
+    """Whether a first column holds no data. Any other column too many, or too few, is refused."""
+    first = header or rows[0]
+    width = len(first.cells)
+    for row in rows:
+        if len(row.cells) != width:
+            raise DyntexError(
+                f"{path} has {width} cells in line {first.line} but {len(row.cells)} in line {row.line}; "
+                "it may have one line of names, and then needs a cell for each value, empty if that is missing"
+            )
+    unnamed = header is not None and not header.cells[0]
+    labelled = width == columns + 1 and (unnamed or not any(row.cells[0] and _is_data(row.cells[0]) for row in rows))
+    if width != columns + labelled:
+        raise DyntexError(
+            f"{path} has {width} columns, but {what} {columns}; keep only those, in order, after at most one column "
+            "of dates or names, between commas, semicolons or tabs"
+        )
+    if labelled and _SUMMARY.fullmatch(rows[-1].cells[0]):
+        raise DyntexError(f"{path} line {rows[-1].line} is a summary ({rows[-1].cells[0]!r}), and no step; remove it")
+    return labelled
+
+
+def _check_numbers(path: Path, rows: list[_Row]) -> None:
+    for row in rows:
+        for cell in (cell for cell in row.cells if not _is_data(cell)):
+            advice = "write plain numbers, with no thousands separators, and leave a missing value empty"
+            if not any(other and _is_data(other) for other in row.cells) and row in rows[:3]:
+                advice = "only one line of names may come before the numbers, with no title or units"
+            raise DyntexError(f"{path} line {row.line}: {cell[:40]!r} is not a number; {advice}")
+
+
 def read(path: Path, columns: int, what: str) -> tuple[np.ndarray, Style]:
     """Numbers (rows, columns), NaN where missing. `what` says what sets the number of columns."""
     text, marked = _decoded(path)
     rows, delimiter = _rows(path, text)
-    while rows and _is_comment(rows[0]):
-        rows = rows[1:]
-    rows = _trimmed(rows, columns)
-    header = None
-    if rows and not any(cell and _is_data(cell) for cell in rows[0].cells[-columns:]) and any(rows[0].cells[-columns:]):
-        header, *rows = rows
-    elif rows and len(rows[0].cells) == columns + 1 and rows[0].cells == ["", *map(str, range(columns))]:
-        header, *rows = rows  # as pandas writes a frame without names
+    rows = _trimmed(list(dropwhile(_is_comment, rows)), columns)
+    header = _header(rows, columns)
+    rows = rows[header is not None :]
     if not rows:
         raise DyntexError(f"{path} has no rows of numbers")
-    first = header or rows[0]
-    for row in rows:
-        if len(row.cells) != len(first.cells):
-            raise DyntexError(
-                f"{path} has {len(first.cells)} cells in line {first.line} but {len(row.cells)} in line {row.line}; "
-                "it may have one line of names, and then needs a cell for each value, empty if that is missing"
-            )
-    unnamed = header is not None and not header.cells[0]
-    labelled = len(first.cells) == columns + 1 and (
-        unnamed or not any(r.cells[0] and _is_data(r.cells[0]) for r in rows)
-    )
-    if len(first.cells) != columns + labelled:
-        raise DyntexError(
-            f"{path} has {len(first.cells)} columns (split at {delimiter!r}), but {what} {columns}; "
-            "keep only those, after at most one column of dates or names, between commas, semicolons or tabs"
-        )
+    labelled = _is_labelled(path, header, rows, columns, what)
+    empty = [row.line for row in rows if not any(row.cells)]
+    if labelled:  # a step would have its label
+        rows = [row for row in rows if any(row.cells)]
     data = [_Row(row.line, row.cells[labelled:]) for row in rows]
-    for row in data:
-        for cell in (cell for cell in row.cells if not _is_data(cell)):
-            raise DyntexError(f"{path} line {row.line}: {cell[:40]!r} is not a number; leave a missing value empty")
+    _check_numbers(path, data)
     style = Style(
         delimiter=delimiter,
         decimal=_decimal_mark(path, data, delimiter),
@@ -161,7 +185,11 @@ def read(path: Path, columns: int, what: str) -> tuple[np.ndarray, Style]:
         labels=[row.cells[0] for row in rows] if labelled else None,
         marked=marked,
     )
-    return np.array([[_value(path, row.line, cell) for cell in row.cells] for row in data]), style
+    values = np.array([[_value(path, row.line, cell) for cell in row.cells] for row in data])
+    if empty and not labelled:
+        lines = ", ".join(map(str, empty[:5])) + ", ..." * (len(empty) > 5)
+        warn(f"the empty rows of {path} (line {lines}) are taken as missing steps; remove any that only separate")
+    return values, style
 
 
 def _value(path: Path, line: int, cell: str) -> float:
@@ -183,9 +211,8 @@ def write(path: Path, values: np.ndarray, style: Style) -> None:
         if style.names is not None:
             names = [style.label_name] * (style.labels is not None) + style.names
             splittable = any(set(name) & set(",;\t") for name in names)
-            csv.writer(file, writer.dialect, quoting=csv.QUOTE_ALL if splittable else csv.QUOTE_MINIMAL).writerow(
-                map(_as_text, names)
-            )
+            quoted = csv.writer(file, writer.dialect, quoting=csv.QUOTE_ALL)
+            (quoted if splittable else writer).writerow(map(_as_text, names))
         for number, row in enumerate(values):
             label = [] if style.labels is None else [_as_text(style.labels[number])]
             writer.writerow(label + [str(value).replace(".", style.decimal) for value in row])

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..._support.cores import serial_blas
 from ...texture.camera import luma, observe_cells
 from ...texture.training import Trained
 from ..clean.light import LightMeter
@@ -47,7 +46,6 @@ def _usual_moment(values: Tensor) -> Tensor:
     return kept.T @ kept / len(kept)
 
 
-@serial_blas()
 def learn(trained: Trained, seed: int) -> Learned:
     texture = trained.texture
     generator = torch.Generator().manual_seed(seed)
