@@ -40,11 +40,14 @@ def run(arguments: Sequence[str] | None = None) -> int:
         error.show()
         return 2
     except click.ClickException as error:
-        message, status = f"{error.format_message()} (see --help)", 2
+        message = f"{error.format_message()} (see --help)"
+        status = 2
     except _Stopped as stop:
-        message, status = "interrupted; earlier files are unchanged", 128 + stop.args[0]
+        message = "interrupted; earlier files are unchanged"
+        status = 128 + stop.args[0]
     except click.Abort:
-        message, status = "interrupted; a recording is kept as far as it got", 128 + signal.SIGINT
+        message = "interrupted; a recording is kept as far as it got"
+        status = 128 + signal.SIGINT
     except DyntexError as error:
         message = str(error)
     except OSError as error:

@@ -39,7 +39,8 @@ def _clouds(generator: torch.Generator, rows: int, columns: int, first: tuple[in
 
 def _panorama(generator: torch.Generator) -> Tensor:
     """(1, 3, elevation, azimuth), with row 0 on the horizon."""
-    rows, columns = 1024, 1536
+    rows = 1024
+    columns = 1536
     up = torch.linspace(0, _SKY_TOP, rows)[:, None]
 
     def paint(under: Tensor, rgb: tuple[float, float, float] | Tensor, cover: Tensor) -> Tensor:

@@ -55,7 +55,8 @@ def _change(states: Tensor, metric: Tensor) -> np.ndarray:
 
 def _motion(change: np.ndarray, true_change: np.ndarray, observed: np.ndarray) -> Metrics:
     """RMS frame-to-frame change relative to the truth's: with signal, without, and as the signal starts or stops."""
-    before, after = observed[:-1], observed[1:]
+    before = observed[:-1]
+    after = observed[1:]
     parts = {"observed": before & after, "missing": ~before & ~after, "switch": before != after}
     return {name: float(np.sqrt(change[part].mean() / true_change.mean())) for name, part in parts.items()}
 

@@ -97,7 +97,8 @@ class Engine:
 
     def design_ahead(self) -> None:
         """Design now, so that a system that cannot be filtered is refused at once, unless a run can do it faster."""
-        space, steps = self.recipe.space, self.horizon.steps
+        space = self.recipe.space
+        steps = self.horizon.steps
         if steps is None or space.gains_per_sequence:
             return
         beside_the_run = space.n >= LARGE and space.device.type == "cpu"
@@ -151,7 +152,8 @@ class Engine:
         if self.recipe.one_at_a_time:
             return 1
         space = self.recipe.space
-        n, m = space.n, space.m
+        n = space.n
+        m = space.m
         r = n if self._sensors.collapses else m
         own_sensor = width > 1 or not space.per_sequence.isdisjoint(("C", "R"))
         sensor = 4 * m * (n if space.diagonal_noise else n + m) * own_sensor
@@ -216,7 +218,8 @@ class Engine:
         count, steps, _ = exact.y.shape
         observed = torch.from_numpy(self.horizon.mask(0, steps).copy()).to(exact.y.device)
         numbers = torch.arange(count, device=exact.y.device)
-        results, order = [], []
+        results = []
+        order = []
         with self.threads():
             for group, (sensors, plan) in self._designed_groups(exact, patterns.is_clean(exact.y), steps_held=steps):
                 sequences = Sequences(

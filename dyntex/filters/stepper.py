@@ -25,7 +25,8 @@ class _Track:
 
     def __init__(self, engine: Engine, recipe: Recipe, batch: Batch, seed: int) -> None:
         self._horizon = engine.horizon
-        self._n, self._m = recipe.space.n, recipe.space.m
+        self._n = recipe.space.n
+        self._m = recipe.space.m
         self.designer = Designer(Sensors(recipe.space), recipe.coupler(None))
         self._runner = Runner(batch, slice(None), self._n, seed, recipe.is_perceptual)
         self._split = False

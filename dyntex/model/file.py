@@ -47,7 +47,8 @@ class Geometry:
 def write(scene: Scene, path: PathLike, force: bool) -> None:
     """A model keeps its format: one of format 1 lacks what format 2 holds."""
     target = check_output(path, force)
-    texture, learned = scene.texture, scene.learned
+    texture = scene.texture
+    learned = scene.learned
     width, height = texture.size
     header: dict[str, Any] = {
         "format_version": scene.format_version,

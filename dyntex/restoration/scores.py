@@ -115,7 +115,8 @@ class Scores:
         if kind not in self._totals:
             return None
         totals = self._totals[kind]
-        shown, true = totals.shown, totals.true
+        shown = totals.shown
+        true = totals.true
         return {
             "psnr": 10 * math.log10(255**2 / max(totals.error / shown.frames, 1e-10)),
             **({"ssim": totals.similarity / shown.frames} if self._with_ssim else {}),

@@ -103,7 +103,8 @@ class FileSource(_Source):
             index += 1
             if frame.second is not None and len(self._seconds):  # a packet may have failed to decode
                 index = max(index, int(np.searchsorted(self._seconds, frame.second - 1e-6)))
-            last, tick = tick, int(self._ticks[index]) if index < len(self._ticks) else tick + 1
+            last = tick
+            tick = int(self._ticks[index]) if index < len(self._ticks) else tick + 1
             yield from repeat(None, tick - last - 1)
             yield frame.pixels
 

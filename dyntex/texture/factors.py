@@ -42,7 +42,8 @@ def _scaled(sample: Tensor, columns: slice, scale: Tensor) -> Tensor:
 
 def gram(sample: Tensor, psi: Tensor) -> Tensor:
     """Inner products (frames, frames) of the centred frames under the metric 1/psi, in float64."""
-    scale, exact = psi.rsqrt(), float64_device(sample.device)
+    scale = psi.rsqrt()
+    exact = float64_device(sample.device)
     total = torch.zeros(len(sample), len(sample), dtype=torch.float64, device=exact)
     for columns in _columns(sample):
         tile = _scaled(sample, columns, scale)
@@ -57,7 +58,9 @@ def leading(symmetric: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 def _power_step(sample: Tensor, psi: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
     """One block power step on the Gram matrix, without forming it, and the Nystrom eigenpairs it gives."""
-    scale, image, rows = psi.rsqrt(), torch.zeros_like(basis), basis.T.float().to(sample.device)
+    scale = psi.rsqrt()
+    image = torch.zeros_like(basis)
+    rows = basis.T.float().to(sample.device)
     for columns in _columns(sample):
         tile = _scaled(sample, columns, scale)
         image += (tile @ (rows @ tile).T).to(basis.device)
@@ -75,7 +78,8 @@ def fit_basis(sample: Tensor, factors: int, seed: int) -> tuple[Tensor, Tensor, 
     count, values = sample.shape
     variance = torch.cat([sample[:, columns].float().var(0, correction=0) for columns in _columns(sample)])
     # A start with one psi for all is principal components. It keeps the first factors on what moves most.
-    psi, trace = variance.mean().clamp_min(NOISE_FLOOR).expand(values), list[float]()
+    psi = variance.mean().clamp_min(NOISE_FLOOR).expand(values)
+    trace: list[float] = []
     random = torch.randn(count, factors + 32, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
     basis = torch.linalg.qr(random.to(float64_device(sample.device))).Q
     for _ in range(_ITERATIONS):
@@ -108,20 +112,23 @@ def whiten(latents: Tensor) -> tuple[Tensor, Tensor]:
 
 def fit_loadings(batches: Iterable[Tensor], latents: Tensor, device: torch.device) -> Factors:
     """Regress every value on the latents, in one pass over batches (frames, values) of uint8."""
-    count, start = len(latents), 0
+    count = len(latents)
+    start = 0
     design = (torch.cat([torch.ones_like(latents[:, :1]), latents], 1).T / count).float().to(device)
     for batch in batches:
         batch = batch.to(device)
         if start == 0:
             origin = batch[0].float()  # near the mean, so that float32 sums of squares stay accurate
-            moments, power = origin.new_zeros(len(design), len(origin)), torch.zeros_like(origin)
+            moments = origin.new_zeros(len(design), len(origin))
+            power = torch.zeros_like(origin)
         rows = design[:, start : start + len(batch)].contiguous()
         for columns in _columns(batch):
             tile = batch[:, columns].float().sub_(origin[columns])
             moments[:, columns].addmm_(rows, tile)
             power[columns] += tile.square_().sum(0)
         start += len(batch)
-    variance, W = (power / count - moments[0].square()).clamp_min(0), moments[1:]
+    variance = (power / count - moments[0].square()).clamp_min(0)
+    W = moments[1:]
     # Maximum likelihood leaves each factor's share of the noise in psi.
     psi = _unexplained(variance, W)
     signal = torch.stack([row.square().div_(psi).sum() for row in W])
@@ -152,5 +159,6 @@ def fit_sklearn(frames: Tensor, factors: int, seed: int) -> tuple[Factors, list[
         warnings.simplefilter("ignore", ConvergenceWarning)
         latents, mixing = whiten(torch.from_numpy(analysis.fit_transform(data)))
     W = mixing.float() @ torch.from_numpy(255 * analysis.components_).float()
-    mean, variance = torch.from_numpy(255 * analysis.mean_), torch.from_numpy(255**2 * data.var(0))
+    mean = torch.from_numpy(255 * analysis.mean_)
+    variance = torch.from_numpy(255**2 * data.var(0))
     return _factors(mean.float(), W, variance.float(), latents), [float(v) / data.size for v in analysis.loglike_]

@@ -1,5 +1,6 @@
 """The texture model: frame = mean + loadings x, with x_k = A x_(k-1) + N(0, I - A A')."""
 
+import math
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -85,8 +86,9 @@ class Texture:
         rows, columns = self.cell_shape
         bands = []
         for row in range(rows):
-            top, bottom = row * height / rows, (row + 1) * height / rows
-            lines = range(int(top), min(height, -int(-bottom // 1)))
+            top = row * height / rows
+            bottom = (row + 1) * height / rows
+            lines = range(int(top), min(height, math.ceil(bottom)))
             shares = [min(line + 1, bottom) - max(line, top) for line in lines]
             band = self.mean.new_zeros(self.loadings.shape[1:])  # (width, 3, factors)
             for line, share in zip(lines, shares, strict=True):

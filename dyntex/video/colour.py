@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-_KR, _KB = 0.2126, 0.0722
+_KR = 0.2126
+_KB = 0.0722
 _Y = (_KR, 1 - _KR - _KB, _KB)
 _TO_YUV = [
     [219 / 255 * y for y in _Y],

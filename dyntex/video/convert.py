@@ -78,7 +78,8 @@ class Converter:
 
     def flush(self) -> Iterator[Frame]:
         if self._graph is not None:
-            graph, self._graph = self._graph, None
+            graph = self._graph
+            self._graph = None
             graph.push(None)
             yield from self._pull(graph)
 

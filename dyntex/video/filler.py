@@ -36,7 +36,8 @@ class FillerFinder:
         return False
 
     def _count_repeats(self, frame: np.ndarray) -> None:
-        last, self._last = self._last, frame
+        last = self._last
+        self._last = frame
         if last is None or last.shape != frame.shape:
             return
         change = float(np.sqrt(np.square(frame - last).mean()))

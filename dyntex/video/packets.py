@@ -38,7 +38,8 @@ class Packets:
 @contextmanager
 def _errors_logged() -> Iterator[list[tuple[int, str, str]]]:
     """libav's errors on this thread, as (level, source, text). Some demuxers tell of a cut in no other way."""
-    level, skipping = av.logging.get_level(), av.logging.get_skip_repeated()
+    level = av.logging.get_level()
+    skipping = av.logging.get_skip_repeated()
     logging.getLogger("libav").addHandler(quiet := logging.NullHandler())  # for other threads' errors meanwhile
     av.logging.set_level(av.logging.ERROR)
     av.logging.set_skip_repeated(False)

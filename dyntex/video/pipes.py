@@ -62,7 +62,8 @@ class Intake:
     def read(self, size: int) -> bytes:
         """At most `size` bytes, and none only at the end."""
         self._refill()
-        data, self._pending = self._pending[:size], self._pending[size:]
+        data = self._pending[:size]
+        self._pending = self._pending[size:]
         return bytes(data)
 
     def container_format(self) -> str | None:
@@ -139,7 +140,8 @@ class ContainerReader:
 
     def _measured_rate(self) -> Fraction | None:
         """From the first frames' times, for a stream that states no rate."""
-        ahead, seconds = [], []
+        ahead = []
+        seconds = []
         with contextlib.suppress(av.FFmpegError):
             for packet in self._packets:
                 ahead.append(packet)

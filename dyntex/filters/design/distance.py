@@ -40,7 +40,8 @@ class _Moment(NamedTuple):
 
 def _filter_step(gains: Gains, old_size: int) -> _Step:
     """The state is the accumulated output, then u."""
-    A, update = gains.kalman.A, gains.kalman.update
+    A = gains.kalman.A
+    update = gains.kalman.update
     n = len(A)
     blend = gains.blend or Blend(None, None if update is None else update.F, None)
     parts = [matrix for matrix in (blend.kept, blend.news, blend.noise) if matrix is not None]

@@ -70,8 +70,10 @@ def _dynamics(step: KalmanStep, blend: Blend) -> _Dynamics:
         or_zeros(blend.news, size, F.shape[-1]),
         or_zeros(blend.noise, size, n),
     )
-    J, u = mix[..., :n, :], mix[..., n:, :]
+    J = mix[..., :n, :]
+    u = mix[..., n:, :]
     full = stacked(drift - J, u) if blend.accumulate else stacked(drift, u, drift - J)
-    old, white = full[..., :size], full[..., size:]
+    old = full[..., :size]
+    white = full[..., size:]
     transition = functional.pad(old, (0, full.shape[-2] - size))
     return _Dynamics(transition, product(white, white.mT), slice(0, n) if blend.accumulate else slice(size, size + n))

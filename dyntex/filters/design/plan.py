@@ -43,7 +43,8 @@ class Gains:
     @property
     def innovation_gain(self) -> Tensor | None:
         """The paper's Pi K: the blend's `news`, to act on the innovation before it is whitened."""
-        blend, update = self.blend, self.kalman.update
+        blend = self.blend
+        update = self.kalman.update
         if self._innovation_gain is None and blend is not None and blend.news is not None and update is not None:
             self._innovation_gain = product(blend.news, inverse_root(update.root))
         return self._innovation_gain

@@ -149,7 +149,8 @@ class StationaryRecipe(Recipe):
 
     def steady_state_error(self) -> float:
         """tr P + tr B (Q + M - 2 Psi), with every step observed."""
-        A, Q = self.space.arrays["A"], self.space.arrays["Q"]
+        A = self.space.arrays["A"]
+        Q = self.space.arrays["Q"]
         step = kalman_step(A, steady_prediction(self.space), Sensors(self.space).complete(1))
         news = couple_update(step, self._B, self._roots.at(1)).news
         assert step.update is not None and news is not None
@@ -159,7 +160,8 @@ class StationaryRecipe(Recipe):
 
 def steady_prediction(space: StateSpace) -> Tensor:
     """The solution of the algebraic Riccati equation: the limit of Cov(x_k | y_0..y_(k-1))."""
-    A, Q = space.arrays["A"], space.arrays["Q"]
+    A = space.arrays["A"]
+    Q = space.arrays["Q"]
     sensor = Sensors(space).complete(1)
     # SciPy's solver has absolute tolerances, so it gets a problem in which Q and S are of order one.
     scale = trace(Q).clamp_min(1e-300)

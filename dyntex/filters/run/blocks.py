@@ -77,7 +77,9 @@ class _Merged(NamedTuple):
 
 def _merge(steps: list[Matrices], layout: Layout) -> _Merged:
     """Find the matrix by running the identity."""
-    n, length, like = layout.n, len(steps), steps[0].A
+    n = layout.n
+    length = len(steps)
+    like = steps[0].A
     xp = _xp(like)
     draws_noise = _draws_noise(steps)
     state_sizes = [n] * (1 if steps[0].mixing is None else len(State._fields))
@@ -104,7 +106,8 @@ class Repeated:
     def apply(self, state: State, inputs: Inputs, out: Array) -> State:
         xp = _xp(out)
         batch, _, n = out.shape
-        to_outputs, to_state = self._merged.to_outputs, self._merged.to_state
+        to_outputs = self._merged.to_outputs
+        to_state = self._merged.to_state
         held = to_state.shape[1]
         shape = batch, self._repeats, -1
         given = [xp.broadcast_to(part, (batch, *part.shape[1:])).reshape(shape) for part in inputs if part is not None]
@@ -156,7 +159,8 @@ def _pieces(plan: Plan, length: int, most_repeats: int) -> Iterator[tuple[list[G
 
 def program(plan: Plan, layout: Layout) -> Iterator[Block]:
     merging = layout.sequences is not None and layout.n + layout.m <= _SMALL
-    length, most_repeats = _PLAIN_STEPS, 1
+    length = _PLAIN_STEPS
+    most_repeats = 1
     if layout.sequences is not None and merging:
         # A merged block costs its length squared for each sequence, and one call for all.
         length = max(4, 64 // max(layout.n, layout.m))

@@ -55,7 +55,8 @@ class Placement(NamedTuple):
 
 def matrices(gains: Gains, place: Placement, reduced: bool) -> Matrices:
     """With `reduced`, y comes projected already."""
-    update, blend = gains.kalman.update, gains.blend
+    update = gains.kalman.update
+    blend = gains.blend
     sensing = mixing = None
     if update is not None:
         sensor = update.sensor

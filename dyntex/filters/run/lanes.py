@@ -100,12 +100,14 @@ def _chunk_starts(problem: _Problem, start: _Belief, chunks: int) -> _Belief:
     ends, noises, sums = (
         array.permute(3, 2, 0, 1).expand(chunks, count, -1, -1) for array in (*given_start, information)
     )
-    means, covariances = [], []
+    means = []
+    covariances = []
     for end, noise, total in zip(ends, noises, sums, strict=True):
         means.append(x)
         covariances.append(P)
         # The chunk's innovations are e + E x_start. Condition the start on them, and carry it to the end.
-        EE, Ee = total[:, 1:, 1:], total[:, 1:, :1]
+        EE = total[:, 1:, 1:]
+        Ee = total[:, 1:, :1]
         known = torch.linalg.solve_ex(I + P @ EE, torch.cat([x - P @ Ee, P], 2)).result
         carried = end[..., 1:] @ known
         x = carried[..., :1] + end[..., :1]
@@ -132,10 +134,12 @@ def _filter(space: StateSpace, batch: Batch, observed: np.ndarray, rows: slice, 
     A, Q, C, R, P0 = (space.over(name, slice(None)) for name in ("A", "Q", "C", "R", "P0"))
     assert y is not None and A is not None and Q is not None and C is not None and R is not None and P0 is not None
     if space.diagonal_noise:
-        C, y = C * R.rsqrt()[..., None], y * R.rsqrt()
+        C = C * R.rsqrt()[..., None]
+        y = y * R.rsqrt()
     else:
         whitener = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(R).L, eye_like(R), upper=False)
-        C, y = whitener @ C, torch.einsum("bkij,bkj->bki", whitener, y)
+        C = whitener @ C
+        y = torch.einsum("bkij,bkj->bki", whitener, y)
     mask = torch.from_numpy((seen[:1] if (seen == seen[0]).all() else seen).copy()).to(y)
 
     # Step 0 has A = I and Q = P0. It goes alone, so that the others may share their arrays.

@@ -77,7 +77,8 @@ def with_full_shapes(
     arrays: dict[str, Tensor], time_varying: frozenset[str], per_sequence: frozenset[str]
 ) -> dict[str, Tensor]:
     shapes = _Shapes(arrays, time_varying, per_sequence)
-    A, C = shapes.own("A"), shapes.own("C")
+    A = shapes.own("A")
+    C = shapes.own("C")
     n = A[0] if len(A) == 2 else 1
     if A not in ((n, n), (1,), ()) or not n:
         raise shapes.refusal("A", "(n, n)")

@@ -18,6 +18,8 @@ from .liveliness import Liveliness, Unexplained
 from .tracks import HOP, Follower
 
 _LATE_POWER = 4.0
+_COLOUR_POWER = 1.5
+_COLOUR_SHARE = 0.35  # borrowed colour seldom suits its new place, and at full strength shows as blotches
 # Agreement with the observation takes away part of a shifted residual, the more the coarser.
 _MIDDLE_MAKE_UP = 0.09
 _COARSE_MAKE_UP = 1.3
@@ -34,9 +36,10 @@ class Detail:
     enlarge: resampling.Resampler
 
     def planes(self, realism: float) -> Tensor:
-        """RGB (3, height, width). Coarse detail and colour cost much error for little realism, so they come in last."""
+        """RGB (3, height, width). Coarse detail costs much error for little realism, so it comes in last."""
         late = realism**_LATE_POWER
-        cells = late * (self.colour + _MIDDLE_MAKE_UP * self.middle) + (late * _COARSE_MAKE_UP - realism) * self.coarse
+        luma = late * _MIDDLE_MAKE_UP * self.middle + (late * _COARSE_MAKE_UP - realism) * self.coarse
+        cells = luma + _COLOUR_SHARE * realism**_COLOUR_POWER * self.colour
         return self.enlarge(cells).add_(self.luma, alpha=realism)
 
 

@@ -120,7 +120,8 @@ class GapFiller:
             self._cursor = _HISTORY
         if self._shown is None:  # nothing was ever observed: start from a sample of the model
             return softened(texture, self._white(), gain)
-        pace, shown = self._pace, self._shown
+        pace = self._pace
+        shown = self._shown
         drift = self._A @ shown.x - shown.x
         push = gain * self._root @ self._white()
         reach = float(latent_cells(texture, drift + push).square().mean().sqrt())

@@ -68,7 +68,8 @@ class _Excess:
     def push(self, estimate: Tensor, y: Tensor, noise: float) -> Tensor:
         """Both are luma (rows, columns). Returns the ratio of RMS steps in the coarsest octave."""
         octave = coarsest_octave(torch.stack([estimate, y]))
-        last, self._last = self._last, octave
+        last = self._last
+        self._last = octave
         if last is not None:
             self._count += 1
             power = (octave - last).square().mean((1, 2))

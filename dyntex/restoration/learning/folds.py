@@ -45,7 +45,8 @@ class Fold:
         for k in range(_RICCATI_STEPS):
             step = riccati.step(k, np.ones(1, bool))
         assert step.update is not None
-        sensor, K = step.update.sensor, step.update.gain
+        sensor = step.update.sensor
+        K = step.update.gain
         gain = K.T if sensor.projection is None else sensor.projection @ K.T
         closed_loop = ((eye_like(step.A) - K @ sensor.C) @ step.A).T.float().to(y.device)
         x = y.flatten(1) @ gain.float().to(y.device)

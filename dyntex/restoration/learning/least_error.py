@@ -66,7 +66,8 @@ class _Level:
 def _unexplained(folds: list[Fold]) -> tuple[Tensor, Tensor]:
     """Each block's residual and innovation variance, from a first filter that distrusts the factors."""
     variance = torch.cat([fold.observed.flatten(1) for fold in folds]).square().mean(0)
-    residuals, innovations = [], []
+    residuals = []
+    innovations = []
     for fold in folds:
         x = fold.track(fold.observed, observation_variance(variance / 8, 0))
         y = fold.observed.flatten(1)
@@ -118,7 +119,8 @@ class _Levels:
         self._widths: Tensor | None = None
 
     def fit(self, noise: float) -> tuple[_Level, list[Tracked]]:
-        inputs, moments = [], []
+        inputs = []
+        moments = []
         shared = own = self._residual_variance.new_zeros(())
         for fold in self._folds:
             y = fold.observed + noise * torch.randn(fold.observed.shape, generator=self._generator).to(fold.C.device)
@@ -164,7 +166,8 @@ def fit_least_error(folds: list[Fold], generator: torch.Generator) -> LeastError
     low, middle, high = NOISE_LEVELS
     block_frames = sum(fold.observed.numel() for fold in folds)
     levels: dict[float, _Level] = {}
-    training, held_out = [], []
+    training = []
+    held_out = []
     with bar("Learning what the factors miss", len(NOISE_LEVELS), "step") as progress:
         residual_variance, innovation_variance = _unexplained(folds)
         fitter = _Levels(folds, residual_variance, generator)
@@ -177,7 +180,8 @@ def fit_least_error(folds: list[Fold], generator: torch.Generator) -> LeastError
             for part in tracked:
                 cut = len(part.y) - max(1, round(_HELD_OUT * len(part.y)))
                 training += [part.examples(slice(0, cut, stride))] * (1 if noise == high else 2)
-                held_out.append(part.examples(slice(len(part.y) - 1 - (len(part.y) - 1 - cut) // 2, None, stride + 1)))
+                furthest = (cut + len(part.y)) // 2  # the later half of what is held out
+                held_out.append(part.examples(slice(furthest, None, stride + 1)))
             progress.update()
     ordered = [levels[noise] for noise in NOISE_LEVELS]
     regression = Regression(

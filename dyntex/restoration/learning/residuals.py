@@ -54,7 +54,9 @@ def _run(part: Tracked, length: int, learned: LeastError, texture: Texture, stea
     frames = slice(start, start + length)
     fold_offset = from_blocks(fold.mean, rows)[0] - texture.mean_cells
     reader = cues.CueReader(texture.mean_cells)
-    estimates, latents, seen = [], [], []
+    estimates = []
+    latents = []
+    seen = []
     for k in range(max(0, start - _WARM_UP), frames.stop):
         one = slice(k, k + 1)
         corrected = part.planes(part.linear[:, one]) + UNIT * CORRECTOR(learned.corrector, part.corrector_input(one))
@@ -67,7 +69,7 @@ def _run(part: Tracked, length: int, learned: LeastError, texture: Texture, stea
     mixing[:, fold.first_frame + start :].diagonal().add_(1)
     return Run(
         seen=cues.Cues(*(torch.stack(planes) for planes in zip(*seen[-length:], strict=True))),
-        unexplained=[Unexplained(planes[-1], part.noise) for planes in part.history[frames]],
+        unexplained=[Unexplained(blocks, part.noise) for *_, blocks in part.history[frames]],
         cell_error=from_blocks(fold.truth[:, frames], rows) - torch.stack(estimates[-length:]),
         mixing=mixing,
     )
@@ -128,7 +130,10 @@ def fit_bank(
     ]
     weights = train_network(ENVELOPE, examples, _gamma_deviance, _STEPS, generator, "Learning the strength of detail")
     fade_frames = _fade_frames(residuals)
-    texels, guides, livelinesses, kept = [], [], [], []
+    texels = []
+    guides = []
+    livelinesses = []
+    kept = []
     for run, residual in zip(runs, residuals, strict=True):
         calm = cues.Calm(fade_frames, cues.SLOW_FOR_ENVELOPE)
         raw = cues.log_variance(weights, run.seen.activity, run.seen.departure, usual)

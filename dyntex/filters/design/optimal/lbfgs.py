@@ -25,8 +25,10 @@ class _Objective:
         self.Y = torch.empty_like(problem.Z)
 
     def __call__(self, G: Tensor) -> float:
-        A, Z = self.problem.A, self.problem.Z
-        V, Y = self.V, self.Y
+        A = self.problem.A
+        Z = self.problem.Z
+        V = self.V
+        Y = self.Y
         diagonal(torch.bmm(G, G.mT, out=Y)).add_(_FLOOR)
         spent = float(diagonal(Y).sum())
         self.problem.accumulate(Y)  # Lambda, until Y takes its place step by step

@@ -116,7 +116,8 @@ class _Point(NamedTuple):
 
 def newton(problem: DualProblem) -> Iterator[Iterate]:
     """Iterates along the central path, until round-off stops progress."""
-    A, Z = problem.A, problem.Z
+    A = problem.A
+    Z = problem.Z
     I = eye_like(A)
     ahead = A.roll(-1, 0)  # A_0 = 0 ends the chain
     M = I - A @ A.mT

@@ -22,7 +22,8 @@ from ..sensor import Sensors
 from . import lbfgs, newton
 from .dual import DualProblem, Iterate
 
-_SMALL_TOLERANCE, _LARGE_TOLERANCE = 1e-5, 4e-3
+_SMALL_TOLERANCE = 1e-5
+_LARGE_TOLERANCE = 4e-3
 _FAILED_GAP = 0.008
 _SECOND_TRY = 200  # the fewest `max_iterations` that allow one
 
