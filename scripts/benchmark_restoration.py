@@ -21,7 +21,7 @@ from dyntex.video.clip import Clip
 from harness import FFMPEG, finish, medians, report, seconds
 
 GAP = range(35, 65)
-LINK_KILOBITS = 25
+KILOBITS_PER_FRAME = 1
 
 
 @dataclass(frozen=True)
@@ -100,24 +100,35 @@ def light(case: Case) -> None:
     report("  most that a step or ramp of light costs after 20 frames, dB", max(costs), at_most=1)
 
 
+def x265(case: Case, kilobits: float, file: Path) -> None:
+    """With all its delay, which a live link could not give it."""
+    size = f"{case.model.width}x{case.model.height}"
+    source = ["-f", "rawvideo", "-pix_fmt", "rgb24", "-s", size, "-r", str(case.model.fps), "-i", "-"]
+    codec = ["-c:v", "libx265", "-b:v", f"{max(kilobits, 1):.0f}k", "-pix_fmt", "yuv420p"]
+    quiet = ["-x265-params", "log-level=error:info=0"]
+    subprocess.run([*FFMPEG, *source, *codec, *quiet, file], input=case.truth.numpy().tobytes(), check=True)
+
+
 def against_x265(case: Case) -> None:
-    folder, (count, height, width, _) = case.folder, case.truth.shape
-    duration = count / float(case.model.fps)
+    folder = case.folder
+    duration = len(case.truth) / float(case.model.fps)
     low = folder / "low.mkv"
-    dyntex.degrade(case.path, case.model, low, frames=case.frames, noise=2, bitrate=LINK_KILOBITS)
+    dyntex.degrade(
+        case.path, case.model, low, frames=case.frames, noise=2, bitrate=KILOBITS_PER_FRAME * float(case.model.fps)
+    )
     rate = 8 * low.stat().st_size / 1000 / duration
     videos = {}
     for name, options in (("kalman", {"filter": "kalman"}), ("default", {})):
         dyntex.restore(low, case.model, folder / f"{name}.mp4", crf=1, **options)
         videos[f"dyntex {name}"] = folder / f"{name}.mp4", rate
-    source = ["-f", "rawvideo", "-pix_fmt", "rgb24", "-s", f"{width}x{height}", "-r", str(case.model.fps), "-i", "-"]
     for times in (1, 3):
         file = folder / f"x265-{times}.mkv"
-        for turn in (1, 2):  # with all its delay and two passes, which a live link could not give it
-            codec = ["-c:v", "libx265", "-b:v", f"{times * rate:.0f}k", "-pix_fmt", "yuv420p"]
-            codec += ["-x265-params", f"log-level=error:pass={turn}:stats=x265.log"]
-            subprocess.run([*FFMPEG, *source, *codec, file], input=case.truth.numpy().tobytes(), cwd=folder, check=True)
-        videos[f"x265 at {times}x"] = file, 8 * file.stat().st_size / 1000 / duration
+        asked = times * rate
+        for _ in range(3):  # on so few frames, x265 misses the rate that it is asked for
+            x265(case, asked, file)
+            reached = 8 * file.stat().st_size / 1000 / duration
+            asked *= times * rate / reached
+        videos[f"x265 at {times}x"] = file, reached
     for name, (file, kilobits) in videos.items():
         scores = Scores()
         for frame, true in zip(read(file, case.model), case.truth, strict=True):
