@@ -108,7 +108,7 @@ def _shifts_throughout(before: np.ndarray, after: np.ndarray, shift: np.ndarray)
     moved = misfit(np.roll(before, shift, (0, 1)))
     shifted = np.count_nonzero(moved < _CLEARLY * still)
     stayed = np.count_nonzero(still < _CLEARLY * moved)
-    return bool(shifted >= _REGIONS**2 / 4 and shifted > 4 * stayed)
+    return bool(shifted >= _REGIONS**2 / 4 and shifted > 6 * stayed)
 
 
 def _repeats(sketch: np.ndarray, steps: np.ndarray) -> np.ndarray:

@@ -118,7 +118,7 @@ def test_a_blank_line_in_one_column_is_a_missing_value_and_names_stay_text(here)
         ("1,2\n3\n", "2 cells in line 1 but 1 in line 2"),
         ("a,b\n1,2\n3,x\n", "line 3: 'x' is not a number"),
         ("1,oops\n3,4\n", "line 1: 'oops' is not a number"),
-        ("year,a,b\n1871,1,2\n", "3 columns .* observes 2"),
+        ("year,a,b\n1871,1,2\n", "3 columns, but the system observes 2"),
         ("1,234\t2\n", "decimals or thousands"),
         ("1,5;2.5\n", "one decimal mark"),
         ("1,inf\n", "not finite"),

@@ -71,12 +71,15 @@ def test_surf_is_restored_at_full_size_and_gets_its_detail_back(clips):
 
 
 @pytest.mark.parametrize(("frames", "side"), [("0:200", 512), ("0:60", 128)])
-def test_surfs_waves_are_no_motion_of_the_camera_but_a_pan_over_them_is(frames, side, clips):
+def test_surfs_waves_are_no_motion_of_the_camera_but_a_pan_over_its_picture_is(frames, side, clips):
     pixels = np.concatenate(list(Clip(clips / "texture" / "surf.mp4", frames).batches((side, side))))
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         dyntex.TextureModel.fit(pixels, factors=2, detail=False)
     if side == 512:
-        tilting = np.stack([frame[min(8 * max(0, k - 30), 120) :][:384, :384] for k, frame in enumerate(pixels[:60])])
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            dyntex.TextureModel.fit(pixels[:60, 120:504, :384], factors=2, detail=False)  # waves, and no horizon
+        tilting = np.stack([pixels[0, min(8 * max(0, k - 30), 120) :][:384, :384] for k in range(60)])
         with pytest.warns(dyntex.DyntexWarning, match="camera moves in frames [23]"):
             dyntex.TextureModel.fit(tilting, factors=2, detail=False)
