@@ -21,7 +21,6 @@ def dynamax_run(system: dyntex.LinearSystem, y: torch.Tensor) -> Run:
     A, Q, C, R, P0, data = (
         jnp.asarray(a.cpu().numpy()) for a in (system.A, system.Q, system.C, system.R, system.P0, y)
     )
-    A = jnp.roll(A, -1, 0) if A.ndim == 3 else A  # dynamax dates A by the step that it leaves
     R = R if len(R) > len(P0) else jnp.diag(R)
     gappy = bool(y.isnan().any())
 

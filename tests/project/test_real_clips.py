@@ -81,5 +81,8 @@ def test_surfs_waves_are_no_motion_of_the_camera_but_a_pan_over_its_picture_is(f
             warnings.simplefilter("error")
             dyntex.TextureModel.fit(pixels[:60, 120:504, :384], factors=2, detail=False)  # waves, and no horizon
         tilting = np.stack([pixels[0, min(8 * max(0, k - 30), 120) :][:384, :384] for k in range(60)])
-        with pytest.warns(dyntex.DyntexWarning, match="camera moves in frames [23]"):
+        with (
+            pytest.warns(dyntex.DyntexWarning, match="nearly duplicate"),
+            pytest.warns(dyntex.DyntexWarning, match="camera moves in frames [23]"),
+        ):
             dyntex.TextureModel.fit(tilting, factors=2, detail=False)
