@@ -23,6 +23,8 @@ from . import cgroups
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_CPU = torch.device("cpu")
+
 
 class _Limits(threading.local):
     callers_threads: int | None = None  # torch's setting outside the outermost `limited`
@@ -111,9 +113,9 @@ def workers() -> Iterator[ThreadPoolExecutor]:
             pool.shutdown(cancel_futures=True)
 
 
-def in_parallel(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """`work` on each item, by `workers`."""
-    if len(items) < 2 or cores() < 2:
+def in_parallel(work: Callable[[Item], Result], items: Sequence[Item], device: torch.device = _CPU) -> list[Result]:
+    """`work` on each item, by `workers`. Work for a GPU is only queued there, so it stays on the calling thread."""
+    if len(items) < 2 or cores() < 2 or device.type != "cpu":
         with limited(1), torch.no_grad():
             return [work(item) for item in items]
     with workers() as pool:

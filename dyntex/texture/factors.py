@@ -5,12 +5,13 @@ scaled by psi^-1/2. A sample of the values settles that basis; one pass over all
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from .._support.cores import cores, in_parallel, limited
 from .._support.devices import float64_device
 from .._support.tensors import has_values
 
@@ -19,6 +20,7 @@ SKLEARN_ITERATIONS = 5
 _ITERATIONS = 8
 _GRAM_FRAMES = 1024  # beyond this a Gram matrix costs more than block power steps, whose cost is linear
 _TILE = 2**21  # values converted to float at a time
+_CACHED_TILE = 2**19  # the same for one CPU thread, which keeps them in its cache
 
 
 @dataclass(frozen=True)
@@ -30,9 +32,21 @@ class Factors:
     explained_variance: float
 
 
-def _columns(values: Tensor) -> list[slice]:
-    width = max(256, _TILE // len(values))
+def _columns(values: Tensor, tile: int = _TILE) -> list[slice]:
+    width = max(256, tile // len(values))
     return [slice(start, start + width) for start in range(0, values.shape[1], width)]
+
+
+def in_tiles(work: Callable[[slice], object], values: Tensor) -> None:
+    """`work` on each run of the columns of `values`, with each core on runs of its own."""
+    tiles = _columns(values, _CACHED_TILE if values.device.type == "cpu" else _TILE)
+
+    def share(first: int) -> None:
+        for columns in tiles[first::threads]:
+            work(columns)
+
+    threads = min(cores(), len(tiles))
+    in_parallel(share, range(threads), values.device)
 
 
 def _scaled(sample: Tensor, columns: slice, scale: Tensor) -> Tensor:
@@ -52,7 +66,8 @@ def gram(sample: Tensor, psi: Tensor) -> Tensor:
 
 
 def leading(symmetric: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    values, vectors = torch.linalg.eigh(symmetric)
+    with limited(1):  # many short steps, each of which would wait for all threads
+        values, vectors = torch.linalg.eigh(symmetric)
     return values.flip(0)[:count], vectors.flip(1)[:, :count]
 
 
@@ -110,6 +125,15 @@ def whiten(latents: Tensor) -> tuple[Tensor, Tensor]:
     return Q * sign * math.sqrt(len(latents)), T * sign[:, None]
 
 
+def _accumulate(moments: Tensor, power: Tensor, rows: Tensor, batch: Tensor, origin: Tensor) -> None:
+    def add(columns: slice) -> None:
+        tile = batch[:, columns].float().sub_(origin[columns])
+        moments[:, columns].addmm_(rows, tile)
+        power[columns] += tile.square_().sum(0)
+
+    in_tiles(add, batch)
+
+
 def fit_loadings(batches: Iterable[Tensor], latents: Tensor, device: torch.device) -> Factors:
     """Regress every value on the latents, in one pass over batches (frames, values) of uint8."""
     count = len(latents)
@@ -121,11 +145,7 @@ def fit_loadings(batches: Iterable[Tensor], latents: Tensor, device: torch.devic
             origin = batch[0].float()  # near the mean, so that float32 sums of squares stay accurate
             moments = origin.new_zeros(len(design), len(origin))
             power = torch.zeros_like(origin)
-        rows = design[:, start : start + len(batch)].contiguous()
-        for columns in _columns(batch):
-            tile = batch[:, columns].float().sub_(origin[columns])
-            moments[:, columns].addmm_(rows, tile)
-            power[columns] += tile.square_().sum(0)
+        _accumulate(moments, power, design[:, start : start + len(batch)].contiguous(), batch, origin)
         start += len(batch)
     variance = (power / count - moments[0].square()).clamp_min(0)
     W = moments[1:]

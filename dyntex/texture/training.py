@@ -24,7 +24,8 @@ from .texture import Texture
 DEFAULT_FACTORS = 128
 DEFAULT_SIDE = 512
 _KEPT_BYTES = 500e6  # a clip this small is decoded once and kept
-_BATCH = 32
+_BATCH_BYTES = 100e6  # each batch costs a pass over all the loadings, so small frames come in larger batches
+_BATCH_FRAMES = (32, 128)
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,11 @@ class Report:
     log_likelihood: list[float]  # per value, for pixels in 0..1, at each iteration
 
 
+def _batch_frames(values: int) -> int:
+    fewest, most = _BATCH_FRAMES
+    return min(max(int(_BATCH_BYTES // values), fewest), most)
+
+
 class Footage:
     """The training frames, to be read several times."""
 
@@ -64,9 +70,10 @@ class Footage:
 
     def batches(self, label: str) -> Iterator[np.ndarray]:
         """uint8 (frames, height, width, 3), under a progress bar."""
+        width, height = self._size
         read = []
         with bar(label, len(self._clip.span)) as progress:
-            for batch in self._kept or self._clip.batches(self._size, _BATCH):
+            for batch in self._kept or self._clip.batches(self._size, _batch_frames(3 * width * height)):
                 if self._keep:
                     read.append(batch)
                 yield batch
@@ -119,7 +126,7 @@ def _supported(wanted: int, asked: int | None, most: int, reason: str) -> int:
 
 
 def _check_memory(count: int, values: int, factors: int, solver: str, device: torch.device) -> None:
-    fixed = 1.0e9 + values * (6.5 * factors + 8 * _BATCH + 600)
+    fixed = 1.0e9 + values * (6.5 * factors + 8 * _batch_frames(values) + 600)
     each_frame = SAMPLED_VALUES + values / CELL**2 + 100 * factors
     if solver == "sklearn":
         each_frame += 40 * values

@@ -182,4 +182,4 @@ def filter_in_lanes(space: StateSpace, batch: Batch, observed: np.ndarray, out: 
     def work(rows: slice) -> bool:
         return _filter(space, batch, observed, rows, out)
 
-    return all(in_parallel(work, parts) if out.device.type == "cpu" else map(work, parts))
+    return all(in_parallel(work, parts, out.device))

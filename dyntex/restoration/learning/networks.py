@@ -3,10 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 import torch
 from torch import Tensor, nn
 
+from ..._support.cores import workers
 from ..._support.progress import bar
 from ..network import GridNetwork, Weights
 from .muon import Muon
@@ -15,6 +18,8 @@ Loss = Callable[[Tensor, Tensor], Tensor]
 
 _PATCH = 16
 _BATCH = 8
+_CPU_SHARES = 2  # of a batch, one for each thread: fixed, so that the result does not depend on the cores
+_SHARED_WIDTH = 32  # a narrower network's step is too short to share
 _PLACES_PER_STEP = 150  # a small or short clip gets fewer steps
 _MATRIX_RATE = 1.5e-2
 _BIAS_RATE = 4e-3
@@ -65,7 +70,7 @@ def _as_weights(network: GridNetwork, parameters: nn.ParameterDict) -> dict[str,
     return weights
 
 
-def _batch(examples: list[Examples], generator: torch.Generator) -> tuple[Tensor, Tensor]:
+def _batch(examples: list[Examples], count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     def draw(count: int) -> int:
         return int(torch.randint(count, (), generator=generator))
 
@@ -74,7 +79,7 @@ def _batch(examples: list[Examples], generator: torch.Generator) -> tuple[Tensor
         return slice(start, start + _PATCH)
 
     patches = []
-    for _ in range(_BATCH):
+    for _ in range(count):
         some = examples[draw(len(examples))]
         frames, rows, columns, _ = some.inputs.shape
         frame = draw(frames)
@@ -88,7 +93,9 @@ def train_network(
 ) -> Weights:
     """Muon for the kernels: in this few steps it gains about twice what Adam does."""
     steps = min(steps, 20 + sum(some.inputs.shape[:3].numel() for some in examples) // _PLACES_PER_STEP)
-    parameters = _initial(network, generator, examples[0].inputs.device)
+    device = examples[0].inputs.device
+    shares = _CPU_SHARES if device.type == "cpu" and network.width >= _SHARED_WIDTH else 1
+    parameters = _initial(network, generator, device)
     matrices: list[Tensor] = [parameter for parameter in parameters.values() if parameter.ndim == 2]
     biases = [parameter for parameter in parameters.values() if parameter.ndim == 1]
     optimisers = [
@@ -99,12 +106,19 @@ def train_network(
     def rise_and_fall(step: int) -> float:
         return min(10 * (step + 1) / steps, 1.1 * (1 - step / steps))
 
+    @torch.enable_grad()
+    def gradients(share: tuple[Tensor, Tensor]) -> tuple[Tensor, ...]:
+        inputs, targets = share
+        value = loss(network(_as_weights(network, parameters), inputs), targets) / shares
+        return torch.autograd.grad(value, list(parameters.values()))
+
     schedules = [torch.optim.lr_scheduler.LambdaLR(optimiser, rise_and_fall) for optimiser in optimisers]
-    with torch.enable_grad(), bar(label, steps, "step") as progress:
+    with workers() as pool, bar(label, steps, "step") as progress:
         for _ in range(steps):
-            inputs, targets = _batch(examples, generator)
-            parameters.zero_grad()
-            loss(network(_as_weights(network, parameters), inputs), targets).backward()
+            batch = [_batch(examples, _BATCH // shares, generator) for _ in range(shares)]
+            found = pool.map(gradients, batch) if shares > 1 else map(gradients, batch)
+            for parameter, *parts in zip(parameters.values(), *found, strict=True):
+                parameter.grad = reduce(add, parts)
             for optimiser, schedule in zip(optimisers, schedules, strict=True):
                 optimiser.step()
                 schedule.step()

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._support.cores import cores, in_parallel
 from ..learned import LINEAR_FEATURES
 
 _RIDGE = 0.005
@@ -71,11 +72,17 @@ def pool(moments: Moments, rows: int, widths: Tensor) -> Moments:
     return moments.map(over_neighbours)
 
 
+def _inverses(matrices: Tensor) -> Tensor:
+    """LAPACK would share out each small matrix, which takes ten times as long on a busy machine."""
+    shares = in_parallel(torch.linalg.inv_ex, matrices.chunk(cores()), matrices.device)
+    return torch.cat([share.inverse for share in shares])
+
+
 def regress(pooled: Moments) -> Fit:
     XX = pooled.XX.clone()
     diagonal = XX.diagonal(dim1=1, dim2=2)
     diagonal += _RIDGE * diagonal.mean(1, keepdim=True) + 1e-3
-    inverse = torch.linalg.inv_ex(XX).inverse
+    inverse = _inverses(XX)
     to_latent = inverse @ pooled.XL
     to_truth = inverse @ pooled.XT
     # The trust is the regression of what X leaves of T on what it leaves of L.

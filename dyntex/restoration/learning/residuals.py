@@ -3,14 +3,17 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..._support.cores import limited
 from ...texture import resampling
 from ...texture.camera import CELL, CELLS_ACROSS, LUMA, luma
+from ...texture.factors import in_tiles
 from ...texture.texture import Texture
 from ..detail import bank as texel
 from ..detail import cues
@@ -44,7 +47,8 @@ class Run:
 
 def least_error_runs(learned: LeastError, texture: Texture, usual_flicker: Tensor) -> list[Run]:
     length = min(RUN_FRAMES, *(len(part.y) for part in learned.quietest))
-    return [_run(part, length, learned, texture, Steadier(usual_flicker)) for part in learned.quietest]
+    with limited(1):  # frame by frame, in small operations
+        return [_run(part, length, learned, texture, Steadier(usual_flicker)) for part in learned.quietest]
 
 
 def _run(part: Tracked, length: int, learned: LeastError, texture: Texture, steadier: Steadier) -> Run:
@@ -80,11 +84,15 @@ def _mixed_luma(batches: Iterable[np.ndarray], mixing: Tensor, texture: Texture)
     weights = torch.tensor(LUMA).to(mixing.device)
     mean = texture.mean.flatten(0, 1) @ weights
     total = mixing.new_zeros(len(mixing), len(mean))
+
+    def add(frames: Tensor, rows: Tensor, pixels: slice) -> None:
+        lumas = frames[:, pixels].float() @ weights
+        total[:, pixels].addmm_(rows, lumas.sub_(mean[pixels]))
+
     start = 0
     for batch in batches:
-        frames = torch.from_numpy(batch).to(mixing.device).flatten(1, 2)
-        lumas = torch.stack([frame.float() @ weights for frame in frames]).sub_(mean)
-        total.addmm_(mixing[:, start : start + len(batch)], lumas)
+        frames = torch.from_numpy(batch).to(mixing.device).flatten(1, 2)  # (frames, pixels, 3)
+        in_tiles(partial(add, frames, mixing[:, start : start + len(batch)].contiguous()), frames)
         start += len(batch)
     return total.unflatten(1, texture.shape)
 
