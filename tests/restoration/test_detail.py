@@ -80,7 +80,7 @@ def test_detail_goes_on_through_a_gap(rippled_model, y):
 def test_an_object_that_crossed_in_training_only_is_not_invented(levels, rippled, y, truth):
     crossed = rippled[:240].copy()
     stripes = np.where(np.arange(20) // 3 % 2, *levels)[:, None, None]
-    for first in (10, 105, 200):  # in the middle of a fold, where the bank is taken from
+    for first in (10, 105, 200):  # inside the runs that the bank keeps
         for k in range(27):
             crossed[first + k, 4:24, 4 * k : 4 * k + 20] = stripes  # over the still part
             crossed[first + k, 70:90, 4 * k : 4 * k + 20] = stripes
@@ -92,7 +92,8 @@ def test_an_object_that_crossed_in_training_only_is_not_invented(levels, rippled
     with_object = truth.copy()
     with_object[:, 64:80, 64:80] = stripes[:16]
     least = worst_patch(live(model, y, realism=0))  # the mean frame holds a faint streak of it
-    assert worst_patch(live(model, y, realism=1)) < min(1.5 * least, 0.5 * worst_patch(with_object))
+    for seed in range(3):
+        assert worst_patch(live(model, y, realism=1, seed=seed)) < min(1.5 * least, 0.5 * worst_patch(with_object))
 
 
 def test_noise_does_not_flicker_on_a_slow_scene():

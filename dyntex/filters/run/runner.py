@@ -1,5 +1,6 @@
 """Applying a plan to a group of sequences. No loop over steps waits for the device."""
 
+import math
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -25,6 +26,7 @@ from .patterns import Group, is_clean
 _WINDOW_BYTES = 2**26  # of gains, designed ahead of the run
 _WORTH_THREADS = 2**18  # values of output
 _SHARD_VALUES = 2**12  # the least state for a thread
+_SHARD_ROWS = 1024  # the most for a thread at a time, so that a block's inputs stay in its cache
 _PROJECTED_ROWS = 2048
 
 
@@ -150,9 +152,10 @@ class _Ahead:
 def _run_on_threads(
     pool: Executor, windows: _Ahead, batch: Batch, layout: Layout, seed: int, perceptual: bool, out: Tensor
 ) -> None:
-    """A whole clean batch, in one shard for each thread."""
+    """A whole clean batch, in the same number of shards for each thread."""
     count = len(out)
-    shards = max(1, min(cores(), count * layout.n // _SHARD_VALUES))
+    threads = max(1, min(cores(), count * layout.n // _SHARD_VALUES))
+    shards = threads * math.ceil(count / threads / _SHARD_ROWS)
     bounds = [count * shard // shards for shard in range(shards + 1)]
     runners = [Runner(batch, slice(*ends), layout.n, seed, perceptual) for ends in pairwise(bounds)]
     for window in windows:

@@ -72,7 +72,8 @@ def split(found: Survey, psi: Tensor, factors: int) -> list[Fold]:
     count = len(found.cells)
     blocks = found.cells[0].size // BLOCK_VALUES
     longest = min(max(_BLOCK_FRAMES // blocks, 300), 1024) // _FOLDS
-    parts = [part[:longest] for part in np.array_split(np.arange(count), min(_FOLDS, count // 2))]
+    *earlier, last = np.array_split(np.arange(count), min(_FOLDS, count // 2))
+    parts = [*(part[:longest] for part in earlier), last[-longest:]]  # from the clip's first frame to its last
     used = np.concatenate(parts)
     products = gram(torch.from_numpy(found.sample[used]).to(device), psi)
     cells = torch.from_numpy(found.cells[used]).to(device)

@@ -26,7 +26,7 @@ from ..network import Weights
 from .least_error import LeastError, Tracked
 from .networks import Examples, train_network
 
-RUN_FRAMES = 40  # five runs of 512x512 take 72 MB
+RUN_FRAMES = 42  # five runs of 512x512 take 76 MB
 _WARM_UP = 8  # frames before a run, for the recursive stages
 _STEPS = 400
 _RARE = 4.0  # times the expected variance: above this, a residual is an event and no texture
@@ -37,7 +37,10 @@ _FADE_SHARE = 0.25  # of the residual's own change in a step, that a crossfade m
 
 @dataclass(frozen=True)
 class Run:
-    """Consecutive frames from the middle of a fold, where its model is furthest from what it has seen."""
+    """Consecutive frames of a fold, from where its model is furthest from what it has seen.
+
+    That is the middle, but for the last fold. Its end also shows the scene as it was most lately.
+    """
 
     seen: cues.Cues  # of the least-error pictures
     unexplained: list[Unexplained]
@@ -47,14 +50,18 @@ class Run:
 
 def least_error_runs(learned: LeastError, texture: Texture, usual_flicker: Tensor) -> list[Run]:
     length = min(RUN_FRAMES, *(len(part.y) for part in learned.quietest))
+    runs = []
     with limited(1):  # frame by frame, in small operations
-        return [_run(part, length, learned, texture, Steadier(usual_flicker)) for part in learned.quietest]
+        for part in learned.quietest:
+            spare = len(part.y) - length
+            start = spare if part is learned.quietest[-1] else spare // 2
+            runs.append(_run(part, start, length, learned, texture, Steadier(usual_flicker)))
+    return runs
 
 
-def _run(part: Tracked, length: int, learned: LeastError, texture: Texture, steadier: Steadier) -> Run:
+def _run(part: Tracked, start: int, length: int, learned: LeastError, texture: Texture, steadier: Steadier) -> Run:
     fold = part.fold
     rows = part.y.shape[1]
-    start = (len(part.y) - length) // 2
     frames = slice(start, start + length)
     fold_offset = from_blocks(fold.mean, rows)[0] - texture.mean_cells
     reader = cues.CueReader(texture.mean_cells)
@@ -132,10 +139,7 @@ def fit_bank(
         envelope=_median([residual.variance for residual in residuals]).log(),
         departure=_median([run.seen.departure for run in runs]),
     )
-    examples = [
-        Examples.of(cues.envelope_input(run.seen.activity, usual.envelope), residual.variance.log() - usual.envelope)
-        for run, residual in zip(runs, residuals, strict=True)
-    ]
+    examples = [_envelope_examples(run, residual, usual) for run, residual in zip(runs, residuals, strict=True)]
     weights = train_network(ENVELOPE, examples, _gamma_deviance, _STEPS, generator, "Learning the strength of detail")
     fade_frames = _fade_frames(residuals)
     texels = []
@@ -177,6 +181,12 @@ def _unseen_fading(run: Run, residual: _Residual, usual: cues.Usual) -> Tensor:
     allowed = (2 * _RARE * usual.envelope.exp() * cues.evidence(run.seen.departure, usual)).clamp_min(_OBJECT_LEVELS**2)
     excess = functional.max_pool2d(residual.variance / allowed, 3, stride=1, padding=1)
     return excess.clamp_min(1).reciprocal()
+
+
+def _envelope_examples(run: Run, residual: _Residual, usual: cues.Usual) -> Examples:
+    """Where an unseen object passes, the envelope is to stay as usual."""
+    rise = (residual.variance.log() - usual.envelope) * _unseen_fading(run, residual, usual)
+    return Examples.of(cues.envelope_input(run.seen.activity, usual.envelope), rise)
 
 
 def _liveliness(run: Run, envelope: Tensor) -> Tensor:
