@@ -22,6 +22,7 @@ from . import cgroups
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Other = TypeVar("Other")
 
 _CPU = torch.device("cpu")
 
@@ -97,15 +98,34 @@ def serial_blas() -> AbstractContextManager[None]:
     return _blas_limit.at_most(1)
 
 
+def _half() -> int:
+    return max(1, cores() // 2)
+
+
+def half_the_cores() -> AbstractContextManager[None]:
+    """For work that has other work beside it."""
+    return limited(_half())
+
+
+def _start_worker(threads: int) -> None:
+    torch.set_num_threads(threads)
+    torch.set_grad_enabled(False)
+
+
+def both(first: Callable[[], Result], second: Callable[[], Other], device: torch.device) -> tuple[Result, Other]:
+    """Two jobs at once, with half the cores each. `first` goes to a new thread, without gradients."""
+    if cores() < 2 or device.type != "cpu":
+        return first(), second()
+    with half_the_cores(), ThreadPoolExecutor(1, initializer=_start_worker, initargs=(_half(),)) as pool:
+        coming = pool.submit(first)
+        other = second()
+        return coming.result(), other
+
+
 @contextmanager
 def workers() -> Iterator[ThreadPoolExecutor]:
     """`cores()` threads, each with one thread of torch and of BLAS, and no gradients."""
-
-    def start() -> None:
-        torch.set_num_threads(1)
-        torch.set_grad_enabled(False)
-
-    pool = ThreadPoolExecutor(cores(), initializer=start)
+    pool = ThreadPoolExecutor(cores(), initializer=_start_worker, initargs=(1,))
     with limited(1):
         try:
             yield pool

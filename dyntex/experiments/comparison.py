@@ -9,8 +9,9 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from .._support.cores import half_the_cores
 from .._support.progress import bar
-from ..texture.render import BATCH, Renderer, beside_encoder
+from ..texture.render import BATCH, Renderer
 from ..texture.texture import Texture
 from ..video import colour, encode
 from ..video.panels import Panels, text_image
@@ -44,7 +45,7 @@ def write_videos(
         def writer(name: str, size: tuple[int, int]) -> encode.Write:
             return stack.enter_context(encode.video(folder / f"{name}.mp4", encode.Encoding(size, texture.fps)))
 
-        stack.enter_context(beside_encoder())
+        stack.enter_context(half_the_cores())  # the rest are for the encoders
         writers = [writer(name, texture.size) for name in latents]
         write_comparison = writer("comparison", panels.size)
         progress = stack.enter_context(bar(f"{metrics['experiment'].capitalize()}: rendering", len(observed)))

@@ -85,10 +85,10 @@ class Trial:
         has_dial = self.settings.filter == "natural"
         sampler = pipeline.new_sampler() if has_dial else None
         for captured, estimate in self._estimated(pipeline):
-            detail = None if sampler is None else sampler.sample(estimate.cells, estimate.unexplained)
-            turns = {0.0} if detail is None else {*_DIAL, pipeline.realism}
-            dial = {realism: pipeline.finish(estimate, detail, realism) for realism in sorted(turns)}
-            yield Compared(captured, dial[0.0], dial[pipeline.realism], {} if detail is None else dial)
+            layers = pipeline.layers(estimate, sampler)
+            turns = {0.0} if sampler is None else {*_DIAL, pipeline.realism}
+            dial = {realism: pipeline.finish(estimate, layers, realism) for realism in sorted(turns)}
+            yield Compared(captured, dial[0.0], dial[pipeline.realism], {} if sampler is None else dial)
 
 
 class _SimpleMethods:

@@ -1,11 +1,15 @@
 """The way of one frame through restoration: clean, estimate, paint, add detail, relight."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._support.cores import both, half_the_cores
 from .._support.errors import DyntexError, check_seed, real_number, whole_number
 from .._support.names import DEFAULT_CATCH_UP, DEFAULT_REALISM, LIVE_FILTERS, RESTORE_FILTERS
 from .._support.tensors import ArrayLike
@@ -59,13 +63,18 @@ def _realism(settings: Settings, learned: Learned) -> float:
 
 @dataclass(frozen=True)
 class Estimate:
-    """A frame before detail is added."""
+    """A frame before it has pixels or detail."""
 
-    planes: Tensor  # (3, height, width), in the model's light
+    picture: Picture
     cells: Tensor  # the same less the mean frame, at the resolution of cells
     unexplained: Unexplained | None  # None in a gap
     light: Light
     format: StreamFormat  # of the last observation
+
+
+class Layers(NamedTuple):
+    planes: Tensor  # (3, height, width), in the model's light
+    detail: Detail | None
 
 
 class Pipeline:
@@ -109,23 +118,34 @@ class Pipeline:
 
     def step(self, observation: ArrayLike | None) -> Tensor:
         """A uint8 frame (height, width, 3)."""
-        return self._with_detail(self._estimate(observation))
+        # A frame is hundreds of short operations. With detail, it is better shared out as the two jobs of `layers`.
+        with nullcontext() if self._sampler is None else half_the_cores():
+            return self._frame_of(self._estimate(observation))
 
     def run(self, observations: Iterable[ArrayLike | None]) -> Iterator[Tensor]:
-        return map(self._with_detail, self.estimates(observations))
+        if self._settings.filter in LIVE_FILTERS:
+            return map(self.step, observations)
+        return map(self._frame_of, self._over_a_horizon(observations))
 
     def estimates(self, observations: Iterable[ArrayLike | None]) -> Iterator[Estimate]:
         if self._settings.filter in LIVE_FILTERS:
             return map(self._estimate, observations)
         return self._over_a_horizon(observations)
 
-    def _with_detail(self, estimate: Estimate) -> Tensor:
-        detail = None if self._sampler is None else self._sampler.sample(estimate.cells, estimate.unexplained)
-        return self.finish(estimate, detail, self.realism)
+    def _frame_of(self, estimate: Estimate) -> Tensor:
+        return self.finish(estimate, self.layers(estimate, self._sampler), self.realism)
 
-    def finish(self, estimate: Estimate, detail: Detail | None, realism: float) -> Tensor:
+    def layers(self, estimate: Estimate, sampler: Sampler | None) -> Layers:
+        """Paint the picture, and meanwhile sample its detail."""
+        paint = partial(self._paint, estimate.picture)
+        if sampler is None:
+            return Layers(paint(), None)
+        sample = partial(sampler.sample, estimate.cells, estimate.unexplained)
+        return Layers(*both(paint, sample, self._texture.device))
+
+    def finish(self, estimate: Estimate, layers: Layers, realism: float) -> Tensor:
         """Add detail where it agrees with the observation, and give the frame the observed light."""
-        planes = estimate.planes
+        planes, detail = layers
         if detail is not None and realism:
             if self._agreement is None or self._agreement.format != estimate.format:
                 self._agreement = Agreement(self._texture, estimate.format)
@@ -158,7 +178,7 @@ class Pipeline:
             picture = self._estimator.step(cleaned)
         if self._filler is not None:
             picture = self._filler.step(picture, observed=cleaned is not None)
-        return self._painted(picture, self._cleaner.light)
+        return self._described(picture, self._cleaner.light)
 
     def _over_a_horizon(self, observations: Iterable[ArrayLike | None]) -> Iterator[Estimate]:
         blocks: list[Tensor | None] = []
@@ -174,9 +194,9 @@ class Pipeline:
         states = strict_states(settings.filter, self._texture, self._learned.regression, noise, settings.seed, blocks)
         for x, light in zip(states, lights, strict=True):
             picture = of_latents(self._texture, x)
-            yield self._painted(picture, light)
+            yield self._described(picture, light)
 
-    def _painted(self, picture: Picture, light: Light) -> Estimate:
+    def _described(self, picture: Picture, light: Light) -> Estimate:
         known = picture is self._estimator.picture
         cells = self._estimator.cells if known else moving_cells(self._texture, picture)
-        return Estimate(self._paint(picture), cells, self._estimator.unexplained, light, self._format)
+        return Estimate(picture, cells, self._estimator.unexplained, light, self._format)

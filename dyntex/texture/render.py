@@ -1,7 +1,6 @@
 """Latents to video. The colour conversion is linear, so it is folded into the loadings once."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._support.cores import cores, limited
+from .._support.cores import half_the_cores
 from .._support.progress import bar
 from .._support.tensors import suits_numpy
 from ..video import colour, encode
@@ -53,16 +52,9 @@ class Renderer:
         return torch.from_numpy(planes)
 
     def write(self, batches: Iterable[Tensor], total: int, path: Path, crf: int, label: str) -> None:
-        """Stream batches of latents into a video file."""
+        """Stream batches of latents into a video file. Half the cores are left to the encoder."""
         encoding = encode.Encoding(self._texture.size, self._texture.fps, crf)
-        with beside_encoder(), encode.video(path, encoding) as write, bar(label, total) as progress:
+        with half_the_cores(), encode.video(path, encoding) as write, bar(label, total) as progress:
             for some in batches:
                 write(self.frames(some).cpu().numpy())
                 progress.update(len(some))
-
-
-@contextmanager
-def beside_encoder() -> Iterator[None]:
-    """Leave half the cores to the encoder. Idle worker threads spin, and would take its time."""
-    with limited(max(1, cores() // 2)):
-        yield

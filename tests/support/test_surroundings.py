@@ -88,6 +88,17 @@ def test_thread_settings_are_honoured_and_left_as_they_were(threads):
         assert threadpool_info() == before and cores.cores() <= threads
 
 
+def test_training_and_restoration_agree_on_one_thread_and_on_two(scene, observed):
+    def restored(threads):
+        with changed(torch.get_num_threads, torch.set_num_threads, threads):
+            restorer = dyntex.Restorer(dyntex.TextureModel.fit(scene[:60], size="96x64", factors=4, device="cpu"))
+            frames = torch.stack([restorer.step(y) for y in observed[:5]]).float()
+            assert torch.get_num_threads() == threads
+        return frames
+
+    assert (restored(1) - restored(2)).abs().mean() < 0.5
+
+
 LIMITS = {
     "slurm": (
         "0::/slurm/job/step",

@@ -76,8 +76,7 @@ class Estimator:
         cells = self._local(cleaned.blocks, latent)
         x = self.x
         if self._steadier is not None:
-            cells, x = self._steadier.step(cells, x, cleaned.blocks, self._noise)
-            latent = latent_cells(self._texture, x)
+            cells, (x, latent) = self._steadier.step(cells, [x, latent], cleaned.blocks, self._noise)
         painted = self.fine_gain * latent  # below a cell, the picture has this much of the latents' detail
         enlarged = cells - painted
         if self._learned.link is not None and cleaned.format.is_rich:

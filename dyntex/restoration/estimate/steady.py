@@ -93,18 +93,19 @@ class Steadier:
         self._observed = TemporalFilter()
         self._excess = _Excess(usual_flicker)
         self._cells: Tensor | None = None
-        self._x: Tensor | None = None
+        self._latents: list[Tensor] = []
 
     def skip(self) -> None:
         self._observed.skip()
         self._excess.skip()
 
-    def step(self, cells: Tensor, x: Tensor, y: Tensor, noise: float) -> tuple[Tensor, Tensor]:
-        """The estimate's cells and its latents, which give the detail below a cell, both steadied."""
+    def step(self, cells: Tensor, latents: list[Tensor], y: Tensor, noise: float) -> tuple[Tensor, list[Tensor]]:
+        """The estimate's cells, steadied place by place; and its latents, or linear images of them, as a whole."""
         excess = self._excess.push(observe_cells(cells[None])[0], y, noise)
         need = ((excess - _HARMLESS) / (_FULL_NEED - _HARMLESS)).clamp(0, 1)
         gain = 1 - need * (1 - self._observed.push(y[None], noise))
-        self._x = x if self._x is None else self._x.lerp(x, gain.mean())
+        pairs = zip(self._latents or latents, latents, strict=True)
+        self._latents = [last.lerp(new, gain.mean()) for last, new in pairs]
         gain = functional.interpolate(gain[None], cells.shape[1:], mode="bilinear")[0]
         self._cells = cells if self._cells is None else self._cells.lerp(cells, gain)
-        return self._cells, self._x
+        return self._cells, self._latents
