@@ -4,4 +4,6 @@ set -euo pipefail
 [ -z "${DYNTEX_CLIPS:-}" ] || DYNTEX_CLIPS=$(cd "$DYNTEX_CLIPS" && pwd)
 cd "$(dirname "$0")/.."
 bash scripts/setup.sh test
-exec .venv/bin/python -m pytest "$@"
+# Two processes share the machine, so idle threads must sleep. `-n 0` runs in one.
+export OMP_WAIT_POLICY=${OMP_WAIT_POLICY:-PASSIVE} OPENBLAS_THREAD_TIMEOUT=${OPENBLAS_THREAD_TIMEOUT:-16}
+exec .venv/bin/python -m pytest -n 2 --dist loadfile "$@"
