@@ -40,12 +40,12 @@ def _columns(values: Tensor, tile: int = _TILE) -> list[slice]:
 def in_tiles(work: Callable[[slice], object], values: Tensor) -> None:
     """`work` on each run of the columns of `values`, with each core on runs of its own."""
     tiles = _columns(values, _CACHED_TILE if values.device.type == "cpu" else _TILE)
+    threads = min(cores(), len(tiles))
 
     def share(first: int) -> None:
         for columns in tiles[first::threads]:
             work(columns)
 
-    threads = min(cores(), len(tiles))
     in_parallel(share, range(threads), values.device)
 
 

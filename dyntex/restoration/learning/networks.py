@@ -70,7 +70,7 @@ def _as_weights(network: GridNetwork, parameters: nn.ParameterDict) -> dict[str,
     return weights
 
 
-def _batch(examples: list[Examples], count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+def _batch(examples: list[Examples], size: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     def draw(count: int) -> int:
         return int(torch.randint(count, (), generator=generator))
 
@@ -79,7 +79,7 @@ def _batch(examples: list[Examples], count: int, generator: torch.Generator) -> 
         return slice(start, start + _PATCH)
 
     patches = []
-    for _ in range(count):
+    for _ in range(size):
         some = examples[draw(len(examples))]
         frames, rows, columns, _ = some.inputs.shape
         frame = draw(frames)

@@ -139,21 +139,25 @@ def fit_bank(
         envelope=_median([residual.variance for residual in residuals]).log(),
         departure=_median([run.seen.departure for run in runs]),
     )
-    examples = [_envelope_examples(run, residual, usual) for run, residual in zip(runs, residuals, strict=True)]
+    fadings = [_unseen_fading(run, residual, usual) for run, residual in zip(runs, residuals, strict=True)]
+    examples = [
+        _envelope_examples(run, residual, fading, usual)
+        for run, residual, fading in zip(runs, residuals, fadings, strict=True)
+    ]
     weights = train_network(ENVELOPE, examples, _gamma_deviance, _STEPS, generator, "Learning the strength of detail")
     fade_frames = _fade_frames(residuals)
     texels = []
     guides = []
     livelinesses = []
     kept = []
-    for run, residual in zip(runs, residuals, strict=True):
+    for run, residual, fading in zip(runs, residuals, fadings, strict=True):
         calm = cues.Calm(fade_frames, cues.SLOW_FOR_ENVELOPE)
         raw = cues.log_variance(weights, run.seen.activity, run.seen.departure, usual)
         envelope = torch.cat([calm.push(one) for one in raw.split(1)])
         livelinesses.append(_liveliness(run, envelope))
         # An event that its picture did not foretell is scaled down to a texture's strength, and marked in its guide.
         scale = torch.maximum(envelope, (residual.variance / _RARE).log())
-        gain = (-scale / 2).exp() * _unseen_fading(run, residual, usual)
+        gain = (-scale / 2).exp() * fading
         kept.append((residual.variance * gain.square() * envelope.exp()).mean() / residual.variance.mean())
         scaled = residual.luma.mul_(functional.interpolate(gain, residual.luma.shape[2:], mode="bilinear"))
         texels.append(texel.pack(scaled, residual.chroma * cues.doubled(gain)))
@@ -183,9 +187,9 @@ def _unseen_fading(run: Run, residual: _Residual, usual: cues.Usual) -> Tensor:
     return excess.clamp_min(1).reciprocal()
 
 
-def _envelope_examples(run: Run, residual: _Residual, usual: cues.Usual) -> Examples:
+def _envelope_examples(run: Run, residual: _Residual, fading: Tensor, usual: cues.Usual) -> Examples:
     """Where an unseen object passes, the envelope is to stay as usual."""
-    rise = (residual.variance.log() - usual.envelope) * _unseen_fading(run, residual, usual)
+    rise = (residual.variance.log() - usual.envelope) * fading
     return Examples.of(cues.envelope_input(run.seen.activity, usual.envelope), rise)
 
 
