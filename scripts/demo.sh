@@ -1,6 +1,4 @@
 #!/usr/bin/env bash
 # Install if need be, and run the demo. Arguments go to `dyntex demo`.
-set -euo pipefail
-here=$(dirname "$0")
-bash "$here/setup.sh"
-exec "$here/../.venv/bin/dyntex" demo "$@"
+source "$(dirname "$0")/setup.sh" ""
+exec "$bin/dyntex" demo "$@"

@@ -1,9 +1,8 @@
 #!/usr/bin/env bash
 # Install if need be, and run the tests. Arguments go to pytest.
-set -euo pipefail
+source "$(dirname "$0")/setup.sh" test
 [ -z "${DYNTEX_CLIPS:-}" ] || DYNTEX_CLIPS=$(cd "$DYNTEX_CLIPS" && pwd)
-cd "$(dirname "$0")/.."
-bash scripts/setup.sh test
+cd "$root"
 # Two processes share the machine, so idle threads must sleep. `-n 0` runs in one.
 export OMP_WAIT_POLICY=${OMP_WAIT_POLICY:-PASSIVE} OPENBLAS_THREAD_TIMEOUT=${OPENBLAS_THREAD_TIMEOUT:-16}
-exec .venv/bin/python -m pytest -n 2 --dist loadfile "$@"
+exec "$bin/python" -m pytest -n 2 --dist loadfile "$@"

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import settings
 
 import dyntex
+import standin  # noqa: F401 - before any use of autograd
 from footage import block_luma, noisy, ripples, waves, write_video
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)

@@ -11,6 +11,7 @@ Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
 _DEVICE_TYPES = ("cpu", "cuda", "mps")
+_REPEATABLE_CUDNN = {"deterministic": True, "benchmark": False}
 
 
 def _float32_switches() -> list[Any]:
@@ -21,7 +22,7 @@ def _float32_switches() -> list[Any]:
 
 @contextmanager
 def own_settings() -> Iterator[None]:
-    """float32 and the CPU by default, no autocast, and full precision. Only what differs is touched."""
+    """float32 and the CPU by default, no autocast, full precision, repeatable kernels. Only what differs is touched."""
     with ExitStack() as stack:
         if (dtype := torch.get_default_dtype()) != torch.float32:
             stack.callback(torch.set_default_dtype, dtype)
@@ -35,6 +36,10 @@ def own_settings() -> Iterator[None]:
             if (precision := switch.fp32_precision) not in ("ieee", "none"):
                 stack.callback(setattr, switch, "fp32_precision", precision)
                 switch.fp32_precision = "ieee"
+        for name, wanted in _REPEATABLE_CUDNN.items():
+            if getattr(torch.backends.cudnn, name) != wanted:
+                stack.callback(setattr, torch.backends.cudnn, name, not wanted)
+                setattr(torch.backends.cudnn, name, wanted)
         yield
 
 

@@ -94,14 +94,9 @@ def checksum(array: np.ndarray) -> int:
     return zlib.crc32(np.ascontiguousarray(array).data)
 
 
-def has_values(tensor: Tensor) -> bool:
-    """False for meta and fake tensors, which have a shape and a device only."""
-    return not tensor.is_meta if type(tensor) is Tensor else tensor.untyped_storage().device.type != "meta"
-
-
 def surely(condition: Tensor) -> bool:
-    """Whether `condition` is known to hold everywhere. This waits for the device."""
-    return has_values(condition) and bool(condition.all())
+    """Whether `condition` holds everywhere. This waits for the device."""
+    return bool(condition.all())
 
 
 def refuse_where(bad: Tensor, name: str, values: Tensor, rule: str) -> None:
@@ -117,5 +112,5 @@ def wants_gradients(*tensors: Tensor | None) -> bool:
 
 def suits_numpy(*tensors: Tensor | None) -> bool:
     """Plain CPU tensors are multiplied by numpy, whose BLAS is up to twice as fast as torch's there."""
-    plain = all(tensor is None or (tensor.device.type == "cpu" and has_values(tensor)) for tensor in tensors)
+    plain = all(tensor is None or tensor.device.type == "cpu" for tensor in tensors)
     return plain and not wants_gradients(*tensors)

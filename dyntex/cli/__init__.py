@@ -13,7 +13,7 @@ import click
 from .._support.errors import DyntexError, DyntexWarning
 from .._support.signals import stopping_signals
 from .commands import dyntex
-from .messages import one_line, tell
+from .messages import one_line, tell, unexpected
 
 
 class _Stopped(BaseException):
@@ -26,6 +26,11 @@ def _stop(number: int, frame: FrameType | None) -> NoReturn:
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
     tell(f"warning: {one_line(message)}")
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    from_torch = isinstance(error, RuntimeError) and any(s in str(error) for s in ("out of memory", "allocate memory"))
+    return from_torch or isinstance(error, MemoryError)
 
 
 def run(arguments: Sequence[str] | None = None) -> int:
@@ -52,10 +57,13 @@ def run(arguments: Sequence[str] | None = None) -> int:
         message = str(error)
     except OSError as error:
         message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
-    except (MemoryError, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and not any(s in str(error) for s in ("out of memory", "allocate memory")):
+    except Exception as error:
+        if _is_out_of_memory(error):
+            message = "out of memory; use a smaller size, batch or chunk"
+        elif os.environ.get("DYNTEX_TRACEBACK"):
             raise
-        message = "out of memory; use a smaller size, batch or chunk"
+        else:
+            message = unexpected(error)
     tell(f"error: {one_line(message)}")
     return status
 

@@ -1,7 +1,9 @@
 """What the commands print. Results go to standard output, and everything else to standard error."""
 
 import contextlib
+import platform
 import sys
+from importlib import metadata
 from typing import Any
 
 from tqdm import tqdm
@@ -17,6 +19,19 @@ def one_line(text: object) -> str:
 def tell(line: str) -> None:
     with contextlib.suppress(OSError):  # after a hang-up there is nobody to tell
         tqdm.write(line, file=sys.stderr)  # leaves a progress bar whole
+
+
+def versions() -> str:
+    found = [f"Python {platform.python_version()} on {platform.system()} {platform.machine()}"]
+    for package in ("dyntex-pkf", "torch", "av", "numpy", "scipy"):
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            found.append(f"{package} {metadata.version(package)}")
+    return ", ".join(found)
+
+
+def unexpected(error: Exception) -> str:
+    cause = " ".join(str(error).split())[:300]
+    return f"unexpected {type(error).__name__}: {cause} ({versions()}); set DYNTEX_TRACEBACK=1 to see the traceback"
 
 
 def _table(rows: list[list[str]]) -> str:

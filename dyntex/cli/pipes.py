@@ -18,7 +18,11 @@ def _binary(stream: TextIO) -> IO[bytes]:
 
 
 def source(argument: str) -> str | IO[bytes]:
-    return _binary(sys.stdin) if argument == "-" else argument
+    """Unbuffered: Python aborts if it ends while a thread still waits in a buffered read."""
+    if argument != "-":
+        return argument
+    buffered = _binary(sys.stdin)
+    return getattr(buffered, "raw", buffered)
 
 
 def sink(argument: str) -> str | IO[bytes]:

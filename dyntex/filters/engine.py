@@ -11,7 +11,7 @@ from torch import Tensor
 from .._support.cores import cores, limited
 from .._support.devices import free_bytes
 from .._support.errors import DyntexError
-from .._support.tensors import ArrayLike, has_values, surely, wants_gradients
+from .._support.tensors import ArrayLike, surely, wants_gradients
 from .design.plan import Designer, Plan, Stretch, each_step
 from .design.recipes import Recipe
 from .design.riccati import start_spread, warn_of_lost_digits
@@ -201,7 +201,7 @@ class Engine:
                 if runner.apply_projecting_first(plan, sensors, batch, seed, perceptual, out):
                     return out
             clean = patterns.is_clean(batch.y)
-            plain = has_values(out) and not wants_gradients(*batch.tensors(), *self.space.arrays.values())
+            plain = not wants_gradients(*batch.tensors(), *self.space.arrays.values())
             if (
                 plain
                 and self._suits_lanes(count, steps, clean)

@@ -8,7 +8,7 @@ import torch
 from scipy.linalg import lapack
 from torch import Tensor
 
-from .._support.tensors import has_values, suits_numpy, surely
+from .._support.tensors import suits_numpy, surely
 
 LARGE = 32  # from this side on, arithmetic costs more than the call that asks for it
 
@@ -142,7 +142,7 @@ class Convergence:
         self._stalled = 0
 
     def reached(self, old: Tensor, new: Tensor) -> bool:
-        if not has_values(new) or new.requires_grad:  # a value can settle before its derivative does
+        if new.requires_grad:  # a value can settle before its derivative does
             return False
         if surely((diagonal(new) - diagonal(old)).abs().max() > 1e-10 * diagonal(new).abs().max()):
             return False  # the usual answer, for a fraction of the work

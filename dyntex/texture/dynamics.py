@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from .._support.tensors import has_values
 from ..filters.linalg import eye_like, spectral_radius, symmetric
 from ..filters.system.linear_system import LinearSystem
 
@@ -24,7 +23,7 @@ def fit_dynamics(latents: Tensor, joined: Tensor | None = None) -> Tensor:
     A = U @ (2 * (future @ U).T @ (past @ V) / (a[:, None] + b).clamp_min(1e-9 * len(past))) @ V.T
     left, gains, right = torch.linalg.svd(A)
     A = (left * gains.clamp_max(1)) @ right
-    return A * (_LARGEST_RADIUS / max(spectral_radius(A), _LARGEST_RADIUS)) if has_values(A) else A
+    return A * (_LARGEST_RADIUS / max(spectral_radius(A), _LARGEST_RADIUS))
 
 
 def driving_covariance(A: Tensor) -> Tensor:

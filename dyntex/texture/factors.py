@@ -13,7 +13,6 @@ from torch import Tensor
 
 from .._support.cores import cores, in_parallel, limited
 from .._support.devices import float64_device
-from .._support.tensors import has_values
 
 NOISE_FLOOR = 1 / 12  # the variance of rounding to whole grey levels
 SKLEARN_ITERATIONS = 5
@@ -106,14 +105,12 @@ def fit_basis(sample: Tensor, factors: int, seed: int) -> tuple[Tensor, Tensor, 
         rows = (basis[:, :factors] * ((1 - 1 / signal) / count).sqrt()).T.float().to(sample.device)
         ones = torch.ones_like(psi)
         explained = torch.cat([(rows @ _scaled(sample, c, ones)).square().sum(0) for c in _columns(sample)])
-        if has_values(sample):
-            deviance = float((psi.log() + variance / psi).sum()) + float((signal.log() + 1 - signal).sum())
-            trace.append(math.log(255) - (deviance / values + math.log(2 * math.pi)) / 2)
+        deviance = float((psi.log() + variance / psi).sum()) + float((signal.log() + 1 - signal).sum())
+        trace.append(math.log(255) - (deviance / values + math.log(2 * math.pi)) / 2)
         psi = (variance - explained).clamp_min(NOISE_FLOOR)
         if len(trace) > 1 and trace[-1] - trace[-2] < 1e-3:
             break
-    if has_values(sample):
-        factors = max(1, int(((signal > 1) & (energy[:factors] > 1e-7 * energy[0])).sum()))
+    factors = max(1, int(((signal > 1) & (energy[:factors] > 1e-7 * energy[0])).sum()))
     return whiten(basis[:, :factors])[0], psi, trace
 
 
@@ -163,7 +160,7 @@ def _unexplained(variance: Tensor, W: Tensor) -> Tensor:
 
 def _factors(mean: Tensor, W: Tensor, variance: Tensor, latents: Tensor) -> Factors:
     share = torch.stack([row.square().sum() for row in W]).sum() / variance.sum()
-    return Factors(mean, W, _unexplained(variance, W), latents, min(1, float(share)) if has_values(W) else 0)
+    return Factors(mean, W, _unexplained(variance, W), latents, min(1, float(share)))
 
 
 def fit_sklearn(frames: Tensor, factors: int, seed: int) -> tuple[Factors, list[float]]:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from fractions import Fraction
 from pathlib import Path
+from typing import Any
 
 import av
 from av.container import InputContainer
@@ -20,6 +21,20 @@ FILE_FORMATS = (
 _DEFAULT_BONUS = 5_000_000  # pixels; what ffmpeg adds to a stream that is marked as the default
 
 
+# Before version 19, PyAV refuses a file whose metadata is not UTF-8 unless it is told otherwise.
+_LENIENT: dict[str, Any] = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
+
+
+def open_input(source: Any, format: str | None, options: dict[str, str]) -> InputContainer:
+    """`source` is a name, or anything with `read`."""
+    return av.open(source, "r", format, container_options=options, **_LENIENT)
+
+
+def as_fraction(ratio: Any) -> Fraction | None:
+    """A rate, a time base or an aspect in any form that PyAV gives; None where it is unknown."""
+    return Fraction(ratio.numerator, ratio.denominator) if ratio and ratio.denominator else None
+
+
 def local(path: Path) -> str:
     """A name that cannot be taken for an option or a protocol."""
     return f"file:{path.absolute()}"
@@ -29,7 +44,7 @@ def local(path: Path) -> str:
 def open_file(path: Path) -> Iterator[InputContainer]:
     options = {"protocol_whitelist": "file", "format_whitelist": FILE_FORMATS}
     try:
-        container = av.open(local(path), container_options=options, metadata_errors="replace")
+        container = open_input(local(path), None, options)
     except PermissionError as error:
         raise DyntexError(f"{path} cannot be read") from error
     except av.FFmpegError as error:
@@ -47,7 +62,8 @@ def video_stream(container: InputContainer, name: object) -> VideoStream:
     def merit(stream: VideoStream) -> int:
         if stream.codec_context is None:
             return -1
-        return stream.width * stream.height + _DEFAULT_BONUS * (Disposition.default in stream.disposition)
+        pixels = stream.codec_context.width * stream.codec_context.height
+        return pixels + _DEFAULT_BONUS * (Disposition.default in stream.disposition)
 
     streams = [stream for stream in container.streams.video if Disposition.attached_pic not in stream.disposition]
     if not streams:
@@ -64,4 +80,8 @@ def tags_of(container: InputContainer) -> dict[str, str]:
 
 def stated_rate(stream: VideoStream) -> Fraction | None:
     """The frame rate that the headers give, which may be wrong."""
-    return stream.guessed_rate or stream.average_rate or None
+    return as_fraction(stream.guessed_rate) or as_fraction(stream.average_rate)
+
+
+def pixel_aspect(stream: VideoStream) -> Fraction:
+    return as_fraction(stream.sample_aspect_ratio) or Fraction(1)

@@ -1,7 +1,6 @@
 """Decoding a video file: each stored frame once, upright, with square pixels."""
 
 from collections.abc import Iterator
-from fractions import Fraction
 from itertools import islice
 
 import av
@@ -9,7 +8,7 @@ from av.video.frame import VideoFrame
 from av.video.stream import VideoStream
 
 from .._support.errors import DyntexError, warn
-from .container import open_file, video_stream
+from .container import open_file, pixel_aspect, video_stream
 from .convert import Converter, Frame
 from .probe import VideoInfo
 
@@ -19,7 +18,7 @@ class Decoder:
 
     def __init__(self, stream: VideoStream, size: tuple[int, int] | None, deep: bool) -> None:
         self._stream = stream
-        self._converter = Converter(size, stream.sample_aspect_ratio or Fraction(1), deep)
+        self._converter = Converter(size, pixel_aspect(stream), deep)
         self._started = False
         self.damaged = False
 
@@ -55,7 +54,7 @@ def decode(info: VideoInfo, size: tuple[int, int] | None, stop: int | None, deep
         )
     with open_file(info.path) as container:
         stream = video_stream(container, info.path)
-        stream.thread_type = "AUTO"
+        stream.codec_context.thread_type = "AUTO"
         decoder = Decoder(stream, size, deep)
 
         def frames() -> Iterator[Frame]:

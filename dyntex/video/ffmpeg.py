@@ -5,11 +5,13 @@ like success. If this process is killed, ffmpeg loses its pipe and ends too.
 """
 
 import contextlib
+import errno
 import re
 import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator
-from typing import IO
+from typing import IO, Any
 
 import imageio_ffmpeg
 import numpy as np
@@ -17,6 +19,23 @@ import numpy as np
 from .._support.errors import DyntexError
 
 _FINISHING_SECONDS = 30
+
+
+@contextlib.contextmanager
+def _broken_pipe_anywhere() -> Iterator[None]:
+    """Windows reports a pipe whose reader has gone as an invalid argument."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno == errno.EINVAL:
+            raise BrokenPipeError from error
+        raise
+
+
+def _out_of_the_terminals_reach() -> dict[str, Any]:
+    if sys.platform == "win32":
+        return {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+    return {"start_new_session": True}
 
 
 class Process:
@@ -28,10 +47,12 @@ class Process:
         self._popen = popen
         self._log = log
 
+    @_broken_pipe_anywhere()
     def write(self, data: np.ndarray) -> None:
         self._input.write(np.ascontiguousarray(data).data.cast("B"))
         self._input.flush()
 
+    @_broken_pipe_anywhere()
     def end_input(self) -> None:
         self._input.close()
 
@@ -56,9 +77,8 @@ def run(arguments: list[str], outlives: bool) -> Iterator[Process]:
     with tempfile.TemporaryFile() as log:
         try:
             command = [imageio_ffmpeg.get_ffmpeg_exe(), "-nostdin", "-nostats", "-loglevel", "error", *arguments]
-            popen = subprocess.Popen(
-                command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=log, start_new_session=outlives
-            )
+            apart = _out_of_the_terminals_reach() if outlives else {}
+            popen = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=log, **apart)
         except (OSError, RuntimeError) as error:
             raise DyntexError(f"cannot start ffmpeg: {error}") from error
         process = Process(popen, log)

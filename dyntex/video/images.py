@@ -3,9 +3,8 @@
 import re
 from pathlib import Path
 
-import imageio.v3 as iio
 import numpy as np
-import torch
+from PIL import Image, ImageOps
 
 from .._support.errors import DyntexError
 
@@ -28,9 +27,10 @@ def list_images(folder: Path) -> list[Path]:
 def read_image(path: Path) -> np.ndarray:
     """(height, width, 3) uint8 RGB, upright, without alpha."""
     try:
-        with open(path, "rb") as file, iio.imopen(file, "r", plugin="pillow") as image:
-            deep = image.metadata(index=0)["mode"][0] in "IF"  # Pillow would clip these to 8 bits, not scale
-            pixels = image.read(index=0, rotate=True, mode=None if deep else "RGB")  # type: ignore[call-arg]
+        with Image.open(path) as image:
+            deep = image.mode[0] in "IF"  # Pillow would clip these to 8 bits, not scale
+            upright = ImageOps.exif_transpose(image)
+            pixels = np.array(upright if deep else upright.convert("RGBA").convert("RGB"))
     except Exception as error:  # image decoders raise many kinds
         raise DyntexError(f"{path} is not a readable image") from error
     if deep:
@@ -49,7 +49,4 @@ def crop_and_scale(image: np.ndarray, size: tuple[int, int]) -> np.ndarray:
     image = image[top : top + kept_rows, left : left + kept_columns]
     if image.shape[:2] == (height, width):
         return image
-    from torchvision.transforms.v2 import InterpolationMode, functional  # takes seconds to import
-
-    planes = torch.from_numpy(image.copy()).permute(2, 0, 1)
-    return functional.resize(planes, [height, width], InterpolationMode.BICUBIC).permute(1, 2, 0).numpy()
+    return np.array(Image.fromarray(image).resize(size, Image.Resampling.BICUBIC))

@@ -15,7 +15,7 @@ import numpy as np
 from av.audio.frame import AudioFrame
 
 from .._support.errors import DyntexError, warn
-from .container import stated_rate, tags_of, video_stream
+from .container import as_fraction, open_input, stated_rate, tags_of, video_stream
 from .convert import Frame
 from .decode import Decoder
 from .timestamps import FASTEST, fit_clock
@@ -123,7 +123,7 @@ class ContainerReader:
     def __init__(self, intake: Intake, format: str, size: tuple[int, int] | None, deep: bool) -> None:
         try:
             options = _HASTE | ({} if format == "mpegts" else {"probesize": "32"})
-            self._container = av.open(intake, "r", format, container_options=options, metadata_errors="replace")
+            self._container = open_input(intake, format, options)
         except av.FFmpegError as error:
             raise DyntexError(f"the input is not a {format} stream, or ended before its first frame") from error
         self._intake = intake
@@ -135,7 +135,8 @@ class ContainerReader:
         self.on_audio: Callable[[AudioFrame], None] | None = None
         self.tags = tags_of(self._container)
         self._packets: Iterator[av.Packet] = self._container.demux(self._video, *self._audio)
-        rates = (self._video.average_rate, self._video.codec_context.framerate, stated_rate(self._video))
+        stated = (self._video.average_rate, self._video.codec_context.framerate, stated_rate(self._video))
+        rates = map(as_fraction, stated)
         self.fps = next((rate for rate in rates if rate and rate <= FASTEST), None) or self._measured_rate()
 
     def _measured_rate(self) -> Fraction | None:
@@ -146,7 +147,7 @@ class ContainerReader:
             for packet in self._packets:
                 ahead.append(packet)
                 time = packet.pts if packet.dts is None else packet.dts
-                if packet.stream is self._video and time is not None and packet.time_base is not None:
+                if packet.stream is self._video and time is not None and packet.time_base:
                     seconds.append(float(time * packet.time_base))
                 if len(seconds) == _FRAMES_FOR_A_RATE:
                     break

@@ -12,7 +12,7 @@ from av.video.stream import VideoStream
 
 from .._support.errors import DyntexError
 from .._support.files import PathLike, check_input
-from .container import open_file, stated_rate, tags_of, video_stream
+from .container import open_file, pixel_aspect, stated_rate, tags_of, video_stream
 from .convert import is_sideways
 from .packets import list_packets
 from .timestamps import is_even, mean_rate
@@ -65,7 +65,7 @@ def probe(name: PathLike) -> VideoInfo:
         frame = _first_frame(container, stream)
         if frame is None:
             raise DyntexError(f"{path} is cut off or damaged: not one frame can be decoded")
-        aspect = stream.sample_aspect_ratio or Fraction(1)
+        aspect = pixel_aspect(stream)
         nominal_fps = stated_rate(stream) or Fraction(25)
         has_audio = any(audio.codec_context is not None for audio in container.streams.audio)
         tags = tags_of(container)

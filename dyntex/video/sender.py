@@ -44,16 +44,16 @@ def _add_stream(container: OutputContainer, sending: Sending) -> VideoStream:
     container.metadata.update(sending.tags)
     if sending.kilobits_per_second is None:
         stream = container.add_stream("ffv1", sending.fps)
-        stream.pix_fmt = "gbrp16le" if sending.colour else "gray16le"
+        stream.codec_context.pix_fmt = "gbrp16le" if sending.colour else "gray16le"
     else:
         total = 1000 * sending.kilobits_per_second
         bits = round(max(total - _BLOCK_BITS * sending.fps, total / 2, 1000))
         limits = {"b": str(bits), "maxrate": str(bits), "bufsize": str(bits)}
         stream = container.add_stream("libx264", sending.fps, {"tune": "psnr,zerolatency", "preset": "slow", **limits})
-        stream.pix_fmt = "yuv444p" if sending.colour else "gray"  # both allow odd sides
+        stream.codec_context.pix_fmt = "yuv444p" if sending.colour else "gray"  # both allow odd sides
         stream.codec_context.gop_size = max(1, round(_KEY_SECONDS * sending.fps))
         stream.codec_context.colorspace = _BT601
-    stream.width, stream.height = sending.size
+    stream.codec_context.width, stream.codec_context.height = sending.size
     stream.codec_context.color_range = ColorRange.JPEG
     stream.codec_context.thread_count = 1
     return stream
@@ -61,7 +61,9 @@ def _add_stream(container: OutputContainer, sending: Sending) -> VideoStream:
 
 def _encoded(stream: VideoStream, levels: np.ndarray, tick: int) -> list[av.Packet]:
     if stream.codec_context.name == "ffv1":
-        frame = VideoFrame.from_ndarray(np.rint(257 * levels).clip(0, 65535).astype("<u2"), stream.format.name)
+        frame = VideoFrame.from_ndarray(
+            np.rint(257 * levels).clip(0, 65535).astype("<u2"), stream.codec_context.pix_fmt
+        )
     else:
         frame = VideoFrame.from_ndarray(
             np.rint(levels).clip(0, 255).astype(np.uint8), "rgb24" if levels.ndim == 3 else "gray"

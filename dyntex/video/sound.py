@@ -77,9 +77,11 @@ class LiveSound:
         self._soundtrack = soundtrack
         self._fps = fps
         self._container = av.open(_Sink(write), "w", "nut", buffer_size=2**20)
-        self._video = self._container.add_stream("rawvideo", fps, pix_fmt="yuv420p")
-        self._video.width, self._video.height = even(size)
-        self._audio = self._container.add_stream("pcm_s16le", _RATE, layout="stereo")
+        self._video = self._container.add_stream("rawvideo", fps)
+        self._video.codec_context.pix_fmt = "yuv420p"
+        self._video.codec_context.width, self._video.codec_context.height = even(size)
+        self._audio = self._container.add_stream("pcm_s16le", _RATE)
+        self._audio.codec_context.layout = "stereo"
         self._waiting: deque[float | None] = deque()  # the stream's time at each frame whose sound is yet to write
         self._frames = 0
         self._written = 0  # samples

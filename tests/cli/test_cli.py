@@ -185,3 +185,13 @@ def test_restore_answers_each_frame_on_a_pipe_before_the_next_arrives(here, scen
             assert process.stdout.read(96 * 64 * 3) == restorer.step(y).numpy().tobytes()
         process.stdin.close()
     assert process.returncode == 0
+
+
+def test_an_unexpected_error_is_one_line_with_the_versions(here, capsys, monkeypatch):
+    monkeypatch.setattr(dyntex.TextureModel, "load", lambda path: [][0])
+    assert run(["info", "model"]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert all(word in line for word in ("IndexError", f"numpy {np.__version__}", "av ", "DYNTEX_TRACEBACK=1"))
+    monkeypatch.setenv("DYNTEX_TRACEBACK", "1")
+    with pytest.raises(IndexError):
+        run(["info", "model"])

@@ -1,122 +1,167 @@
-"""Placement is proven with fake CUDA tensors, which have no values and refuse to mix devices."""
+"""Every job on the stand-in device, beside the CPU. That shows placement and values, and nothing of speed."""
 
-import contextlib
+import io
+import sys
 
 import numpy as np
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
+import check_device
 import dyntex
+import standin
 from dyntex._support import devices
 from dyntex._support.devices import float64_device, pick_device
-from dyntex._support.names import FILTERS
+from dyntex._support.names import FILTERS, RESTORE_FILTERS
+from dyntex._support.settings import own_settings
 from dyntex.filters.named import make_filter
-from dyntex.filters.run import runner
-from dyntex.model.texture_model import open_scene
-from dyntex.restoration.learning.folds import split
-from dyntex.texture import factors
-from dyntex.texture.dynamics import fit_dynamics
-from dyntex.texture.render import Renderer
-from dyntex.texture.survey import survey
+from footage import live, noisy, read_video, rms, shrunk, write_video
 from oracles import assert_close, holes, random_arrays, random_system
 
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+on_both = pytest.mark.parametrize("device", ["cuda", "mps"], indirect=True)
 
 
 @pytest.fixture
-def fake():
-    with FakeTensorMode(allow_non_fake_inputs=True):
-        yield
+def device(request, monkeypatch):
+    """The stand-in, which `pick_device` now takes too. Like CUDA, unless the parameter is "mps"."""
+    like_mps = getattr(request, "param", "cuda") == "mps"
+    monkeypatch.setattr(standin, "state", standin.State(has_float64=not like_mps))
+    monkeypatch.setattr(devices, "_WITHOUT_FLOAT64", ("standin",) * like_mps)
+    for name in dyntex.__all__:
+        getattr(dyntex, name)
+    for name, module in list(sys.modules.items()):
+        if name.startswith("dyntex.") and hasattr(module, "pick_device"):
+            monkeypatch.setattr(module, "pick_device", lambda name: torch.device("cpu" if name == "auto" else name))
+    return standin.DEVICE
 
 
+def traffic(work):
+    """(waits, uploads)."""
+    standin.state.waits = standin.state.uploads = 0
+    work()
+    return standin.state.waits, standin.state.uploads
+
+
+def numbers(result):
+    if isinstance(result, dict):
+        result = list(result.values())
+    if isinstance(result, list):
+        return [number for part in result for number in numbers(part)]
+    return [result] if isinstance(result, float | int) else []
+
+
+@pytest.mark.parametrize("device", ["mps"], indirect=True)
+def test_the_stand_in_refuses_and_counts(device):
+    x = torch.ones(3).to(device)
+    for misuse in (x.numpy, x.double, lambda: x + torch.ones(3), lambda: torch.ones(3)[x.long()]):
+        with pytest.raises((RuntimeError, TypeError)):
+            misuse()
+    assert traffic(lambda: (x.cpu().to(device), float(x.sum()))) == (2, 1)
+
+
+@on_both
 @pytest.mark.parametrize("name", FILTERS)
 @pytest.mark.parametrize("m", [2, 50])
-def test_design_and_run_stay_on_the_device(name, m, fake):
-    arrays = {key: torch.empty(value.shape, device="cuda") for key, value in random_arrays(0, m=m, means=True).items()}
-    chosen = make_filter(name, dyntex.LinearSystem(**arrays), 3, np.array([True, False, True]))
-    y = torch.empty(2, 3, m, device="cuda")
-    results = [chosen.run(y), chosen.expected_mse, chosen.stream().step(y[:, 0])]
-    if name == "kalman":
-        results += [chosen.smooth(y), chosen.log_likelihood(y), chosen.covariances()]
-    assert {result.device.type for result in results} == {"cuda"}
-    assert results[0].shape == (2, 3, 3)
+def test_filters(name, m, device):
+    system = dyntex.LinearSystem(**random_arrays(0, m=m, means=True), control=np.ones((3, 1)))
+    u = np.arange(4.0)
+    y = system.sample(4, 2, inputs=u)[1].numpy()
+    y[0, 2] = y[1, 1, 0] = np.nan
 
-
-@pytest.fixture
-def like_mps(monkeypatch):
-    """Fake tensors cannot be indexed on MPS, so CUDA stands in for it."""
-    monkeypatch.setattr(devices, "_WITHOUT_FLOAT64", ("cuda",))
-
-
-class NoFloat64(TorchDispatchMode):
-    def __torch_dispatch__(self, operation, types, arguments=(), options=None):
-        result = operation(*arguments, **(options or {}))
-        assert not (isinstance(result, torch.Tensor) and result.is_cuda and result.dtype == torch.float64), operation
-        return result
-
-
-@pytest.mark.parametrize("name", FILTERS)
-def test_nothing_is_float64_on_a_device_without_it(name, fake, like_mps):
-    arrays = random_arrays(0, m=5, means=True) | {"control": np.ones((3, 1))}
-    with NoFloat64():
-        system = dyntex.LinearSystem(**{key: torch.empty(value.shape, device="cuda") for key, value in arrays.items()})
-        chosen = make_filter(name, system, 3, np.array([True, False, True]))
-        u = torch.empty(3, 1, device="cuda")
-        y = system.sample(3, 2, inputs=u)[1]
-        results = [y, chosen.run(y, inputs=u), chosen.stream().step(y[:, 0])]
+    def results(system):
+        chosen = make_filter(name, system, 4)
+        found = [chosen.run(y, inputs=u), chosen.stream().step(y[:, 0]), system.sample(4, 2, inputs=u)[1]]
         if name == "kalman":
-            results += [chosen.smooth(y, inputs=u), chosen.log_likelihood(y, inputs=u), chosen.smoothed_covariances(y)]
-    assert {(result.device.type, result.dtype) for result in results} == {("cuda", torch.float32)}
+            found += [chosen.smooth(y, inputs=u), chosen.log_likelihood(y, inputs=u), chosen.smoothed_covariances(y)]
+        assert {result.device for result in found} == {system.device}
+        return [result.cpu().double() for result in (*found, chosen.expected_mse)]
+
+    for found, expected in zip(results(system.to(device)), results(system), strict=True):
+        assert_close(found, expected, 1e-8 if standin.state.has_float64 else 1e-4)
 
 
-@pytest.mark.parametrize("float64", [True, False])
-def test_fitting_and_decoding_stay_on_the_device(float64, model, scene, request):
-    device = "cuda"
-    if not float64:
-        request.getfixturevalue("like_mps")
-    found = survey([scene[:12, :32, :32].copy()], 12, (32, 32), 0)
-    with FakeTensorMode(allow_non_fake_inputs=True), contextlib.nullcontext() if float64 else NoFloat64():
-        frames = torch.empty(12, found.sample.shape[1], dtype=torch.uint8, device=device)
-        latents, psi, _ = factors.fit_basis(frames, 3, 0)
-        fitted = factors.fit_loadings([frames], latents, frames.device)
-        assert fit_dynamics(latents).device.type == float64_device(frames.device).type
-        fold = split(found, psi, 3)[0]
-        moved = model.to(device)
-        x = torch.empty(2, moved.factors, device=device)
-        results = [fitted.loadings, fold.track(fold.observed, fold.C[:, 0]), moved.encode(moved.decode(x))]
-        results += [Renderer(open_scene(moved).texture).frames(x)]
-    assert {result.device.type for result in results} == {device}
+def test_many_small_filters_with_gaps_of_their_own(device):
+    system = random_system(0, means=True)
+    y = holes(system.sample(20, 300)[1].numpy(), 0)
+    assert_close(dyntex.KalmanFilter(system.to(device)).run(y).cpu(), dyntex.KalmanFilter(system).run(y))
 
 
 @pytest.mark.parametrize("name", FILTERS)
-def test_the_run_loop_never_reads_a_value_back(name, monkeypatch):
-    class Reads(TorchDispatchMode):
-        count = 0
-
-        def __torch_dispatch__(self, operation, types, arguments=(), options=None):
-            self.count += any(word in str(operation) for word in ("_local_scalar_dense", "nonzero", "is_nonzero"))
-            return operation(*arguments, **(options or {}))
-
-    monkeypatch.setattr(runner, "suits_numpy", lambda *tensors: False)
-    counts = []
-    for steps in (4, 40):
-        chosen = make_filter(name, random_system(0, m=50), steps, np.arange(steps) != 2)
-        y = chosen.system.sample(steps, 2)[1]
-        with Reads() as reads:
-            chosen.run(y)
-        counts.append(reads.count)
-    assert counts == [1, 1]  # the one look for NaN, before the loop
+def test_a_designed_run_waits_once_and_uploads_its_data_alone(name, device):
+    for steps in (4, 12):
+        system = random_system(0, m=50)
+        chosen = make_filter(name, system.to(device), steps, np.arange(steps) != 2)
+        y = system.sample(steps, 2)[1]
+        assert traffic(lambda: chosen.run(y)) == (1, 1)  # noqa: B023
 
 
-@pytest.mark.parametrize("m", [2, 50])
-def test_the_torch_path_equals_the_numpy_path(m, monkeypatch):
-    pkf = dyntex.PerceptualKalmanFilter(random_system(0, m=m, means=True), 150)
-    y = pkf.system.sample(150, 20)[1]
-    expected = pkf.run(y)
-    monkeypatch.setattr(runner, "suits_numpy", lambda *tensors: False)
-    assert_close(pkf.run(y), expected)
+@on_both
+def test_training(device, scene, observed):
+    frames = scene[:40, :32, :48].copy()
+    found, expected = (dyntex.TextureModel.fit(frames, size="full", factors=4, device=d) for d in (device, "cpu"))
+    assert found.device == device
+    assert rms(found.decode(found.encode(frames)).cpu() - expected.decode(expected.encode(frames))) < 0.01
+    y = observed[:6, :2, :3]
+    assert rms(live(found.to("cpu"), y, realism=0) - live(expected, y, realism=0)) < 0.5
+
+
+@on_both
+@pytest.mark.parametrize(
+    ("name", "scale"), [*((name, 16) for name in RESTORE_FILTERS), ("natural", 4), ("natural", 1)][:-1]
+)
+def test_restoration(name, scale, device, model, scene, tmp_path):
+    levels = noisy(shrunk(scene[300:310], scale)).round().astype(np.uint8)
+    low = write_video(tmp_path / "low.mkv", levels[..., 1].copy() if scale == 16 else levels)
+
+    def restored(where):
+        dyntex.restore(low, model, out := io.BytesIO(), filter=name, missing="5:7", device=where)
+        return np.frombuffer(out.getvalue(), np.uint8).astype(float)
+
+    assert rms(restored(device) - restored("cpu")) < 0.2
+
+
+@pytest.mark.parametrize("name", ["kalman", "natural"])
+def test_a_frames_waits_and_uploads_are_bounded(name, device, model, observed):
+    restorer = dyntex.Restorer(model.to(device), name, noise=2)
+    for y in observed[:30]:
+        restorer.step(y)
+    waits, uploads = traffic(lambda: [restorer.step(y).cpu() for y in observed[30:46]])
+    assert waits <= 5 * 16 and uploads <= 9 * 16
+
+
+@on_both
+def test_evaluate_and_synthesize(device, model, clip, tmp_path):
+    def results(where, name):
+        dyntex.synthesize(model, tmp_path / name, steps=5, loop=True, crf=1, device=where)
+        options = {"frames": "300:306", "missing": "3:4", "video": tmp_path / f"e-{name}"}
+        return numbers(dyntex.evaluate(clip, model, device=where, **options)), read_video(tmp_path / name, 96, 64)
+
+    (scores, frames), (expected_scores, expected_frames) = results(device, "a.mp4"), results("cpu", "b.mp4")
+    assert scores == pytest.approx(expected_scores, abs=0.02) and rms(frames - expected_frames) < 0.5
+
+
+@pytest.mark.parametrize(("device", "name"), [("cuda", "prediction"), ("mps", "oscillator")], indirect=["device"])
+def test_experiments(name, device, model, tmp_path):
+    def results(where, folder):
+        options = {"filters": "pkf", "batch": 4, "device": where}
+        if name == "oscillator":
+            return numbers(dyntex.system_experiment(name, tmp_path / folder, **options))
+        return numbers(dyntex.video_experiment(name, model, tmp_path / folder, **options))
+
+    assert results(device, "a") == pytest.approx(results("cpu", "b"), rel=1e-3, abs=1e-3)
+
+
+def test_the_report_for_a_gpu(device, capsys):
+    assert check_device.report(device, check_device.QUICK._replace(side=32, frames=36, factors=4))
+    assert capsys.readouterr().out.count("| yes |") == 7
+
+
+def test_cudnn_is_repeatable_inside_a_job_and_left_as_it_was(monkeypatch):
+    cudnn = torch.backends.cudnn
+    monkeypatch.setattr(cudnn, "benchmark", True)
+    with own_settings():
+        assert cudnn.deterministic and not cudnn.benchmark
+    assert cudnn.benchmark and not cudnn.deterministic
 
 
 @pytest.mark.parametrize(("gpus", "mps", "expected"), [(2, True, "cuda:1"), (0, True, "mps"), (0, False, "cpu")])
@@ -136,24 +181,3 @@ def test_the_callers_current_gpu_is_used(monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
     monkeypatch.setattr(torch.cuda, "current_device", lambda: 3)
     assert [str(pick_device(name)) for name in ("auto", "cuda", "cuda:1")] == ["cuda:3", "cuda:3", "cuda:1"]
-
-
-@needs_cuda
-@pytest.mark.parametrize("name", FILTERS)
-@pytest.mark.parametrize("m", [2, 50])
-def test_cuda_filters_equal_the_cpus(name, m):
-    system = random_system(0, m=m, means=True)
-    y = holes(system.sample(10, 12)[1].numpy(), 0)
-    on_gpu = make_filter(name, system.to("cuda"), 10).run(y, seed=1)
-    assert on_gpu.is_cuda
-    assert_close(on_gpu.cpu(), make_filter(name, system, 10).run(y, seed=1), 1e-3 if "optimal" in name else 1e-8)
-
-
-@needs_cuda
-def test_cuda_training_and_restoration_equal_the_cpus(model, clip):
-    trained = dyntex.TextureModel.fit(clip, size="96x64", factors=12, frames="0:300", device="cuda")
-    assert trained.info()["explained_variance"] == pytest.approx(model.info()["explained_variance"], abs=1e-3)
-    scores = [dyntex.evaluate(clip, model, missing="40:60", realism=0, device=device) for device in ("cpu", "cuda")]
-    for kind in ("observed", "missing"):
-        on_cpu, on_gpu = (score["methods"]["dyntex"][kind]["psnr"] for score in scores)
-        assert on_gpu == pytest.approx(on_cpu, abs=0.05)

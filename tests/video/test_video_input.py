@@ -220,3 +220,11 @@ def test_deep_rotated_and_broken_images(tmp_path):
     (tmp_path / "5.png").write_bytes(b"not a picture")
     with pytest.raises(dyntex.DyntexError, match=r"5\.png is not a readable image"):
         read(tmp_path)
+
+
+def test_metadata_that_is_not_utf8_does_no_harm(scene, tmp_path):
+    tags = ["-metadata", "comment=QQQQ", "-metadata:s:v", "title=QQQQ"]
+    path = write_video(tmp_path / "a.mkv", scene[:5], *tags, "-c:v", "ffv1", "-write_crc32", "0")
+    path.write_bytes(path.read_bytes().replace(b"QQQQ", b"caf\xe9"))
+    clip = Clip(path)
+    assert clip.comment.startswith("caf") and (next(clip.batches((96, 64))) == scene[:5]).all()

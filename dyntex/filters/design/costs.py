@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._support.errors import DyntexError
-from ..._support.tensors import ArrayLike, as_real, has_values, refuse_where, surely
+from ..._support.tensors import ArrayLike, as_real, refuse_where, surely
 from ..linalg import Convergence, eye_like, sandwich
 from ..system.state_space import StateSpace
 
@@ -35,7 +35,7 @@ def step_weights(weights: str | ArrayLike, steps: int) -> np.ndarray:
     refuse_where(~vector.isfinite() | (vector < 0), "weights", vector, "must be finite and at least 0")
     if surely(vector == 0):
         raise DyntexError("weights are all zero, which leaves nothing to minimise")
-    return vector.numpy().copy() if has_values(vector) else np.array(weights, dtype=float)
+    return vector.numpy().copy()
 
 
 class CostMatrices:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._support.errors import DyntexError
-from ..._support.tensors import has_values, surely
+from ..._support.tensors import surely
 from ..linalg import Convergence, diagonal, eye_like, factor, sandwich, spectral_radius, trace
 from ..system.state_space import StateSpace
 from .costs import CostMatrices, CostReader
@@ -130,15 +130,14 @@ class StationaryRecipe(Recipe):
             raise DyntexError(f"the stationary filter needs a constant system, but {sorted(space.time_varying)} vary")
         A = self.space.arrays["A"]
         self._B = eye_like(A)
-        if has_values(A):
-            if (radius := spectral_radius(A)) >= 1 - 1e-12:
-                raise DyntexError(
-                    f"the stationary filter needs a stable A, but A is unstable: its spectral radius is {radius:.8g}"
-                )
-            solutions = [
-                _solve(scipy.linalg.solve_discrete_lyapunov, one.T, self._B) for one in A.reshape(-1, *self._B.shape)
-            ]
-            self._B = torch.stack(solutions).view(A.shape)
+        if (radius := spectral_radius(A)) >= 1 - 1e-12:
+            raise DyntexError(
+                f"the stationary filter needs a stable A, but A is unstable: its spectral radius is {radius:.8g}"
+            )
+        solutions = [
+            _solve(scipy.linalg.solve_discrete_lyapunov, one.T, self._B) for one in A.reshape(-1, *self._B.shape)
+        ]
+        self._B = torch.stack(solutions).view(A.shape)
         self._roots = NoiseRoots(self.space)
 
     def coupler(self, seen: np.ndarray | None) -> Coupler:

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._support.tensors import has_values, surely
+from ..._support.tensors import surely
 from ..linalg import LARGE, diagonal, eye_like, product, symmetric
 from ..system.state_space import StateSpace
 
@@ -127,8 +127,6 @@ class Sensors:
 
 
 def _is_singular(R: Tensor, is_diagonal: bool) -> bool:
-    if not has_values(R):
-        return False
     if is_diagonal:
         return bool((R == 0).any())
     root, info = torch.linalg.cholesky_ex(R)

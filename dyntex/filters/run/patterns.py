@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._support.errors import DyntexError
-from ..._support.tensors import has_values, surely
+from ..._support.tensors import surely
 from .batch import Batch
 
 _CHUNK_VALUES = 2**22
@@ -50,8 +50,6 @@ def seen_elements(batch: Batch, observed: np.ndarray, rows: slice = slice(0, Non
     """Which entries (sequences, steps, m) count: not NaN, and in an `observed` step. Infinities are refused."""
     y = batch.y[rows]
     seen = np.broadcast_to(observed[:, None], y.shape)
-    if not has_values(y):
-        return seen
     values = y.detach().cpu().numpy() if y.device.type == "cpu" else None  # numpy tests several times as fast
     infinite = np.isinf(values) if values is not None else y.isinf().cpu().numpy()
     if infinite.any() and len(found := np.argwhere(infinite & seen)):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._support.errors import DyntexError
-from ..._support.tensors import has_values, refuse_where
+from ..._support.tensors import refuse_where
 from ..linalg import diagonal, symmetric
 from .state_space import ARRAYS
 
@@ -107,17 +107,16 @@ def with_full_shapes(
 
 
 def checked_covariance(name: str, matrix: Tensor) -> Tensor:
-    if has_values(matrix):
-        plain = matrix.detach()
-        scale = plain.abs().amax((-2, -1), keepdim=True)
-        refuse_where((plain - plain.mT).abs() > _ROUND_OFF * scale, name, plain, "must be symmetric")
-        negative = torch.diag_embed(diagonal(plain) < -1e-13 * scale[..., 0])
-        refuse_where(negative, name, plain, "must be a positive semidefinite covariance")
-        if torch.linalg.cholesky_ex(plain).info.any():
-            values = torch.linalg.eigvalsh(plain)
-            bad = values[values < -_ROUND_OFF * values[..., -1:]]
-            if len(bad):
-                raise DyntexError(
-                    f"{name} must be a positive semidefinite covariance, but has the eigenvalue {bad.min():g}"
-                )
+    plain = matrix.detach()
+    scale = plain.abs().amax((-2, -1), keepdim=True)
+    refuse_where((plain - plain.mT).abs() > _ROUND_OFF * scale, name, plain, "must be symmetric")
+    negative = torch.diag_embed(diagonal(plain) < -1e-13 * scale[..., 0])
+    refuse_where(negative, name, plain, "must be a positive semidefinite covariance")
+    if torch.linalg.cholesky_ex(plain).info.any():
+        values = torch.linalg.eigvalsh(plain)
+        bad = values[values < -_ROUND_OFF * values[..., -1:]]
+        if len(bad):
+            raise DyntexError(
+                f"{name} must be a positive semidefinite covariance, but has the eigenvalue {bad.min():g}"
+            )
     return symmetric(matrix)

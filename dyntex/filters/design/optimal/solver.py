@@ -1,6 +1,5 @@
 """The optimal causal filter with perfect perception, with a certificate of how close it is."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -11,7 +10,6 @@ from torch import Tensor
 
 from ...._support.errors import warn
 from ...._support.progress import bar
-from ...._support.tensors import has_values
 from ...linalg import sandwich, trace
 from ...system.state_space import StateSpace
 from ..coupling import Knowledge, couple_update
@@ -82,8 +80,6 @@ class OptimalRecipe(PkfRecipe):
         steps = [gains.kalman for gains in each_step(Designer(Sensors(self.space), no_coupling).plan(seen))]
         B = list(self.costs)
         L = [self.roots.at(k).L for k in range(len(steps))]
-        if not has_values(B[0]):
-            return Solution(0, torch.stack(L), math.nan, math.nan, 0)
         least = unaided = saved = B[0].new_zeros(())  # the Kalman cost; c less that; what the PKF saves on c
         for k, step in enumerate(steps):
             least = least + float(self.weights[k]) * trace(step.P)
