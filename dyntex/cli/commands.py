@@ -36,7 +36,7 @@ def demo(**arguments: Any) -> None:
 
 
 @dyntex.command()
-@click.argument("clip")
+@click.argument("clip", nargs=-1, required=True)
 @output("MODEL", "The .safetensors file to write.")
 @click.option(
     "--size",
@@ -48,10 +48,19 @@ def demo(**arguments: Any) -> None:
 @click.option("--solver", type=click.Choice(["fast", "sklearn"]), default="fast", help="sklearn is the slow reference.")
 @click.option("--fps", type=float, help="Frames per second.  [default: the clip's; 30 for images]")
 @click.option("--detail/--no-detail", default=True, help="Also learn what the factors miss, which `restore` needs.")
+@click.option(
+    "--exclude",
+    multiple=True,
+    metavar="X,Y,W,H",
+    help="A region, in the clip's pixels, that only ever shows the stream, such as a burnt-in clock. Repeatable.",
+)
 @job
-def train(clip: str, output: str, force: bool, **arguments: Any) -> None:
-    """Learn a model from a video file or a folder of images."""
-    check_output(output, force, [clip])
+def train(clip: tuple[str, ...], output: str, force: bool, **arguments: Any) -> None:
+    """Learn a model from clips of one fixed camera.
+
+    Each CLIP is a video file, a folder of images, or a folder of a recorder's segments.
+    """
+    check_output(output, force, clip)
     model = api.TextureModel.fit(clip, **arguments)
     model.save(output, force=force)
     model_info = model.info()
@@ -148,6 +157,7 @@ def degrade(clip: str, output: str, **arguments: Any) -> None:
 @options.missing
 @options.catch_up
 @options.crf
+@options.still
 @click.option("--keep-filler", is_flag=True, help="Take flat and frozen frames for signal, and not for an outage.")
 @click.option("--realtime", is_flag=True, help="When LOW is -: keep the frame rate by the clock, through any stall.")
 @click.option(
@@ -159,9 +169,9 @@ def degrade(clip: str, output: str, **arguments: Any) -> None:
 def restore(low: str, output: str, **arguments: Any) -> None:
     """Restore a low-resolution video of the model's scene.
 
-    LOW is a video file, grey or colour, at a sixteenth, an eighth or a quarter of the model's size; or - for
-    standard input. A recording from standard input is ended with Ctrl-C. Added detail is plausible, and no
-    evidence: to measure, use --filter kalman.
+    LOW is a video file, grey or colour, of any size up to the model's; or - for standard input. A recording from
+    standard input is ended with Ctrl-C. With every filter, whatever is finer than the stream comes from training or
+    from the last still, and is no evidence. To measure, use --filter kalman.
     """
     with pipes.recording(low, output):
         done = api.restore(pipes.source(low), output=pipes.sink(output), **arguments)
@@ -179,6 +189,7 @@ def restore(low: str, output: str, **arguments: Any) -> None:
 @options.realism
 @options.scale
 @options.colour
+@options.still
 @click.option(
     "-o",
     "--output",
@@ -190,7 +201,7 @@ def restore(low: str, output: str, **arguments: Any) -> None:
 @options.as_json
 @job
 def evaluate(as_json: bool, **arguments: Any) -> None:
-    """Score restoration on held-out frames, beside simple methods."""
+    """Score restoration on held-out frames or a later clip, beside simple methods."""
     result = api.evaluate(**arguments)
     click.echo(json.dumps(result, indent=2) if as_json else messages.evaluation_summary(result))
     if arguments["video"]:

@@ -57,6 +57,7 @@ def model_summary(info: dict[str, Any]) -> str:
         "spectral radius": f"{info['spectral_radius']:.4f}",
         "log-likelihood": " ".join(f"{v:.4f}" for v in info["log_likelihood"][-3:]) + " (per value, last iterations)",
         "restoration detail": "yes" if info["has_detail"] else "no",
+        "excluded": " ".join(",".join(map(str, region)) for region in info["excluded"]) or "nothing",
         "format version": info["format_version"],
     }
     return "\n".join(f"{name:<19} {value}" for name, value in rows.items())
@@ -89,13 +90,17 @@ def _stretches(ranges: list[tuple[int, int]]) -> str:
     return format_ranges(ranges) if len(ranges) <= 8 else f"{len(ranges)} stretches"
 
 
+def _fit(share: float) -> str:
+    return f"the model explains {share:.0%} of the picture"
+
+
 def restore_summary(done: Any, estimated: bool) -> str:
     parts = [f"{done.frames} frames", f"missing {_stretches(done.gaps) or 'none'}"]
     if done.filler:
         parts.append(f"of which filler {_stretches(done.filler)} (see --keep-filler)")
     if done.dropped:
         parts.append(f"{done.dropped} late frames dropped")
-    return f": {', '.join(parts)}, noise {done.noise:.1f}" + " (estimated)" * estimated
+    return f": {', '.join(parts)}, noise {done.noise:.1f}{' (estimated)' * estimated}; {_fit(done.fit)}"
 
 
 def _octaves(scores: dict[str, Any]) -> list[str]:
@@ -106,13 +111,15 @@ def evaluation_summary(result: dict[str, Any]) -> str:
     first, last = result["frames"]
     stream = f"scale {result['scale']}{' in colour' * result['colour']}, noise {result['noise']:g}"
     blocks = [f"frames {first}:{last}, {stream}, filter {result['filter']}, realism {result['realism']:g}"]
+    blocks[0] += f"\n{_fit(result['fit'])}"
     by_octave = ["detail, finest first", "flicker"]
     for kind in ("observed", "missing"):
         rows = [[f"{kind} frames", "PSNR (dB)", "SSIM", "motion", *by_octave]]
         for method, kinds in result["methods"].items():
             if (scores := kinds[kind]) and (kind, method) != ("observed", "freeze"):
                 motion = "-" if scores["motion"] is None else f"{scores['motion']:.2f}"
-                rows.append([method, f"{scores['psnr']:.2f}", f"{scores['ssim']:.3f}", motion, *_octaves(scores)])
+                label = f"{method} (enlarged)" if method == "bicubic" else method
+                rows.append([label, f"{scores['psnr']:.2f}", f"{scores['ssim']:.3f}", motion, *_octaves(scores)])
         if len(rows) > 1:
             blocks.append(_table(rows))
     if result["dial"]:

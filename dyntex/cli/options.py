@@ -26,8 +26,9 @@ realism = click.option(
     metavar="R",
     help=f"Detail that `natural` adds: 0 is the least error, 1 as much as the scene has.  [default: {DEFAULT_REALISM}]",
 )
-scale = click.option("--scale", default=16, metavar="16|8|4", help="How many times smaller the stream is.")
+scale = click.option("--scale", default=16, metavar="16|8|4|2|1", help="How many times smaller the stream is.")
 colour = click.option("--colour", "--color", "colour", is_flag=True, help="Send colour, and not luma alone.")
+still = click.option("--still", metavar="IMAGE", help="A full-size snapshot of the scene as it is now.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 catch_up = click.option(
     "--catch-up", default=DEFAULT_CATCH_UP, help="Frames that `natural` takes to return after a gap."

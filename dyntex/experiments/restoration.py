@@ -9,7 +9,7 @@ from .._support.progress import bar
 from ..jobs.dial_plot import draw_dial
 from ..jobs.evaluate import Compared, Trial, dial_points
 from ..model.scene import Scene
-from ..restoration.pipeline import Pipeline, Settings
+from ..restoration.pipeline import Settings
 from ..restoration.scores import Analysed, Scores
 from ..texture.camera import Camera
 from ..video import encode
@@ -30,8 +30,8 @@ def run(scene: Scene, clip: Clip, folder: Path, seed: int) -> Metrics:
     missing = [(count * 3 // 5, count * 4 // 5)] * (count >= _SHORTEST_WITH_GAP)
     texture = scene.texture
     settings = Settings(noise=_NOISE, seed=seed)
-    pipeline = Pipeline(texture, scene.learned, settings)
-    kalman = Pipeline(texture, scene.learned, Settings("kalman", noise=_NOISE))
+    pipeline = scene.pipeline(settings, whole_dial=True)
+    kalman = scene.pipeline(Settings("kalman", noise=_NOISE))
     trial = Trial(scene, clip, Camera(_NOISE, seed), list(missing), settings)
     title = f"Unseen frames of {'the synthetic lake' if scene.report.synthetic else scene.report.source}"
     panels = Panels(_LABELS, texture.size, title, columns=2)

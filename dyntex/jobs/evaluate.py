@@ -1,9 +1,9 @@
 """Degrading and restoring held-out frames, beside simple methods and along the dial."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
-from itertools import tee
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,24 +20,27 @@ from .._support.ranges import Range, RangeLike, RangesLike, covers, extend_runs,
 from .._support.settings import isolated_job
 from ..model.scene import Scene
 from ..model.texture_model import ModelLike, model_file, open_scene
-from ..restoration.pipeline import Estimate, Pipeline, Settings
+from ..restoration.pipeline import Pipeline, Settings
 from ..restoration.scores import Analysed, Scores
 from ..texture import resampling
 from ..texture.camera import BLOCK, Camera, luma, stream_shape
-from ..texture.survey import checksums
+from ..texture.footage import checksums
 from ..texture.texture import Texture
 from ..video import encode
 from ..video.clip import Clip
 from ..video.colour import planes_of
 from ..video.panels import Panels
+from ..video.series import Series, open_clips
+from .stills import read_still
 
 _DIAL = (0.0, 0.25, 0.5, 0.75, 1.0)
+_METHODS = ("dyntex", "freeze", "baseline", "bicubic", "still+enlarged")
 _KINDS = ("observed", "missing")
 
 
 class Captured(NamedTuple):
     truth: Tensor  # uint8 (height, width, 3)
-    observation: Tensor | None
+    observation: Tensor | None  # on the CPU
     trained_on: bool
 
 
@@ -55,7 +58,7 @@ class Trial:
     """Frames of a clip, through a camera and back."""
 
     scene: Scene
-    clip: Clip
+    clip: Clip | Series
     camera: Camera
     missing: list[Range]
     settings: Settings
@@ -66,55 +69,50 @@ class Trial:
         for batch in self.clip.batches(self.scene.texture.size):
             frames = torch.from_numpy(batch)
             known = np.isin(checksums(batch), self.scene.checksums.numpy())
-            for frame, y, trained_on in zip(
-                frames.to(device), self.camera.capture(frames).to(device), known, strict=True
-            ):
+            for frame, y, trained_on in zip(frames.to(device), self.camera.capture(frames), known, strict=True):
                 yield Captured(frame, None if covers(self.missing, number) else y, bool(trained_on))
                 number += 1
 
-    def _estimated(self, pipeline: Pipeline) -> Iterator[tuple[Captured, Estimate]]:
+    def _foreseen(self, pipeline: Pipeline) -> Iterator[Captured]:
         if self.settings.filter in LIVE_FILTERS:
-            ahead, behind = tee(self._captured())
-            return zip(behind, pipeline.estimates(one.observation for one in ahead), strict=True)
+            return self._captured()
         # A filter with a horizon needs all observations first. Decoding again saves holding all frames.
-        observations = [one.observation for one in self._captured()]
-        again = (one._replace(observation=y) for one, y in zip(self._captured(), observations, strict=True))
-        return zip(again, pipeline.estimates(observations), strict=True)
+        observations = pipeline.foreseen(one.observation for one in self._captured())
+        return (one._replace(observation=y) for one, y in zip(self._captured(), observations, strict=True))
 
     def frames(self, pipeline: Pipeline) -> Iterator[Compared]:
-        has_dial = self.settings.filter == "natural"
-        sampler = pipeline.new_sampler() if has_dial else None
-        for captured, estimate in self._estimated(pipeline):
-            layers = pipeline.layers(estimate, sampler)
-            turns = {0.0} if sampler is None else {*_DIAL, pipeline.realism}
-            dial = {realism: pipeline.finish(estimate, layers, realism) for realism in sorted(turns)}
-            yield Compared(captured, dial[0.0], dial[pipeline.realism], {} if sampler is None else dial)
+        """`pipeline` is one for the whole dial."""
+        turns = [0.0] if pipeline.sampler is None else sorted({*_DIAL, pipeline.realism})
+        for captured in self._foreseen(pipeline):
+            layers = pipeline.layers(captured.observation)
+            dial = {realism: pipeline.finish(layers, realism) for realism in turns}
+            yield Compared(captured, dial[0.0], dial[pipeline.realism], dial if len(dial) > 1 else {})
 
 
 class _SimpleMethods:
     """What restoration is compared with."""
 
-    def __init__(self, texture: Texture, camera: Camera) -> None:
+    def __init__(self, texture: Texture, camera: Camera, still: Tensor | None) -> None:
         shape = stream_shape(texture.shape, camera.scale)
-        self._mean = texture.mean
-        small = resampling.shrink(texture.mean.permute(2, 0, 1), shape)
-        self._mean_observation = small if camera.colour else luma(small, 0)[None]
+        self._device = texture.device
+        self._pictures = {"baseline": texture.mean.permute(2, 0, 1)} | (
+            {} if still is None else {"still+enlarged": still}
+        )
+        small = resampling.shrink(torch.stack(list(self._pictures.values())), shape)
+        self._observed = small if camera.colour else luma(small, 1)[:, None]
         self._enlarge = resampling.bicubic(shape, texture.shape, texture.device)
         self._held = dict.fromkeys(("freeze", "bicubic"), texture.mean.round())
 
     def frames(self, observation: Tensor | None, restored: Tensor) -> dict[str, Tensor]:
-        baseline = self._mean
+        pictures = self._pictures
         if observation is not None:
-            planes = observation.permute(2, 0, 1) if observation.ndim == 3 else observation[None]
-            plain, centred = self._enlarge(torch.stack([planes, planes - self._mean_observation])).permute(0, 2, 3, 1)
-            baseline = (self._mean + centred).clamp(0, 255)
-            self._held = {"freeze": restored, "bicubic": plain.clamp(0, 255).expand_as(restored)}
-        return {
-            "dyntex": restored,
-            "freeze": self._held["freeze"],
-            "baseline": baseline,
-            "bicubic": self._held["bicubic"],
-        }
+            planes = (observation.permute(2, 0, 1) if observation.ndim == 3 else observation[None]).to(self._device)
+            differences = zip(pictures, self._enlarge(planes - self._observed), strict=True)
+            pictures = {name: (pictures[name] + difference).clamp(0, 255) for name, difference in differences}
+            enlarged = self._enlarge(planes).clamp(0, 255).permute(1, 2, 0)
+            self._held = {"freeze": restored, "bicubic": enlarged.expand_as(restored)}
+        shown = {"dyntex": restored, **self._held, **{name: one.permute(1, 2, 0) for name, one in pictures.items()}}
+        return {method: shown[method] for method in _METHODS if method in shown}
 
 
 def dial_plot_of(video: PathLike) -> Path:
@@ -122,7 +120,7 @@ def dial_plot_of(video: PathLike) -> Path:
     return Path(video).with_name(f"{Path(video).stem}-dial.png")
 
 
-def _skip_training_frames(clip: Clip, scene: Scene) -> None:
+def _skip_training_frames(clip: Clip | Series, scene: Scene) -> None:
     """Keep what follows them, if this is the clip that the model came from."""
     end = scene.report.first_frame + len(scene.checksums)
     if clip.short_name == scene.report.source and end + 2 < len(clip.span):
@@ -146,6 +144,7 @@ def evaluate(
     realism: float | None = None,
     scale: int = BLOCK,
     colour: bool = False,
+    still: PathLike | None = None,
 ) -> dict[str, Any]:
     """Scores as `["methods"][METHOD]["observed" or "missing"]`: `psnr`, `ssim`, `motion`, `detail` and `flicker`.
 
@@ -153,30 +152,34 @@ def evaluate(
     enlargement of the observation's difference from the mean frame's; "bicubic" enlarges the observation.
     In gaps, the baseline shows the mean frame and bicubic holds its last. `["dial"]` scores the observed frames at
     several settings of realism. `video` shows the methods side by side, and the dial is plotted beside it.
+    A `still` is shown to dyntex first, and "still+enlarged" is the baseline with it in place of the mean frame.
     """
     camera = Camera(noise, seed, scale, colour)
     settings = Settings(filter, camera.noise, catch_up, seed, realism)
     gaps = parse_ranges(missing)
-    inputs = [clip, model_file(model)]
+    inputs = [clip, model_file(model), still]
     target = None if video is None else encode.check_video_output(video, force, inputs)
-    source = Clip(clip, frames)
+    source = open_clips(clip, frames)
     scene = open_scene(model, device)
     texture = scene.texture
     if frames is None:
         _skip_training_frames(source, scene)
     trial = Trial(scene, source, camera, resolve_missing(gaps, source.span, source.name), settings)
-    pipeline = Pipeline(texture, scene.learned, settings)
+    pipeline = scene.pipeline(settings, whole_dial=True)
+    snapshot = None if still is None else read_still(still, scene)
+    if snapshot is not None:
+        pipeline.background.see(pipeline.background.prepare(snapshot))
     plot = None
     if target is not None and filter == "natural" and scene.format_version > 1:
         plot = check_output(dial_plot_of(target), force, inputs)
 
-    simple = _SimpleMethods(texture, camera)
-    scores = {method: Scores() for method in ("dyntex", "freeze", "baseline", "bicubic")}
+    simple = _SimpleMethods(texture, camera, snapshot)
+    scores = defaultdict[str, Scores](Scores)
     dial: dict[float, Scores] = {}
     lost: list[tuple[int, int]] = []
     trained_on = 0
     title = f"{source.short_name}, noise {camera.noise:g}" + " (synthetic clip)" * scene.report.synthetic
-    labels = ["Truth", "Observation", f"dyntex ({filter})", "Freeze in gaps", "Baseline", "Bicubic"]
+    labels = ["Truth", "Observation", f"dyntex ({filter})", "Freeze in gaps", "Baseline", "Enlarged"]
     panels = Panels(labels, texture.size, title)
     with ExitStack() as stack:
         write = target and stack.enter_context(encode.video(target, encode.Encoding(panels.size, source.fps)))
@@ -195,7 +198,7 @@ def evaluate(
             if write:
                 canvas = panels.blank(1)
                 panels.paste_observations(canvas, 1, [observation])
-                for panel, frame in [(0, truth.rgb), *enumerate(shown.values(), 2)]:
+                for panel, frame in [(0, truth.rgb), *zip(range(2, len(labels)), shown.values(), strict=False)]:
                     panels.paste(canvas, panel, planes_of(frame[None]))
                 write(canvas.numpy())
             progress.update()
@@ -212,6 +215,7 @@ def evaluate(
         "realism": pipeline.realism,
         "scale": camera.scale,
         "colour": camera.colour,
+        "fit": pipeline.fit,
         "frames_trained_on": trained_on,
         "methods": {method: {kind: one.result(kind) for kind in _KINDS} for method, one in scores.items()},
         "dial": dial_points(dial),

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from itertools import chain
@@ -22,12 +22,13 @@ from .._support.signals import deferred
 from ..filters.named import check_filter_name
 from ..model.texture_model import ModelLike, model_file, open_scene
 from ..restoration.pipeline import Pipeline, Settings
-from ..restoration.sources import FileSource, PipeSource, Reading
+from ..restoration.sources import Arrival, FileSource, PipeSource, Reading
 from ..video import encode
 from ..video.clip import check_fps
 from ..video.colour import planes_of
 from ..video.pipes import ContainerReader, Intake, RawReader
 from ..video.sound import LiveSound, Soundtrack
+from .stills import StillWatcher
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Restored:
     noise: float  # as given, or the last estimate
     filler: list[tuple[int, int]] = field(default_factory=list)  # those gaps that a recorder had filled
     dropped: int = 0  # frames that came too late to show, in real time
+    fit: float = 1.0  # the share of the picture that the model and the still explained at the end
 
 
 class _Shown(NamedTuple):
@@ -67,6 +69,7 @@ def restore(
     input_format: str | None = None,
     fps: float | Fraction | None = None,
     keep_filler: bool = False,
+    still: PathLike | None = None,
 ) -> Restored:
     """Restore a low-resolution video to one of full size, with the same length, rate and sound. See `Restorer`.
 
@@ -74,6 +77,7 @@ def restore(
     a missing one. With `realtime`, frames then come out by the clock. A file that is made from a stream is a
     recording: a stopping signal finishes it, and only then reaches the caller.
     `output` may be a binary stream too, which gets raw rgb24, flushed frame by frame.
+    `still` is a file with a full-size snapshot of the scene, which is read again whenever it changes.
     """
     settings = Settings(filter, noise, catch_up, seed, realism)
     encode.check_crf(crf)
@@ -91,7 +95,7 @@ def restore(
     elif realtime or input_format is not None or fps is not None:
         raise DyntexError(f"--realtime, --input-format and --fps are for a pipe (-), but {path} is a file")
     if isinstance(output, str | os.PathLike):
-        output = encode.check_video_output(output, force, [path, model_file(model)])
+        output = encode.check_video_output(output, force, [path, model_file(model), still])
 
     with ExitStack() as stack:
         if not isinstance(source, str | os.PathLike):
@@ -99,16 +103,20 @@ def restore(
             if isinstance(output, Path):
                 stack.enter_context(deferred(intake.stop))
         scene = open_scene(model, device)
-        pipeline = Pipeline(scene.texture, scene.learned, settings)
+        pipeline = scene.pipeline(settings)
+        watcher = (
+            None if still is None else stack.enter_context(closing(StillWatcher(still, scene, pipeline.background)))
+        )
         opened: FileSource | PipeSource
         if path is None:
             opened = PipeSource(intake, scene.texture, reading)
             stack.callback(opened.close)
             stack.callback(intake.stop)
-            frames = _live_frames(opened, pipeline)
+            arrivals = iter(opened)
         else:
-            opened = FileSource(path, scene.texture, pipeline.streams, reading)
-            frames = (_Shown(rgb, None) for rgb in pipeline.run(arrival.pixels for arrival in opened))
+            opened = FileSource(path, scene.texture, reading)
+            arrivals = map(Arrival, pipeline.foreseen(arrival.pixels for arrival in opened))
+        frames = _restored(arrivals, pipeline, watcher)
         soundtrack = _listen(opened, output)
         first = next(frames, None)  # an earlier file stands until there is something to record
         if first is not None:
@@ -120,11 +128,13 @@ def restore(
                 progress.update()
         if isinstance(opened, PipeSource):
             _check_end(opened, recording=isinstance(output, Path))
-    return Restored(opened.count, opened.gaps, pipeline.noise, opened.filler, opened.dropped)
+    return Restored(opened.count, opened.gaps, pipeline.noise, opened.filler, opened.dropped, pipeline.fit)
 
 
-def _live_frames(source: PipeSource, pipeline: Pipeline) -> Iterator[_Shown]:
-    for arrival in source:
+def _restored(arrivals: Iterator[Arrival], pipeline: Pipeline, watcher: StillWatcher | None) -> Iterator[_Shown]:
+    for arrival in arrivals:
+        if watcher is not None:
+            watcher.pass_on()
         if not arrival.repeat:
             rgb = pipeline.step(arrival.pixels)
         yield _Shown(rgb, arrival.second)

@@ -8,7 +8,8 @@ from .._support.settings import isolated_job
 from .._support.tensors import ArrayLike
 from ..filters.named import check_filter_name
 from ..model.texture_model import TextureModel, open_scene
-from ..restoration.pipeline import Pipeline, Settings
+from ..restoration.pipeline import Settings
+from .stills import ImageLike, show_still
 
 
 class Restorer:
@@ -34,19 +35,32 @@ class Restorer:
         if not isinstance(model, TextureModel):
             raise DyntexError(f"model must be a TextureModel, got {type(model).__name__}; see TextureModel.load")
         settings = Settings(check_filter_name(filter, LIVE_FILTERS), noise, catch_up, seed, realism)
-        scene = open_scene(model)
-        self._pipeline = Pipeline(scene.texture, scene.learned, settings)
+        self._scene = open_scene(model)
+        self._pipeline = self._scene.pipeline(settings)
 
     @property
     def noise(self) -> float:
         """The noise level in use, in grey levels."""
         return self._pipeline.noise
 
+    @property
+    def fit(self) -> float:
+        """From 0 to 1: the share of the picture that the model and the last still explain, lately."""
+        return self._pipeline.fit
+
+    @isolated_job
+    def see(self, image: ImageLike) -> None:
+        """Take a full-size snapshot of the scene as it is now: a file, a PIL image, or RGB (height, width, 3).
+
+        A file that cannot be read, or a picture of something else, gets a warning, and the last good one stands.
+        """
+        show_still(image, self._scene, self._pipeline.background)
+
     @isolated_job
     def step(self, observation: ArrayLike | None) -> Tensor:
         """A uint8 frame (height, width, 3) for an observation in grey levels, or for None when it is missing.
 
-        An observation is luma (rows, columns), the same flat, or RGB (rows, columns, 3), at a sixteenth, an eighth
-        or a quarter of the model's size. NaN marks lost elements.
+        An observation is luma (rows, columns), the same flat, or RGB (rows, columns, 3), at any size up to the
+        model's own. NaN marks lost elements.
         """
         return self._pipeline.step(observation)

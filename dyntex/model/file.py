@@ -22,6 +22,7 @@ from ..restoration import learned as restoration
 from ..restoration.learned import Learned, Stored
 from ..texture import limits
 from ..texture.camera import stream_shape
+from ..texture.regions import parse_regions
 from ..texture.texture import Texture
 from ..texture.training import Report
 from ..video.clip import check_fps
@@ -45,7 +46,7 @@ class Geometry:
 
 
 def write(scene: Scene, path: PathLike, force: bool) -> None:
-    """A model keeps its format: one of format 1 lacks what format 2 holds."""
+    """A model keeps its format: an earlier one lacks what a later one holds."""
     target = check_output(path, force)
     texture = scene.texture
     learned = scene.learned
@@ -60,6 +61,8 @@ def write(scene: Scene, path: PathLike, force: bool) -> None:
         "has_detail": learned is not None,
         "report": vars(scene.report),
     }
+    if scene.format_version > 2:
+        header["excluded"] = scene.excluded
     if learned is not None and learned.bank is not None:
         header["bank_runs"], header["bank_frames"] = learned.bank.texels.shape[:2]
     arrays = {name: getattr(texture, name) for name in _TEXTURE_ARRAYS} | {"frame_checksums": scene.checksums}
@@ -143,6 +146,7 @@ def read(path: PathLike) -> Scene:
             checksums=arrays["frame_checksums"],
             report=_report(header["report"]),
             format_version=header["format_version"],
+            excluded=parse_regions(header["excluded"]) if header["format_version"] > 2 else [],
         )
 
 
@@ -161,7 +165,7 @@ def _layout(header: dict[str, Any]) -> dict[str, Stored]:
     bank = None
     if header["format_version"] > 1:
         bank = whole_number("bank_runs", header["bank_runs"]), whole_number("bank_frames", header["bank_frames"])
-    return layout | restoration.layout(stream_shape((height, width)), bank)
+    return layout | restoration.layout(stream_shape((height, width)), bank, header["format_version"])
 
 
 def _checked(name: str, array: Tensor, stored: Stored, crc32: object) -> Tensor:

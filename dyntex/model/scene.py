@@ -7,14 +7,17 @@ import torch
 from torch import Tensor
 
 from .._support.cores import serial_blas
+from .._support.errors import DyntexError
 from ..filters.linalg import spectral_radius
 from ..restoration.learned import Learned
 from ..restoration.learning.fit import learn
+from ..restoration.pipeline import Pipeline, Settings
+from ..texture.footage import AnyClip
+from ..texture.regions import Region
 from ..texture.texture import Texture
 from ..texture.training import Options, Report, train
-from ..video.clip import ArrayClip, Clip
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,24 +27,31 @@ class Scene:
     checksums: Tensor  # of each training frame
     report: Report
     format_version: int
+    excluded: list[Region]  # in the model's pixels
 
     @classmethod
-    def fit(cls, clip: Clip | ArrayClip, options: Options, detail: bool, device: torch.device) -> "Scene":
+    def fit(cls, clip: AnyClip, options: Options, detail: bool, device: torch.device) -> "Scene":
         trained = train(clip, options, device)
         with serial_blas():
             learned = learn(trained, options.seed) if detail else None
         return cls(
             texture=trained.texture,
             learned=learned,
-            checksums=torch.from_numpy(trained.survey.checksums.copy()),
+            checksums=torch.tensor(trained.footage.checksums),
             report=trained.report,
             format_version=FORMAT_VERSION,
+            excluded=trained.excluded,
         )
 
     def to(self, device: torch.device) -> "Scene":
         if device == self.texture.device:
             return self
         return replace(self, texture=self.texture.to(device), learned=self.learned and self.learned.to(device))
+
+    def pipeline(self, settings: Settings, whole_dial: bool = False) -> Pipeline:
+        if self.learned is None:
+            raise DyntexError("this model was trained with --no-detail and cannot restore footage; train it without")
+        return Pipeline(self.texture, self.learned, self.excluded, settings, whole_dial)
 
     def info(self) -> dict[str, Any]:
         texture = self.texture
@@ -56,5 +66,6 @@ class Scene:
             "frames_per_factor": len(self.checksums) / texture.factors,
             "spectral_radius": spectral_radius(texture.A),
             "has_detail": self.learned is not None,
+            "excluded": [list(region) for region in self.excluded],
             **vars(self.report),
         }

@@ -1,6 +1,7 @@
 """The public model."""
 
 import os
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
@@ -17,12 +18,19 @@ from .._support.ranges import RangeLike, SizeLike
 from .._support.settings import isolated, isolated_job
 from .._support.tensors import ArrayLike, as_real, refuse_where
 from ..filters.system.linear_system import LinearSystem
+from ..texture.array_clip import ArrayClip
 from ..texture.camera import check_noise
+from ..texture.regions import RegionLike, parse_regions
 from ..texture.texture import Texture
 from ..texture.training import Options
-from ..video.clip import ArrayClip, Clip
+from ..video.series import open_clips
 from . import file
 from .scene import Scene
+
+
+def _names_files(clip: object) -> bool:
+    parts = clip if isinstance(clip, list | tuple) else [clip]
+    return bool(parts) and all(isinstance(part, str | os.PathLike) for part in parts)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,7 +61,7 @@ class TextureModel:
     @isolated_job
     def fit(
         cls,
-        clip: PathLike | ArrayLike,
+        clip: PathLike | Sequence[PathLike] | ArrayLike,
         *,
         size: SizeLike = None,
         factors: int | None = None,
@@ -63,16 +71,18 @@ class TextureModel:
         detail: bool = True,
         seed: int = 0,
         device: DeviceLike = "auto",
+        exclude: RegionLike | Iterable[RegionLike] | None = None,
     ) -> "TextureModel":
-        """Learn from a video file, a folder of images, or a uint8 array (frames, height, width, 3).
+        """Learn from a video file, a folder of images or videos, a list of these, or uint8 (frames, height, width, 3).
 
         `size="full"` keeps the clip's own frame; the default is a square from its centre. `factors` defaults to
         128, or with a warning to what the clip supports; a number that is asked for and cannot be had is an
-        error. `detail=False` skips what only restoration needs.
+        error. `detail=False` skips what only restoration needs. `exclude` lists regions (x, y, width, height),
+        in the clip's pixels, where nothing finer than the stream is ever to be shown.
         """
         chosen = pick_device(device)
-        source = Clip(clip, frames) if isinstance(clip, str | os.PathLike) else ArrayClip(clip, frames)
-        options = Options(size=size, factors=factors, solver=solver, fps=fps, seed=seed)
+        source = open_clips(clip, frames) if _names_files(clip) else ArrayClip(clip, frames)
+        options = Options(size=size, factors=factors, solver=solver, fps=fps, seed=seed, exclude=parse_regions(exclude))
         return cls._wrapping(Scene.fit(source, options, detail, chosen))
 
     @classmethod

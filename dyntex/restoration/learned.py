@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import NamedTuple
 
 import torch
@@ -24,6 +24,7 @@ GUIDE_PLANES = 4
 CORRECTOR = GridNetwork(inputs=2 * BLOCK_VALUES + HISTORY_PLANES + 1, width=64, depth=3, outputs=BLOCK_VALUES)
 ENVELOPE = GridNetwork(inputs=7, width=16, depth=2, outputs=1)
 _PERCEPTRON_WIDTH = 128
+_RETIRED = ("detail.innovation_variance", "link.light_covariance")  # in formats 1 and 2
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,6 @@ class Regression:
     """The local regression, and the scene's statistics on frames that the factors have not seen."""
 
     residual_variance: Tensor  # of each block's observation, beyond the factors and the sensor's noise
-    innovation_variance: Tensor  # of the latent filter's innovation, without sensor noise
     roughness_variance: Tensor  # see clean/noise_level.py
     weights: Tensor  # for each noise level and block
     trust: Tensor  # in the latent filter's cells
@@ -51,13 +51,12 @@ class Perceptron:
 
 @dataclass(frozen=True)
 class Link:
-    """What noise, finer streams and changing light call for."""
+    """What noise and finer streams call for."""
 
     usual_flicker: Tensor  # see estimate/steady.py
     cell_roughness: Tensor  # `roughness_variance` at scale 4, as planes
     pair_roughness: Tensor  # the same at scale 8
     colour_covariance: Tensor  # of the error of the least-error cells
-    light_covariance: Tensor  # of the light that is measured while it is in truth steady
 
 
 @dataclass(frozen=True)
@@ -83,6 +82,7 @@ class Learned:
     link: Link | None = None
     bank: Bank | None = None
     envelope: Weights | None = None
+    retired: Mapping[str, Tensor] = field(default_factory=dict)  # of an earlier format: unused, but saved again
 
     def arrays(self) -> dict[str, Tensor]:
         """By their names in the file."""
@@ -93,23 +93,28 @@ class Learned:
             "bank": vars(self.bank) if self.bank else {},
             "envelope": self.envelope or {},
         }
-        return {f"{group}.{name}": array for group, arrays in groups.items() for name, array in arrays.items()}
+        used = {f"{group}.{name}": array for group, arrays in groups.items() for name, array in arrays.items()}
+        return used | dict(self.retired)
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Tensor]) -> "Learned":
+        retired = {name: array for name, array in arrays.items() if name in _RETIRED}
+        used = {name: array for name, array in arrays.items() if name not in _RETIRED}
+
         def group(prefix: str) -> dict[str, Tensor]:
-            return {name.split(".")[1]: array for name, array in arrays.items() if name.startswith(f"{prefix}.")}
+            return {name.split(".")[1]: array for name, array in used.items() if name.startswith(f"{prefix}.")}
 
         detail = {name: array.float() for name, array in group("detail").items()}
-        regression = Regression(**{field.name: detail.pop(field.name) for field in fields(Regression)})
+        regression = Regression(**{one.name: detail.pop(one.name) for one in fields(Regression)})
         if detail:
-            return cls(regression, perceptron=Perceptron(**detail))
+            return cls(regression, perceptron=Perceptron(**detail), retired=retired)
         return cls(
             regression,
             corrector=group("corrector"),
             link=Link(**group("link")),
             bank=Bank(**group("bank")),
             envelope=group("envelope"),
+            retired=retired,
         )
 
     def to(self, device: torch.device) -> "Learned":
@@ -121,8 +126,13 @@ class Stored(NamedTuple):
     dtype: torch.dtype = torch.float32
 
 
-def layout(blocks: Shape, bank: tuple[int, int] | None) -> dict[str, Stored]:
+def layout(blocks: Shape, bank: tuple[int, int] | None, format_version: int) -> dict[str, Stored]:
     """The arrays of a file. `bank` is the number of runs and their length, or None for format 1."""
+    stored = _every_array(blocks, bank)
+    return {name: one for name, one in stored.items() if format_version < 3 or name not in _RETIRED}
+
+
+def _every_array(blocks: Shape, bank: tuple[int, int] | None) -> dict[str, Stored]:
     rows, columns = blocks
     count = rows * columns
     levels = len(NOISE_LEVELS)

@@ -7,12 +7,14 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..texture import resampling
+from ..texture.camera import LUMA, luma
 from ..texture.texture import Texture
+from .background.background import Backdrop
 
 
 @dataclass(frozen=True)
 class Picture:
-    """mean + loadings x + enlarged cells. A difference of two is a change of picture."""
+    """What moves: loadings x + enlarged cells. A difference of two is a change of picture."""
 
     x: Tensor  # (factors,)
     cells: Tensor  # (3, cell rows, cell columns)
@@ -44,7 +46,7 @@ def latent_cells(texture: Texture, x: Tensor) -> Tensor:
 
 
 def moving_cells(texture: Texture, picture: Picture) -> Tensor:
-    """A picture less the mean frame, at the resolution of cells."""
+    """A picture at the resolution of cells."""
     return latent_cells(texture, picture.x) + picture.cells
 
 
@@ -58,23 +60,30 @@ def softened(texture: Texture, x: Tensor, fine_gain: float | Tensor) -> Picture:
 
 
 class Painter:
-    """Turns pictures into float32 planes (3, height, width), from 0 to 255.
+    """Turns a background and what moves before it into float32 planes (3, height, width), from 0 to 255.
 
-    Reading the loadings is most of the cost, so they stay in half precision.
+    Reading the loadings is much of the cost. So below a cell they are luma alone, in half precision.
     """
 
     def __init__(self, texture: Texture) -> None:
         height, width = texture.shape
-        self._mean = texture.mean.permute(2, 0, 1).contiguous()
-        rows = texture.loadings.new_empty(3, height, texture.factors, width)
+        device = texture.device
+        self._sharpen = resampling.sharpening(texture.cell_shape, texture.shape, device)
+        self._enlarge = resampling.bicubic(texture.cell_shape, texture.shape, device)
+        weights = torch.tensor(LUMA).to(device)
+        rows = texture.loadings.new_empty(height, texture.factors, width)
         for line, loadings in enumerate(texture.loadings):
-            for channel in range(3):
-                rows[channel, line] = loadings[:, channel].contiguous().T
+            rows[line] = (weights @ loadings.float()).T
+        for factor, cells in enumerate(texture.cell_loadings):
+            rows[:, factor] -= self._enlarge(self._sharpen(luma(cells, 0))).half()
         self._rows = rows.view(-1, width)
-        self._bags = torch.arange(len(self._rows), device=texture.device).view(3 * height, texture.factors)
-        self._enlarge = resampling.bicubic(texture.cell_shape, texture.shape, texture.device)
+        self._bags = torch.arange(len(self._rows), device=device).view(height, texture.factors)
 
-    def __call__(self, picture: Picture) -> Tensor:
-        latent = _weighted_sums(self._rows, self._bags, picture.x)
-        planes = self._enlarge(picture.cells).add_(self._mean)
-        return planes.add_(latent.view_as(planes)).clamp_(0, 255)
+    def __call__(self, backdrop: Backdrop, cells: Tensor, x: Tensor) -> Tensor:
+        """`cells` are the area means of all that moves, and the latents `x` give its finer detail."""
+        weights = self._enlarge(torch.stack([backdrop.model_fit, *(layer.weight for layer in backdrop.layers)]))
+        planes = self._enlarge(self._sharpen(backdrop.cells + cells))
+        planes.add_(weights[0].mul_(_weighted_sums(self._rows, self._bags, x)))
+        for layer, weight in zip(backdrop.layers, weights[1:], strict=True):
+            planes.addcmul_(layer.fine, weight)
+        return planes.clamp_(0, 255)

@@ -1,6 +1,6 @@
-"""The way of one frame through restoration: clean, estimate, paint, add detail, relight."""
+"""The way of one frame through restoration: clean, subtract the background, estimate, paint, add detail."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -14,21 +14,23 @@ from .._support.errors import DyntexError, check_seed, real_number, whole_number
 from .._support.names import DEFAULT_CATCH_UP, DEFAULT_REALISM, LIVE_FILTERS, RESTORE_FILTERS
 from .._support.tensors import ArrayLike
 from ..filters.named import check_filter_name
-from ..texture.camera import BLOCK, check_noise
+from ..texture.camera import check_noise, luma
+from ..texture.regions import Region
 from ..texture.texture import Texture
 from ..video.colour import to_bytes
-from .clean.cleaner import Cleaned, Cleaner
-from .clean.fit import FitMonitor
-from .clean.light import STEADY, Light
+from .background.background import Background, Motion
+from .background.fit import FitMonitor
+from .clean.cleaner import Cleaner
 from .detail.agreement import Agreement
-from .detail.liveliness import Unexplained
 from .detail.sampler import Detail, Sampler
 from .estimate.estimator import Estimator
+from .estimate.fine import FineRefiner
 from .estimate.gaps import GapFiller
-from .estimate.strict import StrictFilter, strict_states
+from .estimate.strict import PlannedFilter, StrictFilter
 from .learned import Learned
+from .overlay import Overlay
 from .picture import Painter, Picture, moving_cells, of_latents
-from .stream import StreamFormat, Streams
+from .stream import StreamFormat, read_observation
 
 
 @dataclass(frozen=True)
@@ -61,142 +63,153 @@ def _realism(settings: Settings, learned: Learned) -> float:
     return float(settings.realism)
 
 
-@dataclass(frozen=True)
-class Estimate:
-    """A frame before it has pixels or detail."""
-
-    picture: Picture
-    cells: Tensor  # the same less the mean frame, at the resolution of cells
-    unexplained: Unexplained | None  # None in a gap
-    light: Light
-    format: StreamFormat  # of the last observation
-
-
 class Layers(NamedTuple):
-    planes: Tensor  # (3, height, width), in the model's light
+    """A frame before the dial is applied."""
+
+    planes: Tensor  # (3, height, width): the least-error picture
     detail: Detail | None
+    lacking: Tensor | None  # see `Agreement.lacking`
+    seen: Tensor | None  # the observation's planes
+
+
+class _ByFormat:
+    """The full-size stages that depend on the stream's format."""
+
+    def __init__(self, format: StreamFormat, texture: Texture, excluded: Sequence[Region], strict: bool) -> None:
+        self.format = format
+        is_fine = any(side > cells for side, cells in zip(format.shape, texture.cell_shape, strict=True))
+        self.fine = FineRefiner(format, texture) if is_fine and not strict else None
+        self.agreement = Agreement(texture, format)
+        self.overlay = Overlay(excluded, format, texture) if excluded else None
 
 
 class Pipeline:
-    """Causal and in constant memory, but for `run` with a filter that needs a horizon."""
+    """Causal and in constant memory, but for a filter that needs a horizon."""
 
-    def __init__(self, texture: Texture, learned: Learned | None, settings: Settings) -> None:
-        if learned is None:
-            raise DyntexError("this model was trained with --no-detail and cannot restore footage; train it without")
+    def __init__(
+        self,
+        texture: Texture,
+        learned: Learned,
+        excluded: Sequence[Region],
+        settings: Settings,
+        whole_dial: bool = False,
+    ) -> None:
+        """With `whole_dial`, `natural` samples detail whatever its realism, so that `finish` can take any."""
         self._texture = texture
         self._learned = learned
+        self._excluded = excluded
         self._settings = settings
         self.realism = _realism(settings, learned)
-        self.streams = Streams(texture.shape, rich=learned.link is not None)
-        self._format = StreamFormat(BLOCK, texture.block_shape, colour=False)
-        self._cleaner = Cleaner(texture, learned, None if settings.noise is None else float(settings.noise))
-        self._monitor = FitMonitor(texture, learned.regression.innovation_variance)
+        self._cleaner = self._new_cleaner()
+        self.background = Background(texture, learned)
+        self._monitor = FitMonitor()
         self._estimator = Estimator(texture, learned, self.noise)
         self._filler: GapFiller | None = None
-        self._strict: StrictFilter | None = None
+        self._strict: StrictFilter | PlannedFilter | None = None
+        self.sampler: Sampler | None = None
         if settings.filter == "natural":
             self._filler = GapFiller(texture, self._estimator, settings.catch_up, settings.seed)
+            if (self.realism or whole_dial) and learned.bank is not None and learned.envelope is not None:
+                self.sampler = Sampler(texture, learned.bank, learned.envelope, settings.seed)
         elif settings.filter in LIVE_FILTERS and settings.filter != "kalman":
             self._strict = StrictFilter(settings.filter, texture, learned.regression, self.noise, settings.seed)
         self._paint = Painter(texture)
-        self._sampler = self.new_sampler() if self.realism else None
-        self._agreement: Agreement | None = None
-        self._frame = -1
-        self._after_gap = False
-        self._ever_observed = False
+        self._stages = self._stages_for(StreamFormat(texture.block_shape, colour=False))
+        self._monochrome = False
+
+    def _new_cleaner(self) -> Cleaner:
+        noise = self._settings.noise
+        return Cleaner(self._texture, self._learned, None if noise is None else float(noise))
+
+    def _stages_for(self, format: StreamFormat) -> _ByFormat:
+        return _ByFormat(format, self._texture, self._excluded, self._settings.filter not in ("natural", "kalman"))
 
     @property
     def noise(self) -> float:
         return self._cleaner.noise
 
-    def new_sampler(self) -> Sampler | None:
-        """None for a model of format 1."""
-        learned = self._learned
-        if learned.bank is None or learned.envelope is None:
-            return None
-        return Sampler(self._texture, learned.bank, learned.envelope, self._settings.seed)
+    @property
+    def fit(self) -> float:
+        return float(self._monitor.fit)
 
     def step(self, observation: ArrayLike | None) -> Tensor:
         """A uint8 frame (height, width, 3)."""
         # A frame is hundreds of short operations. With detail, it is better shared out as the two jobs of `layers`.
-        with nullcontext() if self._sampler is None else half_the_cores():
-            return self._frame_of(self._estimate(observation))
+        with nullcontext() if self.sampler is None else half_the_cores():
+            return self.finish(self.layers(observation), self.realism)
 
-    def run(self, observations: Iterable[ArrayLike | None]) -> Iterator[Tensor]:
-        if self._settings.filter in LIVE_FILTERS:
-            return map(self.step, observations)
-        return map(self._frame_of, self._over_a_horizon(observations))
+    def layers(self, observation: ArrayLike | None) -> Layers:
+        seen, motion = self._observe(observation)
+        backdrop = self.background.backdrop
+        picture, cells = self._estimate(motion)
+        paint = partial(self._least_error, picture.x, cells, seen)
+        if self.sampler is None:
+            return Layers(paint(), None, None, seen)
+        sample = partial(self.sampler.sample, cells, self._estimator.unexplained, backdrop.detail_gain)
+        planes, detail = both(paint, sample, self._texture.device)
+        return Layers(planes, detail, self._stages.agreement.lacking(planes, detail.luma, seen is not None), seen)
 
-    def estimates(self, observations: Iterable[ArrayLike | None]) -> Iterator[Estimate]:
-        if self._settings.filter in LIVE_FILTERS:
-            return map(self._estimate, observations)
-        return self._over_a_horizon(observations)
-
-    def _frame_of(self, estimate: Estimate) -> Tensor:
-        return self.finish(estimate, self.layers(estimate, self._sampler), self.realism)
-
-    def layers(self, estimate: Estimate, sampler: Sampler | None) -> Layers:
-        """Paint the picture, and meanwhile sample its detail."""
-        paint = partial(self._paint, estimate.picture)
-        if sampler is None:
-            return Layers(paint(), None)
-        sample = partial(sampler.sample, estimate.cells, estimate.unexplained)
-        return Layers(*both(paint, sample, self._texture.device))
-
-    def finish(self, estimate: Estimate, layers: Layers, realism: float) -> Tensor:
-        """Add detail where it agrees with the observation, and give the frame the observed light."""
-        planes, detail = layers
-        if detail is not None and realism:
-            if self._agreement is None or self._agreement.format != estimate.format:
-                self._agreement = Agreement(self._texture, estimate.format)
-            planes = self._agreement.add(planes, detail.planes(realism))
-        if estimate.light != STEADY:
-            planes = estimate.light.apply(planes)
+    def finish(self, layers: Layers, realism: float) -> Tensor:
+        """Add detail where it agrees with the observation."""
+        planes = layers.planes
+        if layers.detail is not None and realism:
+            lacking = None if layers.lacking is None else realism * layers.lacking
+            planes = self._stages.agreement.add(planes, layers.detail.planes(realism), lacking)
+        if self._stages.overlay is not None:
+            planes = self._stages.overlay.apply(planes, layers.seen)
+        if self._monochrome:
+            planes = luma(planes, 0).expand_as(planes)
         return torch.stack(to_bytes(planes).unbind(), -1)
 
-    def _clean(self, observation: ArrayLike | None) -> Cleaned | None:
-        checked = self.streams.read(observation, self._texture.device)
-        self._frame += 1
+    def _observe(self, observation: ArrayLike | None) -> tuple[Tensor | None, Motion | None]:
+        """The cleaned observation on the model's device, and what moves in it."""
+        checked = read_observation(observation, self._texture.shape)
         if checked is None:
             self._cleaner.skip()
-            self._after_gap = self._ever_observed
-            return None
-        cleaned = self._cleaner.clean(checked, self._estimator.cells)
-        if not self._after_gap:
-            self._monitor.check(self._estimator.innovation(cleaned), cleaned.block_noise, self._frame)
-        self._format = cleaned.format
-        self._after_gap = False
-        self._ever_observed = True
-        return cleaned
+            self._monitor.skip()
+            return None, None
+        cleaned = self._cleaner.clean(checked)
+        if cleaned.format != self._stages.format:
+            self._stages = self._stages_for(cleaned.format)
+        self._monochrome = cleaned.monochrome
+        seen = cleaned.planes.to(self._texture.device)
+        motion = self.background.subtract(cleaned, seen)
+        self._monitor.push(self.background.backdrop.fit)
+        return seen, motion
 
-    def _estimate(self, observation: ArrayLike | None) -> Estimate:
-        cleaned = self._clean(observation)
+    def _estimate(self, motion: Motion | None) -> tuple[Picture, Tensor]:
+        """What moves, and the same at the resolution of cells."""
         if self._strict is not None:
-            self._estimator.track(cleaned)
-            picture = of_latents(self._texture, self._strict.step(cleaned))
+            picture = of_latents(self._texture, self._strict.step(motion))
         else:
-            picture = self._estimator.step(cleaned)
+            picture = self._estimator.step(motion, self.background.backdrop.model_fit)
         if self._filler is not None:
-            picture = self._filler.step(picture, observed=cleaned is not None)
-        return self._described(picture, self._cleaner.light)
-
-    def _over_a_horizon(self, observations: Iterable[ArrayLike | None]) -> Iterator[Estimate]:
-        blocks: list[Tensor | None] = []
-        lights = []
-        noise = self.noise
-        for observation in observations:
-            cleaned = self._clean(observation)
-            self._estimator.track(cleaned)
-            blocks.append(None if cleaned is None else cleaned.blocks)
-            lights.append(self._cleaner.light)
-            noise = noise if cleaned is None else cleaned.block_noise
-        settings = self._settings
-        states = strict_states(settings.filter, self._texture, self._learned.regression, noise, settings.seed, blocks)
-        for x, light in zip(states, lights, strict=True):
-            picture = of_latents(self._texture, x)
-            yield self._described(picture, light)
-
-    def _described(self, picture: Picture, light: Light) -> Estimate:
+            picture = self._filler.step(picture, observed=motion is not None)
         known = picture is self._estimator.picture
-        cells = self._estimator.cells if known else moving_cells(self._texture, picture)
-        return Estimate(picture, cells, self._estimator.unexplained, light, self._format)
+        return picture, self._estimator.cells if known else moving_cells(self._texture, picture)
+
+    def _least_error(self, x: Tensor, cells: Tensor, seen: Tensor | None) -> Tensor:
+        planes = self._paint(self.background.backdrop, cells, x)
+        if self._stages.fine is None:
+            return planes
+        return self._stages.fine.refine(planes, seen, self.noise, 1 if self._filler is None else self._filler.presence)
+
+    def foreseen(self, observations: Iterable[ArrayLike | None]) -> Iterator[ArrayLike | None]:
+        """The same observations, to be passed to `step` or `layers`. A filter with a horizon reads them all first."""
+        settings = self._settings
+        if settings.filter in LIVE_FILTERS:
+            return iter(observations)
+        held = list(observations)
+        cleaner = self._new_cleaner()
+        background = Background(self._texture, self._learned)
+        self._strict = PlannedFilter(
+            settings.filter, self._texture, self._learned.regression, self.noise, settings.seed
+        )
+        for observation in held:
+            if (checked := read_observation(observation, self._texture.shape)) is None:
+                cleaner.skip()
+                self._strict.expect(None)
+            else:
+                cleaned = cleaner.clean(checked)
+                self._strict.expect(background.subtract(cleaned, cleaned.planes.to(self._texture.device)))
+        return iter(held)

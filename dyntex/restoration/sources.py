@@ -23,7 +23,7 @@ from ..video.pacing import Mailbox, Tick, paced
 from ..video.pipes import ContainerReader, Intake, RawReader
 from ..video.probe import probe
 from ..video.timestamps import fit_clock, on_ticks
-from .stream import Streams
+from .stream import check_stream_shape
 
 GAPS_TAG = "DYNTEX_MISSING"
 _LONGEST_HOLES = 10**6  # frames; more is a broken timestamp
@@ -74,10 +74,10 @@ class _Source:
 
 
 class FileSource(_Source):
-    def __init__(self, path: PathLike, texture: Texture, streams: Streams, reading: Reading) -> None:
+    def __init__(self, path: PathLike, texture: Texture, reading: Reading) -> None:
         super().__init__(texture, reading)
         self.info = info = probe(path)
-        streams.scale_of((info.height, info.width), str(path))
+        check_stream_shape((info.height, info.width), texture.shape, str(path))
         self.fps, self._ticks = fit_clock(info.seconds, info.nominal_fps)
         # Packets before the first key frame give no frame.
         skipped = min(int(np.searchsorted(info.seconds, info.first_second - 1e-6)), max(len(info.seconds) - 1, 0))

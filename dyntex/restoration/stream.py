@@ -3,21 +3,22 @@
 import math
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from .._support.errors import DyntexError
 from .._support.names import SCALES
-from .._support.tensors import ArrayLike, as_real, refuse_where, surely
-from ..texture.camera import BLOCK, LUMA, luma, stream_shape
+from .._support.tensors import ArrayLike, as_real, refuse_where
+from ..texture import resampling
+from ..texture.camera import LUMA, luma, stream_shape
 from ..texture.resampling import Shape
+from ..texture.texture import Texture
+from ..video.geometry import may_show_whole
 
 _NEUTRAL_LEVELS = 0.25  # grey video that went through a colour codec has less chroma than this
 
 
 @dataclass(frozen=True)
 class StreamFormat:
-    scale: int
     shape: Shape
     colour: bool
 
@@ -26,72 +27,75 @@ class StreamFormat:
         """The noise in a sample's luma, for unit noise in each of its channels."""
         return math.hypot(*LUMA) if self.colour else 1.0
 
-    @property
-    def is_rich(self) -> bool:
-        """Whether it holds more than the paper's observation."""
-        return self.colour or self.scale < BLOCK
+    def noise_left(self, shape: Shape) -> float:
+        """Of unit noise, after averaging the stream down to that shape."""
+        return math.sqrt(min(1, shape[0] / self.shape[0]) * min(1, shape[1] / self.shape[1]))
 
     def channels_of(self, rgb: Tensor) -> Tensor:
         """(3, rows, columns) as this stream would show it: the same, or its luma (1, rows, columns)."""
         return rgb if self.colour else luma(rgb, 0)[None]
 
 
-@dataclass(frozen=True)
-class Observation:
-    format: StreamFormat
-    planes: Tensor  # (1 or 3, rows, columns) in grey levels, NaN where lost
+def luma_of(planes: Tensor) -> Tensor:
+    """(1 or 3, rows, columns) gives (rows, columns)."""
+    return planes[0] if len(planes) == 1 else luma(planes, 0)
 
 
-def _fits(side: int, full: int, scale: int) -> bool:
-    """A scale that does not divide the frame may be rounded either way, or to an even number."""
-    exact = full / scale
-    if exact.is_integer() and side % 2:
-        return side == exact
-    return abs(side - exact) < (2 if side % 2 == 0 else 1) and (full % (2 * scale) > 0 or side == exact)
+class Grid:
+    """The grid on which a stream is compared with the model: its own, or the cells' where the stream is finer."""
+
+    def __init__(self, format: StreamFormat, texture: Texture) -> None:
+        cells = texture.cell_shape
+        self.format = format
+        self.shape = min(format.shape[0], cells[0]), min(format.shape[1], cells[1])
+        self.scale = math.sqrt(math.prod(texture.shape) / math.prod(self.shape))  # pixels across a sample
+
+        def between(source: Shape, target: Shape) -> resampling.Resampler:
+            return resampling.between(source, target, texture.shape, texture.device)
+
+        self.from_stream = between(format.shape, self.shape)
+        self.from_cells = between(cells, self.shape)
+        self.to_cells = between(self.shape, cells)
+        self.to_blocks = between(self.shape, texture.block_shape)
 
 
-class Streams:
-    """The streams that one model takes. A model of format 1 takes luma at scale 16 alone."""
+def check_stream_shape(shape: Shape, frame: Shape, name: str) -> None:
+    """A stream shows the model's whole view, at any size up to the model's own."""
+    got = f"{name} is {shape[1]}x{shape[0]}, but this {frame[1]}x{frame[0]} model restores"
+    rows, columns = stream_shape(frame)
+    if not min(shape) or any(side > full + full % 2 for side, full in zip(shape, frame, strict=True)):
+        raise DyntexError(f"{got} streams up to its own size, such as {columns}x{rows}; `dyntex degrade` makes one")
+    if not may_show_whole(shape[::-1], frame[::-1]):
+        raise DyntexError(
+            f"{got} streams of its own shape, such as {columns}x{rows}; crop the stream as the training clip was "
+            "cropped, which `dyntex degrade` does, or train with --size full"
+        )
 
-    def __init__(self, frame: Shape, rich: bool) -> None:
-        self._frame = frame
-        self._rich = rich
 
-    def scale_of(self, shape: Shape, name: str) -> int:
-        exact = [scale for scale in SCALES if shape == stream_shape(self._frame, scale)]
-        near = [s for s in SCALES if all(_fits(side, full, s) for side, full in zip(shape, self._frame, strict=True))]
-        scale = next(iter(exact + near), None)
-        got = f"{name} is {shape[1]}x{shape[0]}"
-        if scale is None:
-            raise DyntexError(f"{got}, but this {self._frame[1]}x{self._frame[0]} model restores {self._sizes()}")
-        if not self._rich and shape != stream_shape(self._frame):
-            raise DyntexError(f"{got}, but a model of format 1 restores only {self._sizes()}; train it again")
-        return scale
+def read_observation(observation: ArrayLike | None, frame: Shape) -> Tensor | None:
+    """Check what a user passes: luma (rows, columns), the same flat, or RGB (rows, columns, 3).
 
-    def _sizes(self) -> str:
-        shapes = {scale: stream_shape(self._frame, scale) for scale in (SCALES if self._rich else (BLOCK,))}
-        return ", ".join(f"{columns}x{rows} (scale {scale})" for scale, (rows, columns) in shapes.items())
-
-    def read(self, observation: ArrayLike | None, device: torch.device) -> Observation | None:
-        """Check what a user passes: luma (rows, columns), the same flat, or RGB (rows, columns, 3)."""
-        if observation is None:
-            return None
-        value = as_real("observation", observation).detach()
-        shapes = [stream_shape(self._frame, scale) for scale in SCALES]
-        if value.ndim == 1:
-            value = next((value.reshape(shape) for shape in shapes if math.prod(shape) == len(value)), value)
-        if value.ndim != 2 and (value.ndim != 3 or value.shape[2] != 3):
-            raise DyntexError(
-                f"observation must have shape {shapes[0]}, or that of a finer scale, and then 3 if it is RGB; "
-                f"got {tuple(value.shape)}"
-            )
-        shape = value.shape[0], value.shape[1]
-        scale = self.scale_of(shape, "the observation")
+    Returns planes (1 or 3, rows, columns) on the CPU, with NaN where lost, or None if all is.
+    """
+    if observation is None:
+        return None
+    value = as_real("observation", observation).detach().cpu().float()
+    if value.ndim == 1:
+        shapes = [stream_shape(frame, scale) for scale in SCALES]
+        value = next((value.reshape(shape) for shape in shapes if math.prod(shape) == len(value)), value)
+    if value.ndim != 2 and (value.ndim != 3 or value.shape[2] != 3):
+        raise DyntexError(
+            f"observation must have shape {stream_shape(frame)}, or that of another scale, and then 3 if it is RGB; "
+            f"got {tuple(value.shape)}"
+        )
+    check_stream_shape((value.shape[0], value.shape[1]), frame, "the observation")
+    if not float(value.abs().max()) <= 1e4:
         refuse_where(value.abs() > 1e4, "observation", value, "must be in grey levels, or NaN where missing")
-        if surely(value.isnan().all()):
+        if value.isnan().all():
             return None
-        value = value.float().to(device)
-        grey = luma(value) if value.ndim == 3 else value
-        if self._rich and value.ndim == 3 and surely((value - grey[..., None]).abs().nanmean() > _NEUTRAL_LEVELS):
-            return Observation(StreamFormat(scale, shape, colour=True), value.permute(2, 0, 1).contiguous())
-        return Observation(StreamFormat(scale, shape, colour=False), grey[None])
+    return value[None] if value.ndim == 2 else value.permute(2, 0, 1).contiguous()
+
+
+def is_neutral(planes: Tensor) -> bool:
+    """Whether RGB planes hold grey alone."""
+    return not (planes - luma(planes, 0)).abs_().nanmean() > _NEUTRAL_LEVELS

@@ -1,5 +1,8 @@
 """What is wrong with a training clip: cuts, fades, a moving camera, repeated frames."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from .._support.errors import DyntexError, warn
@@ -11,8 +14,13 @@ _REGIONS = 4  # across a picture, in the vote on whether it has shifted
 _CLEARLY = 0.6  # the share of one misfit that the other must stay under
 
 
-def inspect(found: Survey, name: str, first_frame: int) -> int:
-    """Refuse a still clip and warn of what spoils a model. Returns the number of distinct frames."""
+class Findings(NamedTuple):
+    distinct_frames: int
+    breaks: np.ndarray  # the frames that follow a cut or a join
+
+
+def inspect(found: Survey, name: str, first_frame: int, joins: Sequence[int]) -> Findings:
+    """Refuse a still clip and warn of what spoils a model. `joins` are the frames that start another clip."""
     some = found.cells[:: max(1, len(found.cells) // 100)]
     spread = max(float(some[:, channel].std(0, dtype=np.float32).max()) for channel in range(3))
     if spread < _STILL_LEVELS and float(np.ptp(found.cells, 0).max()) < 8 * _STILL_LEVELS:
@@ -28,7 +36,10 @@ def inspect(found: Survey, name: str, first_frame: int) -> int:
         return f"choose {goal} with --frames{example}"
 
     steps = np.linalg.norm(np.diff(found.sketch, axis=0), axis=1)
-    cuts = _cuts(steps)
+    joined = np.isin(np.arange(len(found.cells)), joins)
+    if joined[1:].all():
+        raise DyntexError(f"each clip of {name} is a single frame, so there are no dynamics to learn")
+    cuts = _cuts(steps) & ~joined
     fades = _fades(found.cells)
     moves = _camera_moves(found.cells)
     if cuts.any():
@@ -38,13 +49,13 @@ def inspect(found: Survey, name: str, first_frame: int) -> int:
         warn(f"{name} fades or changes exposure in frames {where(fades)}; {advice(fades, 'a steady stretch')}")
     if moves.any():
         warn(f"the camera moves in frames {where(moves)} of {name}; {advice(moves, 'a fixed stretch')}")
-    repeats = _repeats(found.sketch, steps[~cuts[1:]])
+    repeats = _repeats(found.sketch, steps[~(cuts | joined)[1:]])
     if repeats.mean() > 0.25:
         warn(
             f"{repeats.sum()} of the {len(repeats)} frames of {name} nearly duplicate earlier ones (frames "
             f"{where(repeats)}) and add little; {advice(repeats, 'a stretch that does not repeat')}"
         )
-    return int((~repeats).sum())
+    return Findings(int((~repeats).sum()), np.flatnonzero(cuts | joined))
 
 
 def _cuts(steps: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from torch.nn import functional
 
 Shape = tuple[int, int]
 
-_NEGLIGIBLE = 1e-7
+_NEGLIGIBLE = 1e-6
 
 
 @lru_cache(maxsize=32)
@@ -31,10 +31,17 @@ def _bicubic(source: int, target: int) -> np.ndarray:
     return functional.interpolate(identity, (target, source), mode="bicubic")[0, 0].numpy()
 
 
+@lru_cache(maxsize=32)
 def _consistent(source: int, target: int) -> np.ndarray:
     """(target, source): the bicubic enlargement whose area means are the source again."""
+    if source >= target:
+        return _area(source, target)
     bicubic = _bicubic(source, target)
     return bicubic @ np.linalg.inv(_area(target, source) @ bicubic)
+
+
+def _is_identity(matrix: np.ndarray) -> bool:
+    return matrix.shape[0] == matrix.shape[1] and np.allclose(matrix, np.eye(len(matrix)), 0, _NEGLIGIBLE)
 
 
 class Resampler:
@@ -45,6 +52,8 @@ class Resampler:
     """
 
     def __init__(self, down: np.ndarray, across: np.ndarray, device: torch.device) -> None:
+        self._is_identity = all(map(_is_identity, (down, across)))
+        self._bags: dict[int, tuple[Tensor, Tensor]] = {}  # by the number of planes
         down, across = (matrix * (np.abs(matrix) > _NEGLIGIBLE) for matrix in (down, across))
         taps = np.count_nonzero(down, 1).max()
         sources = np.sort(np.argsort(-np.abs(down), 1)[:, :taps], 1)
@@ -53,16 +62,21 @@ class Resampler:
         self._across = torch.from_numpy(across.T.astype(np.float32)).to(device)
 
     def __call__(self, planes: Tensor) -> Tensor:
+        """The result may be `planes` itself."""
+        if self._is_identity:
+            return planes
         old_columns, new_columns = self._across.shape
         return self._down(planes) @ self._across if new_columns < old_columns else self._down(planes @ self._across)
 
     def _down(self, planes: Tensor) -> Tensor:
         *leading, rows, columns = planes.shape
         count = math.prod(leading)
-        sources = self._sources + rows * torch.arange(count, device=planes.device)[:, None, None]
-        weights = self._weights.repeat(count, 1)
+        if count not in self._bags:
+            sources = self._sources + rows * torch.arange(count, device=planes.device)[:, None, None]
+            self._bags[count] = sources.flatten(0, 1), self._weights.repeat(count, 1)
+        bags, weights = self._bags[count]
         table = planes.reshape(-1, columns).contiguous()
-        summed = functional.embedding_bag(sources.flatten(0, 1), table, per_sample_weights=weights, mode="sum")
+        summed = functional.embedding_bag(bags, table, per_sample_weights=weights, mode="sum")
         return summed.view(*leading, -1, columns)
 
 
@@ -91,10 +105,37 @@ def between(source: Shape, target: Shape, frame: Shape, device: torch.device) ->
     return Resampler(down, across, device)
 
 
-def blur_and_inverse(shape: Shape, frame: Shape, device: torch.device) -> tuple[Resampler, Resampler]:
-    """What bicubic enlargement to the frame does to area means on a grid, and what undoes that beforehand."""
+def sharpening(shape: Shape, frame: Shape, device: torch.device) -> Resampler:
+    """`bicubic` after this is `consistent`, with far fewer terms at full size."""
     down, across = (_area(full, side) @ _bicubic(side, full) for side, full in zip(shape, frame, strict=True))
-    return Resampler(down, across, device), Resampler(np.linalg.inv(down), np.linalg.inv(across), device)
+    return Resampler(np.linalg.inv(down), np.linalg.inv(across), device)
+
+
+def _filter(kernel: Callable[[np.ndarray, int], np.ndarray], shape: Shape, device: torch.device) -> Resampler:
+    """`kernel` gives weights for distances along a dimension. They are scaled to a sum of 1."""
+    down, across = (kernel(np.arange(side)[:, None] - np.arange(side), dim) for dim, side in enumerate(shape))
+    return Resampler(down / down.sum(1, keepdims=True), across / across.sum(1, keepdims=True), device)
+
+
+def box(shape: Shape, sides: tuple[float, float], device: torch.device) -> Resampler:
+    """Means over a rectangle around each sample."""
+    return _filter(lambda distance, dim: np.clip(sides[dim] / 2 + 0.5 - np.abs(distance), 0, 1), shape, device)
+
+
+def gaussian(shape: Shape, width: float, device: torch.device) -> Resampler:
+    """`width` is the standard deviation, as a share of the longer side."""
+    return _filter(lambda distance, dim: np.exp(-((distance / (width * max(shape))) ** 2) / 2), shape, device)
+
+
+def translation(shape: Shape, by: tuple[float, float], device: torch.device) -> Resampler:
+    """Moves a picture (down, right), by Lanczos interpolation. Its edges are repeated."""
+
+    def lanczos(side: int, shift: float) -> np.ndarray:
+        distance = np.clip(np.arange(side) - shift, 0, side - 1)[:, None] - np.arange(side)
+        weights = np.sinc(distance) * np.sinc(distance / 3) * (np.abs(distance) < 3)
+        return weights / weights.sum(1, keepdims=True)
+
+    return Resampler(lanczos(shape[0], by[0]), lanczos(shape[1], by[1]), device)
 
 
 def shrink(planes: Tensor, shape: Shape) -> Tensor:

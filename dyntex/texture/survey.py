@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from .._support.tensors import checksum
 from .camera import BLOCK, CELL, cell_shape, to_cells
 
 SAMPLED_VALUES = 32768
@@ -18,11 +17,6 @@ class Survey:
     sample: np.ndarray  # uint8 (frames, sampled values)
     cells: np.ndarray  # uint8 (frames, 3, cell rows, cell columns)
     sketch: np.ndarray  # (frames, 512): distances between rows estimate RMS distances between frames' cells
-    checksums: np.ndarray  # (frames,)
-
-
-def checksums(frames: np.ndarray) -> np.ndarray:
-    return np.array([checksum(frame) for frame in frames], dtype=np.int64)
 
 
 def _cell_means(frames: np.ndarray) -> np.ndarray:
@@ -54,7 +48,6 @@ def survey(batches: Iterable[np.ndarray], expected: int, size: tuple[int, int], 
             sample=frames.reshape(len(frames), -1).take(chosen, 1),
             cells=cells,
             sketch=signed.reshape(len(cells), -1, _SKETCH).sum(1),
-            checksums=checksums(frames),
         )
         stop = count + len(frames)
         for name, array in vars(part).items():

@@ -1,6 +1,6 @@
 """Training a texture: check the job, read the clip twice, fit the factors and their dynamics."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -12,20 +12,21 @@ from .._support.devices import require_memory
 from .._support.errors import DyntexError, check_seed, warn, whole_number
 from .._support.progress import bar
 from .._support.ranges import SizeLike, parse_size
-from ..video.clip import SYNTHETIC_COMMENT, ArrayClip, Clip, check_fps
+from ..video.clip import SYNTHETIC_COMMENT, check_fps
 from . import factors as analysis
 from . import limits
 from .camera import BLOCK, CELL
+from .clock import find_clock
 from .dynamics import fit_dynamics
+from .footage import AnyClip, Footage, batch_frames
 from .inspection import inspect
+from .regions import Crop, Region
 from .survey import SAMPLED_VALUES, Survey, survey
 from .texture import Texture
 
 DEFAULT_FACTORS = 128
 DEFAULT_SIDE = 512
 _KEPT_BYTES = 500e6  # a clip this small is decoded once and kept
-_BATCH_BYTES = 100e6  # each batch costs a pass over all the loadings, so small frames come in larger batches
-_BATCH_FRAMES = (32, 128)
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Options:
     fps: float | Fraction | None = None
     seed: int = 0
     default_factors: int = DEFAULT_FACTORS
+    exclude: Sequence[Region] = ()  # in the clip's pixels
 
 
 @dataclass(frozen=True)
@@ -54,33 +56,6 @@ class Report:
     log_likelihood: list[float]  # per value, for pixels in 0..1, at each iteration
 
 
-def _batch_frames(values: int) -> int:
-    fewest, most = _BATCH_FRAMES
-    return min(max(int(_BATCH_BYTES // values), fewest), most)
-
-
-class Footage:
-    """The training frames, to be read several times."""
-
-    def __init__(self, clip: Clip | ArrayClip, size: tuple[int, int], keep: bool) -> None:
-        self._clip = clip
-        self._size = size
-        self._keep = keep
-        self._kept: list[np.ndarray] = []
-
-    def batches(self, label: str) -> Iterator[np.ndarray]:
-        """uint8 (frames, height, width, 3), under a progress bar."""
-        width, height = self._size
-        read = []
-        with bar(label, len(self._clip.span)) as progress:
-            for batch in self._kept or self._clip.batches(self._size, _batch_frames(3 * width * height)):
-                if self._keep:
-                    read.append(batch)
-                yield batch
-                progress.update(len(batch))
-        self._kept = read
-
-
 @dataclass(frozen=True)
 class Trained:
     """A texture, and what a later stage needs to learn more from the same frames."""
@@ -90,9 +65,11 @@ class Trained:
     footage: Footage
     survey: Survey
     sample_noise_variance: Tensor  # psi of the survey's sampled values
+    excluded: list[Region]  # in the model's pixels
+    breaks: np.ndarray  # the frames that do not follow on from the one before
 
 
-def _size(clip: Clip | ArrayClip, size: SizeLike) -> tuple[int, int]:
+def _size(clip: AnyClip, size: SizeLike) -> tuple[int, int]:
     if isinstance(size, str) and size.strip().lower() == "full":
         return clip.source_size
     if size is not None:
@@ -126,7 +103,7 @@ def _supported(wanted: int, asked: int | None, most: int, reason: str) -> int:
 
 
 def _check_memory(count: int, values: int, factors: int, solver: str, device: torch.device) -> None:
-    fixed = 1.0e9 + values * (6.5 * factors + 8 * _batch_frames(values) + 600)
+    fixed = 1.0e9 + values * (6.5 * factors + 8 * batch_frames(values) + 600)
     each_frame = SAMPLED_VALUES + values / CELL**2 + 100 * factors
     if solver == "sklearn":
         each_frame += 40 * values
@@ -145,7 +122,7 @@ def _half_loadings(W: Tensor) -> Tensor:
     return loadings
 
 
-def train(clip: Clip | ArrayClip, options: Options, device: torch.device) -> Trained:
+def train(clip: AnyClip, options: Options, device: torch.device) -> Trained:
     solver = options.solver
     if solver not in ("fast", "sklearn"):
         raise DyntexError(f"solver must be 'fast' or 'sklearn', got {solver!r}")
@@ -159,10 +136,17 @@ def train(clip: Clip | ArrayClip, options: Options, device: torch.device) -> Tra
     _check_count(len(clip.span), clip.name, asked)
     _check_memory(len(clip.span), values, min(wanted, len(clip.span)), solver, device)
 
-    footage = Footage(clip, size, keep=len(clip.span) * values <= _KEPT_BYTES or solver == "sklearn")
+    crop = Crop(clip.source_size, size)
+    excluded = crop.to_model(options.exclude)
+    footage = Footage(clip, size, excluded, keep=len(clip.span) * values <= _KEPT_BYTES or solver == "sklearn")
     found = survey(footage.batches("Reading the clip"), len(clip.span), size, seed)
     _check_count(len(found.sample), clip.name, asked)
-    distinct = inspect(found, clip.name, clip.span.start)
+    distinct, breaks = inspect(found, clip.name, clip.span.start, clip.joins)
+    if clock := find_clock(found.cells, fps, size):
+        warn(
+            f"{clip.name} seems to have a burnt-in clock, and restored video would show the training clip's time; "
+            f"train with --exclude {crop.to_source(clock)}"
+        )
     wanted = _supported(wanted, asked, max(1, distinct - 1), f"{clip.name} has only {distinct} distinct frames")
 
     with bar("Finding the factors"):
@@ -177,11 +161,12 @@ def train(clip: Clip | ArrayClip, options: Options, device: torch.device) -> Tra
     else:
         fitted = analysis.fit_loadings(rows, latents, device)
 
+    joined = np.setdiff1d(np.arange(1, len(found.sample)), breaks) - 1
     texture = Texture(
         mean=fitted.mean.view(height, width, 3),
         loadings=_half_loadings(fitted.loadings).view(height, width, 3, wanted),
         noise_variance=fitted.noise_variance.view(height, width, 3),
-        A=fit_dynamics(fitted.latents),
+        A=fit_dynamics(fitted.latents, torch.from_numpy(joined).to(fitted.latents.device)),
         fps=fps,
     )
     report = Report(
@@ -194,4 +179,4 @@ def train(clip: Clip | ArrayClip, options: Options, device: torch.device) -> Tra
         explained_variance=fitted.explained_variance,
         log_likelihood=trace,
     )
-    return Trained(texture.to(device), report, footage, found, psi)
+    return Trained(texture.to(device), report, footage, found, psi, excluded, breaks)

@@ -1,20 +1,19 @@
 """A range of frames of a video file or an image folder, at a chosen size, to be read any number of times."""
 
 import os
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
-import torch
 
 from .._support.errors import DyntexError, real_number, warn
 from .._support.files import PathLike
 from .._support.ranges import Range, RangeLike, parse_range, within
-from .._support.tensors import ArrayLike, as_real
 from .._support.threads import one_ahead
 from .decode import decode
-from .images import crop_and_scale, list_images, read_image
+from .folders import list_images
+from .images import crop_and_scale, read_image
 from .probe import VideoInfo, probe
 
 DEFAULT_FPS = Fraction(30)  # for frames that come without a rate
@@ -27,6 +26,8 @@ def check_fps(fps: float | Fraction) -> Fraction:
 
 class Clip:
     """`span` is the frames' numbers in the source. An open-ended one is exact after the first full read."""
+
+    joins: Sequence[int] = ()
 
     def __init__(self, path: PathLike, frames: RangeLike = None) -> None:
         self.path = Path(path)
@@ -84,27 +85,3 @@ class Clip:
                 "{} is {}x{}, but the frames before it are {}x{}".format(file, *image.shape[1::-1], *self.source_size)
             )
         return image
-
-
-class ArrayClip:
-    """Frames in memory, read like a `Clip`."""
-
-    name = short_name = "the array"
-    fps = DEFAULT_FPS
-    comment = None
-
-    def __init__(self, array: ArrayLike, frames: RangeLike = None) -> None:
-        pixels = as_real("clip", array)
-        if pixels.ndim != 4 or pixels.shape[3] != 3 or pixels.dtype != torch.uint8:
-            raise DyntexError(
-                f"clip must be a path, or uint8 frames of shape (frames, height, width, 3), "
-                f"got {pixels.dtype} of shape {tuple(pixels.shape)}"
-            )
-        self._pixels = pixels.cpu().numpy()
-        self.span = within(parse_range(frames), len(pixels), "frames", self.name)
-        self.source_size = pixels.shape[2], pixels.shape[1]
-
-    def batches(self, size: tuple[int, int], batch: int = 16) -> Iterator[np.ndarray]:
-        for start in self.span[::batch]:
-            frames = self._pixels[start : min(start + batch, self.span.stop)]
-            yield np.stack([crop_and_scale(frame, size) for frame in frames])

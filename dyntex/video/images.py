@@ -1,27 +1,11 @@
-"""A folder of images as a clip."""
+"""Reading and fitting single pictures."""
 
-import re
 from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageOps
 
 from .._support.errors import DyntexError
-
-_SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp", ".ppm", ".pgm", ".pnm", ".tga", ".jp2"}
-
-
-def _natural(path: Path) -> tuple[list[str | int], str]:
-    parts = re.split(r"([0-9]+)", path.stem.casefold())
-    return [int(part) if index % 2 else part for index, part in enumerate(parts)], path.name
-
-
-def list_images(folder: Path) -> list[Path]:
-    """The images in natural order (2 before 10). Hidden files and other kinds of file are passed over."""
-    files = [p for p in folder.iterdir() if p.suffix.lower() in _SUFFIXES and p.name[0] != "." and p.is_file()]
-    if not files:
-        raise DyntexError(f"{folder} holds no images ({', '.join(sorted(_SUFFIXES))})")
-    return sorted(files, key=_natural)
 
 
 def read_image(path: Path) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""From an observation as it arrives to one that the estimator can trust: repaired, and in the model's light."""
+"""From an observation as it arrives to one that later stages can trust: checked, repaired, and of known noise."""

@@ -9,6 +9,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 ORDERS = range(3)  # of the difference in time; the lower ones serve until three frames have come in a row
 _WINDOW = 100  # frames remembered
@@ -24,22 +25,20 @@ def roughness(observations: Tensor, order: int) -> Tensor:
 
 
 class NoiseEstimator:
-    def __init__(self, scene_variance: Tensor, thin_out: bool) -> None:
-        """`scene_variance` is v for each order, (3, places). With `thin_out`, only some places are looked at."""
-        places = scene_variance.shape[1]
-        self._places = torch.arange(places)
-        if thin_out:
-            self._places = torch.randperm(places, generator=torch.Generator().manual_seed(0))[:_MOST_PLACES]
-        self._scene = scene_variance.cpu()[:, self._places]
+    def __init__(self, scene_variance: Tensor, shape: tuple[int, int]) -> None:
+        """`scene_variance` is v for each order, (3, rows, columns) on any grid. `shape` is the stream's."""
+        rows, columns = (max(side - 1, 1) for side in shape)
+        self._places = torch.randperm(rows * columns, generator=torch.Generator().manual_seed(0))[:_MOST_PLACES]
+        self._scene = functional.interpolate(scene_variance[None], (rows, columns))[0].flatten(1)[:, self._places]
         self._recent: list[Tensor] = []
         self._power = [torch.zeros(len(self._places)) for _ in ORDERS]
         self._counts = [0 for _ in ORDERS]
 
     def push(self, y: Tensor | None) -> None:
         """Take centred luma (rows, columns), or None for a missing frame."""
-        if y is not None and self._recent and torch.equal(y.cpu(), self._recent[-1]):
+        if y is not None and self._recent and torch.equal(y, self._recent[-1]):
             return  # a frame that is sent twice has the same noise twice
-        self._recent = [] if y is None else [*self._recent[-2:], y.cpu()]
+        self._recent = [] if y is None else [*self._recent[-2:], y]
         if self._recent:
             order = len(self._recent) - 1
             self._counts[order] += 1

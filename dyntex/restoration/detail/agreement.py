@@ -1,24 +1,53 @@
-"""Adding detail without changing what the camera would see."""
+"""Adding detail without changing what the camera would see, but for what a codec took from that."""
 
+import torch
 from torch import Tensor
 
 from ...texture import resampling
 from ...texture.texture import Texture
-from ..stream import StreamFormat
+from ..pyramid import Pyramid, local_energy, spread
+from ..stream import StreamFormat, luma_of
 
 _PROJECTIONS = 2  # clipping undoes a little of the first
+_STILL_RATE = 0.15  # of the running mean that is taken out, to leave what moves
+_ENERGY_RATE = 0.2
+_GAP_RATE = 0.3  # at which sampled detail takes over in a gap
+_ENOUGH = 0.5  # of the sampled detail's energy: a picture that has this much lacks nothing that one could be sure of
 
 
 class Agreement:
     def __init__(self, texture: Texture, format: StreamFormat) -> None:
         self.format = format
+        self._blocks = texture.block_shape
         self._shrink = resampling.area(texture.shape, format.shape, texture.device)
         self._enlarge = resampling.consistent(format.shape, texture.shape, texture.device)
+        self._pyramid = Pyramid(format.shape, texture.block_shape, texture.device)
+        self._still: Tensor | None = None
+        self._energies: list[Tensor] = []
 
-    def add(self, planes: Tensor, detail: Tensor) -> Tensor:
-        """The sum (3, height, width), less what a stream of this format would show of `detail`. That is used up."""
+    def lacking(self, planes: Tensor, detail: Tensor, observed: bool) -> Tensor | None:
+        """The part of sampled luma `detail` that the stream could show, and that the picture lacks. Once a frame.
+
+        In each octave that is the share of the detail's moving energy that the picture does not have already.
+        """
+        if not self._pyramid.shapes:
+            return None
+        both = self._shrink(torch.stack([luma_of(planes), detail]))
+        self._still = both if self._still is None else self._still.lerp(both, _STILL_RATE)
+        octaves = self._pyramid.split(torch.cat([both - self._still, both[1:]]))
+        energies = [local_energy(octave[:2], self._blocks, 2) for octave in octaves]
+        rate = _ENERGY_RATE if observed else _GAP_RATE
+        self._energies = [old.lerp(new, rate) for old, new in zip(self._energies or energies, energies, strict=True)]
+        parts = []
+        for octave, (has, wants), shape in zip(octaves, self._energies, self._pyramid.shapes, strict=True):
+            share = (1 - (has + 1e-3) / (_ENOUGH * wants + 1e-3)).clamp_min(0).sqrt()
+            parts.append(octave[2] * spread(share, shape))
+        return self._pyramid.merge(parts)
+
+    def add(self, planes: Tensor, detail: Tensor, lacking: Tensor | None) -> Tensor:
+        """The sum, in which the stream would see `lacking` and no more of `detail`, which is used up."""
         detailed = detail.add_(planes)
-        wanted = self._shown(planes)
+        wanted = self._shown(planes) if lacking is None else self._shown(planes) + lacking
         for _ in range(_PROJECTIONS):
             detailed.add_(self._enlarge(wanted - self._shown(detailed.clamp_(0, 255))))
         return detailed.clamp_(0, 255)

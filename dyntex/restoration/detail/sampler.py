@@ -100,8 +100,8 @@ class Sampler:
         self._follower = Follower(bank, seed)
         self._blend = _Blender(bank)
 
-    def sample(self, cells: Tensor, unexplained: Unexplained | None) -> Detail:
-        """The next frame's detail. `cells` is its least-error picture less the mean frame."""
+    def sample(self, cells: Tensor, unexplained: Unexplained | None, gain: Tensor) -> Detail:
+        """The next frame's detail. `cells` is what moves in its least-error picture; `gain` is a map on them."""
         seen = self._reader.read(cells)
         usual = cues.Usual(self._bank.usual_envelope, self._bank.usual_departure)
         expected = cues.log_variance(self._envelope, seen.activity[None], seen.departure[None], usual)
@@ -111,7 +111,7 @@ class Sampler:
         if unexplained is not None:
             self._liveliness.push(unexplained, envelope)
         variance = envelope.exp() * self._liveliness.gain(self._bank.usual_liveliness)
-        strength = cues.doubled(variance.sqrt() * self._bank.make_up / texel.STEPS_PER_DEVIATION)[0, 0]
+        strength = cues.doubled(variance.sqrt() * self._bank.make_up / texel.STEPS_PER_DEVIATION)[0, 0] * gain
         means = texel.cell_means(texels) * strength
         return Detail(
             luma=self._enlarge(strength).mul_(texel.refitted(texel.luma_of(texels), self._shape)),

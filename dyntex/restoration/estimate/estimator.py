@@ -8,7 +8,7 @@ from ...filters.named import make_stepper
 from ...filters.system.linear_system import LinearSystem
 from ...texture.camera import CELLS_ACROSS
 from ...texture.texture import Texture
-from ..clean.cleaner import Cleaned
+from ..background.background import Motion
 from ..detail.liveliness import Unexplained
 from ..learned import CORRECTOR, FORECAST_LAGS, NOISE_LEVELS, Learned, interpolate
 from ..picture import Picture, latent_cells, of_latents, softened
@@ -34,7 +34,7 @@ class Estimator:
         self._latents = make_stepper("kalman", self._tuned(noise))
         self.x = torch.zeros_like(self._A[0])  # the latent estimate, or in a gap its prediction
         self.unexplained: Unexplained | None = None
-        self.cells = torch.zeros_like(texture.mean_cells)  # of `picture`, less the mean frame
+        self.cells = torch.zeros_like(texture.mean_cells)  # of `picture`, less the background
         self.picture = of_latents(texture, self.x)  # the last observed one
         self._frames_missed = 0
 
@@ -48,43 +48,38 @@ class Estimator:
         R = regression.observation_variance(learned.residual_variance, noise)
         return regression.cautious_system(self._texture.A, self._texture.C, R)
 
-    def innovation(self, cleaned: Cleaned) -> Tensor:
-        """What the latents did not foresee of the next observation, flat."""
-        return cleaned.blocks.flatten() - self._texture.C @ (self._A @ self.x)
-
-    def track(self, cleaned: Cleaned | None) -> None:
+    def _track(self, motion: Motion | None) -> None:
         """Advance the latent filter alone."""
-        if cleaned is None:
+        if motion is None:
             self._latents.step(torch.full_like(self._texture.C[:, 0], torch.nan))
             self.x = self._A @ self.x
             self.unexplained = None
             self._frames_missed += 1
             return
-        if cleaned.block_noise != self._noise:
-            self._latents.observe_through(self._tuned(cleaned.block_noise))
-        self.x = self._latents.step(cleaned.blocks.flatten())
-        explained = (self._texture.C @ self.x).view_as(cleaned.blocks)
-        novelty = 1 - self._familiarity.push(cleaned.blocks, explained, cleaned.block_noise)
-        self.unexplained = Unexplained(cleaned.blocks - explained, cleaned.block_noise, novelty)
+        if motion.block_noise != self._noise:
+            self._latents.observe_through(self._tuned(motion.block_noise))
+        self.x = self._latents.step(motion.blocks.flatten())
+        explained = (self._texture.C @ self.x).view_as(motion.blocks)
+        novelty = 1 - self._familiarity.push(motion.blocks, explained, motion.block_noise)
+        self.unexplained = Unexplained(motion.blocks - explained, motion.block_noise, novelty)
         self._frames_missed = 0
 
-    def step(self, cleaned: Cleaned | None) -> Picture:
-        self.track(cleaned)
-        if cleaned is None:
+    def step(self, motion: Motion | None, fit: Tensor) -> Picture:
+        """`fit` is a map of how far the learned stages may be trusted."""
+        self._track(motion)
+        if motion is None:
             return self._forecast()
         latent = latent_cells(self._texture, self.x)
-        cells = self._local(cleaned.blocks, latent)
+        cells = self._local(motion.blocks, latent)
         x = self.x
         if self._steadier is not None:
-            cells, (x, latent) = self._steadier.step(cells, [x, latent], cleaned.blocks, self._noise)
-        painted = self.fine_gain * latent  # below a cell, the picture has this much of the latents' detail
-        enlarged = cells - painted
-        if self._learned.link is not None and cleaned.format.is_rich:
-            if self._refiner is None or self._refiner.format != cleaned.format:
-                self._refiner = Refiner(self._texture, cleaned.format, self._learned.link.colour_covariance)
-            enlarged += self._refiner.correction(painted, enlarged, cleaned)
-        self.cells = painted + enlarged
-        self.picture = Picture(self.fine_gain * x, enlarged)
+            cells, (x, latent) = self._steadier.step(cells, [x, latent], motion.blocks, self._noise)
+        if self._refiner is None or self._refiner.grid is not motion.grid:
+            link = self._learned.link
+            self._refiner = Refiner(motion.grid, None if link is None else link.colour_covariance, self._texture.device)
+        cells = cells * fit
+        self.cells = cells + self._refiner.correction(cells, motion)
+        self.picture = Picture(self.fine_gain * x, self.cells - self.fine_gain * latent)
         return self.picture
 
     def _local(self, y: Tensor, latent: Tensor) -> Tensor:

@@ -56,6 +56,11 @@ class GapFiller:
         self._fade = 0  # frames left in which to catch up
         self._cursor = 0  # in the replay
 
+    @property
+    def presence(self) -> float:
+        """From 0 to 1: how far the picture has caught up after a gap."""
+        return 1 - self._fade / max(self._catch_up, 1)
+
     def step(self, estimate: Picture, observed: bool) -> Picture:
         self._frame += 1
         if observed:

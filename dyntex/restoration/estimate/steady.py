@@ -24,19 +24,18 @@ class TemporalFilter:
     """An adaptive Kalman filter for each sample of planes (channels, rows, columns)."""
 
     def __init__(self) -> None:
-        self.estimate: Tensor | None = None
+        self.estimate = torch.zeros(())
         self._variance: Tensor | None = None
         self._count = 0
 
     def skip(self) -> None:
-        self.estimate = None
         self._variance = None
         self._count = 0
 
     def push(self, planes: Tensor, noise: float) -> Tensor:
         """Updates `estimate` and returns the gain (1, rows, columns)."""
         self._count += 1
-        if self.estimate is None:
+        if self._count == 1:
             self.estimate = planes
             return torch.ones_like(planes[:1])
         innovation = planes - self.estimate

@@ -1,6 +1,6 @@
 """The paper's perceptual filters on real footage: the latents alone, under the model's own dynamics."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ from ...filters.named import make_filter, make_stepper
 from ...filters.system.linear_system import LinearSystem
 from ...texture.dynamics import stationary_system
 from ...texture.texture import Texture
-from ..clean.cleaner import Cleaned
+from ..background.background import Motion
 from ..learned import Regression
 from .regression import observation_variance
 
@@ -32,17 +32,32 @@ class StrictFilter:
         self._noise = noise
         self._stream = make_stepper("stationary" if name == "pkf" else name, _system(texture, regression, noise), seed)
 
-    def step(self, cleaned: Cleaned | None) -> Tensor:
-        if cleaned is not None and cleaned.block_noise != self._noise:
-            self._noise = cleaned.block_noise
+    def step(self, motion: Motion | None) -> Tensor:
+        if motion is not None and motion.block_noise != self._noise:
+            self._noise = motion.block_noise
             self._stream.observe_through(_system(self._texture, self._regression, self._noise))
-        return self._stream.step(_flat(None if cleaned is None else cleaned.blocks, self._texture))
+        return self._stream.step(_flat(None if motion is None else motion.blocks, self._texture))
 
 
-def strict_states(
-    name: str, texture: Texture, regression: Regression, noise: float, seed: int, blocks: Sequence[Tensor | None]
-) -> Tensor:
-    """The latents (frames, factors) from a filter that is designed for the whole horizon."""
-    observed = np.array([y is not None for y in blocks])
-    chosen = make_filter(name, _system(texture, regression, noise), observed=observed)
-    return chosen.run(torch.stack([_flat(y, texture) for y in blocks]), seed)
+class PlannedFilter:
+    """A filter that is designed for the whole horizon. It is told of every frame before the first is asked for."""
+
+    def __init__(self, name: str, texture: Texture, regression: Regression, noise: float, seed: int) -> None:
+        self._name = name
+        self._texture = texture
+        self._regression = regression
+        self._noise = noise
+        self._seed = seed
+        self._blocks: list[Tensor | None] = []
+        self._states: Iterator[Tensor] | None = None
+
+    def expect(self, motion: Motion | None) -> None:
+        self._blocks.append(None if motion is None else motion.blocks)
+        self._noise = self._noise if motion is None else motion.block_noise
+
+    def step(self, motion: Motion | None) -> Tensor:
+        if self._states is None:
+            observed = np.array([y is not None for y in self._blocks])
+            chosen = make_filter(self._name, _system(self._texture, self._regression, self._noise), observed=observed)
+            self._states = iter(chosen.run(torch.stack([_flat(y, self._texture) for y in self._blocks]), self._seed))
+        return next(self._states)

@@ -5,6 +5,7 @@ are fitted again without each part, and restoration learns from how the latent f
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -31,6 +32,7 @@ class Fold:
     """Consecutive frames, and a model that has not seen them. Both are centred on that model's mean."""
 
     first_frame: int
+    breaks: list[int]  # its frames, counted from 0, that do not follow on from the one before
     truth: Tensor  # (blocks, frames, 48)
     observed: Tensor  # (frames, rows, columns), without noise
     mean: Tensor  # (blocks, 1, 48)
@@ -54,6 +56,11 @@ class Fold:
             x[k] += x[k - 1] @ closed_loop
         return x
 
+    def unbroken(self, frames: Tensor) -> list[Tensor]:
+        """Values for its first frames, parted at its breaks."""
+        bounds = [0, *(frame for frame in self.breaks if frame < len(frames)), len(frames)]
+        return [frames[start:stop] for start, stop in pairwise(bounds)]
+
     def cells(self, x: Tensor) -> Tensor:
         """(frames, factors) gives (blocks, frames, 48)."""
         return (x @ self.loadings.flatten(1)).unflatten(1, (-1, BLOCK_VALUES)).transpose(0, 1).contiguous()
@@ -66,7 +73,7 @@ def _latents(products: Tensor, factors: int) -> Tensor:
     return (vectors - vectors.mean(0)) * len(products) ** 0.5
 
 
-def split(found: Survey, psi: Tensor, factors: int) -> list[Fold]:
+def split(found: Survey, psi: Tensor, factors: int, breaks: np.ndarray) -> list[Fold]:
     """`psi` belongs to the survey's sampled values, and sets the device."""
     device = psi.device
     count = len(found.cells)
@@ -84,7 +91,8 @@ def split(found: Survey, psi: Tensor, factors: int) -> list[Fold]:
         held = np.isin(used, part)
         own = slice(int(held.argmax()), int(held.argmax()) + len(part))
         others = torch.from_numpy(np.flatnonzero(~held)).to(products.device)
-        joined = torch.from_numpy(np.flatnonzero(np.diff(used[~held]) == 1)).to(products.device)
+        follows = (np.diff(used[~held]) == 1) & ~np.isin(used[~held][1:], breaks)
+        joined = torch.from_numpy(np.flatnonzero(follows)).to(products.device)
         latents = _latents(products[others][:, others], factors)
         # Regression on a constant and on white latents is a weighted mean of the other frames.
         design = products.new_zeros(len(used), 1 + latents.shape[1])
@@ -96,6 +104,7 @@ def split(found: Survey, psi: Tensor, factors: int) -> list[Fold]:
         mixing[:, torch.from_numpy(used).to(device)] = weights[1:]
         fold = Fold(
             first_frame=int(part[0]),
+            breaks=(np.intersect1d(breaks, part[1:]) - part[0]).tolist(),
             truth=(values[own] - fitted[0]).transpose(0, 1).contiguous(),
             observed=observed[own] - seen[0].view_as(observed[0]),
             mean=fitted[0, :, None],

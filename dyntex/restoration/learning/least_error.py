@@ -63,17 +63,12 @@ class _Level:
     usual_step: Tensor
 
 
-def _unexplained(folds: list[Fold]) -> tuple[Tensor, Tensor]:
-    """Each block's residual and innovation variance, from a first filter that distrusts the factors."""
+def _residual_variance(folds: list[Fold]) -> Tensor:
+    """Of each block, from a first filter that distrusts the factors."""
     variance = torch.cat([fold.observed.flatten(1) for fold in folds]).square().mean(0)
-    residuals = []
-    innovations = []
-    for fold in folds:
-        x = fold.track(fold.observed, observation_variance(variance / 8, 0))
-        y = fold.observed.flatten(1)
-        residuals.append(y - x @ fold.C.T)
-        innovations.append(y[1:] - x[:-1] @ (fold.C @ fold.A.to(fold.C)).T)
-    return torch.cat(residuals).square().mean(0), torch.cat(innovations).square().mean(0)
+    R = observation_variance(variance / 8, 0)
+    residuals = [fold.observed.flatten(1) - fold.track(fold.observed, R) @ fold.C.T for fold in folds]
+    return torch.cat(residuals).square().mean(0)
 
 
 def roughness_variance(stretches: list[Tensor]) -> Tensor:
@@ -169,7 +164,7 @@ def fit_least_error(folds: list[Fold], generator: torch.Generator) -> LeastError
     training = []
     held_out = []
     with bar("Learning what the factors miss", len(NOISE_LEVELS), "step") as progress:
-        residual_variance, innovation_variance = _unexplained(folds)
+        residual_variance = _residual_variance(folds)
         fitter = _Levels(folds, residual_variance, generator)
         for noise in (middle, high, low):
             tracked: list[Tracked] = []  # frees the last level's
@@ -186,8 +181,9 @@ def fit_least_error(folds: list[Fold], generator: torch.Generator) -> LeastError
     ordered = [levels[noise] for noise in NOISE_LEVELS]
     regression = Regression(
         residual_variance=residual_variance,
-        innovation_variance=innovation_variance,
-        roughness_variance=roughness_variance([fold.observed for fold in folds]).flatten(1),
+        roughness_variance=roughness_variance(
+            [part for fold in folds for part in fold.unbroken(fold.observed)]
+        ).flatten(1),
         weights=torch.stack([level.fit.weights for level in ordered]).half().float(),  # as the file holds them
         trust=torch.stack([level.fit.trust for level in ordered]),
         fine_gain=torch.stack([level.fine_gain for level in ordered]),

@@ -40,6 +40,7 @@ class Run:
     """Consecutive frames of a fold, from where its model is furthest from what it has seen.
 
     That is the middle, but for the last fold. Its end also shows the scene as it was most lately.
+    It is moved to avoid a join between clips.
     """
 
     seen: cues.Cues  # of the least-error pictures
@@ -54,7 +55,9 @@ def least_error_runs(learned: LeastError, texture: Texture, usual_flicker: Tenso
     with limited(1):  # frame by frame, in small operations
         for part in learned.quietest:
             spare = len(part.y) - length
-            start = spare if part is learned.quietest[-1] else spare // 2
+            best = spare if part is learned.quietest[-1] else spare // 2
+            starts = sorted(range(spare + 1), key=lambda start: abs(start - best))
+            start = min(starts, key=lambda start: sum(0 < frame - start < length for frame in part.fold.breaks))
             runs.append(_run(part, start, length, learned, texture, Steadier(usual_flicker)))
     return runs
 

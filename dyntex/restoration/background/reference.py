@@ -1,0 +1,93 @@
+"""A full-size picture of the scene, which lends the background its fine detail wherever it still fits.
+
+The stream cannot show that detail. It does show the next coarser octave, and the two go together: so the stream's
+finest octave is regressed on the picture's, place by place, as in a guided filter (He, Sun and Tang, 2013).
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...texture import resampling
+from ...texture.camera import luma
+from ...texture.resampling import smooth
+from ...texture.texture import Texture
+from ..pyramid import local_energy
+from ..stream import Grid
+from .change import garrote
+from .registration import Registration, Shift, finest_octave, shifted
+
+_SIGNIFICANT = 8.0  # times the usual variance; motion has heavy tails, and a false alarm blurs what was right
+_LEAST_VARIANCE = 0.3  # of rounding and a codec
+_SLOPE_PRIOR = 2.0  # times that variance: holds the slope at the gain where the picture is flat
+_MISFIT_WEIGHT = 0.15  # most of a misfit is new things beside the old detail, which is then still right
+_STEEPEST = 1.5  # times the gain
+
+
+class Evidence(NamedTuple):
+    """The stream's finest octave in luma, and how much of its variance is no sign of change."""
+
+    octave: Tensor
+    variance: Tensor
+
+
+class Bands(NamedTuple):
+    """A picture's cells, parted at a grid's resolution."""
+
+    coarse: Tensor  # RGB on the grid
+    middle: Tensor  # RGB on the cells: the rest
+    octave: Tensor  # the finest of `coarse`, in luma
+    energy: Tensor  # its local mean square
+    finer_energy: Tensor  # the same of all that the grid cannot show
+
+
+class Reference:
+    def __init__(self, picture: Tensor, texture: Texture) -> None:
+        """`picture` is RGB (3, height, width)."""
+        self.picture = picture
+        self.gain = picture.new_ones(())  # today's contrast over the picture's
+        self._texture = texture
+        self._enlarge = resampling.consistent(texture.cell_shape, texture.shape, texture.device)
+        self._registrations: dict[resampling.Shape, Registration] = {}
+        self._place(Shift())
+
+    def _place(self, shift: Shift) -> None:
+        self.shift = shift
+        moved = shifted(self.picture, shift)
+        self.cells = resampling.shrink(moved, self._texture.cell_shape)
+        self.fine = moved - self._enlarge(self.cells)  # what is finer than a cell
+        self._bands: dict[Grid, Bands] = {}
+
+    def move_to(self, shift: Shift) -> None:
+        if shift != self.shift:
+            self._place(shift)
+
+    def bands(self, grid: Grid) -> Bands:
+        if grid not in self._bands:
+            coarse = grid.from_cells(self.cells)
+            middle = self.cells - grid.to_cells(coarse)
+            octave = finest_octave(luma(coarse, 0))
+            finer = local_energy(luma(self.fine, 0), grid.shape) + local_energy(luma(middle, 0), grid.shape)
+            self._bands = {grid: Bands(coarse, middle, octave, smooth(octave.square()), finer)}
+        return self._bands[grid]
+
+    def registration(self, shape: resampling.Shape) -> Registration:
+        if shape not in self._registrations:
+            self._registrations = {shape: Registration(luma(self.picture, 0), shape)}
+        return self._registrations[shape]
+
+    def weight(self, grid: Grid, evidence: Evidence) -> Tensor:
+        """What to multiply the finer detail by, at each place: `gain` where all fits, and 0 where nothing does."""
+        bands = self.bands(grid)
+        products = [evidence.octave * bands.octave, evidence.octave.square(), evidence.variance + _LEAST_VARIANCE]
+        shared, seen, variance = smooth(torch.stack(products))
+
+        def misfit(slope: Tensor) -> Tensor:
+            return (seen - 2 * slope * shared + slope.square() * bands.energy).clamp_min(0)
+
+        prior = _SLOPE_PRIOR * variance
+        slope = ((shared + prior * self.gain) / (bands.energy + prior)).clamp_min(0)
+        explained = slope.square() * (bands.energy + bands.finer_energy / 2) + variance
+        fitted = torch.minimum(slope, _STEEPEST * self.gain) * explained / (explained + _MISFIT_WEIGHT * misfit(slope))
+        return self.gain + garrote(misfit(self.gain), _SIGNIFICANT * variance) * (fitted - self.gain)

@@ -1,0 +1,90 @@
+"""Several clips, or a folder of a recorder's segments, read as one."""
+
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from .._support.errors import DyntexError, warn
+from .._support.files import PathLike
+from .._support.ranges import Range, RangeLike, parse_range, within
+from .clip import Clip
+from .folders import list_segments
+from .geometry import may_show_whole
+
+_SAME_RATE = 1.15  # a ratio of frame rates; the mean rate of a short segment is rough
+
+
+class Series:
+    """Frames are numbered through all the clips. `joins` are those of `span`, counted from 0, that start a new one."""
+
+    comment = None
+
+    def __init__(self, clips: Sequence[Clip], name: str, short_name: str, frames: RangeLike) -> None:
+        longest = max(clips, key=lambda clip: len(clip.span))
+        self.name = name
+        self.short_name = short_name
+        self.fps = longest.fps
+        self.source_size = clips[0].source_size
+        self.joins: list[int] = []
+        self._clips = [(clip, len(clip.span)) for clip in clips]
+        for clip in clips:
+            if not may_show_whole(clip.source_size, self.source_size):
+                sizes = ("{}x{}".format(*one.source_size) for one in (clip, clips[0]))
+                raise DyntexError(
+                    f"{clip.name} is {next(sizes)}, but {clips[0].name} is {next(sizes)}; all clips must show one view"
+                )
+        if odd := [clip for clip in clips if max(clip.fps / self.fps, self.fps / clip.fps) > _SAME_RATE]:
+            warn(
+                f"{odd[0].name} has {float(odd[0].fps):.4g} frames/s, and is learned as if it had {float(self.fps):.4g}"
+            )
+        self.select(parse_range(frames))
+
+    def select(self, bounds: Range) -> None:
+        self._wanted = self.span = within(bounds, sum(count for _, count in self._clips), "frames", self.name)
+
+    def batches(self, size: tuple[int, int], batch: int = 16) -> Iterator[np.ndarray]:
+        """As `Clip.batches`. No batch crosses a join, and a join is listed before the batch that follows it."""
+        self.joins = []
+        first = read = 0
+        for clip, count in self._clips:
+            start = max(self._wanted.start - first, 0)
+            stop = self._wanted.stop - first
+            first += count
+            if start < min(stop, count):
+                self.joins += [read] * bool(read)
+                clip.select((start, stop if stop < count else None))
+                for frames in clip.batches(size, batch):
+                    read += len(frames)
+                    yield frames
+        self.span = range(self._wanted.start, self._wanted.start + read)
+
+
+def _segments(folder: Path) -> list[Clip]:
+    """A recorder may still be writing its last one."""
+    clips = []
+    for file in list_segments(folder):
+        try:
+            clip = Clip(file)
+        except DyntexError as error:
+            warn(f"{error}; it is left out")
+            continue
+        if clip.info is not None and clip.info.cut_off:
+            warn(f"{file} is cut off; it is left out")
+        else:
+            clips.append(clip)
+    if not clips:
+        raise DyntexError(f"{folder} holds no video that can be read")
+    return clips
+
+
+def open_clips(paths: PathLike | Sequence[PathLike], frames: RangeLike = None) -> Clip | Series:
+    """Each path is a video file, a folder of images, or a folder of videos."""
+    given = [Path(paths)] if isinstance(paths, str | os.PathLike) else [Path(path) for path in paths]
+    if len(given) == 1 and not list_segments(given[0]):
+        return Clip(paths if isinstance(paths, str | os.PathLike) else paths[0], frames)
+    clips = [clip for path in given for clip in (_segments(path) if list_segments(path) else [Clip(path)])]
+    more = f" and {len(given) - 1} more" * (len(given) > 1)
+    short_name = os.fsencode(given[0].absolute().name).decode(errors="replace")
+    return Series(clips, f"{given[0]}{more}", short_name + more, frames)
