@@ -231,6 +231,10 @@ def synthesize(**arguments: Any) -> None:
 @options.noise
 @click.option("--chunk", type=int, help="Sequences held at a time.  [default: by free memory]")
 @click.option("--inputs", metavar="FILE", help="Known inputs for the system's control matrix, a row for each step.")
+@click.option("--columns", metavar="A,B", help="A table's columns of data, by name or by position from 1.")
+@click.option(
+    "--header/--no-header", default=None, help="Whether a table's first row holds names.  [default: as it looks]"
+)
 @job
 def filter_command(system: str, noise: float, **arguments: Any) -> None:
     """Filter a batch of observations.

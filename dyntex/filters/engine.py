@@ -11,10 +11,9 @@ from torch import Tensor
 from .._support.cores import cores, limited
 from .._support.devices import free_bytes
 from .._support.errors import DyntexError
-from .._support.tensors import ArrayLike, surely, wants_gradients
+from .._support.tensors import ArrayLike, wants_gradients
 from .design.plan import Designer, Plan, Stretch, each_step
 from .design.recipes import Recipe
-from .design.riccati import start_spread, warn_of_lost_digits
 from .design.sensor import Sensors
 from .linalg import LARGE
 from .run import lanes, patterns, runner
@@ -26,7 +25,6 @@ from .system.state_space import StateSpace
 
 _DESIGN_BUDGET_BYTES = 2**28  # for the patterns that are designed together
 _KEPT_BYTES = 2**27  # for gains that are kept from one run to the next
-_VAGUE_SPREAD = 1e5
 _THREADED_STATE = 384  # from this n on, a single product is worth sharing out
 _MANY_DESIGNS = 512  # steps x patterns, from which the Kalman filter of a small system goes in lanes
 
@@ -82,9 +80,6 @@ class Engine:
         self.recipe = recipe
         self._sensors = Sensors(recipe.space)
         self._kept: list[Stretch] | None = None
-        spread = start_spread(recipe.space)
-        warn_of_lost_digits(spread)
-        self.vague_start = surely(spread > _VAGUE_SPREAD)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_kept": None, "_sensors": None}
@@ -182,7 +177,7 @@ class Engine:
         space = self.recipe.space
         if self.recipe.is_perceptual or max(space.n, space.m) > lanes.LARGEST or steps < 3:
             return False
-        if self.vague_start or self._sensors.singular_noise or space.device != space.arrays["A"].device:
+        if self._sensors.singular_noise or space.device != space.arrays["A"].device:
             return False
         observed = self.horizon.observed
         changes = 0 if observed is None else int(np.count_nonzero(np.diff(observed)))
@@ -234,4 +229,4 @@ class Engine:
                 order.append(rows.flatten())
         rows = torch.cat(order)
         place = rows.new_zeros(count).scatter(0, rows, torch.arange(len(rows), device=rows.device))
-        return torch.cat(results)[place].to(batch.y.dtype).to(batch.y.device)
+        return torch.cat(results)[place].to(batch.dtype).to(batch.y.device)

@@ -86,8 +86,12 @@ def factor(covariance: Tensor) -> Tensor:
     L is the root of the correlation matrix, scaled back: states in very different units keep their
     precision, and L is continuous in its input, so a seed means the same thing on every device.
     """
-    variance = diagonal(covariance)
-    scale = torch.maximum(variance, 1e-14 * variance.amax(-1, keepdim=True)).sqrt()
+    variance = diagonal(covariance).clamp_min(0)
+    # A variance that is mere round-off may come with covariances that it cannot have. It is then given no say.
+    deviation = variance.sqrt()
+    possible = covariance.abs() <= 1.001 * deviation[..., :, None] * deviation[..., None, :]
+    least = 1e-14 * variance.amax(-1, keepdim=True)
+    scale = torch.where(possible.all(-1), deviation, torch.maximum(variance, least).sqrt())
     inverse = torch.where(variance > 0, 1 / scale, 0)
     return scale[..., :, None] * sqrt_psd(covariance * inverse[..., :, None] * inverse[..., None, :])
 
@@ -132,24 +136,3 @@ def side_by_side(*blocks: Tensor) -> Tensor:
 def stacked(*blocks: Tensor) -> Tensor:
     """The same along their rows."""
     return side_by_side(*(block.mT for block in blocks)).mT
-
-
-class Convergence:
-    """Watches a covariance recursion for its fixed point. A test waits for the device."""
-
-    def __init__(self) -> None:
-        self._smallest = math.inf
-        self._stalled = 0
-
-    def reached(self, old: Tensor, new: Tensor) -> bool:
-        if new.requires_grad:  # a value can settle before its derivative does
-            return False
-        if surely((diagonal(new) - diagonal(old)).abs().max() > 1e-10 * diagonal(new).abs().max()):
-            return False  # the usual answer, for a fraction of the work
-        scale = diagonal(new).abs().sqrt()
-        scale = (scale[..., :, None] * scale[..., None, :]).clamp_min(1e-300)
-        change = float(((new - old).abs() / scale).max())
-        self._stalled = 0 if change < self._smallest else self._stalled + 1
-        self._smallest = min(self._smallest, change)
-        # On an ill-conditioned system, round-off keeps the change above the first threshold for ever.
-        return change < 1e-13 or (change < 1e-10 and self._stalled > 50)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .._support.devices import require_memory
-from .._support.errors import DyntexError, check_seed, real_number, whole_number
+from .._support.errors import check_seed, real_number, whole_number
 from .._support.settings import isolated
-from .._support.tensors import ArrayLike, as_real
+from .._support.tensors import ArrayLike
 from .design.costs import step_weights
 from .design.distance import exact_distances
 from .design.errors import expected_errors
@@ -17,12 +17,11 @@ from .design.optimal import lbfgs
 from .design.optimal.solver import Limits, OptimalRecipe
 from .design.plan import each_step
 from .design.recipes import PerSampleRecipe, PkfRecipe, Recipe, StationaryRecipe
-from .design.riccati import KalmanStep
+from .design.update import KalmanStep
 from .engine import Designed, Engine, Horizon, threads_for
 from .run import statistics
-from .run.batch import as_data, checked_batch
-from .stepper import Stepper
-from .system.inputs import input_size
+from .run.batch import checked_batch
+from .streams import FilterStream, KalmanStream
 from .system.linear_system import LinearSystem
 from .system.state_space import StateSpace
 
@@ -101,10 +100,10 @@ class Filter:
         seed = check_seed(seed)
         first = None if first_sequence is None else whole_number("first_sequence", first_sequence, 0)
         batch, single = checked_batch(self._engine.space, self.steps, y, inputs, first)
-        states = self._engine.run(batch, seed)
+        states = self._engine.run(batch, seed).to(batch.dtype)
         return states[0] if single else states
 
-    def stream(self, seed: int = 0) -> "FilterStream":
+    def stream(self, seed: int = 0) -> FilterStream:
         """A step-by-step form of `run`, in constant memory."""
         return FilterStream(self._engine, check_seed(seed))
 
@@ -113,50 +112,15 @@ def engine_of(chosen: Filter) -> Engine:
     return chosen._engine  # noqa: SLF001 - the one door from a public filter to its engine
 
 
-class FilterStream:
-    """Takes one step's observations at a time. With the same seed, its outputs are those of `run`."""
-
-    def __init__(self, engine: Engine, seed: int) -> None:
-        self._space = space = engine.space
-        self._stepper = Stepper(engine, seed)
-        self._shape: tuple[int, ...] = (space.m,) if space.batch is None else (space.batch, space.m)
-        self._dtype = torch.float64
-
-    @isolated
-    def step(self, y: ArrayLike | None, inputs: ArrayLike | None = None) -> Tensor:
-        """y (m,) or (batch, m) gives a state (n,) or (batch, n). None or NaN is missing.
-
-        `inputs` are (p,) or (batch, p). The first call fixes the shape and the dtype; None there means one sequence.
-        """
-        m = self._space.m
-        started = self._stepper.position > 0
-        data = as_data(self._space, torch.full(self._shape, torch.nan, dtype=self._dtype) if y is None else y)
-        data = data[None] if data.ndim == 0 and m == 1 else data
-        if not started and data.ndim in (1, 2) and data.shape[-1] == m and data.numel():
-            self._shape = tuple(data.shape)
-            self._dtype = data.dtype
-        if data.shape != self._shape:
-            wanted = self._shape if started else f"({m},) or (batch, {m})"
-            both = "; that could be one step of a batch (pass y[:, None]), or several steps of one sequence (use run)"
-            raise DyntexError(f"y must have shape {wanted}, got {tuple(data.shape)}{both * (data.ndim == m == 1)}")
-        rows = data.to(self._dtype).reshape(-1, 1, m)
-        return self._stepper.extend(rows, self._inputs(inputs, len(rows))).reshape(*self._shape[:-1], -1)
-
-    def _inputs(self, inputs: ArrayLike | None, batch: int) -> Tensor | None:
-        p = input_size(self._space, inputs, needed=self._stepper.position > 0)
-        if p is None or inputs is None:
-            return None
-        u = as_real("inputs", inputs)
-        if u.shape not in ((p,), (batch, p), *[()] * (p == 1)):
-            raise DyntexError(f"inputs must have shape ({p},) or ({batch}, {p}), got {tuple(u.shape)}")
-        return u.reshape(-1, 1, p)
-
-
 class KalmanFilter(Filter):
     """The least-error causal estimate, x*_k = E[x_k | y_0..y_k]. Gradients flow to the system and to y."""
 
     def _recipe(self, horizon: Horizon) -> Recipe:
         return Recipe(horizon.space.for_gains())
+
+    def stream(self, seed: int = 0) -> KalmanStream:
+        """A step-by-step form of `run`, in constant memory, with what a tracker needs of each step."""
+        return KalmanStream(self._engine, check_seed(seed))
 
     @isolated
     def log_likelihood(self, y: ArrayLike, *, inputs: ArrayLike | None = None) -> Tensor:
@@ -171,8 +135,7 @@ class KalmanFilter(Filter):
     @isolated
     def covariances(self, y: ArrayLike | None = None) -> Tensor:
         """Error covariances of `run`, (steps, n, n). Given y, those of each sequence under its own NaNs."""
-        vague = self._engine.vague_start
-        return self._covariances(y, lambda space, steps: statistics.filtered_covariances(space, steps, vague))
+        return self._covariances(y, statistics.filtered_covariances)
 
     @isolated
     def smoothed_covariances(self, y: ArrayLike | None = None) -> Tensor:

@@ -9,8 +9,9 @@ from .._support.cores import in_parallel, limited
 from .._support.errors import DyntexError, whole_number
 from .._support.settings import isolated_job
 from .._support.tensors import ArrayLike, as_real, refuse_where
-from .design.recipes import NoiseRoots
-from .linalg import Convergence, factor, product, sandwich
+from .convergence import Convergence
+from .design.roots import NoiseRoots
+from .linalg import factor, product, sandwich
 from .system.inputs import checked_inputs, drive
 from .system.linear_system import LinearSystem
 from .system.state_space import StateSpace

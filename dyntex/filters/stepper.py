@@ -1,6 +1,7 @@
 """A filter that takes its steps as they come, in constant memory."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,14 +11,42 @@ from .._support.errors import DyntexError
 from .design.plan import Designer
 from .design.recipes import Recipe
 from .design.sensor import Sensors
+from .design.update import KalmanStep
 from .engine import Engine
 from .run.batch import Batch
 from .run.blocks import Layout, program
 from .run.kernel import Placement
 from .run.patterns import seen_elements, whole_steps
 from .run.runner import Runner
+from .run.statistics import Sequences
 from .system.linear_system import LinearSystem
 from .system.state_space import StateSpace
+
+
+class Taken(NamedTuple):
+    """The last step of all sequences. What is told of it is worked out only on request."""
+
+    space: StateSpace  # the system at that step
+    step: KalmanStep
+    last_step: KalmanStep | None
+    batch: Batch  # of that step alone
+    start: Tensor  # the states before it, (sequences, n)
+    observed: bool
+
+    def array(self, name: str) -> Tensor:
+        return self.space.at(name, self.batch.first_step)
+
+    def seen(self) -> Tensor:
+        """(sequences, 1, m), where the system's arrays are."""
+        return self.batch.y.isfinite().to(self.step.A.device) & self.observed
+
+    def sequences(self) -> Sequences:
+        """Each as a pattern of its own."""
+        exact = self.batch.in_float64(self.step.A.device)
+        rows = torch.arange(len(exact.y), device=exact.y.device)[:, None]
+        start = self.start.to(exact.y.device).double()[:, None]
+        signals = exact.signals(rows, slice(None), clean=False)
+        return Sequences(self.space, [self.step], signals, start, self.seen().sum(-1).double())
 
 
 class _Track:
@@ -25,32 +54,39 @@ class _Track:
 
     def __init__(self, engine: Engine, recipe: Recipe, batch: Batch, seed: int) -> None:
         self._horizon = engine.horizon
-        self._n = recipe.space.n
-        self._m = recipe.space.m
-        self.designer = Designer(Sensors(recipe.space), recipe.coupler(None))
-        self._runner = Runner(batch, slice(None), self._n, seed, recipe.is_perceptual)
+        self._own = self._sensors = Sensors(recipe.space)
+        self._designer = Designer(self._own, recipe.coupler(None))
+        self._runner = Runner(batch, slice(None), recipe.space.n, seed, recipe.is_perceptual)
         self._split = False
-        if recipe.space.gains_per_sequence:
-            self._divide()
+        self.taken: Taken | None = None
 
     def _divide(self) -> None:
         if not self._split:
             self._split = True
             self._runner.split()
 
-    def extend(self, batch: Batch) -> Tensor:
+    def extend(self, batch: Batch, sensors: Sensors | None) -> Tensor:
         count, steps, _ = batch.y.shape
         observed = self._horizon.mask(batch.first_step, steps)
         seen = whole_steps(seen_elements(batch, observed))
-        if (seen == seen[0]).all():
-            seen = seen[0]
-        else:
+        sensors = sensors or self._own
+        space = sensors.space
+        if sensors is not self._sensors:
+            self._sensors = sensors
+            self._designer.riccati.use(sensors)
+        alike = (seen == seen[0]).all()
+        if space.gains_per_sequence or not alike:
             self._divide()
-        out = batch.y.new_empty(count, steps, self._n)
+
+        start = self._runner.kalman_states
+        last_step = self._designer.riccati.last
+        out = batch.y.new_empty(count, steps, space.n)
         place = Placement(out.dtype, out.device)
-        layout = Layout(place, self._n, self._m, None if self._split else count, driven=batch.drive is not None)
-        self._runner.run(program(self.designer.plan(seen), layout), batch, False, out)
-        return out
+        layout = Layout(place, space.n, space.m, None if self._split else count, driven=batch.drive is not None)
+        self._runner.run(program(self._designer.plan(seen[0] if alike else seen), layout), batch, False, out)
+        step = self._designer.riccati.last
+        self.taken = Taken(space, step, last_step, batch, start, bool(observed[0])) if step and steps == 1 else None
+        return out.to(batch.dtype)
 
 
 class Stepper:
@@ -65,27 +101,32 @@ class Stepper:
         self.position = 0
 
     def observe_through(self, system: LinearSystem) -> None:
-        """Go on from the present state with that system's C and R."""
+        """Go on from the present state with that system."""
         self._sensors = Sensors(StateSpace.of(system).for_gains())
+
+    @property
+    def taken(self) -> Taken | None:
+        """For a Kalman filter that is given single steps."""
+        return self._tracks[0].taken if self._tracks else None
 
     def step(self, y: Tensor) -> Tensor:
         """One step (m,) of one sequence, checked already, gives (n,)."""
         return self.extend(y[None, None])[0, 0]
 
-    def extend(self, y: Tensor, inputs: Tensor | None = None) -> Tensor:
-        """The next steps: (batch, steps, m) gives (batch, steps, n). `inputs` are (batch or 1, steps, p)."""
+    def extend(self, y: Tensor, inputs: Tensor | None = None, system: StateSpace | None = None) -> Tensor:
+        """The next steps: (batch, steps, m) gives (batch, steps, n). `inputs` are (batch or 1, steps, p).
+
+        A `system` decides the gains of these steps alone.
+        """
         engine = self._engine
         horizon = engine.horizon.steps
         if horizon is not None and self.position + y.shape[1] > horizon:
             raise DyntexError(f"the filter was designed for {horizon} steps, and all have been taken")
         parts = self._parts(Batch.of(engine.space, y, inputs, self._first_sequence, self.position))
         self._tracks = self._tracks or [_Track(engine, self._recipe(part), part, self._seed) for part in parts]
-        if self._sensors is not None:
-            for track in self._tracks:
-                track.designer.riccati.use(self._sensors)
-            self._sensors = None
+        sensors = self._sensors if system is None else Sensors(system)
         with serial_blas():
-            states = torch.cat([track.extend(part) for track, part in zip(self._tracks, parts, strict=True)])
+            states = torch.cat([track.extend(part, sensors) for track, part in zip(self._tracks, parts, strict=True)])
         self.position += y.shape[1]
         return states
 
@@ -97,8 +138,8 @@ class Stepper:
         def alone(row: int) -> Batch:
             y, offset, drive, start = (t if t is None or len(t) == 1 else t[row : row + 1] for t in batch.tensors())
             assert y is not None
-            numbers = {"first_sequence": batch.first_sequence + row, "first_row": batch.first_row + row}
-            return replace(batch, y=y, offset=offset, drive=drive, start=start, **numbers)
+            placed = replace(batch, first_sequence=batch.first_sequence + row, first_row=batch.first_row + row)
+            return replace(placed, y=y, offset=offset, drive=drive, start=start)
 
         return [alone(row) for row in range(len(batch.y))]
 

@@ -85,11 +85,19 @@ TABLES = {
     "semicolons": "h\xf6he;b\n1,5;-2\n;0,25\n;\n3;1000\n".encode("cp1252"),
     "tabs": "a\tb\n1.5\t-2\n\t0.25\n\t\n3\t1000\n".encode("utf-16"),
     "dates": b"day,a,b\n2020-01-01,1.5,-2\n2020-01-02,,0.25\n2020-01-03,,\n2020-01-04,3,1000\n",
+    "last dates and notes": b"a,note,b,day\n1.5,ok,-2,1 Jan\n,,0.25,2 Jan\n,lost,,3 Jan\n3,ok,1000,4 Jan\n",
+    "serial dates": b"Date,a,b\n45292,1.5,-2\n45293,,0.25\n45296,,\n45297,3,1000\n",
+    "years": b"year,a,b\n1871,1.5,-2\n1872,,0.25\n1873,,\n1874,3,1000\n",
+    "title and units": b"Gauges,,\n,,\nday,a,b\n,m,m/s\nMon,1.5,-2\nTue,,0.25\nWed,,\nThu,3,1000\nTotal,4.5,998\n",
+    "thousands": b'a,b\n1.5,(2)\n,0.25\n,\n3,"1,000.0"\n',
+    "numbers for names": b"date,101,102\n2020-01-01,1.5,-2\n2020-01-02,,0.25\n2020-01-03,,\n2020-01-04,3,1000\n",
+    "savetxt": b"# a b\n1.5e+00 -2.0e+00\nnan 2.5e-01\nnan nan\n3.0e+00 1.0e+03\n",
+    "pandas without index": pd.DataFrame(VALUES).to_csv(index=False).encode(),
     "pandas": pd.DataFrame(VALUES).to_csv().encode(),
 }
 
 
-@pytest.mark.filterwarnings("ignore:the empty rows")
+@pytest.mark.filterwarnings("ignore:the empty rows", "ignore:line . of")
 @pytest.mark.parametrize("name", TABLES)
 def test_every_way_of_saving_a_table_gives_the_same_states(name, here):
     (here / "y.csv").write_bytes(TABLES[name])
@@ -118,20 +126,40 @@ def test_a_blank_line_in_one_column_is_a_missing_value_and_names_stay_text(here)
         ("1,2\n3\n", "2 cells in line 1 but 1 in line 2"),
         ("a,b\n1,2\n3,x\n", "line 3: 'x' is not a number"),
         ("1,oops\n3,4\n", "line 1: 'oops' is not a number"),
-        ("year,a,b\n1871,1,2\n", "3 columns, but the system observes 2"),
+        (
+            "a,b,c\n1871,1,2\n",
+            r"3 columns of numbers \(a, b, c\), but the system observes 2; choose them with --columns",
+        ),
+        ("0,1\n5,7\n6,8\n", "--header or --no-header"),
         ("1,234\t2\n", "decimals or thousands"),
         ("1,5;2.5\n", "one decimal mark"),
         ("1,inf\n", "not finite"),
         ("a,b\n", "no rows"),
         ("#DIV/0!,2\n3,4\n", "line 1: '#DIV/0!' is not a number"),
-        ("a,b\nm,s\n1,2\n", "no title or units"),
-        ("day,a,b\nMon,1,2\nTotal,1,2\n", "line 3 is a summary"),
     ],
 )
 def test_a_table_that_cannot_be_trusted_names_the_cause(text, message, here):
     (here / "y.csv").write_text(text)
     with pytest.raises(dyntex.DyntexError, match=message):
         dyntex.filter_file("system.npz", "y.csv", "x.csv")
+
+
+@pytest.mark.filterwarnings("ignore:the commas", "ignore:the empty rows")
+@pytest.mark.parametrize(
+    ("text", "options", "values"),
+    [
+        ("level\n1,5\n2\n-0,25\n", [], [1.5, 2, -0.25]),
+        ("1,5\n2,75\n-0,25\n", [], [1.5, 2.75, -0.25]),
+        ("1,5\n2,75\n", ["--columns", "2"], [5, 75]),
+        ("a;b\n1.234,5;7\n2;8\n", ["--columns", "A"], [1234.5, 2]),
+        ("0\n1.5\n2.5\n", ["--header"], [1.5, 2.5]),
+        ("0\n1.5\n2.5\n", ["--no-header"], [0, 1.5, 2.5]),
+    ],
+)
+def test_a_single_column_and_the_options_that_settle_doubt(text, options, values, here):
+    (here / "y.csv").write_text(text)
+    assert run(["filter", "level.npz", "y.csv", "-o", "x.npy", "-q", *options]) == 0
+    assert_close(np.load("x.npy"), expected(LEVEL, np.array(values, float)[:, None]))
 
 
 def test_a_matlab_system_with_inputs_through_the_command(here):

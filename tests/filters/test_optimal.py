@@ -27,8 +27,9 @@ def test_agrees_with_the_direct_program_and_never_falls_below_the_bound(seed, to
     weights = [np.ones(steps), np.eye(steps)[-1], rng.random(steps) * [1, 0, 1, 1, 0]][seed % 3]
     with warnings.catch_warnings():
         warnings.simplefilter("error")
+        # On a singular system the iterations of L-BFGS vary tenfold with round-off.
         optimal = dyntex.OptimalPerceptualFilter(
-            dyntex.LinearSystem(**arrays), steps, observed, weights, tolerance=tolerance
+            dyntex.LinearSystem(**arrays), steps, observed, weights, tolerance=tolerance, max_iterations=3000
         )
     dense = Dense(arrays, steps)
     direct = dense.direct_program(observed, weights)

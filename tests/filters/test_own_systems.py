@@ -209,7 +209,7 @@ def test_an_unknown_start_agrees_with_the_exact_diffuse_smoother(name, size):
 
 def test_a_start_past_float64_gets_a_warning():
     with pytest.warns(dyntex.DyntexWarning, match="float64"):
-        dyntex.KalmanFilter(dyntex.LinearSystem(**UNKNOWN_STARTS["trend"], P0=1e16 * np.eye(2)), 10)
+        dyntex.KalmanFilter(dyntex.LinearSystem(**UNKNOWN_STARTS["trend"], P0=1e30 * np.eye(2)), 10)
 
 
 @pytest.fixture

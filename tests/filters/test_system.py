@@ -15,7 +15,7 @@ from oracles import Dense, assert_close, random_arrays, random_system
         ({"R": np.ones(3)}, r"R must have shape \(2, 2\) or \(2,\), got \(3,\)"),
         ({"R": [1, -2]}, r"R\[1\] is -2"),
         ({"Q": np.diag([1e12, 1, -1])}, r"Q\[2, 2\] is -1"),
-        ({"Q": 1e-20 * np.array([[1, 2, 0], [2, 1, 0], [0, 0, 1]])}, "Q must be .* eigenvalue -1e-20"),
+        ({"Q": 1e-20 * np.array([[1, 2, 0], [2, 1, 0], [0, 0, 1]])}, "Q must be .* eigenvalue -1$"),
         ({"P0": np.triu(np.ones((3, 3)))}, r"P0 must be symmetric, but P0\[0, 1\] is 1"),
         ({"A": np.full((3, 3), np.inf)}, r"A\[0, 0\] is inf"),
         ({"offset": [0, np.nan]}, r"offset\[1\] is nan"),

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from ..._support.errors import DyntexError
 from ..._support.tensors import ArrayLike, as_real, refuse_where, surely
-from ..linalg import Convergence, eye_like, sandwich
+from ..convergence import Convergence
+from ..linalg import eye_like, sandwich
 from ..system.state_space import StateSpace
 
 _SEGMENT_BYTES = 2**25

@@ -17,7 +17,8 @@ from torch import Tensor
 
 from ..._support.tensors import surely
 from ..linalg import eye_like, polar, product, side_by_side, stacked
-from .riccati import KalmanStep
+from .roots import NoiseRoot
+from .update import KalmanStep
 
 
 @dataclass(frozen=True)
@@ -28,11 +29,6 @@ class Blend:
     news: Tensor | None
     noise: Tensor | None
     accumulate: bool = True  # x_k = A x_(k-1) + J, or else x_k = E[x_k] + J
-
-
-class NoiseRoot(NamedTuple):
-    L: Tensor  # L L' = Q
-    regular: bool
 
 
 def couple_update(step: KalmanStep, B: Tensor, root: NoiseRoot) -> Blend:

@@ -20,7 +20,7 @@ from ..linalg import eye_like, product, triangular
 from ..system.state_space import StateSpace
 from .coupling import Blend
 from .plan import Gains, Plan, each_step
-from .recipes import NoiseRoots
+from .roots import NoiseRoots
 
 _ROUND_OFF = 1e-11  # relative to the prior's factor
 _AT_ONCE = 64  # windows

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..linalg import Convergence, product, sandwich, side_by_side, stacked, trace
+from ..convergence import Convergence
+from ..linalg import product, sandwich, side_by_side, stacked, trace
 from .coupling import Blend
 from .plan import Plan
-from .riccati import KalmanStep
+from .update import KalmanStep
 
 
 class _Dynamics(NamedTuple):

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from ..linalg import inverse_root, product
 from .coupling import Blend
-from .riccati import KalmanStep, Riccati
+from .riccati import Riccati
 from .sensor import Sensors
+from .update import KalmanStep
 
 FOREVER = sys.maxsize
 

@@ -9,14 +9,15 @@ import torch
 from torch import Tensor
 
 from ..._support.errors import DyntexError
-from ..._support.tensors import surely
-from ..linalg import Convergence, diagonal, eye_like, factor, sandwich, spectral_radius, trace
+from ..convergence import Convergence
+from ..linalg import eye_like, factor, sandwich, spectral_radius, trace
 from ..system.state_space import StateSpace
 from .costs import CostMatrices, CostReader
-from .coupling import Knowledge, NoiseRoot, couple_update
+from .coupling import Knowledge, couple_update
 from .plan import FOREVER, Coupler, Coupling
-from .riccati import KalmanStep, kalman_step
+from .roots import NoiseRoots
 from .sensor import Sensors
+from .update import KalmanStep, square_root_step
 
 
 class Recipe:
@@ -39,26 +40,6 @@ class Recipe:
 
 def no_coupling(k: int, step: KalmanStep) -> Coupling:
     return Coupling(None, FOREVER)
-
-
-class NoiseRoots:
-    """L_k with L_k L_k' = Q_k, where Q_0 is P0."""
-
-    def __init__(self, space: StateSpace) -> None:
-        self._first = self._root(space.arrays["P0"])
-        self._later = self._root(space.arrays["Q"])
-        self._time = int("Q" in space.per_sequence) if "Q" in space.time_varying else None
-
-    @staticmethod
-    def _root(covariance: Tensor) -> NoiseRoot:
-        root, failed = torch.linalg.cholesky_ex(covariance)
-        regular = surely(failed == 0) and surely(diagonal(root) ** 2 > 1e-9 * diagonal(covariance))
-        return NoiseRoot(factor(covariance), regular)
-
-    def at(self, k: int) -> NoiseRoot:
-        if k == 0:
-            return self._first
-        return self._later if self._time is None else self._later._replace(L=self._later.L.select(self._time, k))
 
 
 class PerSampleRecipe(Recipe):
@@ -150,7 +131,7 @@ class StationaryRecipe(Recipe):
         """tr P + tr B (Q + M - 2 Psi), with every step observed."""
         A = self.space.arrays["A"]
         Q = self.space.arrays["Q"]
-        step = kalman_step(A, steady_prediction(self.space), Sensors(self.space).complete(1))
+        step = square_root_step(A, factor(steady_prediction(self.space)), Sensors(self.space).complete(1))
         news = couple_update(step, self._B, self._roots.at(1)).news
         assert step.update is not None and news is not None
         F = step.update.F

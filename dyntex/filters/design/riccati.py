@@ -1,115 +1,108 @@
-"""The Kalman filter's covariance recursion (the algorithm of the paper's first appendix), one step at a time."""
+"""The Kalman filter's covariance recursion, one step at a time, until it has converged."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..._support.errors import DyntexError, warn
-from ..._support.tensors import surely
-from ..linalg import Convergence, cholesky, diagonal, eye_like, product, solve_with_root, symmetric
-from ..system.state_space import StateSpace
-from .sensor import Sensor, Sensors, has_tiny_pivot
+from ..._support.tensors import surely, wants_gradients
+from ..convergence import RootConvergence
+from ..linalg import LARGE, diagonal, product, side_by_side
+from .roots import NoiseRoots
+from .sensor import Sensor, Sensors
+from .update import KalmanStep, quick_step, square_root_step, with_derivatives
 
-_HOPELESS_SPREAD = 1e13  # float64 then keeps about three digits
-
-
-@dataclass(frozen=True)
-class Update:
-    """The part of a step that reads data: the innovation I_k = d_k - C A x*_(k-1) moves the state by K I_k."""
-
-    sensor: Sensor
-    gain: Tensor  # K (n, r)
-    root: Tensor  # S^1/2 (r, r), lower triangular
-
-    @property
-    def F(self) -> Tensor:
-        """K S^1/2 (n, r): the whitened innovation xi moves the state by F xi, and the paper's M = K S K' is F F'."""
-        return product(self.gain, self.root)
-
-
-@dataclass(frozen=True)
-class KalmanStep:
-    """x*_k = A x*_(k-1) + K I_k, with error covariance P."""
-
-    A: Tensor
-    P: Tensor
-    update: Update | None  # None when nothing is observed
-
-
-def kalman_step(A: Tensor, predicted: Tensor, sensor: Sensor, singular_noise: bool = False) -> KalmanStep:
-    """Condition the predicted covariance on a sensor."""
-    CP = predicted if sensor.direct else product(sensor.C, predicted)
-    S = (CP if sensor.direct else product(CP, sensor.C.mT)) + sensor.R
-    root, failed = cholesky(S)
-    if failed or (singular_noise and has_tiny_pivot(S, root)):
-        raise DyntexError(
-            "C P C' + R is singular to working precision: an observation is predicted exactly, or P has "
-            "overflowed; add noise to R or drop the redundant rows of C"
-        )
-    K = solve_with_root(root, CP).mT
-    if sensor.direct:
-        P = product(K, sensor.R)  # (I - K) predicted, with nothing to cancel
-    else:
-        rest = eye_like(A) - product(K, sensor.C)
-        P = product(rest, predicted, rest.mT) + product(K, sensor.R, K.mT)  # Joseph form: stays semidefinite
-    return KalmanStep(A, symmetric(P), Update(sensor, K, root))
+_HOPELESS_SPREAD = 1e11  # round-off is then 1e-5 of the noise, and soon more
 
 
 class Riccati:
-    """Produces each step from the last, and stops computing once the covariance has converged."""
+    """Produces each step from the last."""
 
     def __init__(self, sensors: Sensors) -> None:
-        self._sensors = sensors
-        self._space = sensors.space
         self.settled = False
-        self._last: KalmanStep | None = None
-        self._seen = np.zeros(0, dtype=bool)
-        self._convergence = Convergence()
+        self.last: KalmanStep | None = None
+        self._convergence = RootConvergence()
+        self._warned = False
+        self.use(sensors)
 
     def use(self, sensors: Sensors) -> None:
-        """Go on with another C and R."""
+        """Go on with another system."""
         self._sensors = sensors
+        self._space = sensors.space
+        self._roots = NoiseRoots(sensors.space)
         self._seen = np.zeros(0, dtype=bool)
 
     def step(self, k: int, seen: np.ndarray) -> KalmanStep:
         """Step k, observing the elements `seen`: (m,) or (1,), after a dimension of patterns if any."""
-        last = self._last
+        last = self.last
         same = last is not None and np.array_equal(seen, self._seen)
         if last is not None and same and self.settled:
             return last
         if not same:
             self._seen = seen
-            self._convergence = Convergence()
-        A = self._space.at("A", k)
-        Q = self._space.at("Q", k)
-        predicted = Q if last is None else product(A, last.P, A.mT) + Q
-        if seen.any():
-            reusable = last.update if last is not None and same and not self._sensors.varies else None
-            sensor = self._sensors.at(k, seen) if reusable is None else reusable.sensor
-            step = kalman_step(A, predicted, sensor, self._sensors.singular_noise)
-        else:
-            step = KalmanStep(A, symmetric(predicted), None)
-        may_settle = same and not self._space.gains_vary
-        self.settled = last is not None and may_settle and self._convergence.reached(last.P, step.P)
-        self._last = step
+            self._convergence = RootConvergence()
+
+        sensor = None
+        if last is not None and last.update is not None and same and not self._sensors.varies:
+            sensor = last.update.sensor
+        elif seen.any():
+            sensor = self._sensors.at(k, seen)
+        self.last = step = self._next(k, sensor)
+
+        # A value can settle before its derivative does.
+        may_settle = same and not self._space.gains_vary and not step.P.requires_grad
+        self.settled = last is not None and may_settle and self._convergence.reached(last.L, step.L)
         return step
 
+    def _next(self, k: int, sensor: Sensor | None) -> KalmanStep:
+        last = self.last
+        A = self._space.at("A", k)
+        Q = self._space.at("Q", k)
 
-def start_spread(space: StateSpace) -> Tensor:
-    """How many times as much the first observations vary from P0 as from the noises. So many digits are lost."""
-    k = min(1, (space.steps or 2) - 1)
-    A, Q, C, R = (space.at(name, k).detach() for name in "AQCR")
-    P0 = space.arrays["P0"].detach()
-    noise = (product(C, Q) * C).sum(-1) + (R if space.diagonal_noise else diagonal(R))
-    seen_later = product(C, A)
-    start = (product(seen_later, P0) * seen_later).sum(-1)
-    return (start / noise).where(noise > 0, 0).max()
+        def predicted() -> Tensor:
+            return Q if last is None else product(A, last.P, A.mT) + Q
 
+        with torch.no_grad():
+            terms = diagonal(Q).clamp_min(0).sqrt()
+            if last is not None:
+                terms = terms + (A.abs() @ diagonal(last.P).sqrt()[..., None])[..., 0]
+            step = quick_step(A, predicted(), terms, sensor) if self._space.n >= LARGE else None
+            if step is None:
+                carried = torch.zeros_like(Q) if last is None else A @ last.L
+                step = square_root_step(A, side_by_side(carried, self._roots.at(k).L), sensor)
+            spread = self._checked_spread(k, step, terms)
+        if wants_gradients(*self._space.arrays.values(), None if last is None else last.P):
+            step = with_derivatives(step, predicted())
+        return replace(step, spread=spread)
 
-def warn_of_lost_digits(spread: Tensor) -> None:
-    if surely(spread > _HOPELESS_SPREAD):
-        warn(
-            f"P0 is {float(spread):.0e} times the noise, more than float64 can hold beside it, so the first estimates "
-            "and covariances may be inaccurate; 1e8 times is as good as unknown"
-        )
+    def _checked_spread(self, k: int, step: KalmanStep, terms: Tensor) -> float:
+        if step.update is None:
+            return 0.0
+        sensor = step.update.sensor
+        observed = sensor.terms(terms)
+        spread = float((observed / sensor.deviations).max())
+        if spread < _HOPELESS_SPREAD and not self._sensors.singular_noise:
+            return spread
+
+        pivots = diagonal(step.update.root)
+        if not surely(pivots.isfinite()) or (self._sensors.singular_noise and not surely(pivots > 1e-11 * observed)):
+            raise DyntexError(
+                "C P C' + R is singular to working precision: an observation is predicted exactly, or P has "
+                "overflowed; add noise to R or drop the redundant rows of C"
+            )
+        # What a single step adds is no loss, however exact the sensor is.
+        Q = self._space.at("Q", max(k, min(1, (self._space.steps or 2) - 1)))
+        noises = ((product(sensor.C, Q) * sensor.C).sum(-1) + diagonal(sensor.R)).sqrt()
+        worst = float((observed / noises).where(noises > 0, 0).max())
+        if worst > _HOPELESS_SPREAD and not self._warned:
+            self._warned = True
+            cause = "an unstable state went unobserved for long, or P0 is huge" if k else "P0 is huge"
+            warn(
+                f"precision is lost at step {k}: the prediction is {worst:.0e} times as uncertain as the noise, more "
+                f"than float64 can hold beside it, so estimates and covariances may be inaccurate; {cause} "
+                "(a variance 1e8 times the noise's is as good as unknown)"
+            )
+        return math.inf

@@ -9,13 +9,14 @@ with C at all, in the design or in a run.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._support.tensors import surely
-from ..linalg import LARGE, diagonal, eye_like, product, symmetric
+from ..linalg import LARGE, diagonal, eye_like, factor, product, symmetric
 from ..system.state_space import StateSpace
 
 _WELL_CONDITIONED = 1e3
@@ -48,6 +49,18 @@ class Sensor:
     collapse: Collapse | None = None
     direct: bool = False  # C = I
     gate: Tensor | None = None  # (patterns, 1, 1): 0 for those that miss this whole step, whose C is 0
+
+    @cached_property
+    def noise_root(self) -> Tensor:
+        return factor(self.R.detach())
+
+    @cached_property
+    def deviations(self) -> Tensor:
+        return diagonal(self.R.detach()).sqrt()
+
+    def terms(self, of_states: Tensor) -> Tensor:
+        """A bound on the terms that are summed into each observed value, from such bounds (..., n) on the states."""
+        return self.deviations + (of_states if self.direct else (self.C.abs() @ of_states[..., None])[..., 0])
 
 
 def _whiten(G: Tensor, columns: Tensor, transposed: bool = False) -> Tensor:
@@ -130,9 +143,4 @@ def _is_singular(R: Tensor, is_diagonal: bool) -> bool:
     if is_diagonal:
         return bool((R == 0).any())
     root, info = torch.linalg.cholesky_ex(R)
-    return bool(info.any()) or has_tiny_pivot(R, root)
-
-
-def has_tiny_pivot(matrix: Tensor, root: Tensor) -> bool:
-    """Whether a Cholesky factorisation went through on round-off alone."""
-    return surely(~(diagonal(root) ** 2 > 1e-13 * diagonal(matrix)).all())
+    return bool(info.any()) or not surely(diagonal(root) ** 2 > 1e-13 * diagonal(R))

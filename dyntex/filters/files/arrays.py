@@ -8,18 +8,21 @@ from ..._support.errors import DyntexError
 from ..._support.files import PathLike, check_input
 from ..run.batch import other_readings
 from . import table
+from .layout import Choice
 
 
 class ArrayFile:
     """Numbers (batch, steps, size). A `.npy` file is mapped anew for each read, so that used pages are given back."""
 
-    def __init__(self, path: PathLike, size: int, what: str) -> None:
+    def __init__(self, path: PathLike, size: int, what: str, choice: Choice) -> None:
         self.path = check_input(path)
         self._size = size
         self._table: np.ndarray | None = None
         self.style: table.Style | None = None
         if not _is_npy(self.path):
-            self._table, self.style = table.read(self.path, size, what)
+            self._table, self.style = table.read(self.path, size, what, choice)
+        elif choice != Choice():
+            raise DyntexError(f"--columns, --header and --no-header are for a table, but {path} is a .npy file")
         array = self._array()
         if array.dtype.kind not in "fiu":
             raise DyntexError(f"{path} must hold real numbers, got dtype {array.dtype}")

@@ -2,7 +2,7 @@
 
 import io
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -26,6 +26,7 @@ from ..system.linear_system import LinearSystem
 from ..system.state_space import StateSpace
 from . import table
 from .arrays import ArrayFile
+from .layout import Choice
 from .ranks import Ranks, ranks
 
 _CHUNK_BYTES = {"cpu": 2**27, "accelerator": 2**30}
@@ -65,17 +66,19 @@ class _Job:
             yield states
 
 
-def _open(system: LinearSystem, observations: PathLike, inputs: PathLike | None) -> tuple[ArrayFile, ArrayFile | None]:
+def _open(
+    system: LinearSystem, observations: PathLike, inputs: PathLike | None, choice: Choice
+) -> tuple[ArrayFile, ArrayFile | None]:
     space = StateSpace.of(system)
     p = input_size(space, inputs)
-    y = ArrayFile(observations, space.m, "the system observes")
+    y = ArrayFile(observations, space.m, "the system observes", choice)
     if space.batch not in (None, y.batch):
         raise DyntexError(
             f"{y.path} has {y.batch} sequences, but the system's per-sequence arrays are for {space.batch}"
         )
     if inputs is None or p is None:
         return y, None
-    u = ArrayFile(inputs, p, "the system's control matrix takes")
+    u = ArrayFile(inputs, p, "the system's control matrix takes", Choice())
     if u.steps != y.steps or u.batch not in (1, y.batch):
         raise DyntexError(
             f"{u.path} has {u.batch} x {u.steps} steps of inputs, but {y.path} has {y.batch} x {y.steps}; "
@@ -97,6 +100,8 @@ def filter_file(
     force: bool = False,
     inputs: PathLike | None = None,
     shared: bool | None = None,
+    columns: str | Sequence[str | int] | None = None,
+    header: bool | None = None,
 ) -> tuple[int, ...]:
     """Filter a file of observations into a file of states, and return their shape.
 
@@ -104,16 +109,21 @@ def filter_file(
     sequences are held at a time, by default as many as suit the device's free memory. Under torchrun the ranks share
     out the chunks and write into one file, so they need a common file system. Where the caller has made a process
     group, each rank works alone, unless all pass `shared=True`.
+
+    For a table of observations, `columns` picks the data by name or by position from 1, and `header` says whether
+    the first row holds names. Both are needed only where the file cannot tell.
     """
     check_filter_name(filter)
     seed = check_seed(seed)
     chunk = None if chunk is None else whole_number("chunk", chunk)
+    names = columns.split(",") if isinstance(columns, str) else columns
+    choice = Choice(None if names is None else [str(name).strip() for name in names], header)
     with ranks(shared) as team:
         with team.together():
             system_file = None if isinstance(system, LinearSystem) else system
             target = check_output(output, force, [observations, system_file, inputs])
             model = (system if isinstance(system, LinearSystem) else LinearSystem.load(system)).to(pick_device(device))
-            y, u = _open(model, observations, inputs)
+            y, u = _open(model, observations, inputs, choice)
             as_table = target.suffix.lower() in table.SUFFIXES
             if as_table and y.batch > 1:
                 raise DyntexError(f"CSV holds one sequence, but {y.path} has {y.batch}; write a .npy file")

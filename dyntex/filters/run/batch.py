@@ -22,12 +22,13 @@ class Signals(NamedTuple):
 
 @dataclass(frozen=True)
 class Batch:
-    """All on the data's device and in its dtype. A dimension of 1 is shared."""
+    """All on the data's device, in the dtype in which states are carried. A dimension of 1 is shared."""
 
     y: Tensor  # (batch, steps, m), NaN where missing
     offset: Tensor | None  # (batch or 1, steps or 1, m)
     drive: Tensor | None  # (batch or 1, steps, n)
     start: Tensor | None  # the initial mean, (batch or 1, 1, n)
+    dtype: torch.dtype  # of the data as it came, and so of the results
     first_sequence: int
     first_row: int  # of the system's per-sequence arrays
     first_step: int = 0
@@ -37,12 +38,15 @@ class Batch:
         cls, space: StateSpace, y: Tensor, inputs: Tensor | None, first_sequence: int | None, first_step: int = 0
     ) -> "Batch":
         """y is (batch, steps, m), and `inputs` (batch or 1, steps, p)."""
+        dtype = y.dtype
+        if dtype != torch.float64 and has_float64(y.device) and not space.suits_float32:
+            y = y.double()
         first_row = _first_row(space, len(y), first_sequence)
         space = space.select(slice(first_row, first_row + len(y)))
         span = slice(first_step, first_step + y.shape[1])
         known = space.over("offset", span), drive(space, inputs, span), space.over("initial_mean", span)
         offset, driven, start = (None if array is None else array.to(y.dtype).to(y.device) for array in known)
-        return cls(y, offset, driven, start, first_sequence or 0, first_row, first_step)
+        return cls(y, offset, driven, start, dtype, first_sequence or 0, first_row, first_step)
 
     def tensors(self) -> list[Tensor | None]:
         return [self.y, self.offset, self.drive, self.start]

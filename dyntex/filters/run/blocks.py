@@ -1,7 +1,8 @@
 """A plan as blocks of steps that are ready to apply.
 
 For a small system, calls cost more than arithmetic. A block is linear in its state and inputs, so it is merged into
-one matrix, and many equal blocks in a row are solved by a scan.
+one matrix, and many equal blocks in a row are solved by a scan. Both round differently from single
+steps, so neither is used where a block would magnify that: after a vague start, or with a state that grows.
 """
 
 from collections.abc import Iterator
@@ -18,6 +19,7 @@ _SMALL = 40  # n + m up to which blocks are merged
 _PLAIN_STEPS = 8
 _FEW = 64  # sequences, up to which a scan is worth its extra arithmetic
 _SCANNED_VALUES = 2**18
+_TAME = 1e3  # the largest spread of a merged step, and the most by which a block or a scan may magnify a state
 
 
 class Inputs(NamedTuple):
@@ -92,6 +94,19 @@ def _merge(steps: list[Matrices], layout: Layout) -> _Merged:
     after = Stepwise(steps).apply(State(*state), inputs, outputs)
     to_state = xp.concatenate([part for part in after if part is not None], 1)
     return _Merged(length, draws_noise, outputs.reshape(len(identity), -1), to_state)
+
+
+def _safe_repeats(merged: _Merged, wanted: int) -> int:
+    """How many of the block may be taken at once, up to `wanted`: so many that no state is much magnified.
+
+    A state's factor on itself does not depend on its unit, so the diagonal is what is watched.
+    """
+    transition = merged.to_state[: merged.to_state.shape[1]]
+    repeats = 0
+    while repeats < wanted and bool(abs(transition.diagonal()).max() <= _TAME):
+        repeats = max(1, 2 * repeats)
+        transition = transition @ transition
+    return min(repeats, wanted)
 
 
 class Repeated:
@@ -172,5 +187,11 @@ def program(plan: Plan, layout: Layout) -> Iterator[Block]:
             last = gains
             placed = {one: matrices(one, layout.place, layout.reduced) for one in set(gains)}
             steps = [placed[one] for one in gains]
-            merged = _merge(steps, layout) if merging and len(steps) > 1 else None
-        yield Stepwise(steps) if merged is None else Repeated(merged, repeats)
+            tame = merging and len(steps) > 1 and max(one.kalman.spread for one in gains) <= _TAME
+            with np.errstate(over="ignore", invalid="ignore"):
+                merged = _merge(steps, layout) if tame else None
+                at_once = 0 if merged is None else _safe_repeats(merged, most_repeats if repeats > 1 else 1)
+        if merged is None or not at_once:
+            yield from [Stepwise(steps)] * repeats
+        else:
+            yield from (Repeated(merged, min(at_once, repeats - done)) for done in range(0, repeats, at_once))

@@ -7,6 +7,9 @@ one long vector's. Observations are taken one element at a time, which needs no 
 A few long sequences are cut into chunks of time, to make more lanes (after Sarkka and Garcia-Fernandez, 2021).
 A first pass finds each chunk's result as a function of the state before it. These are joined in order, and a second
 pass then filters every chunk from its true start.
+
+Lanes work on covariances, since square roots take twice as long. That cancels digits on hard systems, so each sweep
+measures what it has lost, and declines unless half of them are left.
 """
 
 from dataclasses import dataclass
@@ -19,6 +22,7 @@ from torch.nn import functional
 
 from ..._support.cores import in_parallel
 from ..._support.tensors import surely
+from ..design.update import LEAST_LEFT
 from ..linalg import eye_like, symmetric
 from ..system.state_space import StateSpace
 from .batch import Batch
@@ -29,7 +33,8 @@ _LANES = 4096  # at a time, so that the covariances stay in cache
 _MOST_VALUES = 2**23  # sequences x steps at a time
 _CHUNK = 128  # steps
 _FEW = 128  # sequences, below which time is cut
-_AGREEMENT = 1e-10
+_CHECK_EVERY = 16  # steps
+_AGREEMENT = 1e-7  # standard deviations
 
 
 @dataclass(frozen=True)
@@ -63,15 +68,40 @@ def _times(a: Tensor, b: Tensor) -> Tensor:
     return total
 
 
+class _Declined(Exception):
+    """Lanes would not give the plain path's answer."""
+
+
+def _variances(P: Tensor) -> Tensor:
+    return P.diagonal().movedim(-1, 0)
+
+
+def _pivots(P: Tensor) -> Tensor:
+    """Each state's variance given the earlier states, (n, lanes)."""
+    pivots = [P[0, 0]]
+    while len(P) > 1:
+        P = torch.addcmul(P[1:, 1:], P[1:, :1], P[:1, 1:] / P[0, 0].clamp_min(1e-300), value=-1)
+        pivots.append(P[0, 0])
+    return torch.stack(pivots)
+
+
+def _kept_digits(P: Tensor, peak: Tensor, C: Tensor) -> Tensor:
+    """Whether P, and the noise of the sensors C (steps, m, n, lanes), stand clear of round-off in `peak` variances."""
+    observed = (C.abs().amax(0) * peak.sqrt()).sum(1)
+    return (_pivots(P) >= LEAST_LEFT * peak).all() & (LEAST_LEFT * observed.square() <= 1).all()
+
+
 def _sweep(problem: _Problem, belief: _Belief, states: Tensor | None) -> tuple[_Belief, Tensor]:
     """Filter all chunks at once, writing into `states` if given. Else also sum the innovations' outer products."""
     x, P = belief
     information = x.new_zeros(())
+    peak = _variances(P)
     for k, y in enumerate(problem.y):
         A = _at(problem.A, k)
         x = _times(A, x)
         P = _times(A, _times(A, P).transpose(0, 1))
         P = torch.add(_at(problem.Q, k), P + P.transpose(0, 1), alpha=0.5)
+        peak = torch.maximum(peak, _variances(P))
         if problem.drive is not None:
             x[:, 0] += problem.drive[k]
         for element, c in enumerate(_at(problem.C, k).split(1)):
@@ -86,6 +116,12 @@ def _sweep(problem: _Problem, belief: _Belief, states: Tensor | None) -> tuple[_
                 information = torch.addcmul(information, innovation.transpose(0, 1), innovation * precision)
         if states is not None:
             states[k] = x[:, 0]
+        # A first pass needs no check of its own: the second must bear it out.
+        if states is not None and (k % _CHECK_EVERY == 0 or k == len(states) - 1):
+            since = problem.C if len(problem.C) == 1 else problem.C[max(0, k - _CHECK_EVERY) : k + 1]
+            if not surely(_kept_digits(P, peak, since)):
+                raise _Declined
+            peak = _variances(P)
     return _Belief(x, P), information
 
 
@@ -116,19 +152,19 @@ def _chunk_starts(problem: _Problem, start: _Belief, chunks: int) -> _Belief:
 
 
 def _as_lanes(array: Tensor, chunks: int, length: int) -> Tensor:
-    """(sequences or 1, steps or 1, own dimensions) in the layout of `_Problem`, padded with zeros."""
+    """(sequences or 1, steps or 1, own dimensions) in the layout of `_Problem`, padded with its last step."""
     if array.shape[1] == 1 and chunks * length > 1:
         return array.movedim(0, -1)[..., None]
-    padding = [0, 0] * (array.ndim - 2) + [0, chunks * length - array.shape[1]]
-    padded = functional.pad(array, padding) if padding[-1] else array
+    spare = chunks * length - array.shape[1]
+    padded = torch.cat([array, array[:, -1:].expand(-1, spare, *array.shape[2:])], 1) if spare else array
     return padded.unflatten(1, (chunks, length)).movedim((0, 1), (-2, -1)).contiguous()
 
 
-def _filter(space: StateSpace, batch: Batch, observed: np.ndarray, rows: slice, out: Tensor) -> bool:
+def _filter(space: StateSpace, batch: Batch, observed: np.ndarray, rows: slice, out: Tensor) -> None:
     count, steps, n = out[rows].shape
     seen = whole_steps(seen_elements(batch, observed, rows))
     if seen.shape[2] > 1 and not space.diagonal_noise:
-        return False
+        raise _Declined
     space = space.select(slice(batch.first_row + rows.start, batch.first_row + rows.start + count))
     y, drive = (None if part is None else part.double() for part in batch.signals(rows, slice(None), clean=False))
     A, Q, C, R, P0 = (space.over(name, slice(None)) for name in ("A", "Q", "C", "R", "P0"))
@@ -161,14 +197,17 @@ def _filter(space: StateSpace, batch: Batch, observed: np.ndarray, rows: slice, 
     ends, _ = _sweep(rest, starts, states)
     out[rows, 0] = first[0, :, :, 0].T
     out[rows, 1:] = states.permute(2, 3, 0, 1).flatten(1, 2)[:, : steps - 1]
-    # Each chunk must end where the next was started. It may not, if noise never reaches an unstable state.
-    return all(_agree(end[..., :-1], start[..., 1:]) for end, start in zip(ends, starts, strict=True)) and surely(
-        ends.x.isfinite()
-    )
+    if not surely(ends.x.isfinite()) or (chunks > 1 and not _joins_up(ends, starts)):
+        raise _Declined
 
 
-def _agree(a: Tensor, b: Tensor) -> bool:
-    return not a.numel() or surely((a - b).abs() <= _AGREEMENT * b.abs().amax(-1, keepdim=True) + 1e-14 * b.abs().max())
+def _joins_up(ends: _Belief, starts: _Belief) -> bool:
+    """Whether each chunk ended where the next was started, on the scale of the least uncertain directions."""
+    x, P = (array[..., :-1] for array in ends)
+    deviations = _pivots(P).sqrt()
+    allowed = _AGREEMENT * deviations[:, None] + 1e-13 * x.abs().amax(-1, keepdim=True)
+    means_agree = surely((starts.x[..., 1:] - x).abs() <= allowed)
+    return means_agree and surely((starts.P[..., 1:] - P).abs() <= _AGREEMENT * deviations[:, None] * deviations)
 
 
 def filter_in_lanes(space: StateSpace, batch: Batch, observed: np.ndarray, out: Tensor) -> bool:
@@ -179,7 +218,8 @@ def filter_in_lanes(space: StateSpace, batch: Batch, observed: np.ndarray, out: 
     shards += shards % 2 * (count >= 2 * _FEW)
     parts = [slice(count * shard // shards, count * (shard + 1) // shards) for shard in range(shards)]
 
-    def work(rows: slice) -> bool:
-        return _filter(space, batch, observed, rows, out)
-
-    return all(in_parallel(work, parts, out.device))
+    try:
+        in_parallel(lambda rows: _filter(space, batch, observed, rows, out), parts, out.device)
+    except _Declined:
+        return False
+    return True

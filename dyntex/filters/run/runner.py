@@ -41,6 +41,11 @@ class Runner:
         self._state = State(start, start, torch.zeros_like(start)) if perceptual else State(start)
         self.position = 0
 
+    @property
+    def kalman_states(self) -> Tensor:
+        """(sequences, n)."""
+        return self._state.kalman.flatten(0, -2)
+
     def split(self) -> None:
         """From now on every sequence is a pattern of its own: (members,) becomes (members, 1)."""
         self.rows = torch.arange(len(self._keys), device=self._keys.device)[:, None]

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ..._support.tensors import wants_gradients
-from ..design import square_root
-from ..design.riccati import KalmanStep
+from ..design import smoother
+from ..design.update import KalmanStep, derivatives_of
 from ..linalg import diagonal, eye_like, inverse_root, sandwich
 from ..system.state_space import StateSpace
 from .batch import Signals
@@ -69,38 +69,40 @@ def log_likelihood(sequences: Sequences) -> Tensor:
 
 
 def smoothed_states(sequences: Sequences) -> Tensor:
-    """The Bryson-Frazier form, which inverts no state covariance, so Q and P0 may be singular."""
-    states = []
+    """(..., members, steps, n). The Bryson-Frazier form cancels, so it gives the derivatives alone."""
+    forwards = _forwards(sequences)
+    turns = smoother.rotations(sequences.space, sequences.steps)
+    corrections = torch.stack(smoother.corrections(turns, [one.xi for one in forwards], sequences.start), -2)
+    states = torch.stack([one.x for one in forwards], -2) + corrections
+    if not states.requires_grad:
+        return states
+
+    bryson_frazier = []
     adjoint = torch.zeros_like(sequences.start)
-    for step, filtered in zip(reversed(sequences.steps), reversed(_forwards(sequences)), strict=True):
-        states.append(filtered.x + adjoint @ step.P)
+    for step, filtered in zip(reversed(sequences.steps), reversed(forwards), strict=True):
+        bryson_frazier.append(adjoint @ step.P)
         if step.update is not None and filtered.xi is not None and filtered.whitener is not None:
             C = step.update.sensor.C
             adjoint = adjoint @ (eye_like(step.A) - step.update.gain @ C) + filtered.xi @ filtered.whitener @ C
         adjoint = adjoint @ step.A
-    return torch.stack(states[::-1], -2)
+    return states + derivatives_of(torch.stack(bryson_frazier[::-1], -2))
 
 
 def _joined(covariances: list[Tensor]) -> Tensor:
     return torch.stack(torch.broadcast_tensors(*covariances), -3)
 
 
-def _with_gradient_of(value: Tensor, differentiable: Tensor) -> Tensor:
-    """The square-root form is the accurate one, but has no derivative where a covariance is singular."""
-    return value + (differentiable - differentiable.detach())
-
-
-def filtered_covariances(space: StateSpace, steps: list[KalmanStep], vague_start: bool) -> Tensor:
+def filtered_covariances(space: StateSpace, steps: list[KalmanStep]) -> Tensor:
     """(..., steps, n, n)."""
-    plain = _joined([step.P for step in steps])
-    return _with_gradient_of(_joined(square_root.filtered_covariances(space, steps)), plain) if vague_start else plain
+    return _joined([step.P for step in steps])
 
 
 def smoothed_covariances(space: StateSpace, steps: list[KalmanStep]) -> Tensor:
     """(..., steps, n, n)."""
-    covariances = _joined(square_root.smoothed_covariances(space, steps))
+    covariances = _joined(smoother.covariances(smoother.rotations(space, steps)))
     if not wants_gradients(*space.arrays.values()):
         return covariances
+
     information = torch.zeros_like(steps[-1].P)
     bryson_frazier = []
     for step in reversed(steps):
@@ -110,4 +112,4 @@ def smoothed_covariances(space: StateSpace, steps: list[KalmanStep]) -> Tensor:
             seen = inverse_root(step.update.root) @ C
             information = sandwich((eye_like(step.A) - step.update.gain @ C).mT, information) + seen.mT @ seen
         information = sandwich(step.A.mT, information)
-    return _with_gradient_of(covariances, _joined(bryson_frazier[::-1]))
+    return covariances + derivatives_of(_joined(bryson_frazier[::-1]))

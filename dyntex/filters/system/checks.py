@@ -87,10 +87,10 @@ def with_full_shapes(
         raise shapes.refusal("C", f"(m, {n})")
     options: dict[str, list[Shape]] = {
         "A": [(n, n)],
-        "Q": [(n, n)],
+        "Q": [(n, n), (n,)],
         "C": [(m, n)],
         "R": [(m, m), (m,)],
-        "P0": [(n, n)],
+        "P0": [(n, n), (n,)],
         "initial_mean": [(n,)],
         "offset": [(m,)],
         "state_offset": [(n,)],
@@ -102,21 +102,34 @@ def with_full_shapes(
             raise shapes.refusal("control", f"({n}, inputs)")
         options["control"] = [(n, p)]
     fitted = {name: shapes.fitted(name, *options[name]) for name in arrays}
+    for name in ("Q", "P0"):
+        if fitted[name].ndim - (name in time_varying) - (name in per_sequence) == 1:
+            fitted[name] = fitted[name].diag_embed()
     shapes.check_lengths()
     return fitted
 
 
-def checked_covariance(name: str, matrix: Tensor) -> Tensor:
+def checked_covariance(name: str, matrix: Tensor, given_as: torch.dtype) -> Tensor:
+    """Judged with a unit diagonal, so that a large variance hides nothing.
+
+    A variance may still be the round-off of a larger one that it is correlated with.
+    """
     plain = matrix.detach()
-    scale = plain.abs().amax((-2, -1), keepdim=True)
-    refuse_where((plain - plain.mT).abs() > _ROUND_OFF * scale, name, plain, "must be symmetric")
-    negative = torch.diag_embed(diagonal(plain) < -1e-13 * scale[..., 0])
-    refuse_where(negative, name, plain, "must be a positive semidefinite covariance")
-    if torch.linalg.cholesky_ex(plain).info.any():
-        values = torch.linalg.eigvalsh(plain)
-        bad = values[values < -_ROUND_OFF * values[..., -1:]]
+    sizes = diagonal(plain).abs()
+    round_off = 16 * torch.finfo(torch.float32 if given_as == torch.float32 else torch.float64).eps
+    slack = round_off * torch.where((plain != 0) | (plain.mT != 0), sizes[..., None, :], 0).amax(-1)
+    slack += 16 * torch.finfo(torch.float64).eps * sizes.amax(-1, keepdim=True) * (diagonal(plain) < 0)
+    refuse_where(torch.diag_embed(diagonal(plain) < -slack), name, plain, "must be a positive semidefinite covariance")
+
+    scale = (sizes + slack / _ROUND_OFF).sqrt().clamp_min(1e-150)
+    unit = plain / scale[..., :, None] / scale[..., None, :]
+    refuse_where((unit - unit.mT).abs() > _ROUND_OFF, name, plain, "must be symmetric")
+    if torch.linalg.cholesky_ex(unit).info.any():
+        values = torch.linalg.eigvalsh(unit.clamp(-1e6, 1e6))
+        bad = values[values < -_ROUND_OFF * values[..., -1:].clamp_min(1)]
         if len(bad):
             raise DyntexError(
-                f"{name} must be a positive semidefinite covariance, but has the eigenvalue {bad.min():g}"
+                f"{name} must be a positive semidefinite covariance, but scaled to a unit diagonal it has the "
+                f"eigenvalue {bad.min():g}"
             )
     return symmetric(matrix)

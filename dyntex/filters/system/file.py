@@ -97,6 +97,6 @@ def _read_mat(path: Path) -> dict[str, Any]:
 def _from_matlab(name: str, array: Any, leading: int) -> np.ndarray:
     """MATLAB has no vectors or scalars: it writes them as matrices with sides of 1."""
     array = array.toarray() if hasattr(array, "toarray") else np.asarray(array)
-    if array.ndim == 2 and 1 in array.shape and (leading == 1 or (not leading and name in (*_VECTORS, "R"))):
+    if array.ndim == 2 and 1 in array.shape and (leading == 1 or (not leading and name in (*_VECTORS, "Q", "R", "P0"))):
         return array.ravel()
     return array

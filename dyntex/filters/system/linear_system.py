@@ -24,7 +24,8 @@ class LinearSystem:
         x_k = A x_(k-1) + state_offset + control u_k + N(0, Q)
         y_k = C x_k + offset + N(0, R)
 
-    A, Q, P0: (n, n). C: (m, n). R: (m, m), or its diagonal (m,). control: (n, inputs). Sides of 1 may be left out.
+    A, Q, P0: (n, n). C: (m, n). R: (m, m). control: (n, inputs). Sides of 1 may be left out, and a diagonal Q, R or
+    P0 may be given as a vector.
     Each name in `per_sequence` has a leading dimension for the batch, and each in `time_varying` then one of steps;
     entry 0 of A, Q, state_offset and control is unused. The arrays are copied and kept in float64.
     """
@@ -77,7 +78,7 @@ class LinearSystem:
             if name == "R" and self.diagonal_noise:
                 refuse_where(array < 0, name, array, "holds variances, which cannot be negative")
             elif name in ("Q", "R", "P0"):
-                array = checks.checked_covariance(name, array)
+                array = checks.checked_covariance(name, array, arrays[name].dtype)
             setattr(self, name, array)
 
     def __repr__(self) -> str:

@@ -1,16 +1,19 @@
 """A checked system, as designs and runs read it."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..._support.errors import DyntexError, whole_number
-from ..linalg import eye_like
+from ..._support.tensors import surely
+from ..linalg import LARGE, cholesky, diagonal, eye_like
 
 REQUIRED = ("A", "Q", "C", "R", "P0")  # these alone decide the gains
 ARRAYS = (*REQUIRED, "initial_mean", "offset", "state_offset", "control")
+_FLOAT32_SPREAD = 1e3  # times the noise, by which the first observation may be uncertain
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +63,16 @@ class StateSpace:
     def gains_per_sequence(self) -> bool:
         return not self.per_sequence.isdisjoint(REQUIRED)
 
+    @cached_property
+    def suits_float32(self) -> bool:
+        """Whether states may be carried in float32: a large system, which gains by it, in which nothing grows."""
+        if self.n < LARGE or self.gains_vary or self.gains_per_sequence:
+            return False
+        A, Q, C, R, P0 = (self.arrays[name].detach() for name in REQUIRED)
+        is_contraction = not cholesky((1 + 1e-9) * eye_like(A) - A @ A.T)[1]
+        noise = C.square() @ diagonal(Q) + (R if self.diagonal_noise else diagonal(R))
+        return is_contraction and surely(C.square() @ diagonal(P0) < _FLOAT32_SPREAD**2 * noise)
+
     def check_steps(self, steps: object) -> int:
         steps = whole_number("steps", steps)
         if self.steps not in (None, steps):
@@ -72,6 +85,10 @@ class StateSpace:
             return self.arrays["P0"]
         if step == 0 and name == "A":
             return eye_like(self.arrays["A"])
+        return self.entry(name, step)
+
+    def entry(self, name: str, step: int) -> Tensor:
+        """As it was given for that step."""
         array = self.arrays[name]
         return array.select(int(name in self.per_sequence), step) if name in self.time_varying else array
 

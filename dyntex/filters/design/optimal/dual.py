@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ...linalg import eye_like, sandwich, trace
-from ..riccati import KalmanStep
+from ..update import KalmanStep
 
 _FLOOR = 2e-15  # added to X_k, relative to its trace. A larger X only loosens the bound, so it stays proven.
 

@@ -14,9 +14,10 @@ from ...linalg import sandwich, trace
 from ...system.state_space import StateSpace
 from ..coupling import Knowledge, couple_update
 from ..plan import Coupler, Coupling, Designer, each_step
-from ..recipes import NoiseRoots, PkfRecipe, no_coupling
-from ..riccati import KalmanStep
+from ..recipes import PkfRecipe, no_coupling
+from ..roots import NoiseRoots
 from ..sensor import Sensors
+from ..update import KalmanStep
 from . import lbfgs, newton
 from .dual import DualProblem, Iterate
 
