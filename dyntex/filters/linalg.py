@@ -24,6 +24,10 @@ def product(*matrices: Tensor) -> Tensor:
     return reduce(torch.matmul, matrices)
 
 
+def times(matrix: Tensor, vector: Tensor) -> Tensor:
+    return matrix @ vector if vector.ndim == 1 else (matrix @ vector[..., None])[..., 0]
+
+
 def cholesky(matrix: Tensor) -> tuple[Tensor, bool]:
     """The lower root, and whether it is known to have failed."""
     if _for_numpy(matrix):
@@ -99,7 +103,12 @@ def factor(covariance: Tensor) -> Tensor:
 def triangular(wide: Tensor) -> Tensor:
     """The lower triangular L, with no negative diagonal entry, for which L L' = wide wide'."""
     rows, columns = wide.shape[-2:]
-    upper = torch.linalg.qr(torch.nn.functional.pad(wide, (0, max(0, rows - columns))).mT, mode="r").R
+    if columns < rows:
+        wide = torch.nn.functional.pad(wide, (0, rows - columns))
+    if wide.ndim == 2 and suits_numpy(wide):  # a quarter of torch's time for a small matrix
+        lower = lapack.dgeqrfp(wide.detach().numpy().T)[0][:rows].T
+        return torch.from_numpy(lower).tril()
+    upper = torch.linalg.qr(wide.mT, mode="r").R
     return upper.mT * torch.where(diagonal(upper) < 0, -1, 1)[..., None, :]
 
 
@@ -129,6 +138,8 @@ def polar(matrix: Tensor, may_be_regular: bool = True) -> Polar:
 
 def side_by_side(*blocks: Tensor) -> Tensor:
     """Join matrices along their columns, broadcasting batch dimensions."""
+    if all(block.ndim == 2 for block in blocks):
+        return torch.cat(blocks, -1)
     batch = max((block.shape[:-2] for block in blocks), key=len)
     return torch.cat([block.expand(*batch, *block.shape[-2:]) for block in blocks], -1)
 

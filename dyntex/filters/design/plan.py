@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from torch import Tensor
 
-from ..linalg import inverse_root, product
+from ..linalg import product
 from .coupling import Blend
 from .riccati import Riccati
 from .sensor import Sensors
@@ -47,7 +47,7 @@ class Gains:
         blend = self.blend
         update = self.kalman.update
         if self._innovation_gain is None and blend is not None and blend.news is not None and update is not None:
-            self._innovation_gain = product(blend.news, inverse_root(update.root))
+            self._innovation_gain = product(blend.news, update.whitener)
         return self._innovation_gain
 
     def finish(self) -> None:

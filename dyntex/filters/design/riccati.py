@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..._support.errors import DyntexError, warn
 from ..._support.tensors import surely, wants_gradients
-from ..convergence import RootConvergence
-from ..linalg import LARGE, diagonal, product, side_by_side
+from ..convergence import Convergence
+from ..linalg import LARGE, diagonal, product, side_by_side, times
 from .roots import NoiseRoots
 from .sensor import Sensor, Sensors
 from .update import KalmanStep, quick_step, square_root_step, with_derivatives
@@ -24,7 +24,7 @@ class Riccati:
     def __init__(self, sensors: Sensors) -> None:
         self.settled = False
         self.last: KalmanStep | None = None
-        self._convergence = RootConvergence()
+        self._convergence = Convergence()
         self._warned = False
         self.use(sensors)
 
@@ -43,7 +43,7 @@ class Riccati:
             return last
         if not same:
             self._seen = seen
-            self._convergence = RootConvergence()
+            self._convergence = Convergence()
 
         sensor = None
         if last is not None and last.update is not None and same and not self._sensors.varies:
@@ -52,9 +52,9 @@ class Riccati:
             sensor = self._sensors.at(k, seen)
         self.last = step = self._next(k, sensor)
 
-        # A value can settle before its derivative does.
-        may_settle = same and not self._space.gains_vary and not step.P.requires_grad
-        self.settled = last is not None and may_settle and self._convergence.reached(last.L, step.L)
+        self.settled = False
+        if last is not None and same and not self._space.gains_vary:
+            self.settled = self._convergence.reached_in_every_direction(last.P, step.P, last.L, step.L)
         return step
 
     def _next(self, k: int, sensor: Sensor | None) -> KalmanStep:
@@ -68,7 +68,7 @@ class Riccati:
         with torch.no_grad():
             terms = diagonal(Q).clamp_min(0).sqrt()
             if last is not None:
-                terms = terms + (A.abs() @ diagonal(last.P).sqrt()[..., None])[..., 0]
+                terms = terms + times(A.abs(), diagonal(last.P).sqrt())
             step = quick_step(A, predicted(), terms, sensor) if self._space.n >= LARGE else None
             if step is None:
                 carried = torch.zeros_like(Q) if last is None else A @ last.L

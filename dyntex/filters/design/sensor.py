@@ -14,9 +14,10 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ..._support.tensors import surely
-from ..linalg import LARGE, diagonal, eye_like, factor, product, symmetric
+from ..linalg import LARGE, diagonal, eye_like, factor, product, stacked, symmetric, times
 from ..system.state_space import StateSpace
 
 _WELL_CONDITIONED = 1e3
@@ -51,8 +52,18 @@ class Sensor:
     gate: Tensor | None = None  # (patterns, 1, 1): 0 for those that miss this whole step, whose C is 0
 
     @cached_property
-    def noise_root(self) -> Tensor:
-        return factor(self.R.detach())
+    def seen_and_state(self) -> Tensor:
+        """[C; I]."""
+        return stacked(self.C.detach(), eye_like(self.C))
+
+    @cached_property
+    def noise_sources(self) -> Tensor:
+        """[R^1/2; 0]."""
+        return functional.pad(factor(self.R.detach()), (0, 0, 0, self.C.shape[-1]))
+
+    @cached_property
+    def _magnitudes(self) -> Tensor:
+        return self.C.detach().abs()
 
     @cached_property
     def deviations(self) -> Tensor:
@@ -60,7 +71,7 @@ class Sensor:
 
     def terms(self, of_states: Tensor) -> Tensor:
         """A bound on the terms that are summed into each observed value, from such bounds (..., n) on the states."""
-        return self.deviations + (of_states if self.direct else (self.C.abs() @ of_states[..., None])[..., 0])
+        return self.deviations + (of_states if self.direct else times(self._magnitudes, of_states))
 
 
 def _whiten(G: Tensor, columns: Tensor, transposed: bool = False) -> Tensor:

@@ -10,20 +10,20 @@ Nothing is subtracted, so a direction with variance 1e-8 keeps its digits beside
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from ..._support.tensors import surely
 from ..linalg import (
     cholesky,
     diagonal,
     eye_like,
+    inverse_root,
     product,
     side_by_side,
     solve_with_root,
-    stacked,
     symmetric,
     triangular,
 )
@@ -42,7 +42,12 @@ class Update:
     gain: Tensor  # K (n, r)
     root: Tensor  # S^1/2 (r, r), lower triangular
 
-    @property
+    @cached_property
+    def whitener(self) -> Tensor:
+        """S^-1/2."""
+        return inverse_root(self.root)
+
+    @cached_property
     def F(self) -> Tensor:
         """K S^1/2 (n, r): the whitened innovation xi moves the state by F xi, and the paper's M = K S K' is F F'."""
         return product(self.gain, self.root)
@@ -63,8 +68,7 @@ def sources_and_noise(sources: Tensor, sensor: Sensor | None) -> Tensor:
     """The left side of the equation above. The noise comes last: reflections then leave a small one its digits."""
     if sensor is None:
         return sources
-    noise = sensor.noise_root
-    return stacked(side_by_side(sensor.C @ sources, noise), functional.pad(sources, (0, noise.shape[-1])))
+    return side_by_side(sensor.seen_and_state @ sources, sensor.noise_sources)
 
 
 def square_root_step(A: Tensor, sources: Tensor, sensor: Sensor | None) -> KalmanStep:
@@ -72,7 +76,7 @@ def square_root_step(A: Tensor, sources: Tensor, sensor: Sensor | None) -> Kalma
     rotated = triangular(sources_and_noise(sources, sensor))
     r = rotated.shape[-1] - A.shape[-1]
     L = rotated[..., r:, r:]
-    P = symmetric(L @ L.mT)
+    P = L @ L.mT
     if sensor is None:
         return KalmanStep(A, P, L, None)
     root = rotated[..., :r, :r]

@@ -187,7 +187,8 @@ def program(plan: Plan, layout: Layout) -> Iterator[Block]:
             last = gains
             placed = {one: matrices(one, layout.place, layout.reduced) for one in set(gains)}
             steps = [placed[one] for one in gains]
-            tame = merging and len(steps) > 1 and max(one.kalman.spread for one in gains) <= _TAME
+            worthwhile = merging and len(steps) > 1 and (repeats > 1 or most_repeats == 1)
+            tame = worthwhile and max(one.kalman.spread for one in gains) <= _TAME
             with np.errstate(over="ignore", invalid="ignore"):
                 merged = _merge(steps, layout) if tame else None
                 at_once = 0 if merged is None else _safe_repeats(merged, most_repeats if repeats > 1 else 1)

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..._support.tensors import wants_gradients
 from ..design import smoother
 from ..design.update import KalmanStep, derivatives_of
-from ..linalg import diagonal, eye_like, inverse_root, sandwich
+from ..linalg import diagonal, eye_like, sandwich
 from ..system.state_space import StateSpace
 from .batch import Signals
 
@@ -32,26 +32,21 @@ class Sequences:
 class _Filtered(NamedTuple):
     x: Tensor
     xi: Tensor | None  # the whitened innovation
-    whitener: Tensor | None
 
 
 def _forwards(sequences: Sequences) -> list[_Filtered]:
     y, drive = sequences.signals
     x = sequences.start
     filtered = []
-    update = whitener = None
     for k, (step, d) in enumerate(zip(sequences.steps, y.unbind(-2), strict=True)):
         x = x @ step.A.mT if drive is None else x @ step.A.mT + drive[..., k, :]
         if step.update is None:
-            filtered.append(_Filtered(x, None, None))
+            filtered.append(_Filtered(x, None))
             continue
-        if step.update is not update or whitener is None:
-            update = step.update
-            whitener = inverse_root(update.root)
         sensor = step.update.sensor
         innovation = (d if sensor.projection is None else d @ sensor.projection) - x @ sensor.C.mT
         x = x + innovation @ step.update.gain.mT
-        filtered.append(_Filtered(x, innovation @ whitener.mT, whitener))
+        filtered.append(_Filtered(x, innovation @ step.update.whitener.mT))
     return filtered
 
 
@@ -81,9 +76,9 @@ def smoothed_states(sequences: Sequences) -> Tensor:
     adjoint = torch.zeros_like(sequences.start)
     for step, filtered in zip(reversed(sequences.steps), reversed(forwards), strict=True):
         bryson_frazier.append(adjoint @ step.P)
-        if step.update is not None and filtered.xi is not None and filtered.whitener is not None:
+        if step.update is not None and filtered.xi is not None:
             C = step.update.sensor.C
-            adjoint = adjoint @ (eye_like(step.A) - step.update.gain @ C) + filtered.xi @ filtered.whitener @ C
+            adjoint = adjoint @ (eye_like(step.A) - step.update.gain @ C) + filtered.xi @ step.update.whitener @ C
         adjoint = adjoint @ step.A
     return states + derivatives_of(torch.stack(bryson_frazier[::-1], -2))
 
@@ -109,7 +104,7 @@ def smoothed_covariances(space: StateSpace, steps: list[KalmanStep]) -> Tensor:
         bryson_frazier.append(step.P - sandwich(step.P, information))
         if step.update is not None:
             C = step.update.sensor.C
-            seen = inverse_root(step.update.root) @ C
+            seen = step.update.whitener @ C
             information = sandwich((eye_like(step.A) - step.update.gain @ C).mT, information) + seen.mT @ seen
         information = sandwich(step.A.mT, information)
     return covariances + derivatives_of(_joined(bryson_frazier[::-1]))
