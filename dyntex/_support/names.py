@@ -10,5 +10,6 @@ DEFAULT_CRF = 18
 PIXEL_FORMATS = ("gray", "gray16le", "rgb24")
 VIDEO_BATCH = 128
 DEFAULT_REALISM = 0.65
+BLOCK = 16  # pixels across an observed block
 SCALES = (16, 8, 4, 2, 1)
 INPUT_FORMATS = ("raw", "matroska", "mpegts", "nut")

@@ -54,6 +54,7 @@ def demo(**arguments: Any) -> None:
     metavar="X,Y,W,H",
     help="A region, in the clip's pixels, that only ever shows the stream, such as a burnt-in clock. Repeatable.",
 )
+@click.option("--full-precision", is_flag=True, help="Do not round a large model; its file is five times the size.")
 @job
 def train(clip: tuple[str, ...], output: str, force: bool, **arguments: Any) -> None:
     """Learn a model from clips of one fixed camera.

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 from .._support.devices import DeviceLike, pick_device
 from .._support.errors import check_seed
 from .._support.files import PathLike, atomic_folder
-from .._support.names import DEFAULT_NOISE, VIDEO_BATCH, VIDEO_FILTERS
+from .._support.names import BLOCK, DEFAULT_NOISE, VIDEO_BATCH, VIDEO_FILTERS
 from .._support.settings import isolated_job
 from ..model import file
 from ..model.scene import Scene
-from ..texture.camera import BLOCK
 from ..texture.limits import MIN_FRAMES
 from ..texture.training import Options
 from ..video.clip import Clip

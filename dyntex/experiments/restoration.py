@@ -68,7 +68,8 @@ def run(scene: Scene, clip: Clip, folder: Path, seed: int) -> Metrics:
 
 
 def _write_still(compared: Compared, path: Path) -> None:
-    truth, observation, _ = compared.captured
+    truth = compared.captured.truth
+    observation = compared.captured.observation
     assert observation is not None
     height, width, _ = truth.shape
     blocks = Image.fromarray(to_bytes(observation).cpu().numpy()).resize((width, height), Image.Resampling.NEAREST)

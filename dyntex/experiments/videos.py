@@ -43,7 +43,7 @@ def result_files(filters: Sequence[str]) -> list[str]:
 
 def _pixel_metric(texture: Texture) -> Tensor:
     """W'W per value: x' metric x is the mean square of the picture W x."""
-    tiles = (tile.float() for tile in texture.loadings.flatten(0, 2).split(8192))
+    tiles = (tile.float() for tile in texture.loadings.dense.flatten(0, 2).split(8192))
     return torch.stack([tile.T @ tile for tile in tiles]).sum(0) / texture.mean.numel()
 
 
@@ -93,7 +93,7 @@ def run(name: str, scene: Scene, folder: Path, names: Sequence[str], noise: floa
     system = texture.system(noise)
     observed = np.zeros(steps, bool)
     observed[seen] = True
-    needed = 8 * batch * steps * (system.observation_size + 5 * texture.factors) + 2 * texture.loadings.numel()
+    needed = 8 * batch * steps * (system.observation_size + 5 * texture.factors) + 2 * texture.loadings.dense.numel()
     require_memory(needed, f"a batch of {batch}", "lower --batch", texture.device)
     with bar(f"{name.capitalize()}: filtering", len(names), "filter") as progress:
         truth, y = system.sample(steps, batch, seed)

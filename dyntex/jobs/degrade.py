@@ -29,7 +29,7 @@ from .._support.ranges import (
 )
 from .._support.settings import isolated_job
 from .._support.signals import deferred
-from ..model.file import Geometry, read_geometry
+from ..model.header import Geometry, read_geometry
 from ..model.texture_model import ModelLike, TextureModel, model_file
 from ..restoration.sources import GAPS_TAG
 from ..texture.camera import BLOCK, Camera, stream_shape

@@ -41,6 +41,7 @@ _KINDS = ("observed", "missing")
 class Captured(NamedTuple):
     truth: Tensor  # uint8 (height, width, 3)
     observation: Tensor | None  # on the CPU
+    planes: Tensor  # the same on the device, (1 or 3, rows, columns), even where it is missing
     trained_on: bool
 
 
@@ -69,8 +70,10 @@ class Trial:
         for batch in self.clip.batches(self.scene.texture.size):
             frames = torch.from_numpy(batch)
             known = np.isin(checksums(batch), self.scene.checksums.numpy())
-            for frame, y, trained_on in zip(frames.to(device), self.camera.capture(frames), known, strict=True):
-                yield Captured(frame, None if covers(self.missing, number) else y, bool(trained_on))
+            observed = self.camera.capture(frames)
+            planes = observed.reshape(*observed.shape[:3], -1).permute(0, 3, 1, 2).to(device)
+            for frame, y, placed, trained_on in zip(frames.to(device), observed, planes, known, strict=True):
+                yield Captured(frame, None if covers(self.missing, number) else y, placed, bool(trained_on))
                 number += 1
 
     def _foreseen(self, pipeline: Pipeline) -> Iterator[Captured]:
@@ -94,7 +97,6 @@ class _SimpleMethods:
 
     def __init__(self, texture: Texture, camera: Camera, still: Tensor | None) -> None:
         shape = stream_shape(texture.shape, camera.scale)
-        self._device = texture.device
         self._pictures = {"baseline": texture.mean.permute(2, 0, 1)} | (
             {} if still is None else {"still+enlarged": still}
         )
@@ -103,10 +105,10 @@ class _SimpleMethods:
         self._enlarge = resampling.bicubic(shape, texture.shape, texture.device)
         self._held = dict.fromkeys(("freeze", "bicubic"), texture.mean.round())
 
-    def frames(self, observation: Tensor | None, restored: Tensor) -> dict[str, Tensor]:
+    def frames(self, captured: Captured, restored: Tensor) -> dict[str, Tensor]:
         pictures = self._pictures
-        if observation is not None:
-            planes = (observation.permute(2, 0, 1) if observation.ndim == 3 else observation[None]).to(self._device)
+        if captured.observation is not None:
+            planes = captured.planes
             differences = zip(pictures, self._enlarge(planes - self._observed), strict=True)
             pictures = {name: (pictures[name] + difference).clamp(0, 255) for name, difference in differences}
             enlarged = self._enlarge(planes).clamp(0, 255).permute(1, 2, 0)
@@ -188,7 +190,7 @@ def evaluate(
             observation = compared.captured.observation
             truth = Analysed.of(compared.captured.truth)
             trained_on += compared.captured.trained_on
-            shown = simple.frames(observation, compared.restored)
+            shown = simple.frames(compared.captured, compared.restored)
             for method, frame in shown.items():
                 scores[method].add("missing" if observation is None else "observed", frame, truth)
             for turn, frame in compared.dial.items():
@@ -198,8 +200,9 @@ def evaluate(
             if write:
                 canvas = panels.blank(1)
                 panels.paste_observations(canvas, 1, [observation])
-                for panel, frame in [(0, truth.rgb), *zip(range(2, len(labels)), shown.values(), strict=False)]:
-                    panels.paste(canvas, panel, planes_of(frame[None]))
+                pictures = [truth.rgb, *(shown[method].float() for method in _METHODS[:-1])]
+                for panel, planes in zip((0, *range(2, len(labels))), planes_of(torch.stack(pictures)), strict=True):
+                    panels.paste(canvas, panel, planes[None])
                 write(canvas.numpy())
             progress.update()
     if trained_on:

@@ -13,11 +13,11 @@ from ..restoration.learned import Learned
 from ..restoration.learning.fit import learn
 from ..restoration.pipeline import Pipeline, Settings
 from ..texture.footage import AnyClip
+from ..texture.loadings import WholeLoadings
 from ..texture.regions import Region
 from ..texture.texture import Texture
 from ..texture.training import Options, Report, train
-
-FORMAT_VERSION = 3
+from .header import FORMAT_VERSION
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +28,7 @@ class Scene:
     report: Report
     format_version: int
     excluded: list[Region]  # in the model's pixels
+    earlier: dict[str, Tensor]  # `learned` as a file of an earlier format held it, to be saved the same
 
     @classmethod
     def fit(cls, clip: AnyClip, options: Options, detail: bool, device: torch.device) -> "Scene":
@@ -41,6 +42,7 @@ class Scene:
             report=trained.report,
             format_version=FORMAT_VERSION,
             excluded=trained.excluded,
+            earlier={},
         )
 
     def to(self, device: torch.device) -> "Scene":
@@ -66,6 +68,7 @@ class Scene:
             "frames_per_factor": len(self.checksums) / texture.factors,
             "spectral_radius": spectral_radius(texture.A),
             "has_detail": self.learned is not None,
+            "full_precision": isinstance(texture.loadings, WholeLoadings),
             "excluded": [list(region) for region in self.excluded],
             **vars(self.report),
         }

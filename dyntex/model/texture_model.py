@@ -20,12 +20,25 @@ from .._support.tensors import ArrayLike, as_real, refuse_where
 from ..filters.system.linear_system import LinearSystem
 from ..texture.array_clip import ArrayClip
 from ..texture.camera import check_noise
+from ..texture.loadings import Loadings, WholeLoadings
 from ..texture.regions import RegionLike, parse_regions
 from ..texture.texture import Texture
 from ..texture.training import Options
 from ..video.series import open_clips
 from . import file
 from .scene import Scene
+
+
+class _Dense:
+    """The `loadings` field. It reads as a tensor, which rounded loadings become only when it is first asked for."""
+
+    def __get__(self, model: "TextureModel | None", kind: type) -> Tensor:
+        if model is None:
+            raise AttributeError("loadings")  # so the field has no default
+        return vars(model)["stored_loadings"].dense
+
+    def __set__(self, model: "TextureModel", value: Tensor | Loadings) -> None:
+        vars(model)["stored_loadings"] = WholeLoadings(value) if isinstance(value, Tensor) else value
 
 
 def _names_files(clip: object) -> bool:
@@ -41,15 +54,17 @@ class TextureModel:
     """
 
     mean: Tensor  # (height, width, 3) float32
-    loadings: Tensor  # (height, width, 3, factors) float16
-    noise_variance: Tensor  # (height, width, 3) float32
-    A: Tensor  # (factors, factors) float64
-    fps: Fraction
+    loadings: _Dense = _Dense()  # (height, width, 3, factors) float16
+    noise_variance: Tensor  # type: ignore[misc]  # (height, width, 3) float32
+    A: Tensor  # type: ignore[misc]  # (factors, factors) float64
+    fps: Fraction  # type: ignore[misc]
     _rest: dict[str, Any] = field(kw_only=True)  # the other fields of `Scene`
 
     @cached_property
     def _scene(self) -> Scene:
-        return Scene(Texture(self.mean, self.loadings, self.noise_variance, self.A, self.fps), **self._rest)
+        return Scene(
+            Texture(self.mean, vars(self)["stored_loadings"], self.noise_variance, self.A, self.fps), **self._rest
+        )
 
     @classmethod
     def _wrapping(cls, scene: Scene) -> "TextureModel":
@@ -72,17 +87,27 @@ class TextureModel:
         seed: int = 0,
         device: DeviceLike = "auto",
         exclude: RegionLike | Iterable[RegionLike] | None = None,
+        full_precision: bool = False,
     ) -> "TextureModel":
         """Learn from a video file, a folder of images or videos, a list of these, or uint8 (frames, height, width, 3).
 
         `size="full"` keeps the clip's own frame; the default is a square from its centre. `factors` defaults to
         128, or with a warning to what the clip supports; a number that is asked for and cannot be had is an
         error. `detail=False` skips what only restoration needs. `exclude` lists regions (x, y, width, height),
-        in the clip's pixels, where nothing finer than the stream is ever to be shown.
+        in the clip's pixels, where nothing finer than the stream is ever to be shown. A large model is rounded to
+        a fifth of its size, unless `full_precision` is asked for.
         """
         chosen = pick_device(device)
         source = open_clips(clip, frames) if _names_files(clip) else ArrayClip(clip, frames)
-        options = Options(size=size, factors=factors, solver=solver, fps=fps, seed=seed, exclude=parse_regions(exclude))
+        options = Options(
+            size=size,
+            factors=factors,
+            solver=solver,
+            fps=fps,
+            seed=seed,
+            exclude=parse_regions(exclude),
+            full_precision=full_precision,
+        )
         return cls._wrapping(Scene.fit(source, options, detail, chosen))
 
     @classmethod

@@ -37,3 +37,8 @@ class GridNetwork:
         for block in range(self.depth):
             hidden = hidden + layer(f"mix{block}", layer(f"spread{block}", hidden).relu_())
         return layer("last", hidden)
+
+
+def laid_out(weights: Weights) -> Weights:
+    """The same, in the order in which a convolution reads them."""
+    return {name: w.contiguous(memory_format=torch.channels_last) if w.ndim == 4 else w for name, w in weights.items()}

@@ -52,6 +52,11 @@ class Settings:
         if self.realism is not None and real_number("realism", self.realism, 0, 1) and self.filter != "natural":
             raise DyntexError(f"realism is a setting of the filter natural; {self.filter} adds no detail")
 
+    @property
+    def is_strict(self) -> bool:
+        """Whether the filter is one of the paper's perceptual ones, which show the latents alone."""
+        return self.filter not in ("natural", "kalman")
+
 
 def _realism(settings: Settings, learned: Learned) -> float:
     if settings.realism is None:
@@ -109,11 +114,11 @@ class Pipeline:
         self.sampler: Sampler | None = None
         if settings.filter == "natural":
             self._filler = GapFiller(texture, self._estimator, settings.catch_up, settings.seed)
-            if (self.realism or whole_dial) and learned.bank is not None and learned.envelope is not None:
+            if (self.realism or whole_dial) and learned.bank is not None:
                 self.sampler = Sampler(texture, learned.bank, learned.envelope, settings.seed)
-        elif settings.filter in LIVE_FILTERS and settings.filter != "kalman":
+        elif settings.is_strict and settings.filter in LIVE_FILTERS:
             self._strict = StrictFilter(settings.filter, texture, learned.regression, self.noise, settings.seed)
-        self._paint = Painter(texture)
+        self._paint = Painter(texture, 1.0 if settings.is_strict else float(learned.regression.fine_gain.max()))
         self._stages = self._stages_for(StreamFormat(texture.block_shape, colour=False))
         self._monochrome = False
 
@@ -122,7 +127,7 @@ class Pipeline:
         return Cleaner(self._texture, self._learned, None if noise is None else float(noise))
 
     def _stages_for(self, format: StreamFormat) -> _ByFormat:
-        return _ByFormat(format, self._texture, self._excluded, self._settings.filter not in ("natural", "kalman"))
+        return _ByFormat(format, self._texture, self._excluded, self._settings.is_strict)
 
     @property
     def noise(self) -> float:
@@ -154,7 +159,7 @@ class Pipeline:
         planes = layers.planes
         if layers.detail is not None and realism:
             lacking = None if layers.lacking is None else realism * layers.lacking
-            planes = self._stages.agreement.add(planes, layers.detail.planes(realism), lacking)
+            planes = self._stages.agreement.add(planes, layers.detail.at(realism), lacking)
         if self._stages.overlay is not None:
             planes = self._stages.overlay.apply(planes, layers.seen)
         if self._monochrome:

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from .._support.devices import has_float64
 from ..texture.camera import luma
 
 _WINDOW = 7
 _OCTAVES = 5  # the coarsest is at the scale of the paper's blocks
 
 
-def ssim(a: Tensor, b: Tensor) -> float:
+def ssim(a: Tensor, b: Tensor) -> Tensor:
     """SSIM (Wang et al., 2004) of two RGB frames' luma, with a uniform 7x7 window and sample covariances."""
     x = luma(a) - 128  # centred, to keep the variances accurate in float32
     y = luma(b) - 128
@@ -28,11 +29,12 @@ def ssim(a: Tensor, b: Tensor) -> float:
     variances = unbiased * (squares - mean_x**2 - mean_y**2)
     structure = (2 * covariance + (0.03 * 255) ** 2) / (variances + (0.03 * 255) ** 2)
     brightness = 1 - (mean_x - mean_y) ** 2 / ((mean_x + 128) ** 2 + (mean_y + 128) ** 2 + (0.01 * 255) ** 2)
-    return float((brightness * structure).mean())
+    return (brightness * structure).mean()
 
 
-def rms(a: Tensor, b: Tensor) -> float:
-    return math.sqrt(float(functional.mse_loss(a, b)))
+def _widened(values: Tensor) -> Tensor:
+    """For sums over frames. They stay on the device, so that no frame waits for it."""
+    return values.double() if has_float64(values.device) else values
 
 
 class Analysed(NamedTuple):
@@ -59,9 +61,9 @@ class _Motion:
 
     frames: int = 0
     means: list[Tensor] = field(default_factory=list)
-    spread: Tensor = field(default_factory=lambda: torch.zeros((), dtype=torch.float64))
-    change: Tensor = field(default_factory=lambda: torch.zeros((), dtype=torch.float64))
-    steps: float = 0.0  # the sum of RMS changes in RGB
+    spread: Tensor | float = 0.0
+    change: Tensor | float = 0.0
+    steps: Tensor | float = 0.0  # the sum of RMS changes in RGB
 
     def add(self, frame: Analysed, last: Analysed | None) -> None:
         self.frames += 1
@@ -72,21 +74,22 @@ class _Motion:
             mean.lerp_(octave, 1 / self.frames)
         if last is not None:
             self.change = self.change + _distances(frame.octaves, last.octaves)
-            self.steps += rms(frame.rgb, last.rgb)
+            self.steps = self.steps + _widened(functional.mse_loss(frame.rgb, last.rgb).sqrt())
 
 
 def _distances(these: list[Tensor], those: list[Tensor]) -> Tensor:
-    return torch.stack([functional.mse_loss(a, b) for a, b in zip(these, those, strict=True)]).cpu().double()
+    return _widened(torch.stack([functional.mse_loss(a, b) for a, b in zip(these, those, strict=True)]))
 
 
-def _ratios(shown: Tensor, true: Tensor) -> list[float] | None:
-    return (shown / true).sqrt().tolist() if bool((true > 0).all()) else None
+def _ratios(shown: Tensor | float, true: Tensor | float) -> list[float] | None:
+    ratios = torch.as_tensor(shown / true if isinstance(true, Tensor) else torch.nan).sqrt().cpu()
+    return ratios.tolist() if ratios.isfinite().all() else None
 
 
 @dataclass
 class _Totals:
-    error: float = 0.0
-    similarity: float = 0.0
+    error: Tensor | float = 0.0
+    similarity: Tensor | float = 0.0
     shown: _Motion = field(default_factory=_Motion)
     true: _Motion = field(default_factory=_Motion)
 
@@ -103,9 +106,9 @@ class Scores:
     def add(self, kind: str, frame: Tensor, truth: Analysed) -> None:
         shown = Analysed.of(frame)
         totals = self._totals.setdefault(kind, _Totals())
-        totals.error += rms(shown.rgb, truth.rgb) ** 2
+        totals.error = totals.error + _widened(functional.mse_loss(shown.rgb, truth.rgb))
         if self._with_ssim:
-            totals.similarity += ssim(shown.rgb, truth.rgb)
+            totals.similarity = totals.similarity + _widened(ssim(shown.rgb, truth.rgb))
         totals.shown.add(shown, self._last_shown)
         totals.true.add(truth, self._last_true)
         self._last_shown = shown
@@ -117,10 +120,11 @@ class Scores:
         totals = self._totals[kind]
         shown = totals.shown
         true = totals.true
+        true_steps = float(true.steps)
         return {
-            "psnr": 10 * math.log10(255**2 / max(totals.error / shown.frames, 1e-10)),
-            **({"ssim": totals.similarity / shown.frames} if self._with_ssim else {}),
-            "motion": shown.steps / true.steps if true.steps else None,
+            "psnr": 10 * math.log10(255**2 / max(float(totals.error) / shown.frames, 1e-10)),
+            **({"ssim": float(totals.similarity) / shown.frames} if self._with_ssim else {}),
+            "motion": float(shown.steps) / true_steps if true_steps else None,
             "detail": _ratios(shown.spread, true.spread),
             "flicker": _ratios(shown.change, true.change),
         }

@@ -10,10 +10,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from .._support.errors import DyntexError, check_seed, real_number
-from .._support.names import SCALES
+from .._support.names import BLOCK, SCALES
 from .resampling import Shape, shrink
 
-BLOCK = 16  # pixels across an observed block
 CELL = 4  # pixels across a cell, the resolution at which restoration estimates
 CELLS_ACROSS = BLOCK // CELL
 LUMA = (0.299, 0.587, 0.114)

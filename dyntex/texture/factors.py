@@ -124,7 +124,7 @@ def whiten(latents: Tensor) -> tuple[Tensor, Tensor]:
 
 def _accumulate(moments: Tensor, power: Tensor, rows: Tensor, batch: Tensor, origin: Tensor) -> None:
     def add(columns: slice) -> None:
-        tile = batch[:, columns].float().sub_(origin[columns])
+        tile = batch[:, columns].float() - origin[columns]
         moments[:, columns].addmm_(rows, tile)
         power[columns] += tile.square_().sum(0)
 
@@ -132,14 +132,14 @@ def _accumulate(moments: Tensor, power: Tensor, rows: Tensor, batch: Tensor, ori
 
 
 def fit_loadings(batches: Iterable[Tensor], latents: Tensor, device: torch.device) -> Factors:
-    """Regress every value on the latents, in one pass over batches (frames, values) of uint8."""
+    """Regress every value on the latents, in one pass over batches (frames, values)."""
     count = len(latents)
     start = 0
     design = (torch.cat([torch.ones_like(latents[:, :1]), latents], 1).T / count).float().to(device)
     for batch in batches:
         batch = batch.to(device)
         if start == 0:
-            origin = batch[0].float()  # near the mean, so that float32 sums of squares stay accurate
+            origin = batch[0].float().clone()  # near the mean, so that float32 sums of squares stay accurate
             moments = origin.new_zeros(len(design), len(origin))
             power = torch.zeros_like(origin)
         _accumulate(moments, power, design[:, start : start + len(batch)].contiguous(), batch, origin)

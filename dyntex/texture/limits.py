@@ -1,7 +1,7 @@
 """The largest jobs that are accepted."""
 
 from .._support.errors import DyntexError
-from .camera import BLOCK
+from .._support.names import BLOCK
 
 MAX_SIDE = 4096
 MAX_FACTORS = 1024

@@ -25,13 +25,13 @@ class Renderer:
         self._texture = texture
         width, height = colour.even(texture.size)
         n = texture.factors
-        to_yuv = colour.yuv_matrix(texture.mean)
+        to_yuv = colour.yuv_matrix(texture.device)
         # The last column holds the mean, and the half that makes truncation round.
         self._basis = texture.mean.new_empty(width * height * 3 // 2, n + 1)
         self._basis[:, n] = colour.yuv420(texture.mean[None])[0] + 0.5
         luma = self._basis[: width * height].view(height // 2, 2, width, -1)
         chroma = self._basis[width * height :].view(2, height // 2, width // 2, -1)
-        for row, lines in enumerate(texture.loadings.split(2)):
+        for row, lines in enumerate(texture.loadings.dense.split(2)):
             yuv = (to_yuv @ lines.float()).expand(2, -1, -1, -1)  # (2, width, 3, factors)
             if yuv.shape[1] < width:
                 yuv = torch.cat([yuv, yuv[:, -1:]], 1)

@@ -15,6 +15,7 @@ from torch.nn import functional
 Shape = tuple[int, int]
 
 _NEGLIGIBLE = 1e-6
+_SMALL_SIDE = 96  # up to here two dense products smooth faster than the many calls of the sums
 
 
 @lru_cache(maxsize=32)
@@ -146,8 +147,17 @@ def shrink(planes: Tensor, shape: Shape) -> Tensor:
     return functional.avg_pool2d(planes, (rows // shape[0], columns // shape[1]))
 
 
+@lru_cache(maxsize=64)
+def _box_means(side: int, radius: int, device: torch.device) -> Tensor:
+    sources = (torch.arange(side)[:, None] + torch.arange(-radius, radius + 1)).clamp(0, side - 1)
+    return functional.one_hot(sources, side).float().mean(1).to(device)
+
+
 def smooth(planes: Tensor, radius: int = 1) -> Tensor:
     """The mean over a square around each sample of planes (..., rows, columns). Edges are repeated."""
+    rows, columns = planes.shape[-2:]
+    if max(rows, columns) <= _SMALL_SIDE and planes.dtype == torch.float32:
+        return _box_means(rows, radius, planes.device) @ (planes @ _box_means(columns, radius, planes.device).T)
     flat = planes.reshape(1, -1, *planes.shape[-2:])
     padded = functional.pad(flat, (radius,) * 4, mode="replicate")
     width = 2 * radius + 1

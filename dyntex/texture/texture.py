@@ -1,6 +1,5 @@
 """The texture model: frame = mean + loadings x, with x_k = A x_(k-1) + N(0, I - A A')."""
 
-import math
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -13,7 +12,9 @@ from ..filters.linalg import eye_like
 from ..filters.system.linear_system import LinearSystem
 from .camera import cell_shape, observe_cells, stream_shape, to_cells
 from .dynamics import driving_covariance, stationary_system
-from .resampling import Shape, shrink
+from .loadings import Loadings
+from .resampling import Shape
+from .tiles import TileTable
 
 _TILE = 8192  # values whose loadings are widened to float32 at a time
 
@@ -23,7 +24,7 @@ class Texture:
     """Frames are RGB, (height, width, 3), in grey levels. Latents are N(0, I) at every step."""
 
     mean: Tensor  # (height, width, 3) float32
-    loadings: Tensor  # W (height, width, 3, factors) float16
+    loadings: Loadings  # W
     noise_variance: Tensor  # psi (height, width, 3) float32
     A: Tensor  # (factors, factors) float64
     fps: Fraction
@@ -80,26 +81,15 @@ class Texture:
         return observe_cells(self.mean_cells[None])[0]
 
     @cached_property
-    def cell_loadings(self) -> Tensor:
-        """(factors, 3, cell rows, cell columns)."""
-        height, _ = self.shape
-        rows, columns = self.cell_shape
-        bands = []
-        for row in range(rows):
-            top = row * height / rows
-            bottom = (row + 1) * height / rows
-            lines = range(int(top), min(height, math.ceil(bottom)))
-            shares = [min(line + 1, bottom) - max(line, top) for line in lines]
-            band = self.mean.new_zeros(self.loadings.shape[1:])  # (width, 3, factors)
-            for line, share in zip(lines, shares, strict=True):
-                band.add_(self.loadings[line], alpha=share / (bottom - top))
-            bands.append(shrink(band.flatten(1).T[None, :, None], (1, columns))[0, :, 0])  # (3 factors, columns)
-        return torch.stack(bands, 1).unflatten(0, (3, self.factors)).transpose(0, 1).contiguous()
+    def cell_table(self) -> TileTable:
+        """The loadings' cells, with a tile for each line."""
+        lines = self.loadings.cells.flatten(1, 2)
+        return TileTable(lines, torch.ones(lines.shape[:2], dtype=torch.bool))
 
     @cached_property
     def C(self) -> Tensor:
         """The paper's observation matrix, (rows x columns, factors)."""
-        return observe_cells(self.cell_loadings).flatten(1).T
+        return observe_cells(self.loadings.cells).flatten(1).T
 
     def system(self, noise: float) -> LinearSystem:
         R = self.A.new_full((len(self.C),), noise**2)
@@ -110,7 +100,7 @@ class Texture:
 
     def encode(self, frames: Tensor) -> Tensor:
         """(I + W' psi^-1 W)^-1 W' psi^-1 (frame - mean): flat frames (count, values) give (count, factors)."""
-        W = self.loadings.flatten(0, 2)
+        W = self.loadings.dense.flatten(0, 2)
         precision = eye_like(self.A)
         evidence = self.A.new_zeros(self.factors, len(frames))
         for tile in self._tiles():
@@ -123,7 +113,7 @@ class Texture:
     def decode(self, latents: Tensor) -> Tensor:
         """Latents (count, factors) give float32 frames (count, height, width, 3), not clipped."""
         x = latents.float().to(self.device)
-        W = self.loadings.flatten(0, 2)
+        W = self.loadings.dense.flatten(0, 2)
         frames = x.new_empty(len(x), self.mean.numel())
         for tile in self._tiles():
             frames[:, tile] = torch.addmm(self.mean.flatten()[tile], x, W[tile].float().T)

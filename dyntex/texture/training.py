@@ -14,7 +14,7 @@ from .._support.progress import bar
 from .._support.ranges import SizeLike, parse_size
 from ..video.clip import SYNTHETIC_COMMENT, check_fps
 from . import factors as analysis
-from . import limits
+from . import frame_model, limits
 from .camera import BLOCK, CELL
 from .clock import find_clock
 from .dynamics import fit_dynamics
@@ -26,6 +26,7 @@ from .texture import Texture
 
 DEFAULT_FACTORS = 128
 DEFAULT_SIDE = 512
+_ROUNDED_FROM = 2**23  # values of loadings, 17 MB in float16; a smaller model is not worth rounding
 _KEPT_BYTES = 500e6  # a clip this small is decoded once and kept
 
 
@@ -38,6 +39,7 @@ class Options:
     solver: str = "fast"
     fps: float | Fraction | None = None
     seed: int = 0
+    full_precision: bool = False
     default_factors: int = DEFAULT_FACTORS
     exclude: Sequence[Region] = ()  # in the clip's pixels
 
@@ -102,8 +104,8 @@ def _supported(wanted: int, asked: int | None, most: int, reason: str) -> int:
     return min(wanted, most)
 
 
-def _check_memory(count: int, values: int, factors: int, solver: str, device: torch.device) -> None:
-    fixed = 1.0e9 + values * (6.5 * factors + 8 * batch_frames(values) + 600)
+def _check_memory(count: int, values: int, factors: int, solver: str, rounding: bool, device: torch.device) -> None:
+    fixed = 1.0e9 + values * ((2.5 if rounding else 6.5) * factors + 8 * batch_frames(values) + 300)
     each_frame = SAMPLED_VALUES + values / CELL**2 + 100 * factors
     if solver == "sklearn":
         each_frame += 40 * values
@@ -112,14 +114,6 @@ def _check_memory(count: int, values: int, factors: int, solver: str, device: to
     require_memory(fixed + count * each_frame, job, advice)
     if device.type == "cuda":
         require_memory(fixed + count * SAMPLED_VALUES, job, advice, device)
-
-
-def _half_loadings(W: Tensor) -> Tensor:
-    """(factors, values) in float32 to (values, factors) in float16, in tiles that stay in cache."""
-    loadings = W.new_empty(W.shape[::-1], dtype=torch.float16)
-    for rows, columns in zip(loadings.split(4096), W.split(4096, 1), strict=True):
-        rows.copy_(columns.half().T)
-    return loadings
 
 
 def train(clip: AnyClip, options: Options, device: torch.device) -> Trained:
@@ -134,7 +128,9 @@ def train(clip: AnyClip, options: Options, device: torch.device) -> Trained:
     values = 3 * width * height
     wanted = asked or options.default_factors
     _check_count(len(clip.span), clip.name, asked)
-    _check_memory(len(clip.span), values, min(wanted, len(clip.span)), solver, device)
+    most = min(wanted, len(clip.span))
+    rounding = values * most >= _ROUNDED_FROM and solver == "fast" and not options.full_precision
+    _check_memory(len(clip.span), values, most, solver, rounding, device)
 
     crop = Crop(clip.source_size, size)
     excluded = crop.to_model(options.exclude)
@@ -153,22 +149,21 @@ def train(clip: AnyClip, options: Options, device: torch.device) -> Trained:
         latents, psi, trace = analysis.fit_basis(torch.from_numpy(found.sample).to(device), wanted, seed)
     rank = latents.shape[1]
     wanted = _supported(wanted, asked, rank, f"{clip.name} varies in only {rank} independent ways")
-    rows = (torch.from_numpy(batch).flatten(1) for batch in footage.batches("Fitting the loadings"))
+    batches = map(torch.from_numpy, footage.batches("Fitting the loadings"))
     if solver == "sklearn":
-        frames = torch.cat(list(rows))
+        frames = torch.cat(list(batches)).flatten(1)
         with bar("Running scikit-learn's FactorAnalysis"):
-            fitted, trace = analysis.fit_sklearn(frames, wanted, seed)
+            factors, trace = analysis.fit_sklearn(frames, wanted, seed)
+        fitted = frame_model.whole(factors, (height, width))
+    elif rounding:
+        fitted = frame_model.fit_rounded(batches, latents, (height, width), device)
     else:
-        fitted = analysis.fit_loadings(rows, latents, device)
+        factors = analysis.fit_loadings((batch.flatten(1) for batch in batches), latents, device)
+        fitted = frame_model.whole(factors, (height, width))
 
     joined = np.setdiff1d(np.arange(1, len(found.sample)), breaks) - 1
-    texture = Texture(
-        mean=fitted.mean.view(height, width, 3),
-        loadings=_half_loadings(fitted.loadings).view(height, width, 3, wanted),
-        noise_variance=fitted.noise_variance.view(height, width, 3),
-        A=fit_dynamics(fitted.latents, torch.from_numpy(joined).to(fitted.latents.device)),
-        fps=fps,
-    )
+    A = fit_dynamics(fitted.latents, torch.from_numpy(joined).to(fitted.latents.device))
+    texture = Texture(fitted.mean, fitted.loadings, fitted.noise_variance, A, fps)
     report = Report(
         source=clip.short_name,
         source_size=list(clip.source_size),

@@ -1,5 +1,7 @@
 """RGB to the encoder's format: BT.709, limited range, 4:2:0 planes. All values are grey levels of 255."""
 
+from functools import cache
+
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -20,9 +22,10 @@ def even(size: tuple[int, int]) -> tuple[int, int]:
     return width + width % 2, height + height % 2
 
 
-def yuv_matrix(like: Tensor) -> Tensor:
+@cache
+def yuv_matrix(device: torch.device) -> Tensor:
     """(3, 3), to multiply RGB columns by. Black is not added."""
-    return torch.tensor(_TO_YUV, dtype=like.dtype).to(like.device)
+    return torch.tensor(_TO_YUV, dtype=torch.float32).to(device)
 
 
 def yuv420(rgb: Tensor) -> Tensor:
@@ -31,7 +34,7 @@ def yuv420(rgb: Tensor) -> Tensor:
     planes = rgb.permute(0, 3, 1, 2).to(torch.float32, memory_format=torch.contiguous_format)
     if height % 2 or width % 2:
         planes = functional.pad(planes, (0, width % 2, 0, height % 2), mode="replicate")
-    matrix = yuv_matrix(planes).expand(len(planes), 3, 3)
+    matrix = yuv_matrix(planes.device).expand(len(planes), 3, 3)
     rows = planes[:, :, ::2] + planes[:, :, 1::2]
     quarters = (rows[..., ::2] + rows[..., 1::2]) / 4
     luma = matrix[:, :1] @ planes.flatten(2) + 16

@@ -33,7 +33,7 @@ class UsualMotion:
     """The scene's motion in training, in luma: loadings times white latents, plus a residual."""
 
     def __init__(self, texture: Texture, grid: Grid) -> None:
-        self._loadings = grid.from_cells(luma(texture.cell_loadings, 1))
+        self._loadings = grid.from_cells(luma(texture.loadings.cells, 1))
         # Averaging the residual over a sample leaves about this much of it: its spectrum falls with frequency.
         residual = resampling.shrink(luma(texture.noise_variance)[None], grid.shape)[0] * 2 / grid.scale
         self.variance = self._loadings.square().sum(0) + residual

@@ -42,8 +42,7 @@ class _Sensor:
     def _roughness(self, texture: Texture, learned: Learned) -> Tensor:
         """The scene's own, (3, rows, columns), as learned on the nearest grid."""
         learned_on = [learned.regression.roughness_variance.unflatten(1, (max(texture.block_shape[0] - 1, 1), -1))]
-        if learned.link is not None:
-            learned_on += [learned.link.pair_roughness, learned.link.cell_roughness]
+        learned_on += [learned.link.pair_roughness, learned.link.cell_roughness]
         return min(learned_on, key=lambda planes: abs(math.log((planes.shape[1] + 1) / self.format.shape[0])))
 
     def repaired(self, planes: Tensor, noise: float) -> Tensor:

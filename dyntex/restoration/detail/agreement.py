@@ -8,7 +8,6 @@ from ...texture.texture import Texture
 from ..pyramid import Pyramid, local_energy, spread
 from ..stream import StreamFormat, luma_of
 
-_PROJECTIONS = 2  # clipping undoes a little of the first
 _STILL_RATE = 0.15  # of the running mean that is taken out, to leave what moves
 _ENERGY_RATE = 0.2
 _GAP_RATE = 0.3  # at which sampled detail takes over in a gap
@@ -45,12 +44,7 @@ class Agreement:
         return self._pyramid.merge(parts)
 
     def add(self, planes: Tensor, detail: Tensor, lacking: Tensor | None) -> Tensor:
-        """The sum, in which the stream would see `lacking` and no more of `detail`, which is used up."""
-        detailed = detail.add_(planes)
-        wanted = self._shown(planes) if lacking is None else self._shown(planes) + lacking
-        for _ in range(_PROJECTIONS):
-            detailed.add_(self._enlarge(wanted - self._shown(detailed.clamp_(0, 255))))
-        return detailed.clamp_(0, 255)
-
-    def _shown(self, planes: Tensor) -> Tensor:
-        return self.format.channels_of(self._shrink(planes))
+        """Back-projection: RGB with luma `detail`, of which the stream would see `lacking` and no more."""
+        detailed = (planes + detail).clamp_(0, 255)
+        excess = self._shrink(self.format.channels_of(detailed - planes))
+        return detailed.sub_(self._enlarge(excess if lacking is None else excess - lacking)).clamp_(0, 255)

@@ -1,39 +1,36 @@
-"""How residuals are stored. A texel is one cell's: 16 luma pixels, then R - Y and B - Y, over the envelope."""
+"""How residuals are stored. A texel is one block's luma over the envelope, in 8 bits."""
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from ...texture.camera import CELL, LUMA
+from ..._support.names import BLOCK
+from ..._support.packing import bits_per_value
 
-STEPS_PER_DEVIATION = 14.0  # of the 8-bit values
-_PIXELS = CELL**2
-# RGB from (R - Y, B - Y), with no luma.
-_TO_RGB = ((1.0, 0.0), (-LUMA[0] / LUMA[1], -LUMA[2] / LUMA[1]), (0.0, 1.0))
+STEPS_PER_DEVIATION = 14.0  # of the finest rounding
+_COARSER = 0.9
 
 
-def pack(luma: Tensor, chroma: Tensor) -> Tensor:
-    """(frames, 1, 4 rows, 4 columns) and (frames, 2, rows, columns) to int8 (frames, rows, columns, 18)."""
-    planes = torch.cat([functional.pixel_unshuffle(luma, CELL), chroma], 1)
-    return planes.mul_(STEPS_PER_DEVIATION).round_().clamp_(-127, 127).to(torch.int8).permute(0, 2, 3, 1).contiguous()
+def to_blocks(planes: Tensor) -> Tensor:
+    """(frames, 16 rows, 16 columns) to (frames, rows, columns, 16, 16)."""
+    return planes.unflatten(2, (-1, BLOCK)).unflatten(1, (-1, BLOCK)).transpose(2, 3).contiguous()
 
 
-def luma_of(texels: Tensor) -> Tensor:
-    """(rows, columns, 18) to (4 rows, 4 columns)."""
-    pixels = texels[..., :_PIXELS].unflatten(2, (CELL, CELL))
-    return pixels.permute(0, 2, 1, 3).reshape(CELL * len(texels), -1)
+def from_blocks(texels: Tensor) -> Tensor:
+    """(rows, columns, 16, 16) to a plane."""
+    return texels.transpose(1, 2).reshape(BLOCK * len(texels), -1)
 
 
-def cell_means(texels: Tensor) -> Tensor:
-    """(rows, columns, 18) to (4, rows, columns): the mean luma, then the colour as RGB."""
-    matrix = torch.block_diag(torch.full((1, _PIXELS), 1 / _PIXELS), torch.tensor(_TO_RGB)).to(texels.device)
-    return (texels @ matrix.T).permute(2, 0, 1).contiguous()
+def rounded(planes: Tensor, steps: float) -> Tensor:
+    """Texels of residuals (frames, height, width) of unit variance."""
+    return to_blocks((planes * steps).round_().clamp_(-127, 127).to(torch.int8))
 
 
-def per_texel(weights: Tensor) -> Tensor:
-    """Weights for pixels (4 rows, 4 columns), as weights for texels (rows, columns, 18)."""
-    pixels = functional.pixel_unshuffle(weights[None], CELL).permute(1, 2, 0)
-    return torch.cat([pixels, pixels.mean(2, keepdim=True).expand(-1, -1, 2)], 2)
+def steps_within(planes: Tensor, bits: float) -> float:
+    """The finest rounding that leaves such residuals at most so many bits a pixel in the file."""
+    steps = STEPS_PER_DEVIATION
+    while bits_per_value(rounded(planes, steps).numpy()) > bits:
+        steps *= _COARSER
+    return steps
 
 
 def refitted(planes: Tensor, shape: tuple[int, int]) -> Tensor:

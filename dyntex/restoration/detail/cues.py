@@ -30,7 +30,7 @@ class Cues(NamedTuple):
     """Planes of one frame, or of several after a first dimension."""
 
     activity: Tensor  # (6, ...) at half the cells' resolution: the envelope network's view
-    look: Tensor  # (3, cell rows, cell columns): level, local shape and change
+    look: Tensor  # (3, ...) at the same resolution: level, local shape and change
     departure: Tensor  # (1, block rows, block columns): the local mean square of the blocks' luma
 
 
@@ -68,9 +68,11 @@ class CueReader:
             self._restlessness = self._restlessness.lerp(step.square(), max(_RATE, 1 / self._steps))
         self._last = moving
         energies = torch.stack([shape.square(), (moving - blurred).square(), self._restlessness, self._edges])
-        levels = torch.stack([moving / 32, (self._mean + moving - 128) / 64])
+        level = self._mean + moving - 128
+        levels = torch.stack([moving / 32, level / 64])
         activity = torch.cat([(_halved(energies) + LEAST_VARIANCE).log() / 3, _halved(levels)])
-        look = [_LEVEL_WEIGHT * (self._mean + moving - 128), _SHAPE_WEIGHT * shape, _CHANGE_WEIGHT * self._change]
+        looks = (_LEVEL_WEIGHT, level), (_SHAPE_WEIGHT, shape), (_CHANGE_WEIGHT, self._change)
+        look = [weight * plane[1::2, 1::2] for weight, plane in looks]
         departure = smooth(functional.avg_pool2d(moving[None], CELLS_ACROSS).square()) + 1
         return Cues(activity, torch.stack(look), departure)
 
@@ -113,6 +115,5 @@ def doubled(planes: Tensor) -> Tensor:
 
 
 def guides(look: Tensor, envelope: Tensor) -> Tensor:
-    """What pictures are matched on: int8 (frames, cell rows, cell columns, 4)."""
-    planes = torch.cat([look, _ENVELOPE_WEIGHT * doubled(envelope)], 1)
-    return planes.round().clamp(-127, 127).to(torch.int8).permute(0, 2, 3, 1).contiguous()
+    """What pictures are matched on, on the envelope's grid: (frames, 4, rows, columns), fit for 8 bits."""
+    return torch.cat([look, _ENVELOPE_WEIGHT * envelope], 1).clamp_(-127, 127)

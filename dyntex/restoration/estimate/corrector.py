@@ -6,11 +6,16 @@ observation. One network serves every block and noise level.
 
 import math
 from collections import deque
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from ..learned import NOISE_LEVELS, Perceptron
+from ...texture.camera import CELLS_ACROSS
+from ..learned import CORRECTOR, NOISE_LEVELS
+from ..network import Weights, laid_out
+from .regression import block_planes, from_blocks, to_blocks
 
 UNIT = 32.0  # grey levels per unit of the networks
 _LAGS = (1, 2, 3, 5, 8)
@@ -54,10 +59,47 @@ def corrector_input(linear: Tensor, mean: Tensor, history: Tensor, noise: float)
     return torch.cat([linear, scene_code(mean).expand_as(linear), history, level], 1).div_(UNIT)
 
 
-def perceptron_correction(layers: Perceptron, features: Tensor, linear: Tensor, mean: Tensor, noise: float) -> Tensor:
-    """Format 1's correction, in grey levels. All are (blocks, 1, values)."""
-    level = torch.full_like(linear[..., :1], _noise_code(noise) * UNIT)
-    values = torch.cat([features, linear, scene_code(mean), level], -1)[:, 0] / UNIT
-    for layer in (layers.layer1, layers.layer2):
-        values = torch.addmm(layer[-1], values, layer[:-1]).relu_()
-    return UNIT * torch.addmm(layers.layer3[-1], values, layers.layer3[:-1])[:, None]
+class Seen(NamedTuple):
+    """What a corrector may read of one frame. Block values are (blocks, 1, values)."""
+
+    y: Tensor  # (rows, columns)
+    unexplained: Tensor  # the same, less the latents' image
+    features: Tensor
+    linear: Tensor
+    noise: float
+
+
+class Corrector:
+    def __init__(self, weights: Weights, mean_cells: Tensor) -> None:
+        self._weights = laid_out(weights)
+        self._mean = to_blocks(mean_cells[None])
+        self._history = History()
+
+    def skip(self) -> None:
+        self._history.skip()
+
+    def __call__(self, seen: Seen) -> Tensor:
+        """The regression's estimate, corrected: (3, cell rows, cell columns)."""
+        rows = len(seen.y)
+        planes = block_planes(seen.linear, rows)
+        history = self._history.push(seen.y, seen.unexplained)
+        inputs = corrector_input(planes, block_planes(self._mean, rows), history[None], seen.noise)
+        corrected = planes + UNIT * CORRECTOR(self._weights, inputs)
+        return functional.pixel_shuffle(corrected.contiguous(), CELLS_ACROSS)[0]
+
+
+class _Perceptron(Corrector):
+    """That of format 1, which sees one block at a time. Each layer's last row is its bias."""
+
+    def __call__(self, seen: Seen) -> Tensor:
+        level = torch.full_like(seen.linear[..., :1], _noise_code(seen.noise) * UNIT)
+        values = torch.cat([seen.features, seen.linear, scene_code(self._mean), level], -1)[:, 0] / UNIT
+        first, second, last = (self._weights[f"layer{number}"] for number in (1, 2, 3))
+        for layer in (first, second):
+            values = torch.addmm(layer[-1], values, layer[:-1]).relu_()
+        correction = UNIT * torch.addmm(last[-1], values, last[:-1])[:, None]
+        return from_blocks(seen.linear + correction, len(seen.y))[0]
+
+
+def make_corrector(weights: Weights, mean_cells: Tensor) -> Corrector:
+    return (_Perceptron if "layer1" in weights else Corrector)(weights, mean_cells)

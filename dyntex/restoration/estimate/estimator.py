@@ -2,19 +2,16 @@
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from ...filters.named import make_stepper
-from ...filters.system.linear_system import LinearSystem
-from ...texture.camera import CELLS_ACROSS
 from ...texture.texture import Texture
 from ..background.background import Motion
 from ..detail.liveliness import Unexplained
-from ..learned import CORRECTOR, FORECAST_LAGS, NOISE_LEVELS, Learned, interpolate
+from ..learned import FORECAST_LAGS, NOISE_LEVELS, Learned, interpolate
 from ..picture import Picture, latent_cells, of_latents, softened
 from . import regression
-from .corrector import UNIT, History, corrector_input, perceptron_correction
+from .corrector import Seen, make_corrector
 from .familiarity import Familiarity
+from .latents import LatentFilter
 from .refiner import Refiner
 from .steady import Steadier
 
@@ -24,41 +21,40 @@ class Estimator:
         self._texture = texture
         self._learned = learned
         self._A = texture.A.float().to(texture.device)
-        self._mean = regression.to_blocks(texture.mean_cells[None])
         self._features = regression.Features(texture.block_shape, texture.device)
         self._past = regression.Past()
-        self._history = History()
+        self._corrector = make_corrector(learned.corrector, texture.mean_cells)
         self._familiarity = Familiarity(texture.C, learned.regression.residual_variance)
-        self._steadier = None if learned.link is None else Steadier(learned.link.usual_flicker)
+        self._steadier = Steadier(learned.link.usual_flicker)
         self._refiner: Refiner | None = None
-        self._latents = make_stepper("kalman", self._tuned(noise))
+        self._latents = LatentFilter(texture, learned.regression.residual_variance, noise)
+        self._tune(noise)
         self.x = torch.zeros_like(self._A[0])  # the latent estimate, or in a gap its prediction
         self.unexplained: Unexplained | None = None
         self.cells = torch.zeros_like(texture.mean_cells)  # of `picture`, less the background
         self.picture = of_latents(texture, self.x)  # the last observed one
         self._frames_missed = 0
 
-    def _tuned(self, noise: float) -> LinearSystem:
+    def _tune(self, noise: float) -> None:
         learned = self._learned.regression
         self._noise = noise
-        self._weights = interpolate(learned.weights, NOISE_LEVELS, noise)
+        self._weights = interpolate(learned.weights * learned.weight_steps, NOISE_LEVELS, noise)
         self._trust = interpolate(learned.trust, NOISE_LEVELS, noise)
         self.fine_gain = interpolate(learned.fine_gain, NOISE_LEVELS, noise)
         self.usual_step = interpolate(learned.usual_step, NOISE_LEVELS, noise)
-        R = regression.observation_variance(learned.residual_variance, noise)
-        return regression.cautious_system(self._texture.A, self._texture.C, R)
 
     def _track(self, motion: Motion | None) -> None:
         """Advance the latent filter alone."""
         if motion is None:
-            self._latents.step(torch.full_like(self._texture.C[:, 0], torch.nan))
+            self._latents.step(None)
             self.x = self._A @ self.x
             self.unexplained = None
             self._frames_missed += 1
             return
         if motion.block_noise != self._noise:
-            self._latents.observe_through(self._tuned(motion.block_noise))
-        self.x = self._latents.step(motion.blocks.flatten())
+            self._tune(motion.block_noise)
+            self._latents.retune(motion.block_noise)
+        self.x = self._latents.step(motion.blocks.flatten()).to(self._A.device)
         explained = (self._texture.C @ self.x).view_as(motion.blocks)
         novelty = 1 - self._familiarity.push(motion.blocks, explained, motion.block_noise)
         self.unexplained = Unexplained(motion.blocks - explained, motion.block_noise, novelty)
@@ -71,12 +67,9 @@ class Estimator:
             return self._forecast()
         latent = latent_cells(self._texture, self.x)
         cells = self._local(motion.blocks, latent)
-        x = self.x
-        if self._steadier is not None:
-            cells, (x, latent) = self._steadier.step(cells, [x, latent], motion.blocks, self._noise)
+        cells, (x, latent) = self._steadier.step(cells, [self.x, latent], motion.blocks, self._noise)
         if self._refiner is None or self._refiner.grid is not motion.grid:
-            link = self._learned.link
-            self._refiner = Refiner(motion.grid, None if link is None else link.colour_covariance, self._texture.device)
+            self._refiner = Refiner(motion.grid, self._learned.link.colour_covariance)
         cells = cells * fit
         self.cells = cells + self._refiner.correction(cells, motion)
         self.picture = Picture(self.fine_gain * x, self.cells - self.fine_gain * latent)
@@ -84,25 +77,16 @@ class Estimator:
 
     def _local(self, y: Tensor, latent: Tensor) -> Tensor:
         """The cells that the paper's observation gives."""
-        learned = self._learned
-        rows = len(y)
         latent_blocks = regression.to_blocks(latent[None])
         features = self._features(self._past.push(y)[None], latent_blocks)
         linear = regression.linear_estimate(features, latent_blocks, self._weights, self._trust)
-        if learned.perceptron is not None:
-            correction = perceptron_correction(learned.perceptron, features, linear, self._mean, self._noise)
-            return regression.from_blocks(linear + correction, rows)[0]
-        assert learned.corrector is not None and self.unexplained is not None
-        planes = regression.block_planes(linear, rows)
-        history = self._history.push(y, self.unexplained.blocks)
-        inputs = corrector_input(planes, regression.block_planes(self._mean, rows), history[None], self._noise)
-        corrected = planes + UNIT * CORRECTOR(learned.corrector, inputs)
-        cells = functional.pixel_shuffle(corrected.contiguous(), CELLS_ACROSS)[0]
+        assert self.unexplained is not None
+        cells = self._corrector(Seen(y, self.unexplained.blocks, features, linear, self._noise))
         return latent.lerp(cells, self.unexplained.novelty)
 
     def _forecast(self) -> Picture:
         """A learned mix of the last picture and the latent prediction, which fades to the mean frame."""
-        for stage in (self._past, self._history, self._steadier, self._refiner):
+        for stage in (self._past, self._corrector, self._steadier, self._refiner):
             if stage is not None:
                 stage.skip()
         held, predicted = interpolate(self._learned.regression.forecast, FORECAST_LAGS, self._frames_missed)

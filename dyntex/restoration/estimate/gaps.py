@@ -33,10 +33,14 @@ class _Seen(NamedTuple):
 class _Pace(NamedTuple):
     """The recent motion."""
 
-    usual_step: float
-    latent_share: float  # of a step
-    memory: float  # how much of the cells is left after a frame
+    usual_step: Tensor
+    latent_share: Tensor | float  # of a step
+    memory: Tensor | float  # how much of the cells is left after a frame
     replay: list[Tensor]  # cells; empty while there is too little past
+
+
+def _rms(values: Tensor) -> Tensor:
+    return values.square().mean().sqrt().clamp_min(1e-9)
 
 
 class GapFiller:
@@ -50,7 +54,7 @@ class GapFiller:
         self._history: deque[_Seen] = deque(maxlen=_HISTORY)
         self._shown: Picture | None = None
         self._offset: Picture | None = None
-        self._pace = _Pace(0.0, 1.0, 0.0, [])
+        self._pace = _Pace(estimator.usual_step, 1.0, 0.0, [])
         self._frame = 0
         self._gap = 0  # frames missed in a row
         self._fade = 0  # frames left in which to catch up
@@ -72,9 +76,9 @@ class GapFiller:
             self._gap += 1
         return self._shown
 
-    def _size(self, change: Picture) -> float:
+    def _size(self, change: Picture) -> Tensor:
         """The RMS of a change, in grey levels, at the resolution of cells."""
-        return max(float(moving_cells(self._texture, change).square().mean().sqrt()), 1e-9)
+        return _rms(moving_cells(self._texture, change))
 
     def _follow(self, estimate: Picture) -> Picture:
         if self._gap:  # a short gap leaves little to make up, and must be done with before the next one
@@ -88,8 +92,8 @@ class GapFiller:
             offset = Picture(self._A @ self._offset.x, self._pace.memory * self._offset.cells)
         change = estimate + offset * (1 - 1 / self._fade) - self._shown
         # No step is much longer than usual, unless that is the only way to arrive in time.
-        allowed = max(_LONGEST_STEP * self._pace.usual_step, self._size(estimate - self._shown) / self._fade)
-        shown = self._shown + change * min(1, allowed / self._size(change))
+        allowed = torch.maximum(_LONGEST_STEP * self._pace.usual_step, self._size(estimate - self._shown) / self._fade)
+        shown = self._shown + change * (allowed / self._size(change)).clamp_max(1)
         self._offset = shown - estimate
         self._fade -= 1
         return shown
@@ -99,27 +103,27 @@ class GapFiller:
 
     def _measure_pace(self) -> _Pace:
         if len(self._history) < _SHORTEST_REPLAY:
-            return _Pace(float(self._estimator.usual_step), latent_share=1.0, memory=0.95, replay=[])
+            return _Pace(self._estimator.usual_step, latent_share=1.0, memory=0.95, replay=[])
         x = torch.stack([seen.picture.x for seen in self._history])
         cells = torch.stack([seen.picture.cells for seen in self._history])
         apart = np.diff([seen.frame for seen in self._history])[-_RECENT:]
-        closest = torch.from_numpy(np.flatnonzero(apart == apart.min()) + len(x) - len(apart)).to(x.device)
-        latent_steps = latent_cells(self._texture, x[closest] - x[closest - 1])
-        cell_steps = cells[closest] - cells[closest - 1]
+        closest = (np.flatnonzero(apart == apart.min()) + len(x) - len(apart)).tolist()
+        latent_steps = latent_cells(self._texture, torch.stack([x[k] - x[k - 1] for k in closest]))
+        cell_steps = torch.stack([cells[k] - cells[k - 1] for k in closest])
         sizes = (latent_steps + cell_steps).square().mean((1, 2, 3)).sqrt()
-        latent_power = float(latent_steps.square().mean())
-        cell_power = float(cell_steps.square().mean())
-        spread = float((cells - cells.mean(0)).square_().mean()) * len(cells) / (len(cells) - 1)
+        latent_power = latent_steps.square().mean()
+        cell_power = cell_steps.square().mean()
+        spread = (cells - cells.mean(0)).square_().mean() * len(cells) / (len(cells) - 1)
         return _Pace(
-            usual_step=float(sizes.mean()) / math.sqrt(apart.min()),
-            latent_share=math.sqrt(latent_power / max(latent_power + cell_power, 1e-12)),
-            memory=min(max(1 - cell_power / max(2 * spread, 1e-9), 0), 0.97),
+            usual_step=sizes.mean() / math.sqrt(apart.min()),
+            latent_share=(latent_power / (latent_power + cell_power + 1e-12)).sqrt(),
+            memory=(1 - cell_power / (2 * spread + 1e-9)).clamp(0, 0.97),
             replay=[seen.picture.cells for seen in self._history],
         )
 
     def _invent(self) -> Picture:
         texture = self._texture
-        gain = max(float(self._estimator.fine_gain), 1e-3)
+        gain = self._estimator.fine_gain.clamp_min(1e-3)
         if self._gap == 0:
             self._pace = self._measure_pace()
             self._cursor = _HISTORY
@@ -129,12 +133,12 @@ class GapFiller:
         shown = self._shown
         drift = self._A @ shown.x - shown.x
         push = gain * self._root @ self._white()
-        reach = float(latent_cells(texture, drift + push).square().mean().sqrt())
+        reach = _rms(latent_cells(texture, drift + push))
         if not pace.replay:  # the cells then follow the latents, which so move the whole picture
-            reach /= gain
-        speed = pace.latent_share * pace.usual_step / max(reach, 1e-9)
+            reach = reach / gain
+        speed = pace.latent_share * pace.usual_step / reach
         # Running the drift faster than the model would be unstable, so extra motion comes from the noise.
-        move = min(speed, 1) * drift + min(speed, 2) * push
+        move = speed.clamp_max(1) * drift + speed.clamp_max(2) * push
         if pace.replay:
             if self._cursor >= len(pace.replay) - 1:
                 self._cursor = self._splice(pace.replay, shown.cells)
@@ -145,9 +149,9 @@ class GapFiller:
             before = (1 / gain - 1) * latent_cells(texture, shown.x)
             target = (1 / gain - 1) * latent_cells(texture, shown.x + move)
         change = Picture(move, target + pace.memory * (shown.cells - before) - shown.cells)
-        return shown + change * min(1, _LONGEST_STEP * pace.usual_step / self._size(change))
+        return shown + change * (_LONGEST_STEP * pace.usual_step / self._size(change)).clamp_max(1)
 
     def _splice(self, replay: list[Tensor], cells: Tensor) -> int:
         """Where the replay starts: the best match among a few frames of the older half."""
         candidates = self._random.integers(len(replay) // 2, size=4).tolist()
-        return min(candidates, key=lambda index: float((replay[index] - cells).square().sum()))
+        return candidates[int(torch.stack([_rms(replay[index] - cells) for index in candidates]).argmin())]

@@ -19,10 +19,10 @@ _NOISE_SHARES = (8 / 9, 0.0630, 0.0271)
 
 
 class Refiner:
-    def __init__(self, grid: Grid, colour_covariance: Tensor | None, device: torch.device) -> None:
-        """Where the errors' `colour_covariance` is not known, they are taken to be mostly grey."""
+    def __init__(self, grid: Grid, colour_covariance: Tensor) -> None:
         self.grid = grid
-        covariance = 1 + 0.1 * torch.eye(3) if colour_covariance is None else colour_covariance.cpu() + 1e-3
+        device = colour_covariance.device
+        covariance = colour_covariance.cpu() + 1e-3
         if grid.format.colour:
             synthesis = torch.linalg.eigh(covariance).eigenvectors
             analysis = synthesis.T

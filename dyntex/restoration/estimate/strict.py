@@ -16,11 +16,13 @@ from .regression import observation_variance
 
 
 def _system(texture: Texture, regression: Regression, noise: float) -> LinearSystem:
-    return stationary_system(texture.A, texture.C, observation_variance(regression.residual_variance, noise))
+    """On the CPU, like the latent Kalman filter."""
+    R = observation_variance(regression.residual_variance.cpu(), noise)
+    return stationary_system(texture.A.cpu(), texture.C.cpu(), R)
 
 
 def _flat(blocks: Tensor | None, texture: Texture) -> Tensor:
-    return (torch.full_like(texture.mean_observation, torch.nan) if blocks is None else blocks).flatten()
+    return (torch.full(texture.block_shape, torch.nan) if blocks is None else blocks.cpu()).flatten()
 
 
 class StrictFilter:

@@ -49,4 +49,4 @@ def learn(trained: Trained, seed: int) -> Learned:
     link = _link(folds, runs, usual_flicker)
     del folds, least_error  # the residuals need the room
     bank, envelope = fit_bank(runs, trained.footage.batches("Collecting detail"), texture, generator)
-    return Learned(regression, corrector=corrector, link=link, bank=bank, envelope=envelope)
+    return Learned(regression, corrector, link, bank, envelope)

@@ -11,6 +11,7 @@ from torch.nn import functional
 
 from ..._support.progress import bar
 from ...texture.camera import CELLS_ACROSS
+from ...texture.loadings import Rounded
 from ..clean.noise_level import ORDERS, roughness
 from ..estimate.corrector import UNIT, History, corrector_input
 from ..estimate.regression import Features, Past, block_planes, linear_estimate, observation_variance
@@ -179,12 +180,14 @@ def fit_least_error(folds: list[Fold], generator: torch.Generator) -> LeastError
                 held_out.append(part.examples(slice(furthest, None, stride + 1)))
             progress.update()
     ordered = [levels[noise] for noise in NOISE_LEVELS]
+    weights = Rounded.of(torch.stack([level.fit.weights for level in ordered]), (3,))
     regression = Regression(
         residual_variance=residual_variance,
         roughness_variance=roughness_variance(
             [part for fold in folds for part in fold.unbroken(fold.observed)]
         ).flatten(1),
-        weights=torch.stack([level.fit.weights for level in ordered]).half().float(),  # as the file holds them
+        weights=weights.integers,
+        weight_steps=weights.steps,
         trust=torch.stack([level.fit.trust for level in ordered]),
         fine_gain=torch.stack([level.fine_gain for level in ordered]),
         usual_step=torch.stack([level.usual_step for level in ordered]),

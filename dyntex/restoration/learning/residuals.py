@@ -14,6 +14,7 @@ from ..._support.cores import limited
 from ...texture import resampling
 from ...texture.camera import CELL, CELLS_ACROSS, LUMA, luma
 from ...texture.factors import in_tiles
+from ...texture.loadings import RoundedLoadings
 from ...texture.texture import Texture
 from ..detail import bank as texel
 from ..detail import cues
@@ -26,7 +27,8 @@ from ..network import Weights
 from .least_error import LeastError, Tracked
 from .networks import Examples, train_network
 
-RUN_FRAMES = 42  # five runs of 512x512 take 76 MB
+RUN_FRAMES = 42
+TEXEL_BITS = 3.7  # in the file of a rounded model; five runs of 512x512 then take 25 MB
 _WARM_UP = 8  # frames before a run, for the recursive stages
 _STEPS = 400
 _RARE = 4.0  # times the expected variance: above this, a residual is an event and no texture
@@ -110,7 +112,6 @@ def _mixed_luma(batches: Iterable[np.ndarray], mixing: Tensor, texture: Texture)
 @dataclass(frozen=True)
 class _Residual:
     luma: Tensor  # (frames, 1, 4 cell rows, 4 cell columns)
-    chroma: Tensor  # (frames, 2, cell rows, cell columns)
     variance: Tensor  # (frames, 1, rows, columns) of the luma, on the envelope's grid
 
 
@@ -121,8 +122,7 @@ def _residual(run: Run, mixed: Tensor, texture: Texture) -> _Residual:
     full = mixed.add_(enlarge(cell_luma - resampling.shrink(mixed, texture.cell_shape)))
     rows, columns = texture.cell_shape
     full = texel.refitted(full, (CELL * rows, CELL * columns))[:, None]
-    chroma = run.cell_error[:, ::2] - cell_luma[:, None]
-    return _Residual(full, chroma, functional.avg_pool2d(full.square(), 2 * CELL) + cues.LEAST_VARIANCE)
+    return _Residual(full, functional.avg_pool2d(full.square(), 2 * CELL) + cues.LEAST_VARIANCE)
 
 
 def _gamma_deviance(predicted: Tensor, log_variance: Tensor) -> Tensor:
@@ -149,7 +149,6 @@ def fit_bank(
     ]
     weights = train_network(ENVELOPE, examples, _gamma_deviance, _STEPS, generator, "Learning the strength of detail")
     fade_frames = _fade_frames(residuals)
-    texels = []
     guides = []
     livelinesses = []
     kept = []
@@ -162,16 +161,22 @@ def fit_bank(
         scale = torch.maximum(envelope, (residual.variance / _RARE).log())
         gain = (-scale / 2).exp() * fading
         kept.append((residual.variance * gain.square() * envelope.exp()).mean() / residual.variance.mean())
-        scaled = residual.luma.mul_(functional.interpolate(gain, residual.luma.shape[2:], mode="bilinear"))
-        texels.append(texel.pack(scaled, residual.chroma * cues.doubled(gain)))
-        guides.append(cues.guides(run.seen.look, scale))
+        for frame, factor in zip(residual.luma, gain.split(1), strict=True):
+            frame.mul_(functional.interpolate(factor, frame.shape[1:], mode="bilinear")[0])
+        guides.append(cues.guides(run.seen.look, scale).round().to(torch.int8))
+
+    steps = texel.STEPS_PER_DEVIATION
+    if isinstance(texture.loadings, RoundedLoadings):
+        steps = texel.steps_within(torch.cat([residual.luma[::16, 0] for residual in residuals]).cpu(), TEXEL_BITS)
+    texels = torch.stack([texel.rounded(residual.luma[:, 0], steps) for residual in residuals])
+    make_up = torch.stack(kept).mean().rsqrt().clamp(1, _MOST_MAKE_UP) * texel.STEPS_PER_DEVIATION / steps
     bank = Bank(
-        texels=torch.stack(texels),
+        texels=texels,
         guides=torch.stack(guides),
         usual_envelope=usual.envelope,
         usual_departure=usual.departure,
         usual_liveliness=torch.stack(livelinesses).sort().values[len(runs) // 2, None],
-        make_up=torch.stack(kept).mean().rsqrt().clamp(1, _MOST_MAKE_UP)[None],
+        make_up=make_up[None],
         fade_frames=fade_frames[None],
     )
     return bank, weights

@@ -1,0 +1,59 @@
+"""Blending the texels that the tiles follow into one plane."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..._support.names import BLOCK
+from ..learned import Bank
+from .bank import from_blocks
+from .tracks import Follower
+
+_SAMPLED = 5  # every so many pixels of a block tell how alike its tiles are
+
+
+def _corners(tiles: Tensor) -> Tensor:
+    """Values (..., tile rows, tile columns) as (..., blocks, corners)."""
+    corners = [tiles[..., :-1, :-1], tiles[..., :-1, 1:], tiles[..., 1:, :-1], tiles[..., 1:, 1:]]
+    return torch.stack(corners, -1).flatten(-3, -2)
+
+
+class Blender:
+    """Each block lies under the four tiles at its corners."""
+
+    def __init__(self, bank: Bank) -> None:
+        _, _, rows, columns, _, _ = bank.texels.shape
+        device = bank.texels.device
+        self._grid = rows, columns
+        self._texels = bank.texels.view(-1, BLOCK**2)
+        self._blocks = torch.arange(rows * columns, device=device)[:, None]
+        angle = math.pi / 2 * (torch.arange(BLOCK) + 0.5) / BLOCK
+        sides = angle.cos(), angle.sin()  # their squares sum to 1, so independent residuals keep their variance
+        self._windows = torch.stack([down[:, None] * right for down in sides for right in sides]).flatten(1).to(device)
+        self._window_pairs = (self._windows[:, None] * self._windows).flatten(0, 1)
+
+    def _texels_of(self, frames: Tensor) -> Tensor:
+        """(blocks, corners) gives (blocks, corners, pixels)."""
+        rows = (frames * len(self._blocks) + self._blocks).flatten()
+        return self._texels.index_select(0, rows).view(*frames.shape, -1).float()
+
+    def __call__(self, follower: Follower) -> Tensor:
+        current, previous = _corners(
+            torch.stack([follower.frames(follower.current), follower.frames(follower.previous)])
+        )
+        angle = _corners(follower.angle)[..., None]
+        parts = self._texels_of(current).mul_(angle.sin()).addcmul_(self._texels_of(previous), angle.cos())
+
+        # Tiles that follow the same track add up in amplitude. The gain gives the sum the energy of its parts.
+        some = parts[..., ::_SAMPLED].contiguous()
+        products = some @ some.mT
+        wanted = products.diagonal(dim1=1, dim2=2) @ self._windows.square()
+        got = products.flatten(1) @ self._window_pairs
+        gain = wanted.add_(1).div_(got.add_(1)).clamp_(0.25, 2).sqrt_()
+
+        first, *others = zip(parts.unbind(1), self._windows, strict=True)
+        total = torch.mul(*first)
+        for part, window in others:
+            total.addcmul_(part, window)
+        return from_blocks(total.mul_(gain).view(*self._grid, BLOCK, BLOCK))

@@ -1,0 +1,121 @@
+"""The factors' loadings W, whole or rounded.
+
+Rounded loadings are each factor's RGB cell means in 8 bits, and what is finer than a cell in luma alone, in about 4.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import resampling
+from .camera import LUMA, cell_shape, luma
+from .resampling import Shape, shrink
+
+_FINE_STEP = 0.35  # of a factor's RMS below a cell: 1% of that energy is lost, and 3.6 bits are left
+_AT_ONCE = 2**22  # values
+
+
+class Rounded(NamedTuple):
+    """Rows of integers, each with a step of its own."""
+
+    integers: Tensor  # int8 (..., rows, columns)
+    steps: Tensor  # float32, with the leading dimensions and 1 for the others
+
+    @classmethod
+    def of(cls, values: Tensor, dims: tuple[int, ...], least_step: Tensor | float = 0.0) -> "Rounded":
+        steps = (values.abs().amax(dims, keepdim=True) / 127).clamp_min(least_step).clamp_min(1e-12)
+        return cls((values / steps).round_().to(torch.int8), steps)
+
+    def values(self, rows: slice = slice(None)) -> Tensor:
+        return self.integers[rows] * self.steps[rows]
+
+    def to(self, device: torch.device) -> "Rounded":
+        return Rounded(self.integers.to(device), self.steps.to(device))
+
+
+def _runs(factors: int, shape: Shape) -> list[slice]:
+    length = max(1, _AT_ONCE // math.prod(shape))
+    return [slice(start, start + length) for start in range(0, factors, length)]
+
+
+@dataclass(frozen=True, eq=False)
+class WholeLoadings:
+    dense: Tensor  # (height, width, 3, factors) float16
+
+    def to(self, device: torch.device) -> "WholeLoadings":
+        return WholeLoadings(self.dense.to(device))
+
+    @cached_property
+    def cells(self) -> Tensor:
+        """(factors, 3, cell rows, cell columns)."""
+        height, width, _, factors = self.dense.shape
+        rows, columns = cell_shape((height, width))
+        bands = []
+        for row in range(rows):
+            top = row * height / rows
+            bottom = (row + 1) * height / rows
+            lines = range(int(top), min(height, math.ceil(bottom)))
+            shares = [min(line + 1, bottom) - max(line, top) for line in lines]
+            band = torch.zeros_like(self.dense[0], dtype=torch.float32)  # (width, 3, factors)
+            for line, share in zip(lines, shares, strict=True):
+                band.add_(self.dense[line], alpha=share / (bottom - top))
+            bands.append(shrink(band.flatten(1).T[None, :, None], (1, columns))[0, :, 0])  # (3 factors, columns)
+        return torch.stack(bands, 1).unflatten(0, (3, factors)).transpose(0, 1).contiguous()
+
+    def fine(self) -> Iterator[Tensor]:
+        """The luma that the cells leave out, in runs of factors (count, height, width)."""
+        height, width, _, factors = self.dense.shape
+        weights = torch.tensor(LUMA).to(self.dense.device)
+        lumas = self.dense.new_empty(factors, height, width)
+        for line, loadings in enumerate(self.dense):
+            lumas[:, line] = (weights @ loadings.float()).T
+        enlarge = resampling.consistent(cell_shape((height, width)), (height, width), self.dense.device)
+        return (lumas[run] - enlarge(luma(self.cells[run], 1)) for run in _runs(factors, (height, width)))
+
+
+@dataclass(frozen=True, eq=False)
+class RoundedLoadings:
+    coarse: Rounded  # (factors, 3, cell rows, cell columns)
+    detail: Rounded  # (factors, height, width)
+
+    @classmethod
+    def of(cls, cells: Tensor, lumas: Tensor) -> "RoundedLoadings":
+        factors, height, width = lumas.shape
+        enlarge = resampling.consistent(cell_shape((height, width)), (height, width), lumas.device)
+        runs = []
+        for run in _runs(factors, (height, width)):
+            fine = lumas[run] - enlarge(luma(cells[run], 1))
+            runs.append(Rounded.of(fine, (1, 2), _FINE_STEP * fine.square().mean((1, 2), keepdim=True).sqrt()))
+        return cls(Rounded.of(cells, (2, 3)), Rounded(*map(torch.cat, zip(*runs, strict=True))))
+
+    def to(self, device: torch.device) -> "RoundedLoadings":
+        return RoundedLoadings(self.coarse.to(device), self.detail.to(device))
+
+    @cached_property
+    def cells(self) -> Tensor:
+        return self.coarse.values()
+
+    def fine(self) -> Iterator[Tensor]:
+        factors, height, width = self.detail.integers.shape
+        return (self.detail.values(run) for run in _runs(factors, (height, width)))
+
+    @cached_property
+    def dense(self) -> Tensor:
+        """It is large, and restoration does without it."""
+        factors, height, width = self.detail.integers.shape
+        enlarge = resampling.consistent(cell_shape((height, width)), (height, width), self.cells.device)
+        planes = self.cells.new_empty(factors, 3, height, width, dtype=torch.float16)
+        for run in _runs(factors, (3 * height, width)):
+            planes[run] = enlarge(self.cells[run]) + self.detail.values(run)[:, None]
+        dense = planes.new_empty(height, width, 3, factors)
+        for line in range(height):  # a line stays in cache
+            dense[line] = planes[:, :, line].permute(2, 1, 0)
+        return dense
+
+
+Loadings = WholeLoadings | RoundedLoadings
