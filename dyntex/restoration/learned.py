@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..texture.camera import BLOCK, CELLS_ACROSS
+from ..texture.camera import BLOCK, CELLS_ACROSS, luma
 from ..texture.resampling import Shape
 from .network import GridNetwork, Weights
 
@@ -46,6 +46,12 @@ class Link:
     cell_roughness: Tensor  # `roughness_variance` at scale 4, as planes
     pair_roughness: Tensor  # the same at scale 8
     colour_covariance: Tensor  # of the error of the least-error cells
+
+    @property
+    def tint(self) -> Tensor:
+        """(3, 1, 1): the RGB that goes with one level of luma in this scene's detail, such as a flame's orange."""
+        with_luma = luma(self.colour_covariance + 1e-3)
+        return (with_luma / luma(with_luma))[:, None, None]
 
 
 @dataclass(frozen=True)

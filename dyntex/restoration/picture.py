@@ -71,9 +71,10 @@ def _worthwhile_tiles(texture: Texture, fine_gain: float) -> TileTable:
 class Painter:
     """Turns a background and what moves before it into float32 planes (3, height, width), from 0 to 255."""
 
-    def __init__(self, texture: Texture, fine_gain: float) -> None:
+    def __init__(self, texture: Texture, fine_gain: float, tint: Tensor) -> None:
         """`fine_gain` is the most that latents will be scaled by."""
         self._texture = texture
+        self._tint = tint
         self._sharpen = resampling.sharpening(texture.cell_shape, texture.shape, texture.device)
         self._enlarge = resampling.bicubic(texture.cell_shape, texture.shape, texture.device)
         self._fine = _worthwhile_tiles(texture, fine_gain)
@@ -84,6 +85,7 @@ class Painter:
         fine = from_blocks(self._fine(x).view(*self._texture.block_shape, BLOCK, BLOCK))[:height, :width]
         weights = self._enlarge(torch.stack([backdrop.model_fit, *(layer.weight for layer in backdrop.layers)]))
         planes = self._enlarge(self._sharpen(backdrop.cells + cells))
-        for detail, weight in zip([fine, *(layer.fine for layer in backdrop.layers)], weights, strict=True):
-            planes.addcmul_(detail, weight)
+        planes.addcmul_(self._tint, weights[0].mul_(fine))
+        for layer, weight in zip(backdrop.layers, weights[1:], strict=True):
+            planes.addcmul_(layer.fine, weight)
         return planes.clamp_(0, 255)

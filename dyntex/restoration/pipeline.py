@@ -80,11 +80,13 @@ class Layers(NamedTuple):
 class _ByFormat:
     """The full-size stages that depend on the stream's format."""
 
-    def __init__(self, format: StreamFormat, texture: Texture, excluded: Sequence[Region], strict: bool) -> None:
+    def __init__(
+        self, format: StreamFormat, texture: Texture, tint: Tensor, excluded: Sequence[Region], strict: bool
+    ) -> None:
         self.format = format
         is_fine = any(side > cells for side, cells in zip(format.shape, texture.cell_shape, strict=True))
         self.fine = FineRefiner(format, texture) if is_fine and not strict else None
-        self.agreement = Agreement(texture, format)
+        self.agreement = Agreement(texture, format, tint)
         self.overlay = Overlay(excluded, format, texture) if excluded else None
 
 
@@ -118,7 +120,9 @@ class Pipeline:
                 self.sampler = Sampler(texture, learned.bank, learned.envelope, settings.seed)
         elif settings.is_strict and settings.filter in LIVE_FILTERS:
             self._strict = StrictFilter(settings.filter, texture, learned.regression, self.noise, settings.seed)
-        self._paint = Painter(texture, 1.0 if settings.is_strict else float(learned.regression.fine_gain.max()))
+        self._paint = Painter(
+            texture, 1.0 if settings.is_strict else float(learned.regression.fine_gain.max()), learned.link.tint
+        )
         self._stages = self._stages_for(StreamFormat(texture.block_shape, colour=False))
         self._monochrome = False
 
@@ -127,7 +131,7 @@ class Pipeline:
         return Cleaner(self._texture, self._learned, None if noise is None else float(noise))
 
     def _stages_for(self, format: StreamFormat) -> _ByFormat:
-        return _ByFormat(format, self._texture, self._excluded, self._settings.is_strict)
+        return _ByFormat(format, self._texture, self._learned.link.tint, self._excluded, self._settings.is_strict)
 
     @property
     def noise(self) -> float:
@@ -179,7 +183,7 @@ class Pipeline:
         self._monochrome = cleaned.monochrome
         seen = cleaned.planes.to(self._texture.device)
         motion = self.background.subtract(cleaned, seen)
-        self._monitor.push(self.background.backdrop.fit)
+        self._monitor.push(self.background.backdrop.fit, self.background.moved)
         return seen, motion
 
     def _estimate(self, motion: Motion | None) -> tuple[Picture, Tensor]:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._support.errors import warn
+from ...texture import resampling
 from ...texture.camera import luma
 from ...texture.texture import Texture
 from ..clean.cleaner import Cleaned
@@ -21,11 +22,12 @@ from ..pyramid import spread
 from ..stream import Grid, StreamFormat, luma_of
 from .change import RunningMean, UsualMotion
 from .reference import Evidence, Reference
-from .registration import Registration, Shift, finest_octave
-from .still import Still
+from .registration import FAR, NEAR, Registration, Search, Shift, finest_octave, shifted
+from .still import MovingDetail, Still, filled_in, resembles
 
 _MEMORY_SECONDS = 0.8  # of the running mean: after three seconds, 2% of the past is left
 _LASTING_MOTION = 0.3  # of the motion's variance, what that mean still holds
+_STILL_OVER_LEARNED = 0.7  # the share of learned structure that gives way where a still is shown, which holds it too
 _REGISTER_EVERY = 16  # frames
 _HOPELESS = (0.25, 0.5)  # shares that fit, between which the little that seems to fit is taken for chance
 
@@ -96,19 +98,29 @@ class Background:
         ones = torch.ones_like(self._moving_variance)
         self.backdrop = Backdrop(self._model.cells, [Layer(self._model.fine, ones)], ones, ones, ones.mean())
 
+    @property
+    def moved(self) -> float:
+        """How far the camera has moved since training, as a share of the frame's longer side."""
+        return max(map(abs, self._model.shift)) / max(self._texture.shape)
+
     def _on_cells(self, plane: Tensor) -> Tensor:
         return spread(plane, self._texture.cell_shape)
 
     def prepare(self, picture: Tensor) -> Snapshot:
         """The slow part of taking up a still, RGB (3, height, width). It changes nothing, so any thread may call it."""
-        still = Still(picture, self._texture, self._moving_variance)
+        texture = self._texture
+        cells = luma(resampling.shrink(picture, texture.cell_shape), 0)
+        shift = None
+        if resembles(cells, luma(texture.mean_cells, 0), self._moving_variance):
+            registration = Registration(luma(self._model.picture, 0), texture.cell_shape, NEAR)
+            shift = registration.find(cells, self._moving_variance / 2 + 1, Shift(), luma(texture.loadings.cells, 1))
+        mean = shifted(self._model.picture, shift or Shift())
+        still = Still(picture, mean, texture, MovingDetail.of(texture, self._moving_variance))
         if (stream := self._stream) is not None:
             still.bands(stream.grid)
-            still.registration(stream.grid.shape)
-        if not still.resembles(luma(self._texture.mean_cells, 0), self._moving_variance):
-            return Snapshot(still, None)
-        registration = Registration(luma(self._model.picture, 0), self._texture.cell_shape)
-        return Snapshot(still, registration.find(luma(still.cells, 0), self._moving_variance / 2 + 1, Shift()))
+            for search in (FAR, NEAR):
+                still.registration(stream.grid.shape, search)
+        return Snapshot(still, shift)
 
     def see(self, snapshot: Snapshot) -> None:
         still, model_shift = snapshot
@@ -120,14 +132,15 @@ class Background:
             self._doubted = snapshot
             return
         elif not any(
-            still.resembles(luma_of(p), stream.usual.variance) for p in (stream.mean.planes, stream.now.estimate)
+            resembles(luma(still.cells, 0), luma_of(p), stream.usual.variance)
+            for p in (stream.mean.planes, stream.now.estimate)
         ):
             warn("the still is like neither the model's scene nor the stream, and is not used")
             return
         self._still = still
         if stream is None:
             ones = torch.ones_like(still.lasting)
-            layers = [Layer(still.fine, still.lasting)]
+            layers = [Layer(self._model.fine, 1 - still.lasting), Layer(still.fine, still.lasting)]
             self.backdrop = Backdrop(still.cells, layers, ones, self._detail_gain(still, still.lasting), ones.mean())
 
     def subtract(self, cleaned: Cleaned, planes: Tensor) -> Motion:
@@ -162,20 +175,19 @@ class Background:
         usual = stream.usual
         seen = luma_of(stream.mean.planes)
         for reference in filter(None, (self._model, self._still)):
-            if stream.frames % _REGISTER_EVERY == 1 or stream.frames == 4:
+            for search in _searches(stream.frames):
                 variance = stream.mean.share * noise**2 + _LASTING_MOTION * usual.octave_variance + 1
-                reference.move_to(reference.registration(grid.shape).find(seen, variance, reference.shift))
+                motion = usual.loadings * stream.mean.share.clamp_min(_LASTING_MOTION).sqrt()
+                registration = reference.registration(grid.shape, search)
+                reference.move_to(registration.find(seen, variance, reference.shift, motion))
             reference.gain = usual.gain(seen, luma(reference.bands(grid).coarse, 0), reference.gain)
-        coarse = self._model.bands(grid).coarse
-        grey = luma(coarse, 0)
-        if self._still is None:
-            chroma = _colour_gain(self._model, grey, seen) * (coarse - grey)
-        else:
-            frozen = luma(self._still.bands(grid).coarse, 0)
-            difference = seen - self._still.gain * frozen
-            chroma = self._still.colour(grid, difference - usual.mean_over(0, difference))
-            chroma = _colour_gain(self._still, frozen, seen) * chroma
-        expected = chroma + (self._model.gain * (grey - grey.mean()) + grey.mean())
+        expected = self._model.relit(grid, seen)
+        if self._still is not None:
+            frozen = self._still.relit(grid, seen)
+            brightness = luma(frozen, 0)
+            difference = seen - brightness
+            chroma = filled_in(frozen - brightness, difference - usual.mean_over(0, difference))
+            expected = expected + usual.lasting_colour(chroma - (expected - luma(expected, 0)), self._still.unchanged)
         difference = stream.mean.planes - grid.format.channels_of(expected)
         return expected + usual.lasting_part(difference, stream.mean.share * noise**2)
 
@@ -208,15 +220,22 @@ class Background:
         weight = weight * (1 - covered)
         cells = cells + weight * model.bands(grid).middle + still_weight * still.bands(grid).middle
         layers = [Layer(model.fine, weight * trust), Layer(still.fine, still_weight)]
-        return Backdrop(cells, layers, trust, trust * self._detail_gain(still, covered), torch.maximum(fit, fresh.fit))
+        return Backdrop(
+            cells,
+            layers,
+            trust * (1 - _STILL_OVER_LEARNED * covered),
+            trust * self._detail_gain(still, covered),
+            torch.maximum(fit, fresh.fit),
+        )
 
     @staticmethod
     def _detail_gain(still: Still, shown: Tensor) -> Tensor:
         """Sampled detail makes up for the still's detail that is not shown, and no more."""
-        return still.gain * ((1 - shown.square()) * still.liveliness).clamp_max(1).sqrt()
+        return still.gain * ((1 - shown) * still.liveliness).clamp_max(1).sqrt()
 
 
-def _colour_gain(reference: Reference, picture: Tensor, seen: Tensor) -> Tensor:
-    """Colour follows a change of exposure, which moves contrast and brightness alike, and not that of either alone."""
-    brightness = seen.mean() / (picture.mean() + 1e-3)
-    return torch.stack([brightness, reference.gain, torch.ones_like(brightness)]).sort().values[1]
+def _searches(frames: int) -> list[Search]:
+    """Those that are due: both at once, and then each in turn."""
+    if frames in (1, 4):
+        return [FAR, NEAR]
+    return [] if frames % _REGISTER_EVERY else [NEAR if frames // _REGISTER_EVERY % 2 else FAR]

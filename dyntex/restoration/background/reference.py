@@ -16,7 +16,7 @@ from ...texture.texture import Texture
 from ..pyramid import local_energy
 from ..stream import Grid
 from .change import garrote
-from .registration import Registration, Shift, finest_octave, shifted
+from .registration import Registration, Search, Shift, finest_octave, shifted
 
 _SIGNIFICANT = 8.0  # times the usual variance; motion has heavy tails, and a false alarm blurs what was right
 _LEAST_VARIANCE = 0.3  # of rounding and a codec
@@ -49,7 +49,7 @@ class Reference:
         self.gain = picture.new_ones(())  # today's contrast over the picture's
         self._texture = texture
         self._enlarge = resampling.consistent(texture.cell_shape, texture.shape, texture.device)
-        self._registrations: dict[resampling.Shape, Registration] = {}
+        self._registrations: dict[tuple[resampling.Shape, Search], Registration] = {}
         self._place(Shift())
 
     def _place(self, shift: Shift) -> None:
@@ -72,10 +72,22 @@ class Reference:
             self._bands = {grid: Bands(coarse, middle, octave, smooth(octave.square()), finer)}
         return self._bands[grid]
 
-    def registration(self, shape: resampling.Shape) -> Registration:
-        if shape not in self._registrations:
-            self._registrations = {shape: Registration(luma(self.picture, 0), shape)}
-        return self._registrations[shape]
+    def relit(self, grid: Grid, seen: Tensor) -> Tensor:
+        """RGB on the grid, with today's contrast. `seen` is the stream's luma.
+
+        Colour follows a change of exposure, which moves contrast and brightness alike, and not that of either alone.
+        """
+        coarse = self.bands(grid).coarse
+        grey = luma(coarse, 0)
+        level = grey.mean()
+        colour_gain = torch.stack([seen.mean() / (level + 1e-3), self.gain, torch.ones_like(level)]).sort().values[1]
+        return colour_gain * (coarse - grey) + (self.gain * (grey - level) + level)
+
+    def registration(self, shape: resampling.Shape, search: Search) -> Registration:
+        if (shape, search) not in self._registrations:
+            others = {key: one for key, one in self._registrations.items() if key[0] == shape}
+            self._registrations = others | {(shape, search): Registration(luma(self.picture, 0), shape, search)}
+        return self._registrations[shape, search]
 
     def weight(self, grid: Grid, evidence: Evidence) -> Tensor:
         """What to multiply the finer detail by, at each place: `gain` where all fits, and 0 where nothing does."""

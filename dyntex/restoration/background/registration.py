@@ -10,14 +10,21 @@ from torch.nn import functional
 from ...texture import resampling
 from ...texture.resampling import Shape
 
-REACH = 0.025  # of the frame's longer side
-
-_MOST_ACROSS = 128  # samples; on a finer grid the first search could step over the match
 _MOST_PLACES = 1536
 _FIRST_SEARCH = 6  # steps to each side
 _FINEST_STEP = 0.25  # pixels
 _CONVINCING = 25.0  # nats by which a new shift must beat the present one, as if the places were independent
 _CONVINCING_SHARE = 0.02  # nats for each place, since they are not
+_UNUSUAL = 3.0  # standard deviations by which a shift must exceed the swaying of the scene's own motion
+
+
+class Search(NamedTuple):
+    reach: float  # of the frame's longer side
+    most_across: int  # samples; on a finer grid the first steps could pass over the match
+
+
+NEAR = Search(0.025, 128)
+FAR = Search(0.12, 24)
 
 
 class Shift(NamedTuple):
@@ -42,11 +49,11 @@ def shifted(planes: Tensor, shift: Shift) -> Tensor:
 class Registration:
     """Matches a picture's luma with a stream's, on the finest octave of a common grid, from coarse steps to fine."""
 
-    def __init__(self, luma: Tensor, stream: Shape) -> None:
+    def __init__(self, luma: Tensor, stream: Shape, search: Search) -> None:
         """`luma` is (height, width)."""
         height, width = frame = luma.shape[0], luma.shape[1]
         device = luma.device
-        coarser = max(1, max(stream) / _MOST_ACROSS)
+        coarser = max(1, max(stream) / search.most_across)
         rows, columns = shape = math.ceil(stream[0] / coarser), math.ceil(stream[1] / coarser)
         self._to_grid = resampling.area(stream, shape, device)
         # That octave as a camera would see it, for a sample centred on each pixel.
@@ -59,7 +66,8 @@ class Registration:
         self._places = places.to(device)
         self._centres = (2 * centres - 1).to(device)
         self._per_pixel = torch.tensor([2 / width, 2 / height]).to(device)
-        self._reach = REACH * max(frame)
+        self._reach = search.reach * max(frame)
+        self._around_present = search is NEAR
 
     def _predicted(self, shifts: Tensor) -> Tensor:
         """(shifts, 2) gives (shifts, places)."""
@@ -67,10 +75,13 @@ class Registration:
         return functional.grid_sample(self._octave, grid[None], align_corners=False)[0, 0]
 
     def _sampled(self, plane: Tensor) -> Tensor:
-        return plane.flatten().index_select(0, self._places)
+        return plane.flatten(-2).index_select(-1, self._places)
 
-    def find(self, luma: Tensor, variance: Tensor, present: Shift) -> Shift:
-        """The shift that best explains a stream's `luma`, whose finest octave has that `variance` from other causes."""
+    def find(self, luma: Tensor, variance: Tensor, present: Shift, motion: Tensor) -> Shift:
+        """The shift that best explains a stream's `luma`, whose finest octave has that `variance` from other causes.
+
+        `motion` holds the loadings, on the stream's grid, of the motion that may still be in it.
+        """
         seen = self._sampled(finest_octave(self._to_grid(luma)))
         allowed = self._sampled(self._to_grid(variance))
         start = best = torch.tensor([present]).to(luma.device)
@@ -81,7 +92,7 @@ class Registration:
             """Cauchy's negative log likelihood: what has changed in the scene counts for little."""
             return (seen - contrast * self._predicted(shifts)).square_().div_(allowed).log1p_().sum(1)
 
-        centre = torch.zeros_like(start)
+        centre = start * self._around_present
         step = self._reach / _FIRST_SEARCH
         sides = _FIRST_SEARCH
         while step > _FINEST_STEP / 2:
@@ -92,4 +103,9 @@ class Registration:
             sides = 1
         best = (best / _FINEST_STEP).round() * _FINEST_STEP
         convincing = costs(start) - costs(best) > max(_CONVINCING, _CONVINCING_SHARE * len(seen))
-        return Shift(*torch.where(convincing, best, start)[0].tolist())
+        found = Shift(*torch.where(convincing, best, start)[0].tolist())
+        if found == present:
+            return present
+        signature = contrast * (self._predicted(best) - self._predicted(start))[0]
+        swaying = (self._sampled(finest_octave(self._to_grid(motion))) @ (signature / allowed)).norm()
+        return found if (signature / allowed) @ signature > _UNUSUAL * swaying else present

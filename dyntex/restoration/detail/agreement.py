@@ -15,7 +15,8 @@ _ENOUGH = 0.5  # of the sampled detail's energy: a picture that has this much la
 
 
 class Agreement:
-    def __init__(self, texture: Texture, format: StreamFormat) -> None:
+    def __init__(self, texture: Texture, format: StreamFormat, tint: Tensor) -> None:
+        self._tint = tint
         self.format = format
         self._blocks = texture.block_shape
         self._shrink = resampling.area(texture.shape, format.shape, texture.device)
@@ -45,6 +46,10 @@ class Agreement:
 
     def add(self, planes: Tensor, detail: Tensor, lacking: Tensor | None) -> Tensor:
         """Back-projection: RGB with luma `detail`, of which the stream would see `lacking` and no more."""
-        detailed = (planes + detail).clamp_(0, 255)
+        detailed = torch.addcmul(planes, self._tint, detail).clamp_(0, 255)
         excess = self._shrink(self.format.channels_of(detailed - planes))
-        return detailed.sub_(self._enlarge(excess if lacking is None else excess - lacking)).clamp_(0, 255)
+        if self.format.colour:
+            excess = excess if lacking is None else excess - self._tint * lacking
+            return detailed.sub_(self._enlarge(excess)).clamp_(0, 255)
+        excess = excess if lacking is None else excess - lacking
+        return detailed.addcmul_(self._tint, self._enlarge(excess), value=-1).clamp_(0, 255)

@@ -69,7 +69,7 @@ class Estimator:
         cells = self._local(motion.blocks, latent)
         cells, (x, latent) = self._steadier.step(cells, [self.x, latent], motion.blocks, self._noise)
         if self._refiner is None or self._refiner.grid is not motion.grid:
-            self._refiner = Refiner(motion.grid, self._learned.link.colour_covariance)
+            self._refiner = Refiner(motion.grid, self._learned.link)
         cells = cells * fit
         self.cells = cells + self._refiner.correction(cells, motion)
         self.picture = Picture(self.fine_gain * x, self.cells - self.fine_gain * latent)

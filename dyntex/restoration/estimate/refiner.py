@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ...texture import resampling
-from ...texture.camera import LUMA
 from ..background.background import Motion
+from ..learned import Link
 from ..stream import Grid
 
 _RATE = 0.4  # of the running local energy
@@ -19,16 +19,14 @@ _NOISE_SHARES = (8 / 9, 0.0630, 0.0271)
 
 
 class Refiner:
-    def __init__(self, grid: Grid, colour_covariance: Tensor) -> None:
+    def __init__(self, grid: Grid, link: Link) -> None:
         self.grid = grid
-        device = colour_covariance.device
-        covariance = colour_covariance.cpu() + 1e-3
+        device = link.colour_covariance.device
         if grid.format.colour:
-            synthesis = torch.linalg.eigh(covariance).eigenvectors
+            synthesis = torch.linalg.eigh(link.colour_covariance.cpu()).eigenvectors
             analysis = synthesis.T
-        else:  # colour follows luma as it did in the errors of training
-            weights = torch.tensor(LUMA)
-            synthesis = (covariance @ weights / (weights @ covariance @ weights))[:, None]
+        else:
+            synthesis = link.tint[:, 0]
             analysis = torch.ones(1, 1)
         self._analysis = analysis.to(device)
         self._synthesis = synthesis.to(device)
