@@ -29,6 +29,7 @@ _MEMORY_SECONDS = 0.8  # of the running mean: after three seconds, 2% of the pas
 _LASTING_MOTION = 0.3  # of the motion's variance, what that mean still holds
 _STILL_OVER_LEARNED = 0.7  # the share of learned structure that gives way where a still is shown, which holds it too
 _REGISTER_EVERY = 16  # frames
+_STILL_PATIENCE = 2.0  # times the noise, allowed before a still is doubted: nothing better would take its place
 _HOPELESS = (0.25, 0.5)  # shares that fit, between which the little that seems to fit is taken for chance
 
 
@@ -214,7 +215,7 @@ class Background:
             cells = cells + weight * model.bands(grid).middle
             return Backdrop(cells, [Layer(model.fine, weight * trust)], trust, model.gain * trust, fit)
         # A still holds the motion too, frozen. So it gets no allowance for motion: where that has moved on, it goes.
-        fresh = self._weighed(still, grid, now)
+        fresh = self._weighed(still, grid, Evidence(now.octave, _STILL_PATIENCE * now.variance))
         still_weight = fresh.weight * still.lasting
         covered = fresh.trust * still.lasting
         weight = weight * (1 - covered)

@@ -18,7 +18,7 @@ _ON_ANOTHER_DAY = 0.5  # the same where the scene has changed throughout, and th
 _GRAIN = 4.0  # a variance in grey levels that any camera has, and that may as well stay frozen
 _COMPARED_ACROSS = 32  # samples: so coarse that a nudge does no harm
 _RELATED = 0.4  # a correlation; unrelated pictures stay under 0.25 at that size
-_OTHER_THING = 20.0  # grey levels by which the stream differs where the still's colour belonged to something that left
+_OTHER_THING = 40.0  # grey levels by which the stream differs where the still's colour belonged to something that left
 
 
 class MovingDetail(NamedTuple):
