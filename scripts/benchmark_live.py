@@ -12,7 +12,7 @@ import torch
 
 import dyntex
 from dyntex.texture.camera import Camera
-from dyntex.video.clip import Clip
+from dyntex.video.reading.clip import Clip
 from harness import DYNTEX, finish, report
 
 if __name__ == "__main__":

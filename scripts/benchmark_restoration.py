@@ -17,7 +17,7 @@ import dyntex
 from dyntex.restoration.scores import Analysed, Scores, rms
 from dyntex.texture import resampling
 from dyntex.texture.camera import Camera
-from dyntex.video.clip import Clip
+from dyntex.video.reading.clip import Clip
 from harness import FFMPEG, finish, medians, report, seconds
 
 GAP = range(35, 65)

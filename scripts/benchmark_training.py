@@ -14,7 +14,7 @@ from dyntex.experiments.lake import render_lake
 from dyntex.model.texture_model import open_scene
 from dyntex.texture.render import Renderer
 from dyntex.texture.trajectory import Trajectory
-from dyntex.video.clip import Clip
+from dyntex.video.reading.clip import Clip
 from harness import DYNTEX, FFMPEG, Cost, encoder_seconds, finish, measured, report, seconds
 
 

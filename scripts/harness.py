@@ -13,7 +13,7 @@ import imageio_ffmpeg
 import psutil
 
 import dyntex
-from dyntex.video import encode
+from dyntex.video.writing import encode
 
 FFMPEG = [imageio_ffmpeg.get_ffmpeg_exe(), "-nostdin", "-v", "error", "-y"]
 DYNTEX = [sys.executable, "-m", "dyntex"]

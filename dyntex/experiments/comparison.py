@@ -13,8 +13,9 @@ from .._support.cores import half_the_cores
 from .._support.progress import bar
 from ..texture.render import BATCH, Renderer
 from ..texture.texture import Texture
-from ..video import colour, encode
-from ..video.panels import Panels, text_image
+from ..video import colour
+from ..video.writing import encode
+from ..video.writing.panels import Panels, text_image
 from . import plots
 from .measure import Metrics
 

@@ -12,7 +12,7 @@ from ..model import file
 from ..model.scene import Scene
 from ..texture.limits import MIN_FRAMES
 from ..texture.training import Options
-from ..video.clip import Clip
+from ..video.reading.clip import Clip
 from . import report, restoration, videos
 from .lake import render_lake
 from .measure import check_folder

@@ -15,8 +15,9 @@ from torch.nn import functional
 
 from .._support.files import check_output
 from .._support.progress import bar
-from ..video import colour, encode
-from ..video.clip import SYNTHETIC_COMMENT
+from ..video import colour
+from ..video.reading.clip import SYNTHETIC_COMMENT
+from ..video.writing import encode
 
 _FPS = Fraction(30)
 _GRAVITY = 9.81

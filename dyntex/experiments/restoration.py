@@ -12,10 +12,10 @@ from ..model.scene import Scene
 from ..restoration.pipeline import Settings
 from ..restoration.scores import Analysed, Scores
 from ..texture.camera import Camera
-from ..video import encode
-from ..video.clip import Clip
 from ..video.colour import planes_of, to_bytes
-from ..video.panels import Panels, text_image
+from ..video.reading.clip import Clip
+from ..video.writing import encode
+from ..video.writing.panels import Panels, text_image
 from .measure import Metrics, write_metrics
 
 FILES = ("comparison.mp4", "still.png", "dial.png", "metrics.json")

@@ -33,10 +33,10 @@ from ..model.header import Geometry, read_geometry
 from ..model.texture_model import ModelLike, TextureModel, model_file
 from ..restoration.sources import GAPS_TAG
 from ..texture.camera import BLOCK, Camera, stream_shape
-from ..video import sender
-from ..video.clip import Clip, check_fps
-from ..video.pipes import ContainerReader, Intake, RawReader
-from ..video.timestamps import on_ticks
+from ..video.reading.clip import Clip, check_fps
+from ..video.reading.pipes import ContainerReader, Intake, RawReader
+from ..video.timing.timestamps import on_ticks
+from ..video.writing import sender
 
 _LONGEST_HOLE = 10**7  # frames
 

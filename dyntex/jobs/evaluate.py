@@ -26,11 +26,11 @@ from ..texture import resampling
 from ..texture.camera import BLOCK, Camera, luma, stream_shape
 from ..texture.footage import checksums
 from ..texture.texture import Texture
-from ..video import encode
-from ..video.clip import Clip
 from ..video.colour import planes_of
-from ..video.panels import Panels
-from ..video.series import Series, open_clips
+from ..video.reading.clip import Clip
+from ..video.reading.series import Series, open_clips
+from ..video.writing import encode
+from ..video.writing.panels import Panels
 from .stills import read_still
 
 _DIAL = (0.0, 0.25, 0.5, 0.75, 1.0)

@@ -23,11 +23,11 @@ from ..filters.named import check_filter_name
 from ..model.texture_model import ModelLike, model_file, open_scene
 from ..restoration.pipeline import Pipeline, Settings
 from ..restoration.sources import Arrival, FileSource, PipeSource, Reading
-from ..video import encode
-from ..video.clip import check_fps
 from ..video.colour import planes_of
-from ..video.pipes import ContainerReader, Intake, RawReader
-from ..video.sound import LiveSound, Soundtrack
+from ..video.reading.clip import check_fps
+from ..video.reading.pipes import ContainerReader, Intake, RawReader
+from ..video.writing import encode
+from ..video.writing.sound import LiveSound, Soundtrack
 from .stills import StillWatcher
 
 

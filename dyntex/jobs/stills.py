@@ -17,7 +17,7 @@ from .._support.tensors import ArrayLike, as_real
 from ..model.scene import Scene
 from ..restoration.background.background import Background, Snapshot
 from ..video.geometry import is_squeezed
-from ..video.images import crop_and_scale, read_image
+from ..video.reading.images import crop_and_scale, read_image
 
 ImageLike = PathLike | Image.Image | ArrayLike
 

@@ -8,7 +8,7 @@ from .._support.settings import isolated_job
 from ..model.texture_model import ModelLike, model_file, open_scene
 from ..texture.render import Renderer
 from ..texture.trajectory import Trajectory
-from ..video import encode
+from ..video.writing import encode
 
 
 @isolated_job

@@ -24,7 +24,7 @@ from ..texture.loadings import Loadings, WholeLoadings
 from ..texture.regions import RegionLike, parse_regions
 from ..texture.texture import Texture
 from ..texture.training import Options
-from ..video.series import open_clips
+from ..video.reading.series import open_clips
 from . import file
 from .scene import Scene
 

@@ -16,13 +16,13 @@ from .._support.errors import DyntexError, warn
 from .._support.files import PathLike
 from .._support.ranges import Range, covers, extend_runs, parse_ranges, resolve_missing
 from ..texture.texture import Texture
-from ..video.convert import Frame
-from ..video.decode import decode
-from ..video.filler import FillerFinder
-from ..video.pacing import Mailbox, Tick, paced
-from ..video.pipes import ContainerReader, Intake, RawReader
-from ..video.probe import probe
-from ..video.timestamps import fit_clock, on_ticks
+from ..video.reading.convert import Frame
+from ..video.reading.decode import decode
+from ..video.reading.pipes import ContainerReader, Intake, RawReader
+from ..video.reading.probe import probe
+from ..video.timing.filler import FillerFinder
+from ..video.timing.pacing import Mailbox, Tick, paced
+from ..video.timing.timestamps import fit_clock, on_ticks
 from .stream import check_stream_shape
 
 GAPS_TAG = "DYNTEX_MISSING"

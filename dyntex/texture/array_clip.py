@@ -8,8 +8,8 @@ import torch
 from .._support.errors import DyntexError
 from .._support.ranges import RangeLike, parse_range, within
 from .._support.tensors import ArrayLike, as_real
-from ..video.clip import DEFAULT_FPS
-from ..video.images import crop_and_scale
+from ..video.reading.clip import DEFAULT_FPS
+from ..video.reading.images import crop_and_scale
 
 
 class ArrayClip:

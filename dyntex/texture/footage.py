@@ -6,8 +6,8 @@ import numpy as np
 
 from .._support.progress import bar
 from .._support.tensors import checksum
-from ..video.clip import Clip
-from ..video.series import Series
+from ..video.reading.clip import Clip
+from ..video.reading.series import Series
 from .array_clip import ArrayClip
 from .lighting import CommonLight
 from .regions import Region, blanked

@@ -11,7 +11,8 @@ from torch.nn import functional
 from .._support.cores import half_the_cores
 from .._support.progress import bar
 from .._support.tensors import suits_numpy
-from ..video import colour, encode
+from ..video import colour
+from ..video.writing import encode
 from .texture import Texture
 
 BATCH = 64

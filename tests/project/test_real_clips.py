@@ -7,7 +7,7 @@ import pytest
 
 import dyntex
 from dyntex.model.texture_model import open_scene
-from dyntex.video.clip import Clip
+from dyntex.video.reading.clip import Clip
 from footage import block_luma, live, noisy, octave_ratios, psnr
 
 # Frames, size in square pixels, and whether timing is uneven.

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dyntex
-from dyntex.video.pacing import Tick, paced
+from dyntex.video.timing.pacing import Tick, paced
 
 FPS = 20
 

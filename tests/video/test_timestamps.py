@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dyntex.video.convert import Frame
-from dyntex.video.timestamps import fit_clock, on_ticks
+from dyntex.video.reading.convert import Frame
+from dyntex.video.timing.timestamps import fit_clock, on_ticks
 
 RATES = st.sampled_from([Fraction(10), Fraction(25), Fraction(30000, 1001), Fraction(60)])
 

@@ -6,7 +6,7 @@ import pytest
 from PIL import Image
 
 import dyntex
-from dyntex.video.clip import Clip
+from dyntex.video.reading.clip import Clip
 from footage import LUMA, backdrop, ffmpeg, rms, waves, write_video
 
 H264 = ["-c:v", "libx264", "-crf", "8"]

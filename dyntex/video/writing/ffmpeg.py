@@ -16,7 +16,7 @@ from typing import IO, Any
 import imageio_ffmpeg
 import numpy as np
 
-from .._support.errors import DyntexError
+from ..._support.errors import DyntexError
 
 _FINISHING_SECONDS = 30
 

@@ -7,7 +7,7 @@ import av
 from av.video.frame import VideoFrame
 from av.video.stream import VideoStream
 
-from .._support.errors import DyntexError, warn
+from ..._support.errors import DyntexError, warn
 from .container import open_file, pixel_aspect, video_stream
 from .convert import Converter, Frame
 from .probe import VideoInfo

@@ -9,7 +9,7 @@ from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 from torch.nn import functional
 
-from . import colour
+from .. import colour
 
 BACKGROUND = (17, 17, 17)
 _BAR = 28

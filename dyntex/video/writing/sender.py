@@ -16,9 +16,9 @@ from av.video.frame import VideoFrame
 from av.video.reformatter import ColorRange, Colorspace
 from av.video.stream import VideoStream
 
-from .._support.errors import DyntexError
-from .._support.files import atomic
-from .container import local
+from ..._support.errors import DyntexError
+from ..._support.files import atomic
+from ..reading.container import local
 
 Send = Callable[[np.ndarray, int], None]  # grey levels (rows, columns) or (rows, columns, 3), and the frame's tick
 

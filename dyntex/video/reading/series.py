@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from .._support.errors import DyntexError, warn
-from .._support.files import PathLike
-from .._support.ranges import Range, RangeLike, parse_range, within
+from ..._support.errors import DyntexError, warn
+from ..._support.files import PathLike
+from ..._support.ranges import Range, RangeLike, parse_range, within
+from ..geometry import may_show_whole
 from .clip import Clip
 from .folders import list_segments
-from .geometry import may_show_whole
 
 _SAME_RATE = 1.15  # a ratio of frame rates; the mean rate of a short segment is rough
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from .._support.ranges import extend_runs
+from ..._support.ranges import extend_runs
 
 _FLAT = 0.3  # grey levels of contrast
 _FLAT_AFTER_CODEC = 2.0  # the same, if the contrast has also just collapsed

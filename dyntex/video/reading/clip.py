@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from .._support.errors import DyntexError, real_number, warn
-from .._support.files import PathLike
-from .._support.ranges import Range, RangeLike, parse_range, within
-from .._support.threads import one_ahead
+from ..._support.errors import DyntexError, real_number, warn
+from ..._support.files import PathLike
+from ..._support.ranges import Range, RangeLike, parse_range, within
+from ..._support.threads import one_ahead
 from .decode import decode
 from .folders import list_images
 from .images import crop_and_scale, read_image

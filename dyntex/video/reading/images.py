@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageOps
 
-from .._support.errors import DyntexError
+from ..._support.errors import DyntexError
 
 
 def read_image(path: Path) -> np.ndarray:

@@ -12,8 +12,8 @@ from itertools import repeat
 
 import numpy as np
 
-from .._support.errors import warn
-from .convert import Frame
+from ..._support.errors import warn
+from ..reading.convert import Frame
 
 _ROUNDING = 0.0011  # seconds; many containers keep milliseconds
 FASTEST = 240  # frames/s; frames closer than this, among longer waits, came in a burst

@@ -10,12 +10,12 @@ from av.container import InputContainer
 from av.video.frame import VideoFrame
 from av.video.stream import VideoStream
 
-from .._support.errors import DyntexError
-from .._support.files import PathLike, check_input
+from ..._support.errors import DyntexError
+from ..._support.files import PathLike, check_input
+from ..timing.timestamps import is_even, mean_rate
 from .container import open_file, pixel_aspect, stated_rate, tags_of, video_stream
 from .convert import is_sideways
 from .packets import list_packets
-from .timestamps import is_even, mean_rate
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from .._support.errors import DyntexError, whole_number
-from .._support.files import PathLike, atomic, check_output
-from .._support.names import DEFAULT_CRF
-from .._support.threads import one_behind
+from ..._support.errors import DyntexError, whole_number
+from ..._support.files import PathLike, atomic, check_output
+from ..._support.names import DEFAULT_CRF
+from ..._support.threads import one_behind
+from ..colour import even
+from ..reading.container import FILE_FORMATS, local
 from . import ffmpeg
-from .colour import even
-from .container import FILE_FORMATS, local
 
 Write = Callable[[np.ndarray], None]
 

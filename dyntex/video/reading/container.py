@@ -11,7 +11,7 @@ from av.container import InputContainer
 from av.stream import Disposition
 from av.video.stream import VideoStream
 
-from .._support.errors import DyntexError
+from ..._support.errors import DyntexError
 
 # Self-contained formats only. Playlists and image patterns open other files, and `tty` plays any text file.
 FILE_FORMATS = (

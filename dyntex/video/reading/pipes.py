@@ -14,11 +14,11 @@ import av
 import numpy as np
 from av.audio.frame import AudioFrame
 
-from .._support.errors import DyntexError, warn
+from ..._support.errors import DyntexError, warn
+from ..timing.timestamps import FASTEST, fit_clock
 from .container import as_fraction, open_input, stated_rate, tags_of, video_stream
 from .convert import Frame
 from .decode import Decoder
-from .timestamps import FASTEST, fit_clock
 
 _CHUNK = 2**20
 _POLL_SECONDS = 0.05

@@ -9,7 +9,7 @@ import numpy as np
 from av.audio.frame import AudioFrame
 from av.audio.resampler import AudioResampler
 
-from .colour import even
+from ..colour import even
 from .encode import Write
 
 _RATE = 48_000

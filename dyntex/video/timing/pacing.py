@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from fractions import Fraction
 from typing import Generic, TypeVar
 
-from .._support.errors import warn
+from ..._support.errors import warn
 
 Item = TypeVar("Item")
 

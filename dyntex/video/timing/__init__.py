@@ -1,0 +1,1 @@
+"""When frames were taken, which are lost, and when to show them."""
