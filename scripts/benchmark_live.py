@@ -11,7 +11,7 @@ import psutil
 import torch
 
 import dyntex
-from dyntex.texture.camera import Camera
+from dyntex.texture.capture import Camera
 from dyntex.video.reading.clip import Clip
 from harness import DYNTEX, finish, report
 

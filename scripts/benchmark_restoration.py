@@ -16,7 +16,7 @@ from torch.nn import functional
 import dyntex
 from dyntex.restoration.scores import Analysed, Scores, rms
 from dyntex.texture import resampling
-from dyntex.texture.camera import Camera
+from dyntex.texture.capture import Camera
 from dyntex.video.reading.clip import Clip
 from harness import FFMPEG, finish, medians, report, seconds
 

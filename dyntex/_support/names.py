@@ -12,4 +12,4 @@ VIDEO_BATCH = 128
 DEFAULT_REALISM = 0.65
 BLOCK = 16  # pixels across an observed block
 SCALES = (16, 8, 4, 2, 1)
-INPUT_FORMATS = ("raw", "matroska", "mpegts", "nut")
+INPUT_FORMATS = ("raw", "matroska", "mpegts", "nut", "h264", "hevc", "mjpeg")

@@ -8,7 +8,7 @@ import click
 import dyntex as api
 
 from .._support.files import check_output
-from .._support.names import FILTERS, INPUT_FORMATS, PIXEL_FORMATS, VIDEO_BATCH, VIDEO_FILTERS
+from .._support.names import FILTERS, PIXEL_FORMATS, VIDEO_BATCH, VIDEO_FILTERS
 from . import messages, options, pipes
 from .options import job, note, output, say, wrote
 
@@ -128,23 +128,30 @@ _add_experiments(_system_experiment, oscillator="The harmonic oscillator.", pend
 @options.model
 @output("LOW.mkv", "The Matroska stream to write, or - for standard output.")
 @options.frames
-@options.noise
+@click.option("--noise", type=float, help="Sensor noise to add, in grey levels.  [default: 10; 0 with --scale auto]")
 @options.missing
-@options.scale
+@click.option(
+    "--scale",
+    default="16",
+    metavar="16|8|4|2|1|auto",
+    help="How many times smaller the stream is. auto spends --bitrate as it judges best.",
+)
 @options.colour
+@options.input_format
 @click.option(
     "--bitrate", type=float, metavar="KBIT", help="Compress to this many kbit/s, with no delay.  [default: lossless]"
 )
 @click.option("--fps", type=float, help="Frames per second.  [default: the clip's; the model's for raw frames]")
-@job
-def degrade(clip: str, output: str, **arguments: Any) -> None:
+@options.light_job
+def degrade(clip: str, output: str, scale: str, **arguments: Any) -> None:
     """Make the small, noisy stream from a clip: the sender's end of a link.
 
-    CLIP may be - for standard input: Matroska, MPEG-TS, NUT, or raw rgb24 frames of the model's size. MODEL may be a
-    file with what `dyntex info --json` prints.
+    CLIP may be - for standard input: Matroska, MPEG-TS, NUT, H.264, H.265, MJPEG, or raw rgb24 frames of the model's
+    size. MODEL may be a file with what `dyntex info --json` prints.
     """
+    chosen = int(scale) if scale.isdecimal() else scale
     with pipes.recording(clip, output):
-        frames = api.degrade(pipes.source(clip), output=pipes.sink(output), **arguments)
+        frames = api.degrade(pipes.source(clip), output=pipes.sink(output), scale=chosen, **arguments)
     wrote(pipes.name(output), f": {frames} frames")
 
 
@@ -161,9 +168,7 @@ def degrade(clip: str, output: str, **arguments: Any) -> None:
 @options.still
 @click.option("--keep-filler", is_flag=True, help="Take flat and frozen frames for signal, and not for an outage.")
 @click.option("--realtime", is_flag=True, help="When LOW is -: keep the frame rate by the clock, through any stall.")
-@click.option(
-    "--input-format", type=click.Choice(INPUT_FORMATS), help="When LOW is -.  [default: by the first bytes, else raw]"
-)
+@options.input_format
 @click.option("--pixel-format", type=click.Choice(PIXEL_FORMATS), default="gray", help="Of raw frames, when LOW is -.")
 @click.option("--fps", type=float, help="When LOW is -.  [default: the stream's; the model's for raw frames]")
 @job
@@ -192,12 +197,15 @@ def restore(low: str, output: str, **arguments: Any) -> None:
 @options.colour
 @options.still
 @click.option(
+    "--bitrate", type=float, metavar="KBIT", help="Use the link of `degrade --scale auto`, and compare it with codecs."
+)
+@click.option(
     "-o",
     "--output",
     "--video",
     "video",
     metavar="OUT.mp4",
-    help="Also write the methods side by side, and plot the dial in OUT-dial.png.",
+    help="Also write the methods side by side, and the plots OUT-dial.png and OUT-link.png.",
 )
 @options.as_json
 @job
@@ -206,9 +214,10 @@ def evaluate(as_json: bool, **arguments: Any) -> None:
     result = api.evaluate(**arguments)
     click.echo(json.dumps(result, indent=2) if as_json else messages.evaluation_summary(result))
     if arguments["video"]:
-        from ..jobs.evaluate import dial_plot_of
+        from ..jobs.evaluate import plot_of
 
-        wrote(arguments["video"], f" and {messages.one_line(dial_plot_of(arguments['video']))}" * bool(result["dial"]))
+        plots = [plot_of(arguments["video"], name) for name in ("dial", "link") if result.get(name)]
+        wrote(arguments["video"], "".join(f" and {messages.one_line(plot)}" for plot in plots))
 
 
 @dyntex.command()

@@ -107,6 +107,17 @@ def _octaves(scores: dict[str, Any]) -> list[str]:
     return [" ".join(f"{ratio:.2f}" for ratio in scores[key]) if scores[key] else "-" for key in ("detail", "flicker")]
 
 
+def _link_summary(points: list[dict[str, Any]]) -> str:
+    rows = [["at the same bytes", "kbit/s", "PSNR (dB)", "SSIM", "LPIPS"]]
+    for ours in points:
+        for name, point in (("dyntex", ours), (f"  best codec: {ours['codec']['name']}", ours["codec"])):
+            lpips = "-" if point["lpips"] is None else f"{point['lpips']:.3f}"
+            rows.append(
+                [name, f"{point['kilobits_per_second']:.1f}", f"{point['psnr']:.2f}", f"{point['ssim']:.3f}", lpips]
+            )
+    return _table(rows) + "\nLPIPS needs the `lpips` extra." * (points[0]["lpips"] is None)
+
+
 def evaluation_summary(result: dict[str, Any]) -> str:
     first, last = result["frames"]
     stream = f"scale {result['scale']}{' in colour' * result['colour']}, noise {result['noise']:g}"
@@ -125,4 +136,6 @@ def evaluation_summary(result: dict[str, Any]) -> str:
     if result["dial"]:
         rows = [[f"{point['realism']:g}", f"{point['psnr']:.2f}", *_octaves(point)] for point in result["dial"]]
         blocks.append(_table([["realism", "PSNR (dB)", *by_octave], *rows]))
+    if "link" in result:
+        blocks.append(_link_summary(result["link"]["dyntex"]))
     return "\n\n".join(blocks)

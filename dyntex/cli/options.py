@@ -7,7 +7,14 @@ from typing import Any
 
 import click
 
-from .._support.names import DEFAULT_CATCH_UP, DEFAULT_CRF, DEFAULT_NOISE, DEFAULT_REALISM, RESTORE_FILTERS
+from .._support.names import (
+    DEFAULT_CATCH_UP,
+    DEFAULT_CRF,
+    DEFAULT_NOISE,
+    DEFAULT_REALISM,
+    INPUT_FORMATS,
+    RESTORE_FILTERS,
+)
 from .._support.progress import heading, show_progress
 from .messages import one_line, tell
 
@@ -29,6 +36,9 @@ realism = click.option(
 scale = click.option("--scale", default=16, metavar="16|8|4|2|1", help="How many times smaller the stream is.")
 colour = click.option("--colour", "--color", "colour", is_flag=True, help="Send colour, and not luma alone.")
 still = click.option("--still", metavar="IMAGE", help="A full-size snapshot of the scene as it is now.")
+input_format = click.option(
+    "--input-format", type=click.Choice(INPUT_FORMATS), help="Of standard input.  [default: by its bytes]"
+)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 catch_up = click.option(
     "--catch-up", default=DEFAULT_CATCH_UP, help="Frames that `natural` takes to return after a gap."
@@ -65,13 +75,20 @@ def wrote(path: object, what: str = "") -> None:
         tell(f"Wrote {one_line(path)}{what}")
 
 
+def _job_options(command: Command) -> Command:
+    for option in (
+        click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors."),
+        click.option("--force", is_flag=True, help="Replace existing files."),
+        click.option("--seed", default=0, help="The same seed gives the same result."),
+        click.option("--device", default="auto", metavar="auto|cpu|cuda[:N]|mps", help="Where to compute."),
+    ):
+        command = option(command)
+    return command
+
+
 def job(command: Command) -> Command:
     """Adds --device, --seed, --force and --quiet. The device is named as the first step starts, after any refusal."""
 
-    @click.option("--device", default="auto", metavar="auto|cpu|cuda[:N]|mps", help="Where to compute.")
-    @click.option("--seed", default=0, help="The same seed gives the same result.")
-    @click.option("--force", is_flag=True, help="Replace existing files.")
-    @click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
     @functools.wraps(command)
     def wrapped(device: str, quiet: bool, **arguments: Any) -> None:
         from .._support.cores import cores, limited
@@ -81,4 +98,15 @@ def job(command: Command) -> Command:
         with show_progress(_speaking()), heading(f"Device: {chosen}"), limited(cores()):
             command(device=chosen, **arguments)
 
-    return wrapped
+    return _job_options(wrapped)
+
+
+def light_job(command: Command) -> Command:
+    """The same options, for a command that does without torch."""
+
+    @functools.wraps(command)
+    def wrapped(quiet: bool, **arguments: Any) -> None:
+        with show_progress(_speaking()):
+            command(**arguments)
+
+    return _job_options(wrapped)

@@ -6,12 +6,12 @@ import numpy as np
 from PIL import Image
 
 from .._support.progress import bar
-from ..jobs.dial_plot import draw_dial
 from ..jobs.evaluate import Compared, Trial, dial_points
+from ..jobs.plots import draw_dial
 from ..model.scene import Scene
 from ..restoration.pipeline import Settings
 from ..restoration.scores import Analysed, Scores
-from ..texture.camera import Camera
+from ..texture.capture import Camera
 from ..video.colour import planes_of, to_bytes
 from ..video.reading.clip import Clip
 from ..video.writing import encode
@@ -68,8 +68,7 @@ def run(scene: Scene, clip: Clip, folder: Path, seed: int) -> Metrics:
 
 
 def _write_still(compared: Compared, path: Path) -> None:
-    truth = compared.captured.truth
-    observation = compared.captured.observation
+    truth, observation, _ = compared.captured
     assert observation is not None
     height, width, _ = truth.shape
     blocks = Image.fromarray(to_bytes(observation).cpu().numpy()).resize((width, height), Image.Resampling.NEAREST)

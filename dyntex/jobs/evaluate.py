@@ -1,9 +1,10 @@
 """Degrading and restoring held-out frames, beside simple methods and along the dial."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,9 +13,9 @@ import torch
 from torch import Tensor
 
 from .._support.devices import DeviceLike
-from .._support.errors import warn
+from .._support.errors import real_number, warn
 from .._support.files import PathLike, atomic, check_output
-from .._support.names import DEFAULT_CATCH_UP, DEFAULT_NOISE, LIVE_FILTERS
+from .._support.names import BLOCK, DEFAULT_CATCH_UP, DEFAULT_NOISE, LIVE_FILTERS
 from .._support.progress import bar
 from .._support.ranges import Range, RangeLike, RangesLike, covers, extend_runs, parse_ranges, resolve_missing
 from .._support.settings import isolated_job
@@ -23,7 +24,8 @@ from ..model.texture_model import ModelLike, model_file, open_scene
 from ..restoration.pipeline import Pipeline, Settings
 from ..restoration.scores import Analysed, Scores
 from ..texture import resampling
-from ..texture.camera import BLOCK, Camera, luma, stream_shape
+from ..texture.camera import luma
+from ..texture.capture import Camera
 from ..texture.footage import checksums
 from ..texture.texture import Texture
 from ..video.colour import planes_of
@@ -31,6 +33,7 @@ from ..video.reading.clip import Clip
 from ..video.reading.series import Series, open_clips
 from ..video.writing import encode
 from ..video.writing.panels import Panels
+from .link_trial import LinkTrial
 from .stills import read_still
 
 _DIAL = (0.0, 0.25, 0.5, 0.75, 1.0)
@@ -41,7 +44,6 @@ _KINDS = ("observed", "missing")
 class Captured(NamedTuple):
     truth: Tensor  # uint8 (height, width, 3)
     observation: Tensor | None  # on the CPU
-    planes: Tensor  # the same on the device, (1 or 3, rows, columns), even where it is missing
     trained_on: bool
 
 
@@ -51,6 +53,7 @@ class Compared(NamedTuple):
     captured: Captured
     least_error: Tensor
     restored: Tensor
+    seen: Tensor | None  # the observation as planes on the device
     dial: dict[float, Tensor]  # by realism; empty where the filter or the model has no dial
 
 
@@ -63,17 +66,17 @@ class Trial:
     camera: Camera
     missing: list[Range]
     settings: Settings
+    link: Callable[[], Iterator[Tensor | None]] | None = None  # gives the observations in place of the camera
 
     def _captured(self) -> Iterator[Captured]:
         device = self.scene.texture.device
+        received = None if self.link is None else self.link()
         number = 0
-        for batch in self.clip.batches(self.scene.texture.size):
-            frames = torch.from_numpy(batch)
+        for batch in self.clip.batches(self.scene.texture.size, view=self.scene.view):
             known = np.isin(checksums(batch), self.scene.checksums.numpy())
-            observed = self.camera.capture(frames)
-            planes = observed.reshape(*observed.shape[:3], -1).permute(0, 3, 1, 2).to(device)
-            for frame, y, placed, trained_on in zip(frames.to(device), observed, planes, known, strict=True):
-                yield Captured(frame, None if covers(self.missing, number) else y, placed, bool(trained_on))
+            for frame, truth, trained_on in zip(batch, torch.from_numpy(batch).to(device), known, strict=True):
+                y = torch.from_numpy(self.camera.capture(frame)).float() if received is None else next(received)
+                yield Captured(truth, None if covers(self.missing, number) else y, bool(trained_on))
                 number += 1
 
     def _foreseen(self, pipeline: Pipeline) -> Iterator[Captured]:
@@ -89,37 +92,42 @@ class Trial:
         for captured in self._foreseen(pipeline):
             layers = pipeline.layers(captured.observation)
             dial = {realism: pipeline.finish(layers, realism) for realism in turns}
-            yield Compared(captured, dial[0.0], dial[pipeline.realism], dial if len(dial) > 1 else {})
+            yield Compared(captured, dial[0.0], dial[pipeline.realism], layers.seen, dial if len(dial) > 1 else {})
 
 
 class _SimpleMethods:
     """What restoration is compared with."""
 
-    def __init__(self, texture: Texture, camera: Camera, still: Tensor | None) -> None:
-        shape = stream_shape(texture.shape, camera.scale)
+    def __init__(self, texture: Texture, still: Tensor | None) -> None:
         self._pictures = {"baseline": texture.mean.permute(2, 0, 1)} | (
             {} if still is None else {"still+enlarged": still}
         )
-        small = resampling.shrink(torch.stack(list(self._pictures.values())), shape)
-        self._observed = small if camera.colour else luma(small, 1)[:, None]
-        self._enlarge = resampling.bicubic(shape, texture.shape, texture.device)
         self._held = dict.fromkeys(("freeze", "bicubic"), texture.mean.round())
+        self._texture = texture
+        self._shape: tuple[int, ...] = ()
 
-    def frames(self, captured: Captured, restored: Tensor) -> dict[str, Tensor]:
+    def _suit(self, seen: Tensor) -> None:
+        self._shape = channels, rows, columns = seen.shape
+        small = resampling.shrink(torch.stack(list(self._pictures.values())), (rows, columns))
+        self._observed = small if channels == 3 else luma(small, 1)[:, None]
+        self._enlarge = resampling.bicubic((rows, columns), self._texture.shape, self._texture.device)
+
+    def frames(self, seen: Tensor | None, restored: Tensor) -> dict[str, Tensor]:
         pictures = self._pictures
-        if captured.observation is not None:
-            planes = captured.planes
-            differences = zip(pictures, self._enlarge(planes - self._observed), strict=True)
+        if seen is not None:
+            if seen.shape != self._shape:
+                self._suit(seen)
+            differences = zip(pictures, self._enlarge(seen - self._observed), strict=True)
             pictures = {name: (pictures[name] + difference).clamp(0, 255) for name, difference in differences}
-            enlarged = self._enlarge(planes).clamp(0, 255).permute(1, 2, 0)
+            enlarged = self._enlarge(seen).clamp(0, 255).permute(1, 2, 0)
             self._held = {"freeze": restored, "bicubic": enlarged.expand_as(restored)}
         shown = {"dyntex": restored, **self._held, **{name: one.permute(1, 2, 0) for name, one in pictures.items()}}
         return {method: shown[method] for method in _METHODS if method in shown}
 
 
-def dial_plot_of(video: PathLike) -> Path:
-    """Where `evaluate` draws the dial."""
-    return Path(video).with_name(f"{Path(video).stem}-dial.png")
+def plot_of(video: PathLike, name: str) -> Path:
+    """Where `evaluate` draws the "dial" or the "link"."""
+    return Path(video).with_name(f"{Path(video).stem}-{name}.png")
 
 
 def _skip_training_frames(clip: Clip | Series, scene: Scene) -> None:
@@ -147,6 +155,7 @@ def evaluate(
     scale: int = BLOCK,
     colour: bool = False,
     still: PathLike | None = None,
+    bitrate: float | None = None,
 ) -> dict[str, Any]:
     """Scores as `["methods"][METHOD]["observed" or "missing"]`: `psnr`, `ssim`, `motion`, `detail` and `flicker`.
 
@@ -155,9 +164,13 @@ def evaluate(
     In gaps, the baseline shows the mean frame and bicubic holds its last. `["dial"]` scores the observed frames at
     several settings of realism. `video` shows the methods side by side, and the dial is plotted beside it.
     A `still` is shown to dyntex first, and "still+enlarged" is the baseline with it in place of the mean frame.
+
+    With a `bitrate` in kbit/s, the clip crosses the link of `degrade(scale="auto")` in place of the camera that `noise`,
+    `scale` and `colour` describe. `["link"]` then compares it with ordinary codecs at the same bytes.
     """
     camera = Camera(noise, seed, scale, colour)
-    settings = Settings(filter, camera.noise, catch_up, seed, realism)
+    bitrate = None if bitrate is None else real_number("bitrate", bitrate, 2, 5e5)
+    settings = Settings(filter, None if bitrate else camera.noise, catch_up, seed, realism)
     gaps = parse_ranges(missing)
     inputs = [clip, model_file(model), still]
     target = None if video is None else encode.check_video_output(video, force, inputs)
@@ -166,21 +179,25 @@ def evaluate(
     texture = scene.texture
     if frames is None:
         _skip_training_frames(source, scene)
-    trial = Trial(scene, source, camera, resolve_missing(gaps, source.span, source.name), settings)
     pipeline = scene.pipeline(settings, whole_dial=True)
     snapshot = None if still is None else read_still(still, scene)
     if snapshot is not None:
         pipeline.background.see(pipeline.background.prepare(snapshot))
+    link = LinkTrial(scene, source, settings, snapshot)
+    received = None if bitrate is None else partial(link.received, link.sent(bitrate))
+    trial = Trial(scene, source, camera, resolve_missing(gaps, source.span, source.name), settings, received)
     plot = None
     if target is not None and filter == "natural" and scene.format_version > 1:
-        plot = check_output(dial_plot_of(target), force, inputs)
+        plot = check_output(plot_of(target, "dial"), force, inputs)
+    link_plot = check_output(plot_of(target, "link"), force, inputs) if target and bitrate else None
 
-    simple = _SimpleMethods(texture, camera, snapshot)
+    simple = _SimpleMethods(texture, snapshot)
     scores = defaultdict[str, Scores](Scores)
     dial: dict[float, Scores] = {}
     lost: list[tuple[int, int]] = []
     trained_on = 0
-    title = f"{source.short_name}, noise {camera.noise:g}" + " (synthetic clip)" * scene.report.synthetic
+    stream = f"{bitrate:g} kbit/s" if bitrate else f"noise {camera.noise:g}"
+    title = f"{source.short_name}, {stream}" + " (synthetic clip)" * scene.report.synthetic
     labels = ["Truth", "Observation", f"dyntex ({filter})", "Freeze in gaps", "Baseline", "Enlarged"]
     panels = Panels(labels, texture.size, title)
     with ExitStack() as stack:
@@ -190,7 +207,7 @@ def evaluate(
             observation = compared.captured.observation
             truth = Analysed.of(compared.captured.truth)
             trained_on += compared.captured.trained_on
-            shown = simple.frames(compared.captured, compared.restored)
+            shown = simple.frames(compared.seen, compared.restored)
             for method, frame in shown.items():
                 scores[method].add("missing" if observation is None else "observed", frame, truth)
             for turn, frame in compared.dial.items():
@@ -210,24 +227,31 @@ def evaluate(
             f"{trained_on} of these {len(source.span)} frames were trained on, so the scores are too good; "
             "hold frames out with --frames, in train and here"
         )
-    result = {
+    result: dict[str, Any] = {
         "frames": [source.span.start, source.span.stop],
-        "noise": camera.noise,
+        "noise": 0.0 if bitrate else camera.noise,
         "missing": [list(gap) for gap in lost],
         "filter": filter,
         "realism": pipeline.realism,
-        "scale": camera.scale,
-        "colour": camera.colour,
+        "scale": "auto" if bitrate else camera.scale,
+        "colour": bool(bitrate) or camera.colour,
         "fit": pipeline.fit,
         "frames_trained_on": trained_on,
         "methods": {method: {kind: one.result(kind) for kind in _KINDS} for method, one in scores.items()},
         "dial": dial_points(dial),
     }
+    if bitrate:
+        result["link"] = link.compare(bitrate)
     if plot is not None and result["dial"]:
-        from .dial_plot import draw_dial  # matplotlib takes a second to import
+        from .plots import draw_dial  # matplotlib takes a second to import
 
-        with atomic(plot) as partial:
-            draw_dial(dial_points(dial), pipeline.realism, title, partial)
+        with atomic(plot) as file:
+            draw_dial(result["dial"], pipeline.realism, title, file)
+    if link_plot is not None:
+        from .plots import draw_link
+
+        with atomic(link_plot) as file:
+            draw_link(result["link"], source.short_name, file)
     return result
 
 

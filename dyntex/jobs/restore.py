@@ -1,6 +1,7 @@
 """Restoring a file or a live stream, into a file or a pipe."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
@@ -25,10 +26,13 @@ from ..restoration.pipeline import Pipeline, Settings
 from ..restoration.sources import Arrival, FileSource, PipeSource, Reading
 from ..video.colour import planes_of
 from ..video.reading.clip import check_fps
-from ..video.reading.pipes import ContainerReader, Intake, RawReader
+from ..video.reading.intake import Intake
+from ..video.reading.pipes import ContainerReader, RawReader
 from ..video.writing import encode
 from ..video.writing.sound import LiveSound, Soundtrack
 from .stills import StillWatcher
+
+_CLOSING_SECONDS = 2
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,7 @@ class Restored:
 class _Shown(NamedTuple):
     rgb: Tensor
     second: float | None  # in the stream's time
+    overdue: bool
 
 
 _Write = Callable[[_Shown], None]
@@ -88,6 +93,7 @@ def restore(
         input_format=None if input_format is None else one_of("input_format", input_format, INPUT_FORMATS),
         fps=None if fps is None else check_fps(fps),
         realtime=realtime,
+        recording=isinstance(output, str | os.PathLike),
     )
     path = source if isinstance(source, str | os.PathLike) else None
     if path is None:
@@ -117,6 +123,8 @@ def restore(
             opened = FileSource(path, scene.texture, reading)
             arrivals = map(Arrival, pipeline.foreseen(arrival.pixels for arrival in opened))
         frames = _restored(arrivals, pipeline, watcher)
+        if isinstance(opened, PipeSource) and reading.recording:
+            frames = _without_the_wait_for_the_end(frames, opened)
         soundtrack = _listen(opened, output)
         first = next(frames, None)  # an earlier file stands until there is something to record
         if first is not None:
@@ -137,7 +145,17 @@ def _restored(arrivals: Iterator[Arrival], pipeline: Pipeline, watcher: StillWat
             watcher.pass_on()
         if not arrival.repeat:
             rgb = pipeline.step(arrival.pixels)
-        yield _Shown(rgb, arrival.second)
+        yield _Shown(rgb, arrival.second, arrival.overdue)
+
+
+def _without_the_wait_for_the_end(frames: Iterator[_Shown], source: PipeSource) -> Iterator[_Shown]:
+    """A sender takes a moment to close its pipe. What was invented meanwhile is no part of a recording."""
+    held: deque[_Shown] = deque()
+    for frame in frames:
+        held.append(frame)
+        while len(held) > frame.overdue * _CLOSING_SECONDS * source.fps:
+            yield held.popleft()
+    source.forget(len(held))
 
 
 def _listen(source: FileSource | PipeSource, output: Path | IO[bytes]) -> Soundtrack | None:

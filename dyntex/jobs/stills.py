@@ -44,8 +44,8 @@ def read_still(image: ImageLike, scene: Scene) -> Tensor:
     pixels = _pixels(image)
     rows, columns, _ = pixels.shape
     width, height = scene.texture.size
-    source_width, source_height = scene.report.source_size
-    if (columns, rows) != (width, height) and is_squeezed((columns, rows), (source_width, source_height)):
+    source_width, source_height = scene.view
+    if (columns, rows) != (width, height) and is_squeezed((columns, rows), scene.view):
         columns = round(rows * source_width / source_height)
         pixels = np.array(Image.fromarray(pixels).resize((columns, rows), Image.Resampling.BICUBIC))
     if min(columns / width, rows / height) < _SMALLEST * min(1, source_width / width, source_height / height):

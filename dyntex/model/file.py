@@ -18,7 +18,8 @@ from ..filters.linalg import spectral_radius
 from ..restoration import learned as restoration
 from ..restoration.learned import Learned, Stored
 from ..texture import limits
-from ..texture.camera import cell_shape, stream_shape
+from ..texture.camera import cell_shape
+from ..texture.capture import stream_shape
 from ..texture.loadings import Loadings, Rounded, RoundedLoadings, WholeLoadings
 from ..texture.regions import parse_regions
 from ..texture.texture import Texture

@@ -31,6 +31,14 @@ class Geometry:
 
     size: tuple[int, int]  # (width, height)
     fps: Fraction
+    view: tuple[int, int]  # the camera's whole picture, before the centre crop
+
+    @classmethod
+    def of(cls, info: dict[str, Any]) -> "Geometry":
+        """From what `dyntex info --json` prints."""
+        size = size_of(info)
+        width, height = (whole_number("source_size", side) for side in info.get("source_size", size))
+        return cls(size, check_fps(info["fps"]), (width, height))
 
 
 @contextmanager
@@ -75,8 +83,7 @@ def read_geometry(path: PathLike) -> Geometry:
         with open(file, "rb") as opened:
             start = opened.read(_LONGEST_DESCRIPTION)
         if b"\0" not in start[:8]:  # a model starts with its header's length in eight bytes
-            description = json.loads(start)
-            return Geometry(size_of(description), check_fps(description["fps"]))
+            return Geometry.of(json.loads(start))
         with safe_open(file, "numpy") as archive:
             header = read_header(archive)
-        return Geometry(size_of(header), fps_of(header))
+        return Geometry.of(header | header["report"] | {"fps": fps_of(header)})

@@ -50,6 +50,12 @@ class Scene:
             return self
         return replace(self, texture=self.texture.to(device), learned=self.learned and self.learned.to(device))
 
+    @property
+    def view(self) -> tuple[int, int]:
+        """(width, height) of the camera's whole picture, before the centre crop."""
+        width, height = self.report.source_size
+        return width, height
+
     def pipeline(self, settings: Settings, whole_dial: bool = False) -> Pipeline:
         if self.learned is None:
             raise DyntexError("this model was trained with --no-detail and cannot restore footage; train it without")

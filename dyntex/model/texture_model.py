@@ -19,7 +19,7 @@ from .._support.settings import isolated, isolated_job
 from .._support.tensors import ArrayLike, as_real, refuse_where
 from ..filters.system.linear_system import LinearSystem
 from ..texture.array_clip import ArrayClip
-from ..texture.camera import check_noise
+from ..texture.capture import check_noise
 from ..texture.loadings import Loadings, WholeLoadings
 from ..texture.regions import RegionLike, parse_regions
 from ..texture.texture import Texture

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..texture.camera import BLOCK, CELLS_ACROSS, luma
+from .._support.names import BLOCK
+from ..texture.camera import CELLS_ACROSS, luma
 from ..texture.resampling import Shape
 from .network import GridNetwork, Weights
 

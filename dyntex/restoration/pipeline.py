@@ -14,7 +14,8 @@ from .._support.errors import DyntexError, check_seed, real_number, whole_number
 from .._support.names import DEFAULT_CATCH_UP, DEFAULT_REALISM, LIVE_FILTERS, RESTORE_FILTERS
 from .._support.tensors import ArrayLike
 from ..filters.named import check_filter_name
-from ..texture.camera import check_noise, luma
+from ..texture.camera import luma
+from ..texture.capture import check_noise
 from ..texture.regions import Region
 from ..texture.texture import Texture
 from ..video.colour import to_bytes

@@ -9,7 +9,8 @@ from .._support.errors import DyntexError
 from .._support.names import SCALES
 from .._support.tensors import ArrayLike, as_real, refuse_where
 from ..texture import resampling
-from ..texture.camera import LUMA, luma, stream_shape
+from ..texture.camera import luma
+from ..texture.capture import LUMA, stream_shape
 from ..texture.resampling import Shape
 from ..texture.texture import Texture
 from ..video.geometry import may_show_whole

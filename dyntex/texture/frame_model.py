@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from . import resampling
-from .camera import LUMA, cell_shape, luma
+from .camera import cell_shape, luma
+from .capture import LUMA
 from .factors import NOISE_FLOOR, Factors, fit_loadings
 from .loadings import Loadings, RoundedLoadings, WholeLoadings
 from .resampling import Shape

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from . import resampling
-from .camera import LUMA, cell_shape, luma
+from .camera import cell_shape, luma
+from .capture import LUMA
 from .resampling import Shape, shrink
 
 _FINE_STEP = 0.35  # of a factor's RMS below a cell: 1% of that energy is lost, and 3.6 bits are left

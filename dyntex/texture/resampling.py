@@ -12,18 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-Shape = tuple[int, int]
+from .capture import Shape, area_shares
 
 _NEGLIGIBLE = 1e-6
 _SMALL_SIDE = 96  # up to here two dense products smooth faster than the many calls of the sums
-
-
-@lru_cache(maxsize=32)
-def _area(source: int, target: int) -> np.ndarray:
-    """(target, source): the share of each source sample in each target's stretch."""
-    edges = np.arange(target + 1) * (source / target)
-    covered = np.clip(edges[:, None] - np.arange(source), 0, 1)
-    return np.diff(covered, axis=0) * (target / source)
 
 
 def _bicubic(source: int, target: int) -> np.ndarray:
@@ -36,9 +28,9 @@ def _bicubic(source: int, target: int) -> np.ndarray:
 def _consistent(source: int, target: int) -> np.ndarray:
     """(target, source): the bicubic enlargement whose area means are the source again."""
     if source >= target:
-        return _area(source, target)
+        return area_shares(source, target)
     bicubic = _bicubic(source, target)
-    return bicubic @ np.linalg.inv(_area(target, source) @ bicubic)
+    return bicubic @ np.linalg.inv(area_shares(target, source) @ bicubic)
 
 
 def _is_identity(matrix: np.ndarray) -> bool:
@@ -88,7 +80,7 @@ def _separable(
 
 
 def area(source: Shape, target: Shape, device: torch.device) -> Resampler:
-    return _separable(_area, source, target, device)
+    return _separable(area_shares, source, target, device)
 
 
 def bicubic(source: Shape, target: Shape, device: torch.device) -> Resampler:
@@ -102,13 +94,15 @@ def consistent(source: Shape, target: Shape, device: torch.device) -> Resampler:
 
 def between(source: Shape, target: Shape, frame: Shape, device: torch.device) -> Resampler:
     """From area means on one grid to those on another, by way of the frame's own pixels."""
-    down, across = (_area(full, to) @ _consistent(of, full) for of, to, full in zip(source, target, frame, strict=True))
+    down, across = (
+        area_shares(full, to) @ _consistent(of, full) for of, to, full in zip(source, target, frame, strict=True)
+    )
     return Resampler(down, across, device)
 
 
 def sharpening(shape: Shape, frame: Shape, device: torch.device) -> Resampler:
     """`bicubic` after this is `consistent`, with far fewer terms at full size."""
-    down, across = (_area(full, side) @ _bicubic(side, full) for side, full in zip(shape, frame, strict=True))
+    down, across = (area_shares(full, side) @ _bicubic(side, full) for side, full in zip(shape, frame, strict=True))
     return Resampler(np.linalg.inv(down), np.linalg.inv(across), device)
 
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from .camera import BLOCK, CELL, cell_shape, to_cells
+from .._support.names import BLOCK
+from .camera import CELL, cell_shape, to_cells
 
 SAMPLED_VALUES = 32768
 _SKETCH = 512

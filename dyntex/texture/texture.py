@@ -10,7 +10,8 @@ from torch import Tensor
 from .._support.devices import float64_device
 from ..filters.linalg import eye_like
 from ..filters.system.linear_system import LinearSystem
-from .camera import cell_shape, observe_cells, stream_shape, to_cells
+from .camera import cell_shape, observe_cells, to_cells
+from .capture import stream_shape
 from .dynamics import driving_covariance, stationary_system
 from .loadings import Loadings
 from .resampling import Shape

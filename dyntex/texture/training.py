@@ -10,12 +10,13 @@ from torch import Tensor
 
 from .._support.devices import require_memory
 from .._support.errors import DyntexError, check_seed, warn, whole_number
+from .._support.names import BLOCK
 from .._support.progress import bar
 from .._support.ranges import SizeLike, parse_size
 from ..video.reading.clip import SYNTHETIC_COMMENT, check_fps
 from . import factors as analysis
 from . import frame_model, limits
-from .camera import BLOCK, CELL
+from .camera import CELL
 from .clock import find_clock
 from .dynamics import fit_dynamics
 from .footage import AnyClip, Footage, batch_frames

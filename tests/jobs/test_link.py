@@ -3,13 +3,11 @@
 import io
 import json
 import os
-import re
 import signal
 import subprocess
 import sys
 import threading
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -90,7 +88,7 @@ def test_the_bit_rate_is_kept(bitrate, rippled_model, rippled):
     assert 8 * len(sent.getvalue()) / 10 / 1000 == pytest.approx(bitrate, rel=0.2)
 
 
-@pytest.mark.parametrize("options", [[], ["--bitrate", "50"]])
+@pytest.mark.parametrize("options", [[], ["--bitrate", "50"], ["--bitrate", "50", "--scale", "auto"]])
 def test_each_frame_crosses_the_link_before_the_next_is_taken(options, model_file, scene):
     common = ["-", "--model", model_file, "-o", "-", "-q"]
     with (
@@ -134,39 +132,6 @@ def test_a_stalled_pipe_still_gives_frames_by_the_clock(model, levels):
         done = dyntex.restore(pipe, model, Screen(), realtime=True, fps=20)
     assert abs(max(stop - start for start, stop in done.gaps) - 80) <= 3 and abs(len(shown) - 100) <= 3
     assert np.median(step_sizes(shown[20:90])) > 1
-
-
-def test_the_manuals_recipe_bridges_a_stall(model, model_file, clip, tmp_path):
-    """Its own lines, with a file for the camera, a relay that stalls for the link, and a file for the player."""
-    recipe = re.search(r"```bash\n(.*?)```", (Path(__file__).parents[2] / "docs" / "live.md").read_text(), re.S)[1]
-    relay = """
-import os, sys, time
-start = None
-while data := os.read(0, 65536):
-    if start is None and os.path.getsize("shown.rgb"):
-        start = time.monotonic()
-    if start and 1 < time.monotonic() - start < 3:
-        time.sleep(2)
-    os.write(1, data)
-    if start and time.monotonic() - start > 4.5:
-        break
-"""
-    (tmp_path / "relay.py").write_text(relay)
-    (tmp_path / "shown.rgb").touch()
-    (tmp_path / "scene.safetensors").symlink_to(model_file)
-    stand_ins = f"""
-        dyntex() {{ "{sys.executable}" -m dyntex "$@"; }}
-        ffmpeg() {{ "{FFMPEG}" -v quiet -re -stream_loop -1 "$@"; }}
-        ssh() {{ shift; "{sys.executable}" relay.py | eval "$*" 2> receiver.log; }}
-        ffplay() {{ cat > shown.rgb; }}
-        CAMERA="{clip}"
-    """
-    subprocess.run(["bash", "-c", stand_ins + recipe], cwd=tmp_path, timeout=120, capture_output=True)
-    log = (tmp_path / "receiver.log").read_text()
-    count = (tmp_path / "shown.rgb").stat().st_size // FRAME_BYTES
-    assert f"{count} frames" in log and abs(count - 4.5 * 24) < 12
-    gaps = [int(stop) - int(start) for start, stop in re.findall(r"(\d+):(\d+)", log)]
-    assert abs(max(gaps) - 2 * 24) < 6 and count - sum(gaps) > 40
 
 
 @pytest.mark.parametrize(

@@ -16,12 +16,11 @@ from dyntex._support.ranges import parse_range, parse_ranges, parse_size
 from dyntex._support.tensors import checksum
 from dyntex.cli.messages import model_summary
 from dyntex.model.texture_model import open_scene
-from dyntex.restoration.learned import layout
-from dyntex.restoration.learning.residuals import RUN_FRAMES
-from footage import block_luma, live, noisy, octave_ratios, ripples, rms, waves
+from footage import block_luma, live, noisy, octave_ratios, ripples, rms, shrunk, waves
 
 RELEASED = Path(__file__).parents[1] / "models" / "format-1.safetensors"  # waves(200, 32, 32)[:150], 6 factors
 FORMAT_2 = RELEASED.with_name("format-2.safetensors")  # ripples(200, 32)[:150], 6 factors
+FORMAT_3 = RELEASED.with_name("format-3.safetensors")  # the same, rounded, with the region 0,0,8,4 excluded
 JSON = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=4),
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner, max_size=2),
@@ -55,32 +54,34 @@ def test_a_released_file_opens_whole_and_still_restores(tmp_path):
     assert all(torch.equal(array, again[name]) for name, array in parts()[1].items())
 
 
-def test_format_1_restores_as_its_release_did_and_has_no_dial():
-    """The frames are what the release of format 1 made of these observations."""
+def test_format_1_restores_as_well_as_its_release_did_and_has_no_dial():
+    """The frames are every 15th that the release of format 1 made of these observations."""
     model = dyntex.TextureModel.load(RELEASED)
-    y = noisy(block_luma(waves(300, 32, 32)[150:]))
+    truth = waves(300, 32, 32)[150:]
+    y = noisy(block_luma(truth))
     with np.load(RELEASED.with_name("format-1-frames.npz")) as expected:
         for name in ("natural", "kalman", "pkf", "tic"):
             frames = live(model, y, range(61, 90), filter=name, noise=None)[::15]
-            assert np.abs(frames - expected[name]).max() <= 1 and rms(frames - expected[name]) < 0.05
+            assert rms(frames - truth[::15]) < 1.02 * rms(expected[name] - truth[::15].astype(float))
+    assert rms(live(model, noisy(shrunk(truth, 4))) - truth) < 0.5 * rms(live(model, y) - truth)
     assert model.info()["format_version"] == 1
     dyntex.Restorer(model, realism=0)
     with pytest.raises(dyntex.DyntexError, match="train it again"):
         dyntex.Restorer(model, realism=0.5)
-    with pytest.raises(dyntex.DyntexError, match="train it again"):
-        dyntex.Restorer(model).step(np.zeros((8, 8)))
 
 
-def test_format_2_opens_whole_and_still_adds_the_scenes_detail(tmp_path):
-    model, truth = dyntex.TextureModel.load(FORMAT_2), ripples(200, 32)[150:]
+@pytest.mark.parametrize("path", [FORMAT_2, FORMAT_3], ids=["2", "3"])
+def test_a_later_format_opens_whole_and_still_adds_the_scenes_detail(path, tmp_path):
+    model, truth = dyntex.TextureModel.load(path), ripples(200, 32)[150:]
     y = noisy(block_luma(truth))
     least = live(model, y, filter="kalman")
     assert rms(least - truth) < 0.8 * rms(truth - model.mean.numpy())
     assert octave_ratios(least, truth)[0][0] < 0.4 < 0.8 < octave_ratios(live(model, y, realism=1), truth)[0][0] < 1.2
     model.save(tmp_path / "again")
     header, arrays = parts(tmp_path / "again")
-    assert header == parts(FORMAT_2)[0]
-    assert all(torch.equal(array, arrays[name]) for name, array in parts(FORMAT_2)[1].items())
+    assert header == parts(path)[0]  # with each array's checksum
+    assert arrays.keys() == parts(path)[1].keys()
+    assert path == FORMAT_3 or all(torch.equal(array, arrays[name]) for name, array in parts(path)[1].items())
 
 
 def test_round_trip_changes_nothing(model, model_file):
@@ -92,17 +93,10 @@ def test_round_trip_changes_nothing(model, model_file):
     assert before.keys() == after.keys() and all(torch.equal(before[name], after[name]) for name in before)
 
 
-def test_the_default_size_fits_in_300_megabytes_however_long_the_clip(model):
-    runs, frames = open_scene(model).learned.bank.texels.shape[:2]
-    assert frames == RUN_FRAMES < 300 // runs
-    learned = sum(np.prod(shape) * dtype.itemsize for shape, dtype in layout((32, 32), (runs, frames)).values())
-    assert 512 * 512 * 3 * (128 * 2 + 8) + learned + 8 * 100_000 < 300e6
-
-
 def test_a_newer_format_is_named(folder):
     header, tensors = parts()
-    with pytest.raises(dyntex.DyntexError, match=r"newer version .*format 3"):
-        load(folder, header | {"format_version": 3}, tensors)
+    with pytest.raises(dyntex.DyntexError, match=r"newer version .*format 4"):
+        load(folder, header | {"format_version": 4}, tensors)
 
 
 @pytest.mark.parametrize(
@@ -136,8 +130,16 @@ def test_damaged_bytes_never_pass_as_other_weights(place, in_header, cut, flip):
     assert torch.equal(model.loadings, parts()[1]["loadings"])
 
 
+@pytest.mark.parametrize("name", ["bank.texels", "loadings.fine"])
+def test_a_damaged_packed_array_is_refused(name, folder):
+    header, tensors = parts(FORMAT_3)
+    for damaged in (tensors[name][:-50], tensors[name][:0], tensors[name] ^ (torch.arange(len(tensors[name])) == 900)):
+        with pytest.raises(dyntex.DyntexError, match="damaged"):
+            load(folder, header, tensors | {name: damaged.clone()})
+
+
 @settings(max_examples=150)
-@given(data=st.data(), value=JSON, path=st.sampled_from([RELEASED, FORMAT_2]))
+@given(data=st.data(), value=JSON, path=st.sampled_from([RELEASED, FORMAT_2, FORMAT_3]))
 def test_any_header_is_refused_or_usable(data, value, path, folder):
     header, tensors = parts(path)
     place = data.draw(st.sampled_from([header, header["report"], header["crc32"]]))

@@ -57,9 +57,11 @@ def test_wheat_has_a_singular_q_and_an_optimal_filter(clips):
     assert float((optimal.run(y) - truth).square().sum((1, 2)).mean()) == pytest.approx(optimal.cost, rel=0.05)
 
 
-def test_surf_is_restored_at_full_size_and_gets_its_detail_back(clips):
+def test_surf_is_restored_at_full_size_and_gets_its_detail_back(clips, tmp_path):
     path = clips / "texture" / "surf.mp4"
     model = dyntex.TextureModel.fit(path, frames=(0, len(Clip(path).span) * 8 // 10))
+    model.save(tmp_path / "model")
+    assert (tmp_path / "model").stat().st_size < 60e6
     truth = np.concatenate(list(Clip(path, "400:500").batches((512, 512))))
     clean = block_luma(truth)
     least = live(model, noisy(clean), filter="kalman")

@@ -20,6 +20,7 @@ def examples(model):
     system = dyntex.LinearSystem(A=[[0.5]], Q=[[1]], C=[[1]], R=[1], P0=[[1]])
     filters = {name: getattr(dyntex, name)(system, 2) for name in dyntex.__all__ if name.endswith("Filter")}
     stream = filters["KalmanFilter"].stream()
+    stream.step([1])
     return filters | {
         "LinearSystem": system,
         "TextureModel": model,

@@ -39,7 +39,9 @@ def test_evaluate_reports_what_independent_code_measures(model, clip, scene, tmp
     assert result["dyntex"]["missing"]["motion"] == pytest.approx(motion, abs=0.01)
     assert result["freeze"]["missing"]["motion"] == 0
     expected = structural_similarity(restored[0] @ LUMA, truth[0] @ LUMA, data_range=255)
-    assert ssim(torch.tensor(restored[0]).float(), torch.tensor(truth[0]).float()) == pytest.approx(expected, abs=1e-5)
+    assert float(ssim(torch.tensor(restored[0]).float(), torch.tensor(truth[0]).float())) == pytest.approx(
+        expected, abs=1e-5
+    )
     assert len(read_video(tmp_path / "e.mp4", 864, 468)) == 40
 
 
@@ -141,9 +143,13 @@ def test_another_tools_colour_video_with_holes_in_its_timestamps(name, fps, mode
     assert rms(read_video(tmp_path / "out.mp4", 96, 64)[:20] - scene[300:320]) < rms(scene[300:320] - scene.mean(0)) / 2
 
 
-def test_a_wrong_size_gives_both_sizes(model, clip, tmp_path):
-    with pytest.raises(dyntex.DyntexError, match=r"is 96x64, but .* restores 6x4"):
-        dyntex.restore(clip, model, tmp_path / "out.mp4")
+@pytest.mark.parametrize(("width", "height", "cause"), [(192, 128, "up to its own size"), (16, 32, "of its own shape")])
+def test_a_wrong_size_gives_both_sizes(width, height, cause, model, tmp_path):
+    low = write_video(tmp_path / "low.mkv", waves(3, width, height))
+    with pytest.raises(
+        dyntex.DyntexError, match=rf"is {width}x{height}, but this 96x64 model restores streams {cause}"
+    ):
+        dyntex.restore(low, model, tmp_path / "out.mp4")
 
 
 def test_raw_streams_equal_the_live_object(model, observed):

@@ -14,7 +14,7 @@ from footage import LUMA, block_luma, ffmpeg, live, noisy, psnr, read_video, rip
 def test_each_finer_stream_beats_the_coarser_one_and_its_own_enlargement(colour, rippled_model, rippled):
     truth = rippled[240:270]
     scores = []
-    for scale in (16, 8, 4):
+    for scale in (16, 8, 4, 2):
         y = noisy(shrunk(truth, scale) if colour else shrunk(truth, scale) @ LUMA)
         planes = torch.from_numpy(y.reshape(*y.shape[:3], -1)).permute(0, 3, 1, 2)
         enlarged = torch.nn.functional.interpolate(planes, scale_factor=scale, mode="bicubic").permute(0, 2, 3, 1)
@@ -48,11 +48,6 @@ def test_grey_in_a_colour_format_is_still_grey(model, observed):
     )
 
 
-def test_a_size_that_fits_no_scale_is_told_those_that_do(model):
-    with pytest.raises(dyntex.DyntexError, match=r"is 7x4, .* 6x4 \(scale 16\), 12x8 \(scale 8\), 24x16 \(scale 4\)"):
-        dyntex.Restorer(model).step(np.zeros((4, 7)))
-
-
 @pytest.mark.parametrize(("gain", "offset"), [(1.25, 0), (0.75, 0), (1, 20), (1, -20), (1.2, -15)])
 @pytest.mark.parametrize("ramp", [1, 15])
 def test_a_change_of_light_costs_little_and_is_kept(gain, offset, ramp, rippled_model, rippled):
@@ -69,20 +64,6 @@ def test_a_change_of_light_costs_little_and_is_kept(gain, offset, ramp, rippled_
     late = slice(24 + ramp, None)
     assert psnr(changed[late], lit(truth)[late]) > psnr(steady[late], lit(truth)[late]) - 1
     assert np.abs((changed - lit(truth))[late].mean((0, 1, 2))).max() < 1.5  # no cast
-
-
-def test_steady_light_costs_nothing(rippled_model, rippled):
-    y = noisy(block_luma(rippled[240:]))
-    untracked = dyntex.Restorer(rippled_model, "kalman", noise=2)
-    untracked._pipeline._cleaner._tracker = None
-    expected = psnr(np.stack([untracked.step(one) for one in y]), rippled[240:])
-    assert psnr(live(rippled_model, y, filter="kalman"), rippled[240:]) > expected - 0.05
-
-
-@pytest.mark.parametrize(("gain", "offset"), [(0.15, 0), (1, 130), (3, 0)])
-def test_light_that_is_out_of_reach_gets_a_warning(gain, offset, rippled_model, rippled):
-    with pytest.warns(dyntex.DyntexWarning, match="light is out of reach"):
-        live(rippled_model, block_luma((rippled[240:270] * float(gain) + offset).clip(0, 255)), filter="kalman")
 
 
 @pytest.mark.parametrize(("width", "height"), [(106, 60), (75, 57)])

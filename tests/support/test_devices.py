@@ -2,6 +2,7 @@
 
 import io
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -106,9 +107,7 @@ def test_training(device, scene, observed):
 
 
 @on_both
-@pytest.mark.parametrize(
-    ("name", "scale"), [*((name, 16) for name in RESTORE_FILTERS), ("natural", 4), ("natural", 1)][:-1]
-)
+@pytest.mark.parametrize(("name", "scale"), [*((name, 16) for name in RESTORE_FILTERS), ("natural", 4), ("natural", 1)])
 def test_restoration(name, scale, device, model, scene, tmp_path):
     levels = noisy(shrunk(scene[300:310], scale)).round().astype(np.uint8)
     low = write_video(tmp_path / "low.mkv", levels[..., 1].copy() if scale == 16 else levels)
@@ -120,13 +119,21 @@ def test_restoration(name, scale, device, model, scene, tmp_path):
     assert rms(restored(device) - restored("cpu")) < 0.2
 
 
-@pytest.mark.parametrize("name", ["kalman", "natural"])
+@pytest.mark.parametrize("name", ["kalman", "natural", "pkf"])
 def test_a_frames_waits_and_uploads_are_bounded(name, device, model, observed):
     restorer = dyntex.Restorer(model.to(device), name, noise=2)
-    for y in observed[:30]:
+    for y in observed[:20]:
         restorer.step(y)
-    waits, uploads = traffic(lambda: [restorer.step(y).cpu() for y in observed[30:46]])
-    assert waits <= 5 * 16 and uploads <= 9 * 16
+    for stretch in (observed[20:36], [None] * 8, observed[44:52]):
+        waits, uploads = traffic(lambda: [restorer.step(y) for y in stretch])  # noqa: B023
+        assert max(waits, uploads) <= 2 * len(stretch)
+
+
+def test_so_are_those_of_evaluate(device, model, clip):
+    placed = model.to(device)
+    dyntex.evaluate(clip, placed, frames="300:302")
+    short, long = (np.array(traffic(partial(dyntex.evaluate, clip, placed, frames=(300, end)))) for end in (305, 316))
+    assert (long - short <= 2 * 11).all()
 
 
 @on_both

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dyntex.video.reading.convert import Frame
+from dyntex.video.frame import Frame
 from dyntex.video.timing.timestamps import fit_clock, on_ticks
 
 RATES = st.sampled_from([Fraction(10), Fraction(25), Fraction(30000, 1001), Fraction(60)])
@@ -20,7 +20,7 @@ def stamped(ticks, fps, jitter=0, burst=1, seed=0):
 
 
 def live_ticks(seconds, fps):
-    frames = on_ticks((Frame(None, second) for second in seconds), fps, 10**6)
+    frames = on_ticks((Frame(None, second) for second in seconds), fps)
     return np.flatnonzero([frame is not None for frame in frames])
 
 

@@ -11,7 +11,7 @@ from ..stream import StreamFormat, luma_of
 _STILL_RATE = 0.15  # of the running mean that is taken out, to leave what moves
 _ENERGY_RATE = 0.2
 _GAP_RATE = 0.3  # at which sampled detail takes over in a gap
-_ENOUGH = 0.5  # of the sampled detail's energy: a picture that has this much lacks nothing that one could be sure of
+_ENOUGH = 0.8  # of the sampled detail's energy: a picture that has this much lacks nothing that one could be sure of
 
 
 class Agreement:

@@ -12,7 +12,8 @@ from torch.nn import functional
 
 from ..._support.cores import limited
 from ...texture import resampling
-from ...texture.camera import CELL, CELLS_ACROSS, LUMA, luma
+from ...texture.camera import CELL, CELLS_ACROSS, luma
+from ...texture.capture import LUMA
 from ...texture.factors import in_tiles
 from ...texture.loadings import RoundedLoadings
 from ...texture.texture import Texture

@@ -11,6 +11,8 @@ from ..._support.errors import DyntexError, real_number, warn
 from ..._support.files import PathLike
 from ..._support.ranges import Range, RangeLike, parse_range, within
 from ..._support.threads import one_ahead
+from ..geometry import Size
+from .convert import Framing
 from .decode import decode
 from .folders import list_images
 from .images import crop_and_scale, read_image
@@ -55,20 +57,20 @@ class Clip:
         self._bounds = bounds
         self.span = within(bounds, self.info.packets if self.info else len(self._images), "frames", self.name)
 
-    def batches(self, size: tuple[int, int], batch: int = 16) -> Iterator[np.ndarray]:
-        """uint8 RGB (frames, height, width, 3), cropped to the centre and scaled to `size`."""
+    def batches(self, size: tuple[int, int], batch: int = 16, view: Size | None = None) -> Iterator[np.ndarray]:
+        """uint8 RGB (frames, height, width, 3), cropped to the centre and scaled to `size`. See `Framing`."""
         if self.info is not None:
-            yield from one_ahead(self._decoded(self.info, size, batch))
+            yield from one_ahead(self._decoded(self.info, Framing(size, view), batch))
             return
         for start in self.span[::batch]:
             files = self._images[start : min(start + batch, self.span.stop)]
             yield np.stack([crop_and_scale(self._image(file), size) for file in files])
 
-    def _decoded(self, info: VideoInfo, size: tuple[int, int], batch: int) -> Generator[np.ndarray, None, None]:
+    def _decoded(self, info: VideoInfo, framing: Framing, batch: int) -> Generator[np.ndarray, None, None]:
         start, stop = self._bounds
         count = 0
         pending = []
-        for count, frame in enumerate(decode(info, size, stop), 1):
+        for count, frame in enumerate(decode(info, framing, stop), 1):
             if count > start:
                 pending.append(frame.pixels)
             if len(pending) == batch:

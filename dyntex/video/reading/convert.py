@@ -1,8 +1,8 @@
 """Decoded frames to RGB arrays: deinterlaced, upright, cropped, scaled, and in full-range SDR."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from fractions import Fraction
-from typing import NamedTuple
 
 import av
 import numpy as np
@@ -10,15 +10,23 @@ from av.filter import Graph
 from av.sidedata.sidedata import Type
 from av.video.frame import VideoFrame
 
+from ..._support.errors import warn
+from ..frame import Frame
+from ..geometry import Size, is_squeezed, may_show_whole
 from .hdr import HDR_TRANSFERS, tone_map
 
 _EXACT = "flags=bicubic+accurate_rnd+full_chroma_int"  # ffmpeg's quick conversion is a grey level too dark
 _UNSPECIFIED = 2
 
 
-class Frame(NamedTuple):
-    pixels: np.ndarray  # (height, width, 3): uint8, or float32 grey levels
-    second: float | None
+@dataclass(frozen=True)
+class Framing:
+    """What frames are brought to. Sizes are (width, height)."""
+
+    size: Size | None = None  # they are cropped to the centre and scaled to this; with None each keeps its own pixels
+    view: Size | None = None  # the camera's whole picture, in square pixels, if that is known
+    whole: bool = False  # scale to `size` without cropping
+    deep: bool = False  # keep more than 8 bits, as float32
 
 
 def _orientation(frame: VideoFrame) -> np.ndarray:
@@ -44,16 +52,12 @@ def _upright(frame: VideoFrame) -> list[tuple[str, str]]:
 
 
 class Converter:
-    """Frames are cropped to the centre and scaled to `size`. With None they keep the first one's stored pixels.
+    """An interlaced frame comes out one frame late."""
 
-    `deep` keeps more than 8 bits, as float32. An interlaced frame comes out one frame late.
-    """
-
-    def __init__(self, size: tuple[int, int] | None, pixel_aspect: Fraction, deep: bool) -> None:
-        self._crop = size is not None
-        self._size = size
+    def __init__(self, framing: Framing, pixel_aspect: Fraction) -> None:
+        self._framing = framing
         self._pixel_aspect = pixel_aspect
-        self._deep = deep
+        self._deep = framing.deep
         self._graph: Graph | None = None
         self._kind: tuple[object, ...] = ()
         self._interlaced = False
@@ -83,10 +87,25 @@ class Converter:
             graph.push(None)
             yield from self._pull(graph)
 
+    def _true_aspect(self, stored: Size, stated: Fraction) -> Fraction:
+        """Of a pixel. A camera's second stream is often its whole view, squeezed, under a header that hides it."""
+        view, size = self._framing.view, self._framing.size
+        if view is None or size is None or stored in (view, size):
+            return stated
+        if stated == 1 and is_squeezed(stored, view):
+            return Fraction(*view) / Fraction(*stored)
+        shown = round(stored[0] * stated), stored[1]
+        if not (may_show_whole(shown, view) or may_show_whole(shown, size)):
+            warn(
+                "the camera's picture is {}x{}, but the model was trained on {}x{}; ".format(*shown, *view)
+                + "its centre is taken, which may not be the model's view"
+            )
+        return stated
+
     def _build(self, frame: VideoFrame) -> Graph:
         sideways = is_sideways(frame)
-        self._size = self._size or ((frame.height, frame.width) if sideways else (frame.width, frame.height))
-        width, height = self._size
+        stored = (frame.height, frame.width) if sideways else (frame.width, frame.height)
+        width, height = self._framing.size or stored
         self._transfer = frame.color_trc
         # To 16 bits, swscale shifts whatever has fewer or is YUV, so that white is 255 x 256.
         components = frame.format.components
@@ -94,14 +113,10 @@ class Converter:
         self._wide_gamut = frame.color_primaries != 1  # HDR is BT.2020 unless it is tagged BT.709
         hdr = self._transfer in HDR_TRANSFERS
         steps = [("bwdif", "mode=send_frame")] * self._interlaced + _upright(frame)
-        if self._crop:
-            shape = Fraction(width, height) / (1 / self._pixel_aspect if sideways else self._pixel_aspect)
-            steps.append(
-                (
-                    "crop",
-                    f"w='min(iw,ih*{shape.numerator}/{shape.denominator})':h='min(ih,iw*{shape.denominator}/{shape.numerator})':exact=1",
-                )
-            )
+        if self._framing.size and not self._framing.whole:
+            aspect = self._true_aspect(stored, 1 / self._pixel_aspect if sideways else self._pixel_aspect)
+            across, down = (Fraction(width, height) / aspect).as_integer_ratio()
+            steps.append(("crop", f"w='min(iw,ih*{across}/{down})':h='min(ih,iw*{down}/{across})':exact=1"))
         matrix = ":in_color_matrix=bt2020" if hdr and frame.colorspace == _UNSPECIFIED else ""
         steps.append(("scale", f"{width}:{height}:{_EXACT}{matrix}"))
         # Planar first: ffmpeg's exact conversion is vectorised only for planes.

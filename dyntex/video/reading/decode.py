@@ -8,17 +8,18 @@ from av.video.frame import VideoFrame
 from av.video.stream import VideoStream
 
 from ..._support.errors import DyntexError, warn
+from ..frame import Frame
 from .container import open_file, pixel_aspect, video_stream
-from .convert import Converter, Frame
+from .convert import Converter, Framing
 from .probe import VideoInfo
 
 
 class Decoder:
     """Packets in, frames out. It goes on past damage, and notes it."""
 
-    def __init__(self, stream: VideoStream, size: tuple[int, int] | None, deep: bool) -> None:
+    def __init__(self, stream: VideoStream, framing: Framing) -> None:
         self._stream = stream
-        self._converter = Converter(size, pixel_aspect(stream), deep)
+        self._converter = Converter(framing, pixel_aspect(stream))
         self._started = False
         self.damaged = False
 
@@ -45,7 +46,7 @@ class Decoder:
         return frames
 
 
-def decode(info: VideoInfo, size: tuple[int, int] | None, stop: int | None, deep: bool = False) -> Iterator[Frame]:
+def decode(info: VideoInfo, framing: Framing, stop: int | None = None) -> Iterator[Frame]:
     """The frames before `stop`, as `Converter` gives them."""
     if info.cut_off and (stop is None or stop >= info.packets):
         raise DyntexError(
@@ -55,7 +56,7 @@ def decode(info: VideoInfo, size: tuple[int, int] | None, stop: int | None, deep
     with open_file(info.path) as container:
         stream = video_stream(container, info.path)
         stream.codec_context.thread_type = "AUTO"
-        decoder = Decoder(stream, size, deep)
+        decoder = Decoder(stream, framing)
 
         def frames() -> Iterator[Frame]:
             for packet in container.demux(stream):

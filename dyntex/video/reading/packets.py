@@ -15,6 +15,7 @@ from av.video.stream import VideoStream
 from .container import open_file, video_stream
 
 _TS_PACKET_SIZES = (188, 192, 204)
+_MOST_REORDERED = 16  # frames
 _TS_SYNC = 0x47
 _UNKNOWN_LENGTH = 2**30  # frames; an AVI that was written to a pipe claims at least this
 
@@ -31,7 +32,7 @@ class _Packet(NamedTuple):
 @dataclass(frozen=True)
 class Packets:
     count: int
-    seconds: np.ndarray  # sorted; empty if the format stores no times
+    stamps: np.ndarray  # seconds, in the order of showing; empty if the format stores no times
     cut_off: bool
 
 
@@ -75,7 +76,17 @@ def list_packets(path: Path) -> Packets:
     times = [packet.dts if packet.pts is None else packet.pts for packet in packets if packet.shown]
     known = [time for time in times if time is not None]
     timed = len(known) == len(times) and len(set(known)) > 1
-    return Packets(len(times), np.sort(known) * time_base if timed else np.zeros(0), cut_off)
+    return Packets(len(times), _in_order(np.array(known) * time_base) if timed else np.zeros(0), cut_off)
+
+
+def _in_order(stamps: np.ndarray) -> np.ndarray:
+    """A codec reorders a few frames. A longer jump is the clock's, and nothing is sorted across it."""
+    order = np.argsort(stamps, kind="stable")
+    if np.abs(order - np.arange(len(stamps))).max() <= _MOST_REORDERED:
+        return stamps[order]
+    steps = np.abs(np.diff(stamps))
+    jumps = np.flatnonzero(steps > max(_MOST_REORDERED * np.median(steps), 0.5)) + 1
+    return np.concatenate([np.sort(run) for run in np.split(stamps, jumps)])
 
 
 def _ends_early(path: Path, format: str, stream: VideoStream, packets: list[_Packet]) -> bool:

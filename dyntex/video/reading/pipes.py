@@ -1,84 +1,26 @@
 """Reading frames from a pipe as they arrive: raw, or in a container."""
 
 import contextlib
-import io
-import os
-import select
-import stat
 from collections.abc import Callable, Iterator
 from fractions import Fraction
 from itertools import chain
-from typing import IO
 
 import av
 import numpy as np
 from av.audio.frame import AudioFrame
 
 from ..._support.errors import DyntexError, warn
+from ..frame import Frame
 from ..timing.timestamps import FASTEST, fit_clock
 from .container import as_fraction, open_input, stated_rate, tags_of, video_stream
-from .convert import Frame
+from .convert import Framing
 from .decode import Decoder
+from .intake import Intake, OneStream
+from .sniffing import ELEMENTARY, HEADERS, RawLayout, sniff
 
-_CHUNK = 2**20
-_POLL_SECONDS = 0.05
 _FRAMES_FOR_A_RATE = 16
-_SIGNATURES = {
-    b"\x1a\x45\xdf\xa3": "matroska",
-    b"nut/mult": "nut",
-    b"\x47\x40\x00\x10": "mpegts",  # the first packet of the programme table, or of the service table
-    b"\x47\x40\x11\x10": "mpegts",
-}
 # Decide on the streams from as little as possible: whatever is read for it delays the first frame.
 _HASTE = {"analyzeduration": "1", "fpsprobesize": "0", "protocol_whitelist": "none"}
-
-
-class Intake:
-    """A binary stream whose reads return what has come so far, and which can be ended from outside."""
-
-    def __init__(self, source: IO[bytes]) -> None:
-        self._source = source
-        self._read = getattr(source, "read1", source.read)
-        self._pollable = os.name == "posix" and isinstance(source, io.BufferedReader | io.FileIO) and _is_pipe(source)
-        self._pending = memoryview(b"")
-        self._ended = False
-        self.stopping = False
-
-    def stop(self) -> None:
-        """End the stream after what has already arrived. Safe to call from a signal handler or another thread."""
-        self.stopping = True
-
-    def _refill(self) -> None:
-        while not self._pending and not self._ended:
-            self._ended = self.stopping
-            if self._pollable:
-                if not select.select([self._source], [], [], 0 if self._ended else _POLL_SECONDS)[0]:
-                    continue
-            elif self._ended:
-                return
-            self._pending = memoryview(self._read(_CHUNK) or b"")
-            self._ended = self._ended or not self._pending
-
-    def read(self, size: int) -> bytes:
-        """At most `size` bytes, and none only at the end."""
-        self._refill()
-        data = self._pending[:size]
-        self._pending = self._pending[size:]
-        return bytes(data)
-
-    def container_format(self) -> str | None:
-        """The container that the stream starts like, if any."""
-        self._refill()
-        head = bytes(self._pending[:8])
-        return next((name for signature, name in _SIGNATURES.items() if head.startswith(signature)), None)
-
-
-def _is_pipe(source: IO[bytes]) -> bool:
-    try:
-        mode = os.fstat(source.fileno()).st_mode
-    except OSError:
-        return False
-    return stat.S_ISFIFO(mode) or stat.S_ISSOCK(mode)
 
 
 class RawReader:
@@ -93,7 +35,9 @@ class RawReader:
         self._shape = (height, width, 3) if pixel_format == "rgb24" else (height, width)
         self._dtype = np.dtype("<u2" if pixel_format == "gray16le" else np.uint8)
         self._frame_bytes = int(np.prod(self._shape)) * self._dtype.itemsize
-        self._description = f"a {width}x{height} {pixel_format} frame"
+        self.layout = RawLayout(
+            self._frame_bytes // (width * height), self._frame_bytes, f"a {width}x{height} {pixel_format} frame"
+        )
         self._count = 0
         self.tags: dict[str, str] = {}
         self.torn_bytes = 0
@@ -113,31 +57,48 @@ class RawReader:
     def describe_end(self) -> str:
         return (
             f"the input ended after {self._count} frames and {self.torn_bytes} bytes; "
-            f"{self._description}, as the model needs, has {self._frame_bytes}"
+            f"{self.layout.description}, as the model needs, has {self._frame_bytes}"
         )
 
 
 class ContainerReader:
-    """Frames with their times. Opening waits for the stream's header. Sound goes to `on_audio`, if that is set."""
+    """Frames with their times, from one stream after another. Opening waits for the first one's header.
 
-    def __init__(self, intake: Intake, format: str, size: tuple[int, int] | None, deep: bool) -> None:
-        try:
-            options = _HASTE | ({} if format == "mpegts" else {"probesize": "32"})
-            self._container = open_input(intake, format, options)
-        except av.FFmpegError as error:
-            raise DyntexError(f"the input is not a {format} stream, or ended before its first frame") from error
+    Sound goes to `on_audio`, if that is set.
+    """
+
+    def __init__(self, intake: Intake, format: str, framing: Framing) -> None:
         self._intake = intake
+        self._format = format
+        self._framing = framing
+        self.on_audio: Callable[[AudioFrame], None] | None = None
+        if not self._open_next():
+            raise DyntexError(f"the input is not a {format} stream, or ended before its first frame")
+        self.has_audio = bool(self._audio)
+        self.tags = tags_of(self._container)
+        stated = (self._video.average_rate, self._video.codec_context.framerate, stated_rate(self._video))
+        rates = map(as_fraction, stated[1:2] * (format != "mjpeg") if format in ELEMENTARY else stated)
+        self.fps = next((rate for rate in rates if rate and rate <= FASTEST), None)
+        if self.fps is None and format not in ELEMENTARY:
+            self.fps = self._measured_rate()
+
+    def _open_next(self) -> bool:
+        """A stream that breaks off within its header is passed over."""
+        options = _HASTE | ({} if self._format == "mpegts" else {"probesize": "32"})
+        while True:
+            self._bytes = OneStream(self._intake, HEADERS.get(self._format))
+            try:
+                self._container = open_input(self._bytes, self._format, options)
+                break
+            except av.FFmpegError:
+                if not self._bytes.superseded:
+                    return False
         self._video = video_stream(self._container, "the input")
         self._video.codec_context.thread_count = 1  # threads hold frames back
-        self._decoder = Decoder(self._video, size, deep)
+        self._decoder = Decoder(self._video, self._framing)
         self._audio = [stream for stream in self._container.streams.audio if stream.codec_context is not None][:1]
-        self.has_audio = bool(self._audio)
-        self.on_audio: Callable[[AudioFrame], None] | None = None
-        self.tags = tags_of(self._container)
         self._packets: Iterator[av.Packet] = self._container.demux(self._video, *self._audio)
-        stated = (self._video.average_rate, self._video.codec_context.framerate, stated_rate(self._video))
-        rates = map(as_fraction, stated)
-        self.fps = next((rate for rate in rates if rate and rate <= FASTEST), None) or self._measured_rate()
+        return True
 
     def _measured_rate(self) -> Fraction | None:
         """From the first frames' times, for a stream that states no rate."""
@@ -158,6 +119,14 @@ class ContainerReader:
         return Fraction(round(rate)) if abs(rate - round(rate)) < 0.02 * rate else rate
 
     def __iter__(self) -> Iterator[Frame]:
+        while True:
+            for frame in self._frames():
+                yield frame._replace(second=None) if self._format in ELEMENTARY else frame
+            self._bytes.drain()
+            if not (self._bytes.superseded and self._open_next()):
+                return
+
+    def _frames(self) -> Iterator[Frame]:
         broke = False
         with self._container:
             try:
@@ -181,3 +150,9 @@ class ContainerReader:
             return  # becomes silence
         for frame in frames:
             self.on_audio(frame)
+
+
+def open_pipe(intake: Intake, format: str | None, raw: RawReader, framing: Framing) -> RawReader | ContainerReader:
+    """`raw` serves if the format is "raw", or is not given and the bytes look so."""
+    format = format or sniff(intake, raw.layout)
+    return raw if format == "raw" else ContainerReader(intake, format, framing)

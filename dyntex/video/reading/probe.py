@@ -12,6 +12,7 @@ from av.video.stream import VideoStream
 
 from ..._support.errors import DyntexError
 from ..._support.files import PathLike, check_input
+from ..timing.restarts import spliced
 from ..timing.timestamps import is_even, mean_rate
 from .container import open_file, pixel_aspect, stated_rate, tags_of, video_stream
 from .convert import is_sideways
@@ -26,7 +27,8 @@ class VideoInfo:
     pixel_aspect: Fraction
     nominal_fps: Fraction
     packets: int  # the number of frames, or a few more where some packets do not decode to one
-    seconds: np.ndarray  # each packet's time, in order; empty if the format stores none
+    stamps: np.ndarray  # each packet's time as stored, in order; empty if the format stores none
+    seconds: np.ndarray  # the same on one clock, which never runs backwards
     first_second: float  # of the first frame that decodes
     cut_off: bool
     has_audio: bool
@@ -58,6 +60,12 @@ def _first_frame(container: InputContainer, stream: VideoStream) -> VideoFrame |
     return None
 
 
+def _on_one_clock(stamps: np.ndarray, nominal: Fraction) -> np.ndarray:
+    steps = np.diff(stamps)
+    period = float(np.median(steps[steps > 0])) if (steps > 0).any() else float(1 / nominal)
+    return np.sort([second for second, _ in spliced(((stamp, None) for stamp in stamps.tolist()), period)])
+
+
 def probe(name: PathLike) -> VideoInfo:
     path = check_input(name)
     with open_file(path) as container:
@@ -78,7 +86,8 @@ def probe(name: PathLike) -> VideoInfo:
         pixel_aspect=1 / aspect if sideways else aspect,
         nominal_fps=nominal_fps,
         packets=packets.count,
-        seconds=packets.seconds,
+        stamps=packets.stamps,
+        seconds=_on_one_clock(packets.stamps, nominal_fps),
         first_second=frame.time or 0.0,
         cut_off=packets.cut_off,
         has_audio=has_audio,

@@ -9,7 +9,7 @@ import numpy as np
 from ..._support.errors import DyntexError, warn
 from ..._support.files import PathLike
 from ..._support.ranges import Range, RangeLike, parse_range, within
-from ..geometry import may_show_whole
+from ..geometry import Size, may_show_whole
 from .clip import Clip
 from .folders import list_segments
 
@@ -44,7 +44,7 @@ class Series:
     def select(self, bounds: Range) -> None:
         self._wanted = self.span = within(bounds, sum(count for _, count in self._clips), "frames", self.name)
 
-    def batches(self, size: tuple[int, int], batch: int = 16) -> Iterator[np.ndarray]:
+    def batches(self, size: tuple[int, int], batch: int = 16, view: Size | None = None) -> Iterator[np.ndarray]:
         """As `Clip.batches`. No batch crosses a join, and a join is listed before the batch that follows it."""
         self.joins = []
         first = read = 0
@@ -55,7 +55,7 @@ class Series:
             if start < min(stop, count):
                 self.joins += [read] * bool(read)
                 clip.select((start, stop if stop < count else None))
-                for frames in clip.batches(size, batch):
+                for frames in clip.batches(size, batch, view or self.source_size):
                     read += len(frames)
                     yield frames
         self.span = range(self._wanted.start, self._wanted.start + read)

@@ -12,11 +12,12 @@ from itertools import repeat
 
 import numpy as np
 
-from ..._support.errors import warn
-from ..reading.convert import Frame
+from ..frame import Frame
+from .restarts import spliced
 
 _ROUNDING = 0.0011  # seconds; many containers keep milliseconds
 FASTEST = 240  # frames/s; frames closer than this, among longer waits, came in a burst
+_MOST_AHEAD = 1.7  # periods; jitter of half a period to each side gives 1
 _WINDOWS = (1, 2, 4, 16, 64)
 
 
@@ -114,29 +115,47 @@ def fit_clock(seconds: np.ndarray, nominal: Fraction) -> tuple[Fraction, np.ndar
     return _rate(period, nominal, ticks, best.period / 2 + float(best.lateness.max())), best.places
 
 
-def on_ticks(frames: Iterable[Frame], fps: Fraction, longest_hole: int) -> Iterator[Frame | None]:
-    """The same for frames as they come, at a known rate: each frame, and None for each one that was lost."""
-    clock = _LiveClock(float(1 / fps), longest_hole)
-    for frame in frames:
-        yield from clock.push(frame)
+def on_ticks(frames: Iterable[Frame], fps: Fraction, keep_all: bool = False) -> Iterator[Frame | None]:
+    """The same for frames as they come, at a known rate: each frame, and None for each one that was lost.
+
+    If they come to outrun that rate, as at dawn, some are left out, unless `keep_all`.
+    """
+    period = float(1 / fps)
+    timed = spliced(((frame.second, frame) for frame in frames), period)
+    clock = _LiveClock(period)
+    for second, frame in timed if keep_all else _thinned(timed, period):
+        yield from clock.push(frame, second)
     yield from clock.release()
+
+
+def _thinned(timed: Iterable[tuple[float | None, Frame]], period: float) -> Iterator[tuple[float | None, Frame]]:
+    """Jitter and bursts make up for their short steps with long ones. A higher rate never does."""
+    ahead = 0.0
+    last = None
+    for second, frame in timed:
+        if second is not None and last is not None and second - last > 1 / FASTEST:
+            ahead = max(0.0, ahead + period - (second - last))
+        last = second
+        if ahead > _MOST_AHEAD * period:
+            ahead -= period
+        else:
+            yield second, frame
 
 
 class _LiveClock:
     """A late frame is held until the next one shows whether a burst makes up for it."""
 
-    def __init__(self, period: float, longest_hole: int) -> None:
+    def __init__(self, period: float) -> None:
         self._period = period
-        self._longest_hole = longest_hole
         self._due = math.nan  # the time of the next tick, for a punctual frame
         self._last = 0.0
         self._jitter = 0.0
         self._held: list[Frame] = []
         self._lateness = math.inf  # of the most punctual held frame
 
-    def push(self, frame: Frame) -> Iterator[Frame | None]:
+    def push(self, frame: Frame, second: float | None) -> Iterator[Frame | None]:
         period = self._period
-        second = self._last + period if frame.second is None else frame.second
+        second = self._last + period if second is None else second
         if math.isnan(self._due):
             self._due = second
             self._last = second - period
@@ -161,9 +180,6 @@ class _LiveClock:
         lost = round(self._lateness / self._period) if self._lateness > self._tolerance() else 0
         early = min(self._lateness - lost * self._period, 0)
         self._due += (lost + len(self._held)) * self._period + early
-        if lost > self._longest_hole:
-            warn(f"the stream's timestamps jump by {self._lateness:.0f} s, which is taken for a fault and no gap")
-            lost = 0
         yield from repeat(None, lost)
         yield from self._held
         self._held = []

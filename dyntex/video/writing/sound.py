@@ -35,6 +35,7 @@ class Soundtrack:
         self._kind: tuple[object, ...] = ()
         self._chunks: deque[_Chunk] = deque(maxlen=_MOST_CHUNKS)
         self._heard_until = 0
+        self._taken_until = 0
 
     def hear(self, frame: AudioFrame) -> None:
         kind = frame.format.name, frame.layout.name, frame.rate
@@ -51,6 +52,10 @@ class Soundtrack:
     def take(self, start: int, count: int) -> np.ndarray:
         """Samples (count, 2), silent where nothing was heard. Earlier ones are forgotten."""
         samples = np.zeros((count, 2), np.int16)
+        if start < self._taken_until - _RATE:  # the stream has started anew: what is left of the old one goes
+            while self._chunks and self._chunks[0].start > self._taken_until - _RATE:
+                self._chunks.popleft()
+        self._taken_until = start + count
         while self._chunks and (chunk := self._chunks[0]).start < start + count:
             first = max(chunk.start, start)
             last = min(chunk.stop, start + count)

@@ -1,4 +1,4 @@
-"""Error against detail, along the dial."""
+"""The plots of `evaluate`."""
 
 from pathlib import Path
 from typing import Any
@@ -36,3 +36,19 @@ def draw_dial(points: list[dict[str, Any]], chosen: float, title: str, path: Pat
     axes.grid(alpha=0.25, linewidth=0.5)
     axes.legend(frameon=False, fontsize=9, loc="lower left")
     figure.savefig(path, format="png", dpi=160)
+
+
+def draw_link(link: dict[str, Any], title: str, path: Path) -> None:
+    """Quality against bits, for dyntex and for each codec."""
+    perceptual = ("lpips", "LPIPS (lower is better)") if link["dyntex"][0]["lpips"] is not None else ("ssim", "SSIM")
+    figure = Figure(figsize=(10, 4.2), layout="constrained")
+    for axes, (key, label) in zip(figure.subplots(1, 2), (("psnr", "PSNR (dB)"), perceptual), strict=True):
+        for name, points in {**link["codecs"], "dyntex": link["dyntex"]}.items():
+            style: dict[str, Any] = {"color": "black", "linewidth": 2.5} if name == "dyntex" else {"linewidth": 1}
+            rates = [point["kilobits_per_second"] for point in points]
+            axes.semilogx(rates, [point[key] for point in points], marker=".", label=name, **style)
+        axes.set(xlabel="kbit/s", ylabel=label)
+        axes.grid(alpha=0.3)
+    axes.legend(fontsize="small")
+    figure.suptitle(title, parse_math=False)
+    figure.savefig(path, format="png", dpi=110)

@@ -1,0 +1,142 @@
+"""A link that spends its budget as it judges best: AV1 at the size that suits the scene.
+
+By reverse water-filling, an octave is worth sending only if leaving it out would lose about as much as coding
+loses anyway. So the sender decodes its own packets, and takes the coarsest scale that loses well under the whole error.
+"""
+
+from collections import deque
+from fractions import Fraction
+from typing import cast
+
+import av
+import numpy as np
+from av.video.codeccontext import VideoCodecContext
+from av.video.frame import VideoFrame
+
+from ..geometry import Size
+from .encoders import BLOCK_BITS, av1, picture_bits
+
+_SMALLEST_SIDE = 16
+_FIRST_BITS_A_PIXEL = 0.014  # the least at which to start at a scale, before anything is known of the scene
+_COARSER_BELOW = 0.7  # the share of the whole error that the next coarser scale would lose
+_FINER_ABOVE = 1.3  # the share that this one loses
+_STILL_WEIGHT = 2.5  # detail that stays is sent once, and so is worth more than detail that moves
+_LOOK_SECONDS = 0.25  # between measurements
+_FIRST_LOOKS = 3  # before the first change of scale; each costs a key frame, so later ones wait longer
+_LOOKS = 12
+_KEY_SECONDS = 9  # so that a receiver recovers from loss within ten
+_WINDOW_SECONDS = 10
+_DEBT_SECONDS = 3  # over which overspending is handed on to the next encoder
+_AIM = 0.97  # of the budget: the encoder never quite makes up for a key frame
+_TOO_MUCH = 1.06  # of the budget, from which the encoder is taken to be at its coarsest quantiser
+_MOST = 1.09  # of the budget, from which frames are left out
+
+
+def _luma(frame: VideoFrame) -> np.ndarray:
+    return frame.to_ndarray()[: frame.height].astype(np.float32)
+
+
+def _octaves(luma: np.ndarray, count: int) -> list[np.ndarray]:
+    """Some rows of each octave that halving takes away, finest first."""
+    found = []
+    for _ in range(count):
+        luma = luma[: len(luma) // 2 * 2, : luma.shape[1] // 2 * 2]
+        halved = (luma[::2, ::2] + luma[1::2, ::2] + luma[::2, 1::2] + luma[1::2, 1::2]) / 4
+        # A smooth enlargement gives back the slope between neighbours.
+        edged = np.pad(halved, 1, "edge")
+        slopes = edged[2:, 1:-1] - edged[:-2, 1:-1] + edged[1:-1, 2:] - edged[1:-1, :-2]
+        found.append(luma[::2, ::2] - halved + slopes / 8)
+        luma = halved
+    return found
+
+
+class _Losses:
+    """What coding and each scale have lately lost, as mean squares of luma."""
+
+    def __init__(self, levels: int) -> None:
+        self._levels = levels
+        self._octaves: list[np.ndarray] = []
+        self.of_coding: deque[float] = deque(maxlen=_LOOKS)
+        self._of_scales: deque[np.ndarray] = deque(maxlen=_LOOKS)
+
+    def look(self, full: VideoFrame, sent: VideoFrame, decoded: VideoFrame) -> None:
+        self.of_coding.append(float(np.square(_luma(sent) - _luma(decoded)).mean()))
+        octaves = _octaves(_luma(full), self._levels - 1)
+        if self._octaves:
+            energies = np.array([np.square(octave).mean() for octave in octaves])
+            still = np.array([(now * before).mean() for now, before in zip(octaves, self._octaves, strict=True)])
+            self._of_scales.append(np.cumsum(np.pad([energies, still.clip(0)], ((0, 0), (1, 0))), 1))
+        self._octaves = octaves
+
+    def best_level(self, level: int) -> int:
+        if not self._of_scales:
+            return level
+        lost, still = np.mean(self._of_scales, 0)
+        whole = lost[level] + np.median(list(self.of_coding)[len(self.of_coding) // 2 :])
+        worth = lost + (_STILL_WEIGHT - 1) * still
+        if worth[level] > _FINER_ABOVE * whole:
+            return level - 1
+        return max(level, int(np.searchsorted(worth, _COARSER_BELOW * whole)) - 1)
+
+
+class AutoCoder:
+    """Frames of `size` in, packets out. `codec` is the one in use."""
+
+    def __init__(self, size: Size, fps: Fraction, kilobits_per_second: float) -> None:
+        self._fps = fps
+        self._budget = 1000 * kilobits_per_second
+        scales = [scale for scale in (1, 2, 4, 8, 16) if scale == 1 or min(size) >= _SMALLEST_SIDE * scale]
+        sizes = [(2 * -(-size[0] // (2 * scale)), 2 * -(-size[1] // (2 * scale))) for scale in scales]
+        self._bits = picture_bits(_AIM * kilobits_per_second, fps)
+        self._sizes = sizes
+        self._losses = _Losses(len(sizes))
+        self._sent: deque[tuple[int, int]] = deque()  # the tick and the bits of each frame in the window
+        self._looks_needed = _FIRST_LOOKS
+        self._finest = 0  # the level that the encoder was last able to hold the budget at
+        self._finest_until = 0
+        affordable = [width * height * fps * _FIRST_BITS_A_PIXEL <= self._budget for width, height in sizes]
+        self._start(affordable.index(True) if any(affordable) else len(sizes) - 1, 0)
+
+    def _start(self, level: int, tick: int) -> None:
+        recent = min(tick, int(_DEBT_SECONDS * self._fps))
+        debt = max(0.0, self._spent(tick - recent) / self._budget - recent / self._fps)
+        self._level = level
+        self.codec = av1(self._sizes[level], self._fps, self._bits, debt)
+        self._encoder = self.codec.encoder()
+        self._decoder = cast(VideoCodecContext, av.CodecContext.create("libdav1d", "r"))
+        self._decoder.thread_count = 1
+        self._losses.of_coding.clear()
+        self._last_key = self._last_look = tick
+
+    def _spent(self, since: int) -> float:
+        return sum(bits for tick, bits in self._sent if tick >= since)
+
+    def _reconsider(self, tick: int) -> None:
+        level = self._level
+        if len(self._losses.of_coding) >= self._looks_needed:
+            level = max(self._losses.best_level(level), self._finest if tick < self._finest_until else 0)
+            since = max(self._last_key + int(self._fps) // 2 + 1, tick - int(2 * self._fps))
+            allowed = self._budget * (tick - since) / self._fps
+            if allowed >= self._budget / 2 and self._spent(since) > _TOO_MUCH * allowed + self._budget / 10:
+                self._finest = level = min(max(level, self._level + 1), len(self._sizes) - 1)
+                self._finest_until = tick + int(6 * _WINDOW_SECONDS * self._fps)
+        if level != self._level or tick - self._last_key > _KEY_SECONDS * self._fps:
+            self._looks_needed = _LOOKS
+            self._start(level, tick)
+
+    def packets(self, pixels: np.ndarray, tick: int) -> list[av.Packet]:
+        """There are none if the frame does not fit the budget of the last ten seconds."""
+        while self._sent and self._sent[0][0] <= tick - _WINDOW_SECONDS * self._fps:
+            self._sent.popleft()
+        if self._spent(0) > _MOST * self._budget * _WINDOW_SECONDS:
+            return []
+        self._reconsider(tick)
+        frame = self.codec.frame(pixels, tick)
+        packets = self._encoder.encode(frame)
+        for packet in packets:
+            self._sent.append((tick, 8 * packet.size + BLOCK_BITS))
+            for decoded in self._decoder.decode(packet):
+                if tick - self._last_look >= max(_LOOK_SECONDS * self._fps, 4):
+                    self._last_look = tick
+                    self._losses.look(self.codec._replace(size=self._sizes[0]).frame(pixels, tick), frame, decoded)
+        return packets
