@@ -14,9 +14,9 @@ from dyntex.cli.messages import versions
 from dyntex.experiments.lake import render_lake
 
 
-def command(line: str) -> str:
+def command(line: str, quiet: bool = True) -> str:
     with redirect_stdout(StringIO()) as output:
-        assert run([*line.split(), "-q"]) == 0, line
+        assert run([*line.split(), *["-q"] * quiet]) == 0, line
     return output.getvalue()
 
 
@@ -29,6 +29,9 @@ for options in ("--noise 2", "--scale 4 --colour --bitrate 100"):
     command(f"degrade clip.mp4 --model model -o low.mkv --force --frames 80:100 --missing 5:9 {options}")
     restored = dyntex.restore("low.mkv", "model", "restored.mp4", force=True)
     assert (restored.frames, restored.gaps) == (20, [(5, 9)])
+command("degrade clip.mp4 --model model -o auto.mkv --frames 80:100 --scale auto --bitrate 40")
+assert dyntex.restore("auto.mkv", "model", "auto.mp4").frames == 20
+Path("scene.json").write_text(command("info model --json", quiet=False))
 scores = json.loads(command("evaluate clip.mp4 --model model --noise 2 --json"))["methods"]
 assert scores["dyntex"]["observed"]["psnr"] > scores["bicubic"]["observed"]["psnr"]
 

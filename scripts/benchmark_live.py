@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-import torch
 
 import dyntex
 from dyntex.texture.capture import Camera
@@ -26,8 +25,8 @@ if __name__ == "__main__":
     size = model.width, model.height
     del model
     camera = Camera(2, 0)
-    levels = torch.cat([camera.capture(torch.from_numpy(batch)) for batch in Clip(options.clip).batches(size)])
-    levels = levels.round().clamp(1, 255).byte().numpy()
+    levels = np.stack([camera.capture(frame) for batch in Clip(options.clip).batches(size) for frame in batch])
+    levels = levels.round().clip(1, 255).astype(np.uint8)
     levels = np.concatenate([levels, levels[-2:0:-1]])
     command = [*DYNTEX, "restore", "-", "--model", options.model, "-o", "-", "--realtime", "--fps", str(options.fps)]
     process = psutil.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE, bufsize=0)

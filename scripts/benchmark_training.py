@@ -35,7 +35,9 @@ def solver(clip: Path, folder: Path) -> None:
     from sklearn.decomposition import FactorAnalysis
 
     frames, models = np.concatenate(list(Clip(clip).batches((512, 512)))), []
-    ours = seconds(lambda: models.append(dyntex.TextureModel.fit(frames, detail=False, device="cpu")), 2)
+    ours = seconds(
+        lambda: models.append(dyntex.TextureModel.fit(frames, detail=False, device="cpu", full_precision=True)), 2
+    )
     model, data = models.pop(), frames.reshape(len(frames), -1)
     parts = model.mean.flatten().double() / 255, model.loadings.flatten(0, 2).double() / 255
     likelihood = log_likelihood(
@@ -64,7 +66,7 @@ def command(clip: Path, folder: Path) -> None:
     report("train, seconds", time)
     report("  against --no-detail, ratio", time / plain)
     report("  peak GB, with ffmpeg", peak, at_most=3)
-    report("  model file, MB", (folder / "model").stat().st_size / 1e6, at_most=300)
+    report("  model file, MB", (folder / "model").stat().st_size / 1e6, at_most=60)
 
 
 def rendering(clip: Path, folder: Path) -> None:
@@ -91,12 +93,15 @@ def scale(clip: Path, folder: Path) -> None:
     report("training on 5000 frames against 500: time, ratio", long.seconds / short.seconds, at_most=11)
     report("  peak GB", long.gigabytes, at_most=3)
     report("  peak memory, ratio", long.gigabytes / short.gigabytes, at_most=1.5)
+
+
+def full_hd(clip: Path, folder: Path) -> None:
     subprocess.run(
         [*FFMPEG, "-i", clip, "-vf", "scale=1920:1080,setsar=1", "-preset", "ultrafast", folder / "hd.mp4"], check=True
     )
     time, peak = train(folder / "hd.mp4", folder, "--size", "full")
     report("training at 1920x1080, seconds", time)
-    report("  peak GB", peak, at_most=12)
+    report("  peak GB", peak, at_most=5)
 
 
 def optimal(clip: Path, folder: Path) -> None:
@@ -117,7 +122,7 @@ def optimal(clip: Path, folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (command, rendering, scale, optimal, solver)}
+    sections = {section.__name__: section for section in (command, rendering, scale, full_hd, optimal, solver)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("clip", type=Path, help="about 500 frames, at least 512 pixels high")
     parser.add_argument("--only", choices=sections, nargs="+", default=list(sections), help="`solver` needs 13 GB")

@@ -46,10 +46,10 @@ class Cost(NamedTuple):
     gigabytes: float
 
 
-def measured(*command: object) -> Cost:
+def measured(*command: object, stdin: object = None) -> Cost:
     """Seconds, and peak resident GB of a command together with its children, sampled every 10 ms."""
     start, peak = time.perf_counter(), 0
-    process = psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL)
+    process = psutil.Popen(list(map(str, command)), stdin=stdin, stdout=subprocess.DEVNULL)
     while process.poll() is None:
         try:
             # A child that has not yet replaced its parent's image would count the same memory twice.

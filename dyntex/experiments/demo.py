@@ -13,7 +13,7 @@ from ..model.scene import Scene
 from ..texture.limits import MIN_FRAMES
 from ..texture.training import Options
 from ..video.reading.clip import Clip
-from . import report, restoration, videos
+from . import changing, report, restoration, videos
 from .lake import render_lake
 from .measure import check_folder
 
@@ -57,7 +57,7 @@ def run(video: PathLike | None, output: PathLike, quick: bool, seed: int, device
     index = Path(output) / "index.html"
     ours = index.is_file() and report.MARKER.encode() in index.read_bytes()
     results = [f"{name}/{file}" for name in videos.SETTINGS for file in videos.result_files(VIDEO_FILTERS)]
-    results += [f"restoration/{file}" for file in restoration.FILES]
+    results += [f"restoration/{file}" for file in (*restoration.FILES, changing.FILE)]
     source = None if video is None else Clip(video)
     folder = check_folder(output, ["index.html", "model.safetensors", *results], force or ours, [video])
     source = source or Clip(_lake(folder, quick))
@@ -80,6 +80,7 @@ def run(video: PathLike | None, output: PathLike, quick: bool, seed: int, device
             source.select((count - unseen, end))
             (scratch / "restoration").mkdir()
             restored = restoration.run(scene, source, scratch / "restoration", seed)
+            changing.run(scene, source, scratch / "restoration", seed)
         batch = _QUICK_BATCH if quick else VIDEO_BATCH
         metrics = {}
         for name in videos.SETTINGS:

@@ -62,12 +62,18 @@ def _restoration(metrics: Metrics) -> str:
     return f"""<h2>Restoring frames that the model has not seen</h2>
 <p>Frames {first} to {last - 1} were kept out of training. Only their luma is observed, 16 times smaller and with
 noise. The least-error picture blurs whatever moves; the default adds detail that it borrows from the training frames.
-<strong>That detail is plausible, and no evidence.</strong> To measure, use <code>--filter kalman</code>.</p>
+<strong>That detail is plausible, and no evidence.</strong> With any filter, what is finer than the stream comes from
+training or from a still.</p>
 {_image("restoration/still.png", "One frame: observation, least error, default, truth.")}
 {_video("restoration/comparison.mp4", f"The same in motion.{gap}")}
 <p>One dial, <code>--realism</code>, trades error for detail. Detail and flicker are relative to the truth's.</p>
 <table><tr><th>realism</th><th>PSNR (dB)</th><th>finest detail</th><th>most flicker</th></tr>{rows}</table>
-{_image("restoration/dial.png", "Error against detail, along the dial.")}"""
+{_image("restoration/dial.png", "Error against detail, along the dial.")}
+<h2>When the scene changes</h2>
+<p>The same frames, with a synthetic change: the light turns to evening, and a boat arrives. The background follows the
+stream, so the boat appears, as coarse and as grey as the stream shows it. One full-size snapshot, given with
+<code>--still</code>, brings its detail and the new colours, and the texture goes on moving.</p>
+{_video("restoration/changing.mp4", "Observation, without a still, with one, and truth.")}"""
 
 
 def page(info: dict[str, Any], results: dict[str, Metrics], restored: Metrics | None = None) -> str:

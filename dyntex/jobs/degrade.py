@@ -35,7 +35,7 @@ from ..video.reading.intake import Intake
 from ..video.reading.pipes import RawReader, open_pipe
 from ..video.timing.timestamps import on_ticks
 from ..video.writing import encoders, sender
-from ..video.writing.auto import AutoCoder
+from ..video.writing.auto import AutoCoder, best_coding
 
 if TYPE_CHECKING:
     from .._support.devices import DeviceLike
@@ -186,5 +186,5 @@ def _coding(
     if bitrate is None:
         return encoders.lossless(size, fps, colour)
     if auto:
-        return AutoCoder(size, fps, bitrate)
+        return best_coding(size, fps, bitrate)
     return encoders.h264(size, fps, colour, encoders.picture_bits(bitrate, fps))

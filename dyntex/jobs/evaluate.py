@@ -165,8 +165,8 @@ def evaluate(
     several settings of realism. `video` shows the methods side by side, and the dial is plotted beside it.
     A `still` is shown to dyntex first, and "still+enlarged" is the baseline with it in place of the mean frame.
 
-    With a `bitrate` in kbit/s, the clip crosses the link of `degrade(scale="auto")` in place of the camera that `noise`,
-    `scale` and `colour` describe. `["link"]` then compares it with ordinary codecs at the same bytes.
+    With a `bitrate` in kbit/s, the clip crosses the link of `degrade(scale="auto")` in place of the camera that
+    `noise`, `scale` and `colour` describe. `["link"]` then compares it with ordinary codecs.
     """
     camera = Camera(noise, seed, scale, colour)
     bitrate = None if bitrate is None else real_number("bitrate", bitrate, 2, 5e5)

@@ -25,7 +25,7 @@ from ..video.reading.pipes import ContainerReader
 from ..video.reading.series import Series
 from ..video.timing.timestamps import on_ticks
 from ..video.writing import sender
-from ..video.writing.auto import AutoCoder
+from ..video.writing.auto import best_coding
 from ..video.writing.encoders import Codec
 
 _BUDGETS = (0.5, 1, 2)  # times the bit rate that is asked for
@@ -59,7 +59,7 @@ class LinkTrial:
             yield from batch
 
     def sent(self, kilobits_per_second: float) -> bytes:
-        coder = AutoCoder(self.scene.texture.size, self.clip.fps, kilobits_per_second)
+        coder = best_coding(self.scene.texture.size, self.clip.fps, kilobits_per_second)
         send = sender.to_pipe(stream := io.BytesIO(), coder, {})
         for tick, frame in enumerate(self._truth()):
             send(frame, tick)
@@ -84,7 +84,7 @@ class LinkTrial:
         shown, true = map(torch.stack, zip(*sampled, strict=True))
         return {
             "kilobits_per_second": float(8 * len(stream) / 1000 / len(errors) * self.clip.fps),
-            "psnr": 10 * math.log10(255**2 / max(np.mean(errors), 1e-10)),
+            "psnr": 10 * math.log10(255**2 / max(float(np.mean(errors)), 1e-10)),
             "ssim": float(np.mean([float(ssim(a.float(), b.float())) for a, b in sampled])),
             "lpips": lpips(shown, true),
         }
@@ -111,7 +111,7 @@ class LinkTrial:
         return self._scored((torch.from_numpy(frame.pixels) for frame in reader), stream.getvalue())
 
     def compare(self, kilobits_per_second: float) -> dict[str, Any]:
-        """dyntex at half, once and twice that rate, each beside the best codec for its bytes; and the codecs' curves."""
+        """The codecs' curves, and dyntex at half, once and twice that rate, beside the best of them."""
         scales = [scale for scale in _SCALES if scale == 1 or min(self.scene.texture.size) >= 64 * scale]
         rivals = list(product((name for name in _RIVALS if name in av.codecs_available), scales))
         curves = {}

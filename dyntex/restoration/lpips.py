@@ -35,7 +35,7 @@ def _stages() -> list[tuple[nn.Module, nn.Module]]:
         return []
     weights = pickle.loads((Path(package.origin).parent / "weights" / "alexnet.ckpt").read_bytes())
     first, second, third, *rest = (weights["AlexNet_0"][f"Conv_{number}"] for number in range(5))
-    bodies = [
+    bodies: list[list[nn.Module]] = [
         [_convolution(first, stride=4, padding=2)],
         *([nn.MaxPool2d(3, 2), _convolution(layer)] for layer in (second, third)),
         *([_convolution(layer)] for layer in rest),

@@ -94,6 +94,13 @@ def test_the_page_leads_with_unseen_frames_and_says_that_detail_is_no_evidence(d
     assert len(read_video(demo / "restoration" / "comparison.mp4", 512, 596)) == 48
 
 
+def test_the_page_shows_what_a_still_does_for_a_scene_that_has_changed(demo):
+    assert "restoration/changing.mp4" in (demo / "index.html").read_text()
+    last = read_video(demo / "restoration" / "changing.mp4", 512, 596)[-1]
+    without, helped, truth = last[-536:-280, 256:], last[-256:, :256], last[-256:, 256:]
+    assert rms(helped - truth) < 0.7 * rms(without - truth)
+
+
 def test_the_exact_distance_ranks_the_filters_in_a_video_experiment(demo):
     filters = json.loads((demo / "prediction" / "metrics.json").read_text())["filters"]
     step, window = (
@@ -151,5 +158,5 @@ def test_the_videos_play_in_a_browser(demo, tmp_path):
                 for (const video of document.querySelectorAll("video")) counts.push(await play(video));
                 arguments[0](counts);
             })();""")
-        assert len(played) == 9 and min(played) > 3
+        assert len(played) == 10 and min(played) > 3
         assert browser.execute_script("return [...document.images].every(image => image.naturalWidth > 0)")

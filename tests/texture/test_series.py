@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from safetensors import safe_open
 
 import dyntex
 from dyntex.cli import run
@@ -65,5 +66,6 @@ def test_a_rounded_model_is_small_restores_as_well_and_is_saved_exactly(rippled_
     rounded.save(tmp_path / "model")
     loaded = dyntex.TextureModel.load(tmp_path / "model")
     assert torch.equal(loaded.loadings, rounded.loadings) and (live(loaded, y[:5]) == live(rounded, y[:5])).all()
-    texels = open_scene(rounded).learned.bank.texels.numel()
-    assert (tmp_path / "model").stat().st_size < 128 * 128 * (16 * 0.7 + 18 + 35 + 15) + texels * 3.8 / 8
+    with safe_open(tmp_path / "model", "pt") as file:
+        assert 8 * len(file.get_tensor("bank.texels")) < 3.8 * open_scene(rounded).learned.bank.texels.numel()
+        assert 8 * len(file.get_tensor("loadings.fine")) < 3.8 * 128 * 128 * 16

@@ -30,7 +30,8 @@ _LASTING_MOTION = 0.3  # of the motion's variance, what that mean still holds
 _STILL_OVER_LEARNED = 0.7  # the share of learned structure that gives way where a still is shown, which holds it too
 _REGISTER_EVERY = 16  # frames
 _STILL_PATIENCE = 2.0  # times the noise, allowed before a still is doubted: nothing better would take its place
-_HOPELESS = (0.25, 0.5)  # shares that fit, between which the little that seems to fit is taken for chance
+_COLOURED = (0.4, 0.7)  # shares that fit, between which a grey stream comes to be given the colours of the pictures
+_HOPELESS = (0.4, 0.55)  # shares that fit, between which the little that seems to fit is taken for chance
 
 
 class Layer(NamedTuple):
@@ -84,7 +85,7 @@ class _Weighed(NamedTuple):
 
     weight: Tensor
     trust: Tensor  # the weight without the light's gain, from 0 to 1
-    fit: Tensor  # the trust over the whole picture, weighted by its structure
+    fit: Tensor  # see `Reference.explained`
 
 
 class Background:
@@ -189,15 +190,19 @@ class Background:
             difference = seen - brightness
             chroma = filled_in(frozen - brightness, difference - usual.mean_over(0, difference))
             expected = expected + usual.lasting_colour(chroma - (expected - luma(expected, 0)), self._still.unchanged)
+        expected = luma(expected, 0).expand_as(expected).lerp(expected, _ramp(self.backdrop.fit, *_COLOURED))
         difference = stream.mean.planes - grid.format.channels_of(expected)
         return expected + usual.lasting_part(difference, stream.mean.share * noise**2)
 
-    def _weighed(self, reference: Reference, grid: Grid, *evidence: Evidence) -> _Weighed:
+    def _weighed(self, reference: Reference, stream: _Stream, overall: Evidence, *evidence: Evidence) -> _Weighed:
+        """Each place must bear all the `evidence`. Whether the picture fits as a whole is judged on `overall`."""
+        grid = stream.grid
         weight = torch.stack([reference.weight(grid, one) for one in evidence]).amin(0)
-        structure = reference.bands(grid).energy.sqrt() + 1e-3
-        fit = ((weight / reference.gain).clamp_max(1) * structure).sum() / structure.sum()
-        none, some = _HOPELESS
-        weight = self._on_cells(weight * ((fit - none) / (some - none)).clamp(0, 1))
+        difference = luma_of(stream.mean.planes) - reference.gain * luma(reference.bands(grid).coarse, 0)
+        difference = difference - stream.usual.mean_over(0, difference)
+        weight = weight * reference.unreplaced(grid, difference, stream.usual.variance)
+        fit = reference.explained(grid, overall)
+        weight = self._on_cells(weight * _ramp(fit, *_HOPELESS))
         return _Weighed(weight, (weight / reference.gain).clamp_max(1), fit)
 
     def _sharpened(self, stream: _Stream, level: Tensor, noise_variance: float, temporal_gain: Tensor) -> Backdrop:
@@ -209,30 +214,31 @@ class Background:
         octaves = finest_octave(torch.stack([luma_of(stream.now.estimate), luma_of(stream.mean.planes)]))
         now = Evidence(octaves[0], noise_variance * temporal_gain / (2 - temporal_gain))
         lately = Evidence(octaves[1], noise_variance * share + motion * share.clamp_min(_LASTING_MOTION))
-        weight, trust, fit = self._weighed(model, grid, lately, Evidence(now.octave, now.variance + motion))
+        weight, trust, fit = self._weighed(model, stream, lately, lately, Evidence(now.octave, now.variance + motion))
         cells = grid.to_cells(level)
         if (still := self._still) is None:
             cells = cells + weight * model.bands(grid).middle
             return Backdrop(cells, [Layer(model.fine, weight * trust)], trust, model.gain * trust, fit)
         # A still holds the motion too, frozen. So it gets no allowance for motion: where that has moved on, it goes.
-        fresh = self._weighed(still, grid, Evidence(now.octave, _STILL_PATIENCE * now.variance))
+        frozen = Evidence(lately.octave, lately.variance + motion)
+        fresh = self._weighed(still, stream, frozen, Evidence(now.octave, _STILL_PATIENCE * now.variance))
         still_weight = fresh.weight * still.lasting
         covered = fresh.trust * still.lasting
         weight = weight * (1 - covered)
         cells = cells + weight * model.bands(grid).middle + still_weight * still.bands(grid).middle
         layers = [Layer(model.fine, weight * trust), Layer(still.fine, still_weight)]
-        return Backdrop(
-            cells,
-            layers,
-            trust * (1 - _STILL_OVER_LEARNED * covered),
-            trust * self._detail_gain(still, covered),
-            torch.maximum(fit, fresh.fit),
-        )
+        model_fit = trust * (1 - _STILL_OVER_LEARNED * covered)
+        detail_gain = trust * self._detail_gain(still, covered)
+        return Backdrop(cells, layers, model_fit, detail_gain, torch.maximum(fit, fresh.fit))
 
     @staticmethod
     def _detail_gain(still: Still, shown: Tensor) -> Tensor:
         """Sampled detail makes up for the still's detail that is not shown, and no more."""
         return still.gain * ((1 - shown) * still.liveliness).clamp_max(1).sqrt()
+
+
+def _ramp(value: Tensor, low: float, high: float) -> Tensor:
+    return ((value - low) / (high - low)).clamp(0, 1)
 
 
 def _searches(frames: int) -> list[Search]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ...texture import resampling
 from ...texture.camera import luma
@@ -22,6 +23,10 @@ _SIGNIFICANT = 8.0  # times the usual variance; motion has heavy tails, and a fa
 _LEAST_VARIANCE = 0.3  # of rounding and a codec
 _SLOPE_PRIOR = 2.0  # times that variance: holds the slope at the gain where the picture is flat
 _MISFIT_WEIGHT = 0.15  # most of a misfit is new things beside the old detail, which is then still right
+_USUAL = 2.0  # times that variance: a misfit that is not held against the model
+_VOUCHING = 10.0  # finer energy that a unit of energy in the octave speaks for, as with a thin line
+_OTHER_LEVEL = 20.0  # grey levels; a smaller difference is taken for light
+_EDGE = 0.7  # how far that holds for the next sample too
 _STEEPEST = 1.5  # times the gain
 
 
@@ -88,6 +93,22 @@ class Reference:
             others = {key: one for key, one in self._registrations.items() if key[0] == shape}
             self._registrations = others | {(shape, search): Registration(luma(self.picture, 0), shape, search)}
         return self._registrations[shape, search]
+
+    def explained(self, grid: Grid, evidence: Evidence) -> Tensor:
+        """The share of the stream's structure that is this picture's, or no more than the usual motion and noise."""
+        octave = self.gain * self.bands(grid).octave
+        squares = [(evidence.octave - octave).square(), evidence.octave.square() + octave.square(), evidence.variance]
+        misfit, energy, variance = smooth(torch.stack(squares)) + _LEAST_VARIANCE
+        weights = energy.sqrt()
+        return 1 - (weights * ((misfit - _USUAL * variance) / energy).clamp(0, 1)).sum() / weights.sum()
+
+    def unreplaced(self, grid: Grid, difference: Tensor, variance: Tensor) -> Tensor:
+        """From 1 to 0, for detail so fine that the octave cannot vouch for it, by a `difference` in level there."""
+        bands = self.bands(grid)
+        unvouched = bands.finer_energy / (bands.finer_energy + _VOUCHING * bands.energy + 1e-3)
+        replaced = garrote(difference.square(), _SIGNIFICANT * variance + _OTHER_LEVEL**2)
+        reached = functional.max_pool2d(replaced[None], 3, stride=1, padding=1)[0]  # a thing ends inside a sample
+        return 1 - unvouched.square() * replaced.lerp(reached, _EDGE)
 
     def weight(self, grid: Grid, evidence: Evidence) -> Tensor:
         """What to multiply the finer detail by, at each place: `gain` where all fits, and 0 where nothing does."""

@@ -21,10 +21,11 @@ _UNUSUAL = 3.0  # standard deviations by which a shift must exceed the swaying o
 class Search(NamedTuple):
     reach: float  # of the frame's longer side
     most_across: int  # samples; on a finer grid the first steps could pass over the match
+    gain: float  # the share of the misfit that a shift must remove; among far shifts, some fit a little by chance
 
 
-NEAR = Search(0.025, 128)
-FAR = Search(0.12, 24)
+NEAR = Search(0.025, 128, 0)
+FAR = Search(0.12, 24, 0.25)
 
 
 class Shift(NamedTuple):
@@ -67,6 +68,7 @@ class Registration:
         self._centres = (2 * centres - 1).to(device)
         self._per_pixel = torch.tensor([2 / width, 2 / height]).to(device)
         self._reach = search.reach * max(frame)
+        self._gain = search.gain
         self._around_present = search is NEAR
 
     def _predicted(self, shifts: Tensor) -> Tensor:
@@ -102,7 +104,7 @@ class Registration:
             step /= 2
             sides = 1
         best = (best / _FINEST_STEP).round() * _FINEST_STEP
-        convincing = costs(start) - costs(best) > max(_CONVINCING, _CONVINCING_SHARE * len(seen))
+        convincing = (1 - self._gain) * costs(start) - costs(best) > max(_CONVINCING, _CONVINCING_SHARE * len(seen))
         found = Shift(*torch.where(convincing, best, start)[0].tolist())
         if found == present:
             return present

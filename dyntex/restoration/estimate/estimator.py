@@ -71,7 +71,7 @@ class Estimator:
         if self._refiner is None or self._refiner.grid is not motion.grid:
             self._refiner = Refiner(motion.grid, self._learned.link)
         cells = cells * fit
-        self.cells = cells + self._refiner.correction(cells, motion)
+        self.cells = cells + self._refiner.correction(cells, motion, fit)
         self.picture = Picture(self.fine_gain * x, self.cells - self.fine_gain * latent)
         return self.picture
 

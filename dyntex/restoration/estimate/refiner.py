@@ -7,12 +7,14 @@ principal colours, each part is shrunk by its local Wiener gain, and the sum is 
 import torch
 from torch import Tensor
 
+from ..._support.names import BLOCK
 from ...texture import resampling
 from ..background.background import Motion
 from ..learned import Link
 from ..stream import Grid
 
 _RATE = 0.4  # of the running local energy
+_CALM = 0.9  # how slowly a stream of blocks is followed where the learned stages hold: they have drawn on it already
 _RADIUS = 2  # of the square over which it is measured
 # Of white noise's variance, in each band: x - smooth(x), smooth(x) - smooth(smooth(x), 2), and the rest.
 _NOISE_SHARES = (8 / 9, 0.0630, 0.0271)
@@ -31,13 +33,15 @@ class Refiner:
         self._analysis = analysis.to(device)
         self._synthesis = synthesis.to(device)
         self._shares = torch.tensor(_NOISE_SHARES).to(device)[:, None, None, None]
+        self._calm = _CALM * min(1, grid.scale / BLOCK) ** 4
+        self._correction: Tensor | None = None
         self._energy: Tensor | None = None
 
     def skip(self) -> None:
-        self._energy = None
+        self._energy = self._correction = None
 
-    def correction(self, cells: Tensor, motion: Motion) -> Tensor:
-        """What to add to an estimate of the motion."""
+    def correction(self, cells: Tensor, motion: Motion, fit: Tensor) -> Tensor:
+        """What to add to an estimate of the motion. `fit` maps how far that was trusted."""
         error = motion.planes - self.grid.from_cells(self.grid.format.channels_of(cells))
         parts = torch.tensordot(self._analysis, error, 1)
         blurred = resampling.smooth(parts)
@@ -47,4 +51,8 @@ class Refiner:
         self._energy = energy if self._energy is None else self._energy.lerp(energy, _RATE)
         noise = self._shares * motion.noise_variance
         wiener = (1 - noise / (self._energy + 1e-9)).clamp_min(0)
-        return torch.tensordot(self._synthesis, self.grid.to_cells((wiener * bands).sum(0)), 1)
+        correction = self.grid.to_cells((wiener * bands).sum(0))
+        if self._correction is not None:
+            correction = correction.lerp(self._correction, self._calm * fit)
+        self._correction = correction
+        return torch.tensordot(self._synthesis, correction, 1)

@@ -14,9 +14,9 @@ from av.video.codeccontext import VideoCodecContext
 from av.video.frame import VideoFrame
 
 from ..geometry import Size
-from .encoders import BLOCK_BITS, av1, picture_bits
+from .encoders import BLOCK_BITS, Codec, av1, h264, picture_bits
 
-_SMALLEST_SIDE = 16
+_SMALLEST_SIDE = 64  # SVT-AV1 holds no rate below it
 _FIRST_BITS_A_PIXEL = 0.014  # the least at which to start at a scale, before anything is known of the scene
 _COARSER_BELOW = 0.7  # the share of the whole error that the next coarser scale would lose
 _FINER_ABOVE = 1.3  # the share that this one loses
@@ -85,7 +85,7 @@ class AutoCoder:
     def __init__(self, size: Size, fps: Fraction, kilobits_per_second: float) -> None:
         self._fps = fps
         self._budget = 1000 * kilobits_per_second
-        scales = [scale for scale in (1, 2, 4, 8, 16) if scale == 1 or min(size) >= _SMALLEST_SIDE * scale]
+        scales = [scale for scale in (1, 2, 4, 8, 16) if min(size) >= _SMALLEST_SIDE * scale]
         sizes = [(2 * -(-size[0] // (2 * scale)), 2 * -(-size[1] // (2 * scale))) for scale in scales]
         self._bits = picture_bits(_AIM * kilobits_per_second, fps)
         self._sizes = sizes
@@ -140,3 +140,9 @@ class AutoCoder:
                     self._last_look = tick
                     self._losses.look(self.codec._replace(size=self._sizes[0]).frame(pixels, tick), frame, decoded)
         return packets
+
+
+def best_coding(size: Size, fps: Fraction, kilobits_per_second: float) -> AutoCoder | Codec:
+    if min(size) < _SMALLEST_SIDE:
+        return h264(size, fps, colour=True, bits=picture_bits(kilobits_per_second, fps))
+    return AutoCoder(size, fps, kilobits_per_second)

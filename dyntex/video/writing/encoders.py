@@ -94,7 +94,7 @@ def av1(size: Size, fps: Fraction, bits: int, debt_seconds: float = 0) -> Codec:
         "rtc": 1,
         "rc": 2,  # a constant rate
         "lp": 1,  # one core
-        "max-intra-bitrate-pct": round(100 * max(2, min(_AV1_KEY_FRAMES, fps / 2))),
+        "max-intra-bitrate-pct": round(100 * max(2, min(_AV1_KEY_FRAMES, float(fps) / 2))),
         "buf-sz": 2 * _AV1_BUFFER,
         "buf-optimal-sz": _AV1_BUFFER,
         "buf-initial-sz": round(max(_AV1_BUFFER - 1000 * debt_seconds, 20)),
