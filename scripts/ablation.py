@@ -1,7 +1,7 @@
 """What each stage of restoration is worth: the default's scores with that stage switched off.
 
-Each clip is restored from 16x luma at each noise level, with one gap. A row gives the mean change over all of these, and
-the worst.
+Each clip is restored from 16x luma at each noise level, with one gap.
+A row gives the mean change over all of these, and the worst.
 """
 
 import argparse
@@ -79,6 +79,9 @@ if __name__ == "__main__":
     for name, rows in changes.items():
         psnr, lpips, flicker = np.transpose(rows)
         percent = 100 * np.expm1([lpips.mean(), lpips.max()])
-        print(
-            f"| {name} | {psnr.mean():+.2f}; {psnr.min():+.2f} | {percent[0]:+.0f}; {percent[1]:+.0f} | {flicker.max():+.2f} |"
+        cells = (
+            f"{psnr.mean():+.2f}; {psnr.min():+.2f}",
+            f"{percent[0]:+.0f}; {percent[1]:+.0f}",
+            f"{flicker.max():+.2f}",
         )
+        print("|", " | ".join([name, *cells]), "|")

@@ -1,9 +1,10 @@
-"""Frame ranges (`A:B`, zero-based and half-open) and frame sizes (`512`, `640x360`) as users type them."""
+"""Frame ranges (`A:B`, zero-based and half-open), sizes (`512`, `640x360`) and rates, as users type them."""
 
 import re
 from collections.abc import Iterable, Sequence
+from fractions import Fraction
 
-from .errors import DyntexError, warn, whole_number
+from .errors import DyntexError, real_number, warn, whole_number
 
 Range = tuple[int, int | None]
 RangeLike = str | Range | None
@@ -88,3 +89,7 @@ def parse_size(value: int | str | tuple[int, int]) -> tuple[int, int]:
         value = int(match[1]), int(match[2] or match[1])
     width, height = value if isinstance(value, tuple | list) else (value, value)
     return whole_number("width", width), whole_number("height", height)
+
+
+def check_fps(fps: float | Fraction) -> Fraction:
+    return Fraction(real_number("fps", fps, 0.001, 10_000)).limit_denominator(1001)

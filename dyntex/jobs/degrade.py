@@ -19,6 +19,7 @@ from .._support.ranges import (
     Range,
     RangeLike,
     RangesLike,
+    check_fps,
     covers,
     format_ranges,
     parse_range,
@@ -29,7 +30,6 @@ from .._support.signals import deferred
 from ..model.header import Geometry, read_geometry
 from ..texture.capture import Camera, stream_shape
 from ..video.frame import GAPS_TAG
-from ..video.reading.clip import Clip, check_fps
 from ..video.reading.convert import Framing
 from ..video.reading.intake import Intake
 from ..video.reading.pipes import RawReader, open_pipe
@@ -51,6 +51,8 @@ class _Footage:
 
 
 def _from_file(path: PathLike, geometry: Geometry, frames: RangeLike, missing: list[Range]) -> _Footage:
+    from ..video.reading.clip import Clip  # it brings Pillow, whose memory a live sender can spare
+
     clip = Clip(path, frames)
     missing = resolve_missing(missing, clip.span, clip.name)
     return _Footage(

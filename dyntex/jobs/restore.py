@@ -17,7 +17,7 @@ from .._support.errors import DyntexError, one_of, warn
 from .._support.files import PathLike
 from .._support.names import DEFAULT_CATCH_UP, DEFAULT_CRF, INPUT_FORMATS, LIVE_FILTERS, PIXEL_FORMATS
 from .._support.progress import bar
-from .._support.ranges import RangesLike, parse_ranges
+from .._support.ranges import RangesLike, check_fps, parse_ranges
 from .._support.settings import isolated_job
 from .._support.signals import deferred
 from ..filters.named import check_filter_name
@@ -25,7 +25,6 @@ from ..model.texture_model import ModelLike, model_file, open_scene
 from ..restoration.pipeline import Pipeline, Settings
 from ..restoration.sources import Arrival, FileSource, PipeSource, Reading
 from ..video.colour import planes_of
-from ..video.reading.clip import check_fps
 from ..video.reading.intake import Intake
 from ..video.reading.pipes import ContainerReader, RawReader
 from ..video.writing import encode

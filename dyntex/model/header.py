@@ -12,8 +12,8 @@ from safetensors import SafetensorError, safe_open
 
 from .._support.errors import DyntexError, whole_number
 from .._support.files import PathLike, check_input
+from .._support.ranges import check_fps
 from ..texture import limits
-from ..video.reading.clip import check_fps
 
 FORMAT_VERSION = 3
 KEY = "dyntex"

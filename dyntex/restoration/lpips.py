@@ -38,8 +38,8 @@ def _stages() -> list[tuple[nn.Module, nn.Module]]:
     bodies: list[list[nn.Module]] = [
         [_convolution(first, stride=4, padding=2)],
         *([nn.MaxPool2d(3, 2), _convolution(layer)] for layer in (second, third)),
-        *([_convolution(layer)] for layer in rest),
     ]
+    bodies += [[_convolution(layer)] for layer in rest]
     heads = (_convolution(weights[f"NetLinLayer_{number}"]["Conv_0"]) for number in range(5))
     return [(nn.Sequential(*body, nn.ReLU()), head) for body, head in zip(bodies, heads, strict=True)]
 

@@ -19,9 +19,9 @@ from ..texture.capture import check_noise
 from ..texture.regions import Region
 from ..texture.texture import Texture
 from ..video.colour import to_bytes
-from .background.background import Background, Motion
+from .background.background import Background
 from .background.fit import FitMonitor
-from .clean.cleaner import Cleaner
+from .clean.cleaner import Cleaned, Cleaner
 from .detail.agreement import Agreement
 from .detail.sampler import Detail, Sampler
 from .estimate.estimator import Estimator
@@ -30,7 +30,7 @@ from .estimate.gaps import GapFiller
 from .estimate.strict import PlannedFilter, StrictFilter
 from .learned import Learned
 from .overlay import Overlay
-from .picture import Painter, Picture, moving_cells, of_latents
+from .picture import Painter, moving_cells, of_latents
 from .stream import StreamFormat, read_observation
 
 
@@ -78,6 +78,12 @@ class Layers(NamedTuple):
     seen: Tensor | None  # the observation's planes
 
 
+class _Estimate(NamedTuple):
+    seen: Tensor | None  # the cleaned observation, on the model's device
+    x: Tensor  # the latents
+    cells: Tensor  # all that moves
+
+
 class _ByFormat:
     """The full-size stages that depend on the stream's format."""
 
@@ -121,7 +127,7 @@ class Pipeline:
                 self.sampler = Sampler(texture, learned.bank, learned.envelope, settings.seed)
         elif settings.is_strict and settings.filter in LIVE_FILTERS:
             self._strict = StrictFilter(settings.filter, texture, learned.regression, self.noise, settings.seed)
-        self._paint = Painter(
+        self._painter = Painter(
             texture, 1.0 if settings.is_strict else float(learned.regression.fine_gain.max()), learned.link.tint
         )
         self._stages = self._stages_for(StreamFormat(texture.block_shape, colour=False))
@@ -149,15 +155,19 @@ class Pipeline:
             return self.finish(self.layers(observation), self.realism)
 
     def layers(self, observation: ArrayLike | None) -> Layers:
-        seen, motion = self._observe(observation)
-        backdrop = self.background.backdrop
-        picture, cells = self._estimate(motion)
-        paint = partial(self._least_error, picture.x, cells, seen)
+        """The way of a frame. Where two steps do not need each other, they run side by side."""
+        checked = read_observation(observation, self._texture.shape)
         if self.sampler is None:
-            return Layers(paint(), None, None, seen)
-        sample = partial(self.sampler.sample, cells, self._estimator.unexplained, backdrop.detail_gain)
-        planes, detail = both(paint, sample, self._texture.device)
-        return Layers(planes, detail, self._stages.agreement.lacking(planes, detail.luma, seen is not None), seen)
+            estimate = self._estimate(checked)
+            return Layers(self._paint(estimate), None, None, estimate.seen)
+
+        device = self._texture.device
+        texels, estimate = both(self.sampler.next_texels, partial(self._estimate, checked), device)
+        gain = self.background.backdrop.detail_gain
+        sample = partial(self.sampler.sample, texels, estimate.cells, self._estimator.unexplained, gain)
+        planes, detail = both(partial(self._paint, estimate), sample, device)
+        lacking = self._stages.agreement.lacking(planes, detail.luma, checked is not None)
+        return Layers(planes, detail, lacking, estimate.seen)
 
     def finish(self, layers: Layers, realism: float) -> Tensor:
         """Add detail where it agrees with the observation."""
@@ -171,24 +181,18 @@ class Pipeline:
             planes = luma(planes, 0).expand_as(planes)
         return torch.stack(to_bytes(planes).unbind(), -1)
 
-    def _observe(self, observation: ArrayLike | None) -> tuple[Tensor | None, Motion | None]:
-        """The cleaned observation on the model's device, and what moves in it."""
-        checked = read_observation(observation, self._texture.shape)
-        if checked is None:
+    def _estimate(self, observation: Tensor | None) -> _Estimate:
+        """Clean, subtract the background, and estimate what moves."""
+        seen = motion = None
+        if observation is None:
             self._cleaner.skip()
             self._monitor.skip()
-            return None, None
-        cleaned = self._cleaner.clean(checked)
-        if cleaned.format != self._stages.format:
-            self._stages = self._stages_for(cleaned.format)
-        self._monochrome = cleaned.monochrome
-        seen = cleaned.planes.to(self._texture.device)
-        motion = self.background.subtract(cleaned, seen)
-        self._monitor.push(self.background.backdrop.fit, self.background.moved)
-        return seen, motion
+        else:
+            cleaned = self._clean(observation)
+            seen = cleaned.planes.to(self._texture.device)
+            motion = self.background.subtract(cleaned, seen)
+            self._monitor.push(self.background.backdrop.fit, self.background.moved)
 
-    def _estimate(self, motion: Motion | None) -> tuple[Picture, Tensor]:
-        """What moves, and the same at the resolution of cells."""
         if self._strict is not None:
             picture = of_latents(self._texture, self._strict.step(motion))
         else:
@@ -196,13 +200,22 @@ class Pipeline:
         if self._filler is not None:
             picture = self._filler.step(picture, observed=motion is not None)
         known = picture is self._estimator.picture
-        return picture, self._estimator.cells if known else moving_cells(self._texture, picture)
+        return _Estimate(seen, picture.x, self._estimator.cells if known else moving_cells(self._texture, picture))
 
-    def _least_error(self, x: Tensor, cells: Tensor, seen: Tensor | None) -> Tensor:
-        planes = self._paint(self.background.backdrop, cells, x)
+    def _clean(self, observation: Tensor) -> Cleaned:
+        cleaned = self._cleaner.clean(observation)
+        if cleaned.format != self._stages.format:
+            self._stages = self._stages_for(cleaned.format)
+        self._monochrome = cleaned.monochrome
+        return cleaned
+
+    def _paint(self, estimate: _Estimate) -> Tensor:
+        """The least-error picture."""
+        planes = self._painter(self.background.backdrop, estimate.cells, estimate.x)
         if self._stages.fine is None:
             return planes
-        return self._stages.fine.refine(planes, seen, self.noise, 1 if self._filler is None else self._filler.presence)
+        presence = 1 if self._filler is None else self._filler.presence
+        return self._stages.fine.refine(planes, estimate.seen, self.noise, presence)
 
     def foreseen(self, observations: Iterable[ArrayLike | None]) -> Iterator[ArrayLike | None]:
         """The same observations, to be passed to `step` or `layers`. A filter with a horizon reads them all first."""

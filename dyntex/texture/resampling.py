@@ -15,6 +15,7 @@ from torch.nn import functional
 from .capture import Shape, area_shares
 
 _NEGLIGIBLE = 1e-6
+_SPARSE_FROM = 100  # columns, from which two transpositions cost less than a dense product
 _SMALL_SIDE = 96  # up to here two dense products smooth faster than the many calls of the sums
 
 
@@ -37,31 +38,17 @@ def _is_identity(matrix: np.ndarray) -> bool:
     return matrix.shape[0] == matrix.shape[1] and np.allclose(matrix, np.eye(len(matrix)), 0, _NEGLIGIBLE)
 
 
-class Resampler:
-    """Maps planes (..., rows, columns) from one shape to another.
+class _Bands:
+    """A matrix with few terms in each row, applied to the rows of planes as an embedding bag."""
 
-    Each new row is a weighted sum of a few old ones, which is what an embedding bag computes. On a CPU, enlarging so
-    is several times as fast as `interpolate`; scripts/benchmark_restoration.py measures it.
-    """
-
-    def __init__(self, down: np.ndarray, across: np.ndarray, device: torch.device) -> None:
-        self._is_identity = all(map(_is_identity, (down, across)))
-        self._bags: dict[int, tuple[Tensor, Tensor]] = {}  # by the number of planes
-        down, across = (matrix * (np.abs(matrix) > _NEGLIGIBLE) for matrix in (down, across))
-        taps = np.count_nonzero(down, 1).max()
-        sources = np.sort(np.argsort(-np.abs(down), 1)[:, :taps], 1)
+    def __init__(self, matrix: np.ndarray, device: torch.device) -> None:
+        self.taps = np.count_nonzero(matrix, 1).max()
+        sources = np.sort(np.argsort(-np.abs(matrix), 1)[:, : self.taps], 1)
         self._sources = torch.from_numpy(sources).to(device)
-        self._weights = torch.from_numpy(np.take_along_axis(down, sources, 1).astype(np.float32)).to(device)
-        self._across = torch.from_numpy(across.T.astype(np.float32)).to(device)
+        self._weights = torch.from_numpy(np.take_along_axis(matrix, sources, 1).astype(np.float32)).to(device)
+        self._bags: dict[int, tuple[Tensor, Tensor]] = {}  # by the number of planes
 
     def __call__(self, planes: Tensor) -> Tensor:
-        """The result may be `planes` itself."""
-        if self._is_identity:
-            return planes
-        old_columns, new_columns = self._across.shape
-        return self._down(planes) @ self._across if new_columns < old_columns else self._down(planes @ self._across)
-
-    def _down(self, planes: Tensor) -> Tensor:
         *leading, rows, columns = planes.shape
         count = math.prod(leading)
         if count not in self._bags:
@@ -71,6 +58,34 @@ class Resampler:
         table = planes.reshape(-1, columns).contiguous()
         summed = functional.embedding_bag(bags, table, per_sample_weights=weights, mode="sum")
         return summed.view(*leading, -1, columns)
+
+
+class Resampler:
+    """Maps planes (..., rows, columns) from one shape to another.
+
+    On a CPU, enlarging so is several times as fast as `interpolate`; scripts/benchmark_restoration.py measures it.
+    """
+
+    def __init__(self, down: np.ndarray, across: np.ndarray, device: torch.device) -> None:
+        self._is_identity = all(map(_is_identity, (down, across)))
+        self._narrows = across.shape[0] < across.shape[1]
+        down, across = (matrix * (np.abs(matrix) > _NEGLIGIBLE) for matrix in (down, across))
+        self._down = _Bands(down, device)
+        self._sideways = _Bands(across, device)
+        is_sparse = across.shape[1] >= _SPARSE_FROM + 4 * self._sideways.taps
+        self._dense = None if is_sparse else torch.from_numpy(across.T.astype(np.float32)).to(device)
+
+    def __call__(self, planes: Tensor) -> Tensor:
+        """The result may be `planes` itself."""
+        if self._is_identity:
+            return planes
+        return self._across(self._down(planes)) if self._narrows else self._down(self._across(planes))
+
+    def _across(self, planes: Tensor) -> Tensor:
+        if self._dense is not None:
+            return planes @ self._dense
+        lines = planes.reshape(-1, planes.shape[-1])
+        return self._sideways(lines.T.contiguous()).T.contiguous().view(*planes.shape[:-1], -1)
 
 
 def _separable(

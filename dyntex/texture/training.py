@@ -12,8 +12,8 @@ from .._support.devices import require_memory
 from .._support.errors import DyntexError, check_seed, warn, whole_number
 from .._support.names import BLOCK
 from .._support.progress import bar
-from .._support.ranges import SizeLike, parse_size
-from ..video.reading.clip import SYNTHETIC_COMMENT, check_fps
+from .._support.ranges import SizeLike, check_fps, parse_size
+from ..video.reading.clip import SYNTHETIC_COMMENT
 from . import factors as analysis
 from . import frame_model, limits
 from .camera import CELL

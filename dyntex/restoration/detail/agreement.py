@@ -48,8 +48,7 @@ class Agreement:
         """Back-projection: RGB with luma `detail`, of which the stream would see `lacking` and no more."""
         detailed = torch.addcmul(planes, self._tint, detail).clamp_(0, 255)
         excess = self._shrink(self.format.channels_of(detailed - planes))
-        if self.format.colour:
-            excess = excess if lacking is None else excess - self._tint * lacking
-            return detailed.sub_(self._enlarge(excess)).clamp_(0, 255)
-        excess = excess if lacking is None else excess - lacking
-        return detailed.addcmul_(self._tint, self._enlarge(excess), value=-1).clamp_(0, 255)
+        if lacking is not None:
+            excess = excess - self.format.channels_of(self._tint) * lacking
+        correction = self._enlarge(excess)
+        return detailed.sub_(correction) if self.format.colour else detailed.addcmul_(self._tint, correction, value=-1)

@@ -49,18 +49,33 @@ class Sampler:
         self._liveliness = Liveliness()
         self._follower = Follower(bank, seed)
         self._blend = Blender(bank)
+        self._guide: Tensor | None = None
 
-    def sample(self, cells: Tensor, unexplained: Unexplained | None, gain: Tensor) -> Detail:
-        """The next frame's detail. `cells` is what moves in its least-error picture; `gain` is a map on them."""
+    def next_texels(self) -> Tensor | None:
+        """They follow from the last frame's picture, and so can be made beside this frame's. None before the first."""
+        if self._guide is None:
+            return None
+        self._follower.match(self._guide)
+        self._follower.advance()
+        return self._texels()
+
+    def _texels(self) -> Tensor:
+        return texel.refitted(self._calm_texels.push(self._blend(self._follower)), self._shape)
+
+    def sample(self, texels: Tensor | None, cells: Tensor, unexplained: Unexplained | None, gain: Tensor) -> Detail:
+        """The frame's detail. `cells` is what moves in its least-error picture; `gain` is a map on them."""
         seen = self._reader.read(cells)
         usual = cues.Usual(self._bank.usual_envelope, self._bank.usual_departure)
         expected = cues.log_variance(self._envelope, seen.activity[None], seen.departure[None], usual)
         envelope = self._calm_envelope.push(expected)
-        self._follower.step(cues.guides(seen.look[None], envelope)[0])
-        texels = self._calm_texels.push(self._blend(self._follower))
+        self._guide = cues.guides(seen.look[None], envelope)[0]
+        if texels is None:
+            self._follower.match(self._guide)
+            texels = self._texels()
+
         if unexplained is not None:
             self._liveliness.push(unexplained, envelope)
         variance = envelope.exp() * self._liveliness.gain(self._bank.usual_liveliness)
         strength = cues.doubled(variance.sqrt() * self._bank.make_up / texel.STEPS_PER_DEVIATION)[0, 0] * gain
-        luma = self._enlarge(strength).mul_(texel.refitted(texels, self._shape))
+        luma = self._enlarge(strength).mul_(texels)
         return Detail(luma, self._shrink(luma), self._enlarge)

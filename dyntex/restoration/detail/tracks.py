@@ -49,7 +49,7 @@ def _windows(blocks: int) -> Tensor:
 
 
 class Follower:
-    """After each `step`, a tile shows sin(angle) of `current` and cos(angle) of `previous`."""
+    """A tile shows sin(angle) of `current` and cos(angle) of `previous`."""
 
     def __init__(self, bank: Bank, seed: int) -> None:
         runs, self._length, rows, columns, _, _ = bank.texels.shape
@@ -80,13 +80,15 @@ class Follower:
         last = max(self._length - 1, 1)
         return tracks.start + (last - (tracks.time % (2 * last) - last).abs()).clamp_max(self._length - 1)
 
-    def step(self, guide: Tensor) -> None:
-        """Advance by one frame, whose guide is (planes, 2 rows, 2 columns)."""
-        self.current = self.current.advanced()
-        self.previous = self.previous.advanced()
+    def match(self, guide: Tensor) -> None:
+        """Consider other tracks for the present frame, whose guide is (planes, 2 rows, 2 columns)."""
         if self._steps % _SEARCH_EVERY == 0:
             self._search(guide)
         self._steps += 1
+
+    def advance(self) -> None:
+        self.current = self.current.advanced()
+        self.previous = self.previous.advanced()
         self.angle = (self.angle + math.pi / 2 / self._fade).clamp_max(math.pi / 2)
 
     def _mismatches(self, guide: Tensor) -> Tensor:

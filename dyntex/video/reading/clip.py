@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._support.errors import DyntexError, real_number, warn
+from ..._support.errors import DyntexError, warn
 from ..._support.files import PathLike
 from ..._support.ranges import Range, RangeLike, parse_range, within
 from ..._support.threads import one_ahead
@@ -20,10 +20,6 @@ from .probe import VideoInfo, probe
 
 DEFAULT_FPS = Fraction(30)  # for frames that come without a rate
 SYNTHETIC_COMMENT = "synthetic clip rendered by dyntex"
-
-
-def check_fps(fps: float | Fraction) -> Fraction:
-    return Fraction(real_number("fps", fps, 0.001, 10_000)).limit_denominator(1001)
 
 
 class Clip:

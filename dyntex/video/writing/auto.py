@@ -22,6 +22,8 @@ _COARSER_BELOW = 0.7  # the share of the whole error that the next coarser scale
 _FINER_ABOVE = 1.3  # the share that this one loses
 _STILL_WEIGHT = 2.5  # detail that stays is sent once, and so is worth more than detail that moves
 _LOOK_SECONDS = 0.25  # between measurements
+_MOST_LOOKED_AT = 2**18  # pixels
+_BAND = 32  # rows
 _FIRST_LOOKS = 3  # before the first change of scale; each costs a key frame, so later ones wait longer
 _LOOKS = 12
 _KEY_SECONDS = 9  # so that a receiver recovers from loss within ten
@@ -33,7 +35,10 @@ _MOST = 1.09  # of the budget, from which frames are left out
 
 
 def _luma(frame: VideoFrame) -> np.ndarray:
-    return frame.to_ndarray()[: frame.height].astype(np.float32)
+    """Of a large frame, some bands of rows."""
+    luma = frame.to_ndarray()[: frame.height]
+    every = max(1, luma.size // _MOST_LOOKED_AT)
+    return luma[np.arange(frame.height) // _BAND % every == 0].astype(np.float32)
 
 
 def _octaves(luma: np.ndarray, count: int) -> list[np.ndarray]:
