@@ -15,7 +15,7 @@ from .regions import Region, blanked
 AnyClip = Clip | Series | ArrayClip
 
 _BATCH_BYTES = 100e6  # each batch costs a pass over all the loadings, so small frames come in larger batches
-_BATCH_FRAMES = (32, 128)
+_BATCH_FRAMES = (16, 128)
 
 
 def batch_frames(values: int) -> int:

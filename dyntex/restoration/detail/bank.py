@@ -22,7 +22,7 @@ def from_blocks(texels: Tensor) -> Tensor:
 
 def rounded(planes: Tensor, steps: float) -> Tensor:
     """Texels of residuals (frames, height, width) of unit variance."""
-    return to_blocks((planes * steps).round_().clamp_(-127, 127).to(torch.int8))
+    return to_blocks((planes.float() * steps).round_().clamp_(-127, 127).to(torch.int8))
 
 
 def steps_within(planes: Tensor, bits: float) -> float:

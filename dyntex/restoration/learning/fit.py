@@ -21,7 +21,7 @@ def _link(folds: list[Fold], runs: list[Run], usual_flicker: Tensor) -> Link:
     cells = []
     for fold in folds:
         cells += fold.unbroken(luma(from_blocks(fold.truth[:, :_ROUGHNESS_FRAMES], rows), 1))
-    errors = torch.cat([run.cell_error[::4] for run in runs]).transpose(0, 1).flatten(1)
+    errors = torch.cat([run.cell_error[::4] for run in runs]).float().transpose(0, 1).flatten(1)
     return Link(
         usual_flicker=usual_flicker,
         cell_roughness=roughness_variance(cells),

@@ -36,7 +36,7 @@ class Fold:
     truth: Tensor  # (blocks, frames, 48)
     observed: Tensor  # (frames, rows, columns), without noise
     mean: Tensor  # (blocks, 1, 48)
-    loadings: Tensor  # (factors, blocks, 48)
+    loadings: Tensor  # (factors, blocks, 48) float16
     mixing: Tensor  # (factors, frames of the clip): the loadings at any resolution are mixing @ frames
     A: Tensor
     C: Tensor
@@ -63,7 +63,7 @@ class Fold:
 
     def cells(self, x: Tensor) -> Tensor:
         """(frames, factors) gives (blocks, frames, 48)."""
-        return (x @ self.loadings.flatten(1)).unflatten(1, (-1, BLOCK_VALUES)).transpose(0, 1).contiguous()
+        return (x @ self.loadings.flatten(1).float()).unflatten(1, (-1, BLOCK_VALUES)).transpose(0, 1).contiguous()
 
 
 def _latents(products: Tensor, factors: int) -> Tensor:
@@ -107,8 +107,8 @@ def split(found: Survey, psi: Tensor, factors: int, breaks: np.ndarray) -> list[
             breaks=(np.intersect1d(breaks, part[1:]) - part[0]).tolist(),
             truth=(values[own] - fitted[0]).transpose(0, 1).contiguous(),
             observed=observed[own] - seen[0].view_as(observed[0]),
-            mean=fitted[0, :, None],
-            loadings=fitted[1:],
+            mean=fitted[0, :, None].clone(),
+            loadings=fitted[1:].half(),
             mixing=mixing,
             A=fit_dynamics(latents, joined),
             C=seen[1:].T,

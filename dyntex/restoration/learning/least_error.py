@@ -2,8 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import reduce
-from operator import add
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,6 +21,7 @@ from .networks import Examples, train_network
 from .regression import Fit, Moments, choose_pooling, pool, regress
 
 _STEPS = 400
+_MOST_BLOCKS_KEPT = 4000  # for a larger frame, regressors are found twice and not held
 _HELD_OUT = 0.15  # of each fold's frames, from its end
 _EXAMPLE_BLOCKS = (2**19, 2**18, 2**17)  # the most blocks x frames that the corrector sees at each noise level
 _CAUTION = 0.9  # held-out frames follow right after trained ones, which flatters the network
@@ -103,6 +103,12 @@ def _forecast(tracked: list[Tracked]) -> Tensor:
     return torch.stack(rows)
 
 
+class _Regressors(NamedTuple):
+    features: Tensor
+    latent: Tensor
+    moments: Moments
+
+
 class _Levels:
     """Fits the regression one noise level at a time. The pooling is chosen at the first, and serves all."""
 
@@ -113,36 +119,49 @@ class _Levels:
         _, self._rows, columns = folds[0].observed.shape
         self._describe = Features((self._rows, columns), residual_variance.device)
         self._widths: Tensor | None = None
+        self._keeps = len(residual_variance) <= _MOST_BLOCKS_KEPT
+
+    def _regressed_on(self, fold: Fold, y: Tensor, x: Tensor) -> _Regressors:
+        latent = fold.cells(x)
+        past = Past()
+        features = self._describe(torch.stack([past.push(frame) for frame in y]), latent)
+        return _Regressors(features, latent, Moments.of(features, latent, fold.truth))
 
     def fit(self, noise: float) -> tuple[_Level, list[Tracked]]:
         inputs = []
-        moments = []
+        halves: dict[int, Moments] = {}  # of the even folds, and of the odd
         shared = own = self._residual_variance.new_zeros(())
-        for fold in self._folds:
+        for number, fold in enumerate(self._folds):
             y = fold.observed + noise * torch.randn(fold.observed.shape, generator=self._generator).to(fold.C.device)
             x = fold.track(y, observation_variance(self._residual_variance, noise))
-            latent = fold.cells(x)
-            past = Past()
-            features = self._describe(torch.stack([past.push(frame) for frame in y]), latent)
-            inputs.append((y, x, features, latent))
-            moments.append(Moments.of(features, latent, fold.truth))
-            octave = _finest_octave(latent)
+            found = self._regressed_on(fold, y, x)
+            inputs.append((y, x, found if self._keeps else None))
+            halves[number % 2] = halves[number % 2] + found.moments if number > 1 else found.moments
+            octave = _finest_octave(found.latent)
             shared = shared + octave @ _finest_octave(fold.truth)
             own = own + octave @ octave
+            del found
+
         if self._widths is None:
-            self._widths = choose_pooling(reduce(add, moments[::2]), reduce(add, moments[1::2]), self._rows)
-        pooled = [pool(moments.pop(0), self._rows, self._widths) for _ in self._folds]
-        total = reduce(add, pooled)
+            self._widths = choose_pooling(halves[0], halves[1], self._rows)
+        total = halves.pop(0) + halves.pop(1)
         tracked = []
         for fold in self._folds:
-            y, x, features, latent = inputs.pop(0)
+            y, x, kept = inputs.pop(0)
+            features, latent, moments = kept or self._regressed_on(fold, y, x)
             history = History()
             unexplained = y - (x @ fold.C.T).view_as(y)
             planes = torch.stack([history.push(*pair) for pair in zip(y, unexplained, strict=True)])
-            unseen = regress(total - pooled.pop(0))  # the regression, too, has not seen this fold
-            tracked.append(Tracked(fold, noise, y, x, planes, linear_estimate(features, latent, *unseen)))
+            moments = total - moments  # the regression, too, has not seen this fold
+            moments = pool(moments, self._rows, self._widths)
+            tracked.append(Tracked(fold, noise, y, x, planes, linear_estimate(features, latent, *regress(moments))))
+            del kept, features, latent, moments
         steps = torch.stack([(part.linear[:, 1::4] - part.linear[:, :-1:4]).square().mean() for part in tracked])
-        return _Level(regress(total), (shared / own.clamp_min(1e-6)).clamp(0, 1), steps.mean().sqrt()), tracked
+        return _Level(
+            regress(pool(total, self._rows, self._widths)),
+            (shared / own.clamp_min(1e-6)).clamp(0, 1),
+            steps.mean().sqrt(),
+        ), tracked
 
 
 def _fit_corrector(training: list[Examples], held_out: list[Examples], generator: torch.Generator) -> Weights:

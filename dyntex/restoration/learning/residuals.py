@@ -87,43 +87,47 @@ def _run(part: Tracked, start: int, length: int, learned: LeastError, texture: T
     return Run(
         seen=cues.Cues(*(torch.stack(planes) for planes in zip(*seen[-length:], strict=True))),
         unexplained=[Unexplained(blocks, part.noise) for *_, blocks in part.history[frames]],
-        cell_error=from_blocks(fold.truth[:, frames], rows) - torch.stack(estimates[-length:]),
+        cell_error=from_blocks(fold.truth[:, frames], rows).sub_(torch.stack(estimates[-length:])).half(),
         mixing=mixing,
     )
 
 
-def _mixed_luma(batches: Iterable[np.ndarray], mixing: Tensor, texture: Texture) -> Tensor:
-    """mixing @ (the luma of all frames, less the mean frame's), in one pass: (rows of mixing, height, width)."""
-    weights = torch.tensor(LUMA).to(mixing.device)
+def _mixed_luma(batches: Iterable[np.ndarray], mixings: list[Tensor], texture: Texture) -> list[Tensor]:
+    """Each mixing @ (the luma of all frames, less the mean frame's), in one pass: (its rows, height, width)."""
+    weights = torch.tensor(LUMA).to(texture.device)
     mean = texture.mean.flatten(0, 1) @ weights
-    total = mixing.new_zeros(len(mixing), len(mean))
+    totals = [mixing.new_zeros(len(mixing), len(mean)) for mixing in mixings]
 
-    def add(frames: Tensor, rows: Tensor, pixels: slice) -> None:
-        lumas = frames[:, pixels].float() @ weights
-        total[:, pixels].addmm_(rows, lumas.sub_(mean[pixels]))
+    def add(frames: Tensor, start: int, pixels: slice) -> None:
+        lumas = (frames[:, pixels].float() @ weights).sub_(mean[pixels])
+        for total, mixing in zip(totals, mixings, strict=True):
+            total[:, pixels].addmm_(mixing[:, start : start + len(frames)], lumas)
 
     start = 0
     for batch in batches:
-        frames = torch.from_numpy(batch).to(mixing.device).flatten(1, 2)  # (frames, pixels, 3)
-        in_tiles(partial(add, frames, mixing[:, start : start + len(batch)].contiguous()), frames)
+        frames = torch.from_numpy(batch).to(texture.device).flatten(1, 2)  # (frames, pixels, 3)
+        in_tiles(partial(add, frames, start), frames)
         start += len(batch)
-    return total.unflatten(1, texture.shape)
+    return [total.unflatten(1, texture.shape) for total in totals]
 
 
 @dataclass(frozen=True)
 class _Residual:
-    luma: Tensor  # (frames, 1, 4 cell rows, 4 cell columns)
+    luma: Tensor  # (frames, 1, 4 cell rows, 4 cell columns) float16
     variance: Tensor  # (frames, 1, rows, columns) of the luma, on the envelope's grid
 
 
 def _residual(run: Run, mixed: Tensor, texture: Texture) -> _Residual:
     """`mixed` has the right detail below a cell. Its cells are replaced by the run's error."""
     enlarge = resampling.bicubic(texture.cell_shape, texture.shape, texture.device)
-    cell_luma = luma(run.cell_error, 1)
-    full = mixed.add_(enlarge(cell_luma - resampling.shrink(mixed, texture.cell_shape)))
     rows, columns = texture.cell_shape
-    full = texel.refitted(full, (CELL * rows, CELL * columns))[:, None]
-    return _Residual(full, functional.avg_pool2d(full.square(), 2 * CELL) + cues.LEAST_VARIANCE)
+    lumas = mixed.new_empty(len(mixed), 1, CELL * rows, CELL * columns, dtype=torch.float16)
+    variances = []
+    for kept, frame, error in zip(lumas, mixed.split(1), run.cell_error, strict=True):
+        frame = frame + enlarge(luma(error.float(), 0) - resampling.shrink(frame, texture.cell_shape))
+        kept[:] = frame = texel.refitted(frame, (CELL * rows, CELL * columns))
+        variances.append(functional.avg_pool2d(frame.square(), 2 * CELL) + cues.LEAST_VARIANCE)
+    return _Residual(lumas, torch.stack(variances))
 
 
 def _gamma_deviance(predicted: Tensor, log_variance: Tensor) -> Tensor:
@@ -137,8 +141,8 @@ def fit_bank(
     runs: list[Run], batches: Iterable[np.ndarray], texture: Texture, generator: torch.Generator
 ) -> tuple[Bank, Weights]:
     """The bank and its envelope network. `batches` are the training frames."""
-    mixed = _mixed_luma(batches, torch.cat([run.mixing for run in runs]), texture).chunk(len(runs))
-    residuals = [_residual(run, part, texture) for run, part in zip(runs, mixed, strict=True)]
+    mixed = _mixed_luma(batches, [run.mixing for run in runs], texture)
+    residuals = [_residual(run, mixed.pop(0), texture) for run in runs]
     usual = cues.Usual(
         envelope=_median([residual.variance for residual in residuals]).log(),
         departure=_median([run.seen.departure for run in runs]),
@@ -169,7 +173,7 @@ def fit_bank(
     steps = texel.STEPS_PER_DEVIATION
     if isinstance(texture.loadings, RoundedLoadings):
         steps = texel.steps_within(torch.cat([residual.luma[::16, 0] for residual in residuals]).cpu(), TEXEL_BITS)
-    texels = torch.stack([texel.rounded(residual.luma[:, 0], steps) for residual in residuals])
+    texels = torch.stack([texel.rounded(residuals.pop(0).luma[:, 0], steps) for _ in runs])
     make_up = torch.stack(kept).mean().rsqrt().clamp(1, _MOST_MAKE_UP) * texel.STEPS_PER_DEVIATION / steps
     bank = Bank(
         texels=texels,
@@ -211,6 +215,6 @@ def _liveliness(run: Run, envelope: Tensor) -> Tensor:
 
 def _fade_frames(residuals: list[_Residual]) -> Tensor:
     """A crossfade that turns by an angle a in each frame adds a^2 of the residual's power to its change."""
-    some = torch.stack([residual.luma[..., ::2, ::2] for residual in residuals])
+    some = torch.stack([residual.luma[..., ::3, ::3] for residual in residuals]).float()
     change = some.diff(dim=1).square().mean() / (some.square().mean() + 1e-9)
     return math.pi / 2 / (_FADE_SHARE * change + 1e-3).sqrt()
