@@ -14,7 +14,7 @@ from ..texture.tiles import TileTable
 from .background.background import Backdrop
 from .detail.bank import from_blocks, to_blocks
 
-_NEGLIGIBLE = 0.01  # of the energy that the factors leave unexplained in training, which is less than in use
+_NEGLIGIBLE = 0.004  # of the energy that the factors leave unexplained in training, which is less than in use
 
 
 @dataclass(frozen=True)
