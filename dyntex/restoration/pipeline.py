@@ -166,7 +166,7 @@ class Pipeline:
         gain = self.background.backdrop.detail_gain
         sample = partial(self.sampler.sample, texels, estimate.cells, self._estimator.unexplained, gain)
         planes, detail = both(partial(self._paint, estimate), sample, device)
-        lacking = self._stages.agreement.lacking(planes, detail.luma, checked is not None)
+        lacking = self._stages.agreement.lacking(planes, detail.luma, None if checked is None else self.noise)
         return Layers(planes, detail, lacking, estimate.seen)
 
     def finish(self, layers: Layers, realism: float) -> Tensor:

@@ -8,7 +8,8 @@ from ...texture.texture import Texture
 from ..pyramid import Pyramid, local_energy, spread
 from ..stream import StreamFormat, luma_of
 
-_STILL_RATE = 0.15  # of the running mean that is taken out, to leave what moves
+_NOISE_KEPT = (1.0, 1.8)  # grey levels; a codec that blurs leaves about half of one
+_FAINT = 0.01
 _ENERGY_RATE = 0.2
 _GAP_RATE = 0.3  # at which sampled detail takes over in a gap
 _ENOUGH = 0.8  # of the sampled detail's energy: a picture that has this much lacks nothing that one could be sure of
@@ -22,27 +23,31 @@ class Agreement:
         self._shrink = resampling.area(texture.shape, format.shape, texture.device)
         self._enlarge = resampling.consistent(format.shape, texture.shape, texture.device)
         self._pyramid = Pyramid(format.shape, texture.block_shape, texture.device)
-        self._still: Tensor | None = None
+        self._blurred = 0.0
+        self._steps = 0
         self._energies: list[Tensor] = []
 
-    def lacking(self, planes: Tensor, detail: Tensor, observed: bool) -> Tensor | None:
+    def lacking(self, planes: Tensor, detail: Tensor, noise: float | None) -> Tensor | None:
         """The part of sampled luma `detail` that the stream could show, and that the picture lacks. Once a frame.
 
-        In each octave that is the share of the detail's moving energy that the picture does not have already.
+        In each octave that is the share of the detail's energy that the picture does not have already.
+        A stream that has kept its sensor's `noise` has lost nothing. That is None in a gap.
         """
-        if not self._pyramid.shapes:
+        gone, kept = _NOISE_KEPT
+        blurred = 1.0 if noise is None else min(1.0, max(0.0, (kept - noise) / (kept - gone)))
+        self._blurred += (blurred - self._blurred) * (1 if not self._steps else _GAP_RATE)
+        self._steps += 1
+        if not self._pyramid.shapes or self._blurred < _FAINT:
             return None
-        both = self._shrink(torch.stack([luma_of(planes), detail]))
-        self._still = both if self._still is None else self._still.lerp(both, _STILL_RATE)
-        octaves = self._pyramid.split(torch.cat([both - self._still, both[1:]]))
-        energies = [local_energy(octave[:2], self._blocks, 2) for octave in octaves]
-        rate = _ENERGY_RATE if observed else _GAP_RATE
+        octaves = self._pyramid.split(self._shrink(torch.stack([luma_of(planes), detail])))
+        energies = [local_energy(octave, self._blocks, 2) for octave in octaves]
+        rate = _ENERGY_RATE if noise is not None else _GAP_RATE
         self._energies = [old.lerp(new, rate) for old, new in zip(self._energies or energies, energies, strict=True)]
         parts = []
         for octave, (has, wants), shape in zip(octaves, self._energies, self._pyramid.shapes, strict=True):
             share = (1 - (has + 1e-3) / (_ENOUGH * wants + 1e-3)).clamp_min(0).sqrt()
-            parts.append(octave[2] * spread(share, shape))
-        return self._pyramid.merge(parts)
+            parts.append(octave[1] * spread(share, shape))
+        return self._blurred * self._pyramid.merge(parts)
 
     def add(self, planes: Tensor, detail: Tensor, lacking: Tensor | None) -> Tensor:
         """Back-projection: RGB with luma `detail`, of which the stream would see `lacking` and no more."""

@@ -14,7 +14,7 @@ from av.video.codeccontext import VideoCodecContext
 from av.video.frame import VideoFrame
 
 from ..geometry import Size
-from .encoders import BLOCK_BITS, Codec, av1, h264, picture_bits
+from .encoders import BLOCK_BITS, Codec, av1, av1_key_seconds, h264, picture_bits
 
 _SMALLEST_SIDE = 64  # SVT-AV1 holds no rate below it
 _FIRST_BITS_A_PIXEL = 0.014  # the least at which to start at a scale, before anything is known of the scene
@@ -26,10 +26,9 @@ _MOST_LOOKED_AT = 2**18  # pixels
 _BAND = 32  # rows
 _FIRST_LOOKS = 3  # before the first change of scale; each costs a key frame, so later ones wait longer
 _LOOKS = 12
-_KEY_SECONDS = 9  # so that a receiver recovers from loss within ten
-_WINDOW_SECONDS = 10
+_WINDOW_SECONDS = 10  # the budget is kept over any such stretch, and each holds one key frame
 _DEBT_SECONDS = 3  # over which overspending is handed on to the next encoder
-_AIM = 0.97  # of the budget: the encoder never quite makes up for a key frame
+_UNPAID = 0.7  # of a key frame, that the encoder never makes up for
 _TOO_MUCH = 1.06  # of the budget, from which the encoder is taken to be at its coarsest quantiser
 _MOST = 1.09  # of the budget, from which frames are left out
 
@@ -92,7 +91,8 @@ class AutoCoder:
         self._budget = 1000 * kilobits_per_second
         scales = [scale for scale in (1, 2, 4, 8, 16) if min(size) >= _SMALLEST_SIDE * scale]
         sizes = [(2 * -(-size[0] // (2 * scale)), 2 * -(-size[1] // (2 * scale))) for scale in scales]
-        self._bits = picture_bits(_AIM * kilobits_per_second, fps)
+        aim = 1 - _UNPAID * av1_key_seconds(fps) / _WINDOW_SECONDS
+        self._bits = picture_bits(aim * kilobits_per_second, fps)
         self._sizes = sizes
         self._losses = _Losses(len(sizes))
         self._sent: deque[tuple[int, int]] = deque()  # the tick and the bits of each frame in the window
@@ -125,7 +125,7 @@ class AutoCoder:
             if allowed >= self._budget / 2 and self._spent(since) > _TOO_MUCH * allowed + self._budget / 10:
                 self._finest = level = min(max(level, self._level + 1), len(self._sizes) - 1)
                 self._finest_until = tick + int(6 * _WINDOW_SECONDS * self._fps)
-        if level != self._level or tick - self._last_key > _KEY_SECONDS * self._fps:
+        if level != self._level or tick - self._last_key + 1 > _WINDOW_SECONDS * self._fps:
             self._looks_needed = _LOOKS
             self._start(level, tick)
 

@@ -18,8 +18,9 @@ _H264_KEY_SECONDS = 2  # how long a receiver that joins late, or loses a packet,
 _BT601 = 6  # as ITU-T H.273 numbers it
 # The slowest preset that takes about half a core, up to so many pixels a second.
 _AV1_PRESETS = {9e6: 7, 14e6: 8, 20e6: 9, 26e6: 10, float("inf"): 11}
-_AV1_KEY_FRAMES = 12  # frames' worth of budget for a key frame; with less, a still scene is blurred for seconds
-_AV1_BUFFER = 600  # milliseconds
+_AV1_KEY_FRAMES = 14  # frames' worth of budget for a key frame; with less, a still scene is blurred for seconds
+_AV1_LONGEST_KEY = 1.2  # seconds' worth: the link is that far behind until it has caught up
+_AV1_LEAST_BUFFER = 600  # milliseconds
 
 
 class Codec(NamedTuple):
@@ -87,17 +88,23 @@ def h264(size: Size, fps: Fraction, colour: bool, bits: int) -> Codec:
     return Codec("libx264", size, fps, "yuv444p" if colour else "gray", options)  # both allow odd sides
 
 
+def av1_key_seconds(fps: Fraction) -> float:
+    """How much of the budget a key frame takes."""
+    return min(_AV1_LONGEST_KEY, _AV1_KEY_FRAMES / float(fps))
+
+
 def av1(size: Size, fps: Fraction, bits: int, debt_seconds: float = 0) -> Codec:
     """`debt_seconds` is how far an earlier encoder overspent. This one starts with so much less in hand."""
+    buffer = max(_AV1_LEAST_BUFFER, round(1200 * av1_key_seconds(fps)))
     parameters = {
         "pred-struct": 1,  # low delay
         "rtc": 1,
         "rc": 2,  # a constant rate
         "lp": 1,  # one core
-        "max-intra-bitrate-pct": round(100 * max(2, min(_AV1_KEY_FRAMES, float(fps) / 2))),
-        "buf-sz": 2 * _AV1_BUFFER,
-        "buf-optimal-sz": _AV1_BUFFER,
-        "buf-initial-sz": round(max(_AV1_BUFFER - 1000 * debt_seconds, 20)),
+        "max-intra-bitrate-pct": round(100 * max(2.0, av1_key_seconds(fps) * float(fps))),
+        "buf-sz": 2 * buffer,
+        "buf-optimal-sz": buffer,
+        "buf-initial-sz": round(max(buffer - 1000 * debt_seconds, 20)),
     }
     options = {
         "b": str(min(bits, 10**8)),
