@@ -79,7 +79,7 @@ def _read_mat(path: Path) -> dict[str, Any]:
 
     try:
         with open(path, "rb") as file:
-            variables = scipy.io.loadmat(file)
+            variables = scipy.io.loadmat(file, spmatrix=False)
     except NotImplementedError as error:
         raise DyntexError(f"{path} is in MATLAB's HDF5 format (v7.3); save it again with -v7") from error
     except Exception as error:  # the reader raises many kinds

@@ -86,7 +86,7 @@ class Registration:
         """
         seen = self._sampled(finest_octave(self._to_grid(luma)))
         allowed = self._sampled(self._to_grid(variance))
-        start = best = torch.tensor([present]).to(luma.device)
+        start = best = torch.stack([luma.new_full((1,), pixels) for pixels in present], 1)  # made there, not uploaded
         weights = 1 / (allowed + allowed.mean())
         contrast = ((weights @ seen.square()) / (weights @ (self._predicted(start)[0].square() + allowed))).sqrt()
 
