@@ -50,7 +50,7 @@ def jobs(frames: np.ndarray, size: Size, device: torch.device) -> Iterator[Job]:
 
     yield Job(f"train on {split} frames of {size.side}x{size.side}", train, 1e-2, 1)
     model = models["first"]
-    observations = Camera(noise=2, seed=0).capture(torch.from_numpy(frames[split:])).numpy()
+    observations = list(map(Camera(noise=2, seed=0).capture, frames[split:]))
     placed = {where: model.to(where) for where in (torch.device("cpu"), device)}
     # A tie in the patch match may fall either way, and then other detail is shown.
     for name, tolerance in (("kalman", 5e-3), ("natural", 5e-2)):

@@ -5,6 +5,7 @@ torchvision fetches AlexNet's weights on first use, into the folder that `TORCH_
 
 from functools import cache
 from importlib.util import find_spec
+from pickle import UnpicklingError
 
 from torch import Tensor, nn
 
@@ -23,7 +24,12 @@ def _metric() -> nn.Module | None:
         return LearnedPerceptualImagePatchSimilarity("alex", normalize=True)
     except OSError as error:
         warn(f"LPIPS is left out: AlexNet's weights are not under TORCH_HOME, and could not be fetched ({error})")
-        return None
+    except UnpicklingError:
+        warn(
+            "LPIPS is left out: this PyTorch does not load the old file format of torchmetrics' own weights; "
+            "upgrade torchmetrics, or if you trust that package, set TORCH_FORCE_NO_WEIGHTS_ONLY_LOAD=1"
+        )
+    return None
 
 
 def lpips(frames: Tensor, truth: Tensor) -> float | None:

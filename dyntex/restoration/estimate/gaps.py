@@ -51,6 +51,7 @@ class GapFiller:
         self._A = texture.A.float().to(texture.device)
         self._root = factor(texture.Q).float().to(texture.device)
         self._random = np.random.default_rng(seed)
+        self._closing_white = torch.zeros_like(self._A[0])  # for the frame after a gap, which has uploads of its own
         self._history: deque[_Seen] = deque(maxlen=_HISTORY)
         self._shown: Picture | None = None
         self._offset: Picture | None = None
@@ -72,7 +73,8 @@ class GapFiller:
             self._shown = self._follow(estimate)
             self._gap = 0
         else:
-            self._shown = self._invent()
+            white, self._closing_white = self._white_pair()
+            self._shown = self._invent(white)
             self._gap += 1
         return self._shown
 
@@ -87,7 +89,7 @@ class GapFiller:
             self._fade = 0
             return estimate
         if self._gap or self._offset is None:
-            offset = self._invent() - estimate
+            offset = self._invent(self._closing_white) - estimate
         else:  # an offset that evolves like the scene adds no motion of its own
             offset = Picture(self._A @ self._offset.x, self._pace.memory * self._offset.cells)
         change = estimate + offset * (1 - 1 / self._fade) - self._shown
@@ -98,8 +100,9 @@ class GapFiller:
         self._fade -= 1
         return shown
 
-    def _white(self) -> Tensor:
-        return torch.from_numpy(self._random.standard_normal(len(self._A), dtype=np.float32)).to(self._A.device)
+    def _white_pair(self) -> Tensor:
+        pair = self._random.standard_normal((2, len(self._A)), dtype=np.float32)
+        return torch.from_numpy(pair).to(self._A.device)
 
     def _measure_pace(self) -> _Pace:
         if len(self._history) < _SHORTEST_REPLAY:
@@ -121,18 +124,18 @@ class GapFiller:
             replay=[seen.picture.cells for seen in self._history],
         )
 
-    def _invent(self) -> Picture:
+    def _invent(self, white: Tensor) -> Picture:
         texture = self._texture
         gain = self._estimator.fine_gain.clamp_min(1e-3)
         if self._gap == 0:
             self._pace = self._measure_pace()
             self._cursor = _HISTORY
         if self._shown is None:  # nothing was ever observed: start from a sample of the model
-            return softened(texture, self._white(), gain)
+            return softened(texture, white, gain)
         pace = self._pace
         shown = self._shown
         drift = self._A @ shown.x - shown.x
-        push = gain * self._root @ self._white()
+        push = gain * self._root @ white
         reach = _rms(latent_cells(texture, drift + push))
         if not pace.replay:  # the cells then follow the latents, which so move the whole picture
             reach = reach / gain

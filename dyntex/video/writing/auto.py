@@ -30,6 +30,8 @@ _WINDOW_SECONDS = 10  # the budget is kept over any such stretch, and each holds
 _DEBT_SECONDS = 3  # over which overspending is handed on to the next encoder
 _UNPAID = 0.7  # of a key frame, that the encoder never makes up for
 _TOO_MUCH = 1.06  # of the budget, from which the encoder is taken to be at its coarsest quantiser
+_PLENTY = 0.25  # of the budget: the next finer scale has four times the pixels
+_BARRED_SECONDS = 60  # each new try at a scale that was too dear costs two key frames
 _MOST = 1.09  # of the budget, from which frames are left out
 
 
@@ -116,15 +118,23 @@ class AutoCoder:
     def _spent(self, since: int) -> float:
         return sum(bits for tick, bits in self._sent if tick >= since)
 
+    def _finest_affordable(self, tick: int) -> int:
+        """A level at which the encoder overspends is barred for a while, or until it has plenty to spare."""
+        since = max(self._last_key + int(self._fps) // 2 + 1, tick - int(_WINDOW_SECONDS / 2 * self._fps))
+        allowed = self._budget * (tick - since) / self._fps
+        if allowed >= self._budget / 2:
+            spent = self._spent(since)
+            if spent > _TOO_MUCH * allowed + self._budget / 10:
+                self._finest = min(self._level + 1, len(self._sizes) - 1)
+                self._finest_until = tick + int(_BARRED_SECONDS * self._fps)
+            elif spent < _PLENTY * allowed:
+                self._finest = min(self._finest, max(self._level - 1, 0))
+        return self._finest if tick < self._finest_until else 0
+
     def _reconsider(self, tick: int) -> None:
         level = self._level
         if len(self._losses.of_coding) >= self._looks_needed:
-            level = max(self._losses.best_level(level), self._finest if tick < self._finest_until else 0)
-            since = max(self._last_key + int(self._fps) // 2 + 1, tick - int(2 * self._fps))
-            allowed = self._budget * (tick - since) / self._fps
-            if allowed >= self._budget / 2 and self._spent(since) > _TOO_MUCH * allowed + self._budget / 10:
-                self._finest = level = min(max(level, self._level + 1), len(self._sizes) - 1)
-                self._finest_until = tick + int(6 * _WINDOW_SECONDS * self._fps)
+            level = max(self._losses.best_level(level), self._finest_affordable(tick))
         if level != self._level or tick - self._last_key + 1 > _WINDOW_SECONDS * self._fps:
             self._looks_needed = _LOOKS
             self._start(level, tick)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...linalg import eye_like, sandwich, trace
+from ...linalg import eye_like
 from ..update import KalmanStep
 
 _FLOOR = 2e-15  # added to X_k, relative to its trace. A larger X only loosens the bound, so it stays proven.
@@ -36,16 +36,12 @@ class DualProblem:
         self._B = B
         self.A, self.Z, self._roots = (I.new_zeros(len(steps), *I.shape) for _ in range(3))
         typical = torch.stack([step.update.F.square().sum() for step in steps if step.update is not None]).mean()
-        X = torch.zeros_like(I)
+        root = torch.zeros_like(I)
         for k, step in enumerate(steps):
-            X = sandwich(step.A, X)
-            if step.update is not None:
-                F = step.update.F
-                X = X + F @ F.mT
-            floor = _FLOOR * (trace(X) + typical) * I
-            while torch.linalg.cholesky_ex(X := X + floor).info and floor.isfinite().all():
-                floor = 10 * floor
-            root = self._roots[k] = torch.linalg.cholesky(X)
+            # X_k is kept as a root: added to X_k itself, the floor would be mostly round-off.
+            known = step.A @ root if step.update is None else torch.cat([step.A @ root, step.update.F], 1)
+            floor = (_FLOOR * (known.square().sum() + typical)).sqrt() * I
+            root = self._roots[k] = torch.linalg.qr(torch.cat([known, floor], 1).mT, mode="r").R.mT
             self.Z[k] = root.mT @ B[k] @ L[k]
             if k:
                 self.A[k] = torch.linalg.solve_triangular(root, step.A @ self._roots[k - 1], upper=False)
