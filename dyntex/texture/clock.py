@@ -21,15 +21,17 @@ def find_clock(cells: np.ndarray, fps: Fraction, size: tuple[int, int]) -> Regio
     if phases < 4 or seconds < _FEWEST_SECONDS:
         return None
     green = cells[: int(seconds * fps) + 1, 1].astype(np.int16)
+    steps = np.abs(np.diff(green, axis=0))
+    near = max(1, phases // 5)  # a tick comes a frame or two early or late
+    ticked = ndimage.maximum_filter1d(steps > _TICK, near, 0)  # so one burst of change is one tick
     energy = np.zeros((phases, *green.shape[1:]), np.float32)
     ticks = np.zeros_like(energy)
-    for frame, step in enumerate(np.abs(np.diff(green, axis=0))):
+    for frame, step in enumerate(steps):
         phase = int(frame / fps % 1 * phases)
         energy[phase] += step.astype(np.float32) ** 2
-        ticks[phase] += step > _TICK
-    near = max(1, phases // 5)  # a tick comes a frame or two early or late
-    on_time, count = (near * ndimage.uniform_filter1d(part, near, 0, mode="wrap") for part in (energy, ticks))
-    ticking = ((on_time > _PUNCTUAL * energy.sum(0)) & (count > max(2.5, 0.4 * seconds))).any(0)
+        ticks[phase] += ticked[frame]
+    on_time = near * ndimage.uniform_filter1d(energy, near, 0, mode="wrap")
+    ticking = ((on_time > _PUNCTUAL * energy.sum(0)) & (ticks > max(2.5, 0.4 * seconds))).any(0)
 
     labels, found = ndimage.label(ndimage.binary_dilation(ticking))
     if not found:

@@ -26,7 +26,6 @@ _MISFIT_WEIGHT = 0.15  # most of a misfit is new things beside the old detail, w
 _USUAL = 2.0  # times that variance: a misfit that is not held against the model
 _VOUCHING = 10.0  # finer energy that a unit of energy in the octave speaks for, as with a thin line
 _OTHER_LEVEL = 20.0  # grey levels; a smaller difference is taken for light
-_EDGE = 0.7  # how far that holds for the next sample too
 _STEEPEST = 1.5  # times the gain
 
 
@@ -108,7 +107,7 @@ class Reference:
         unvouched = bands.finer_energy / (bands.finer_energy + _VOUCHING * bands.energy + 1e-3)
         replaced = garrote(difference.square(), _SIGNIFICANT * variance + _OTHER_LEVEL**2)
         reached = functional.max_pool2d(replaced[None], 3, stride=1, padding=1)[0]  # a thing ends inside a sample
-        return 1 - unvouched.square() * replaced.lerp(reached, _EDGE)
+        return 1 - unvouched * reached
 
     def weight(self, grid: Grid, evidence: Evidence) -> Tensor:
         """What to multiply the finer detail by, at each place: `gain` where all fits, and 0 where nothing does."""
