@@ -20,7 +20,7 @@ _CLEARLY_BETTER = 0.6  # at 1, tiles would never stop fading
 _SLIGHT = 4.0  # a mismatch that is not worth a switch
 _CHANCE = 0.3  # the most that a match is marked down at random, so that footage does not loop and seeds differ
 _DRAWS = 4099  # different sets of such marks
-_SEARCH_EVERY = 2  # frames; a crossfade takes longer than that
+_SEARCH_PERIODS = (3, 2)  # frames; a crossfade takes longer than that
 
 
 class Tracks(NamedTuple):
@@ -55,9 +55,11 @@ class Follower:
         runs, self._length, rows, columns, _, _ = bank.texels.shape
         device = bank.guides.device
         self._fade = max(float(bank.fade_frames), 1.0)
+        # A search should come just as a crossfade ends, or a tile would sit idle on a track that no longer fits.
+        self._period = min(_SEARCH_PERIODS, key=lambda period: -math.ceil(self._fade) % period)
         # A track leaves time to fade in and out. In a slow scene it cannot, and is let run past the end.
         self._margin = min(self._fade, self._length / 4)
-        latest = max(0, int(self._length - 2 * self._margin - _SEARCH_EVERY))
+        latest = max(0, int(self._length - 2 * self._margin - self._period))
         too_late = torch.arange(runs * self._length) % self._length > latest
         self._barred = torch.where(too_late, torch.inf, 0).to(device)
 
@@ -82,7 +84,7 @@ class Follower:
 
     def match(self, guide: Tensor) -> None:
         """Consider other tracks for the present frame, whose guide is (planes, 2 rows, 2 columns)."""
-        if self._steps % _SEARCH_EVERY == 0:
+        if self._steps % self._period == 0:
             self._search(guide)
         self._steps += 1
 
@@ -110,7 +112,7 @@ class Follower:
             return
         challenge, present = mismatches.gather(-1, torch.stack([best, self.frames(self.current)], -1)).unbind(-1)
         beaten = challenge + _SLIGHT < _CLEARLY_BETTER * present
-        ending = self.current.time >= self._length - self._margin - _SEARCH_EVERY + 1
+        ending = self.current.time >= self._length - self._margin - self._period + 1
         switch = (beaten | ending) & (self.angle > math.pi / 2 - 1e-3)
         self.previous = self.current.where(switch, self.previous)
         self.current = challenger.where(switch, self.current)
