@@ -9,7 +9,7 @@ import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 from typing import TypeVar
@@ -112,13 +112,31 @@ def _start_worker(threads: int) -> None:
     torch.set_grad_enabled(False)
 
 
+@cache
+def _helpers(threads: int) -> ThreadPoolExecutor:
+    """They are kept, since a new thread has to warm its allocator and its kernels, which costs a millisecond."""
+    return ThreadPoolExecutor(initializer=_start_worker, initargs=(threads,))
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_helpers.cache_clear)
+
+
+def can_share(device: torch.device) -> bool:
+    """Whether work is worth splitting over threads. That for a GPU is only queued there."""
+    return cores() > 1 and device.type == "cpu"
+
+
 def both(first: Callable[[], Result], second: Callable[[], Other], device: torch.device) -> tuple[Result, Other]:
-    """Two jobs at once, with half the cores each. `first` goes to a new thread, without gradients."""
-    if cores() < 2 or device.type != "cpu":
+    """Two jobs at once, with half the cores each. `first` goes to another thread, without gradients."""
+    if not can_share(device):
         return first(), second()
-    with half_the_cores(), ThreadPoolExecutor(1, initializer=_start_worker, initargs=(_half(),)) as pool:
-        coming = pool.submit(first)
-        other = second()
+    with half_the_cores():
+        coming = _helpers(_half()).submit(first)
+        try:
+            other = second()
+        finally:
+            wait([coming])
         return coming.result(), other
 
 
@@ -134,8 +152,8 @@ def workers() -> Iterator[ThreadPoolExecutor]:
 
 
 def in_parallel(work: Callable[[Item], Result], items: Sequence[Item], device: torch.device = _CPU) -> list[Result]:
-    """`work` on each item, by `workers`. Work for a GPU is only queued there, so it stays on the calling thread."""
-    if len(items) < 2 or cores() < 2 or device.type != "cpu":
+    """`work` on each item, by `workers`."""
+    if len(items) < 2 or not can_share(device):
         with limited(1), torch.no_grad():
             return [work(item) for item in items]
     with workers() as pool:

@@ -2,12 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from .._support.cores import both, can_share
+
 Weights = Mapping[str, Tensor]
+_FEWEST_ROWS = 3  # for each row of overlap; with fewer, halves save nothing
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,18 @@ class GridNetwork:
         for block in range(self.depth):
             hidden = hidden + layer(f"mix{block}", layer(f"spread{block}", hidden).relu_())
         return layer("last", hidden)
+
+    def in_halves(self, weights: Weights, planes: Tensor) -> Tensor:
+        """The same values, from the upper and the lower half at once. Each block reaches one row into the other."""
+        middle = planes.shape[2] // 2
+        if middle < _FEWEST_ROWS * self.depth or not can_share(planes.device):
+            return self(weights, planes)
+        upper, lower = both(
+            partial(self, weights, planes[:, :, : middle + self.depth]),
+            partial(self, weights, planes[:, :, middle - self.depth :]),
+            planes.device,
+        )
+        return torch.cat([upper[:, :, :middle], lower[:, :, self.depth :]], 2)
 
 
 def laid_out(weights: Weights) -> Weights:

@@ -1,6 +1,7 @@
 """The caller's settings, limits and process group."""
 
 import contextlib
+import multiprocessing
 import os
 
 import numpy as np
@@ -12,6 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import dyntex
 from dyntex._support import cgroups, cores
 from dyntex._support.devices import free_bytes
+from dyntex.restoration.network import GridNetwork
 from oracles import assert_close, random_system
 
 GB = 10**9
@@ -156,3 +158,25 @@ def test_a_process_group_that_the_caller_made_is_left_alone(tmp_path, monkeypatc
         dyntex.filter_file(random_system(0), tmp_path / "y.npy", tmp_path / "x.npy")
         == np.load(tmp_path / "x.npy").shape
     )
+
+
+def test_a_network_run_in_halves_gives_the_whole_ones_values():
+    generator = torch.Generator().manual_seed(0)
+    network = GridNetwork(inputs=2, width=4, depth=3, outputs=2)
+    weights = {name: torch.randn(shape, generator=generator).double() for name, shape in network.shapes().items()}
+    for rows in (5, 18, 33):
+        planes = torch.randn(1, 2, rows, 7, generator=generator).double()
+        torch.testing.assert_close(network.in_halves(weights, planes), network(weights, planes))
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
+def test_a_forked_process_gets_helper_threads_of_its_own():
+    def share():
+        assert cores.both(lambda: 1, lambda: 2, torch.device("cpu")) == (1, 2)
+
+    share()
+    child = multiprocessing.get_context("fork").Process(target=share, daemon=True)
+    child.start()
+    child.join(30)
+    assert child.exitcode == 0

@@ -84,7 +84,7 @@ class Corrector:
         planes = block_planes(seen.linear, rows)
         history = self._history.push(seen.y, seen.unexplained)
         inputs = corrector_input(planes, block_planes(self._mean, rows), history[None], seen.noise)
-        corrected = planes + UNIT * CORRECTOR(self._weights, inputs)
+        corrected = planes + UNIT * CORRECTOR.in_halves(self._weights, inputs)
         return functional.pixel_shuffle(corrected.contiguous(), CELLS_ACROSS)[0]
 
 
