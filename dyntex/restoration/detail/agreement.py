@@ -52,7 +52,7 @@ class Agreement:
     def add(self, planes: Tensor, detail: Tensor, lacking: Tensor | None) -> Tensor:
         """Back-projection: RGB with luma `detail`, of which the stream would see `lacking` and no more."""
         detailed = torch.addcmul(planes, self._tint, detail).clamp_(0, 255)
-        excess = self._shrink(self.format.channels_of(detailed - planes))
+        excess = self._shrink(self.format.channels_of(detailed) - self.format.channels_of(planes))
         if lacking is not None:
             excess = excess - self.format.channels_of(self._tint) * lacking
         correction = self._enlarge(excess)

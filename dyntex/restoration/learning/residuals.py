@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..._support.cores import limited
+from ..._support.cores import in_parallel
 from ...texture import resampling
 from ...texture.camera import CELL, CELLS_ACROSS, luma
 from ...texture.capture import LUMA
@@ -54,15 +54,15 @@ class Run:
 
 def least_error_runs(learned: LeastError, texture: Texture, usual_flicker: Tensor) -> list[Run]:
     length = min(RUN_FRAMES, *(len(part.y) for part in learned.quietest))
-    runs = []
-    with limited(1):  # frame by frame, in small operations
-        for part in learned.quietest:
-            spare = len(part.y) - length
-            best = spare if part is learned.quietest[-1] else spare // 2
-            starts = sorted(range(spare + 1), key=lambda start: abs(start - best))
-            start = min(starts, key=lambda start: sum(0 < frame - start < length for frame in part.fold.breaks))
-            runs.append(_run(part, start, length, learned, texture, Steadier(usual_flicker)))
-    return runs
+
+    def run_of(part: Tracked) -> Run:
+        spare = len(part.y) - length
+        best = spare if part is learned.quietest[-1] else spare // 2
+        starts = sorted(range(spare + 1), key=lambda start: abs(start - best))
+        start = min(starts, key=lambda start: sum(0 < frame - start < length for frame in part.fold.breaks))
+        return _run(part, start, length, learned, texture, Steadier(usual_flicker))
+
+    return in_parallel(run_of, learned.quietest, texture.device)
 
 
 def _run(part: Tracked, start: int, length: int, learned: LeastError, texture: Texture, steadier: Steadier) -> Run:
