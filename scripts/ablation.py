@@ -1,6 +1,6 @@
 """What each stage of restoration is worth: the default's scores with that stage switched off.
 
-Each clip is restored from 16x luma at each noise level, with one gap.
+Each clip is restored from one kind of stream at each noise level, with one gap.
 A row gives the mean change over all of these, and the worst.
 """
 
@@ -38,7 +38,7 @@ STAGES = {
     "contrast gain": (change.UsualMotion, "gain", lambda self, seen, picture, last: last),
     "gating": (reference.Reference, "weight", lambda self, grid, evidence: self.gain.expand(grid.shape)),
     "registration": (registration.Registration, "find", lambda self, *given: background.Shift()),
-    "corrector network": (corrector, "CORRECTOR", lambda weights, inputs: 0),
+    "corrector network": (corrector, "CORRECTOR", mock.Mock(in_halves=lambda weights, inputs: 0)),
     "familiarity": (familiarity.Familiarity, "push", lambda self, *given: torch.zeros(())),
     "temporal filter": (steady.Steadier, "step", lambda self, cells, latents, y, noise: (cells, latents)),
     "back-projection of the estimate": (refiner.Refiner, "correction", lambda self, *given: 0),
@@ -51,9 +51,9 @@ STAGES = {
 }
 
 
-def measured(case: scenes.Case, noise: float) -> np.ndarray:
+def measured(case: scenes.Case, y: torch.Tensor, noise: float) -> np.ndarray:
     """PSNR, log LPIPS, and the largest flicker of any octave, in the last frames."""
-    video = case.restored(case.observed(noise), GAP, noise=noise)
+    video = case.restored(y, GAP, noise=noise)
     motion = Scores(with_ssim=False)
     for frame, truth in zip(video[-12:], case.truth[-12:], strict=True):
         motion.add("observed", frame, Analysed.of(truth))
@@ -65,16 +65,19 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     scenes.add_arguments(parser)
     parser.add_argument("--noise", type=float, nargs="+", default=[2, 10])
+    parser.add_argument("--scale", type=int, default=16)
+    parser.add_argument("--colour", action="store_true")
     parser.add_argument("--frames", type=int, default=40, help="of each clip")
     options = parser.parse_args()
     changes = defaultdict(list)
     for whole in scenes.cases(options):
         case = replace(whole, truth=whole.truth[: options.frames])
         for noise in options.noise:
-            with_all = measured(case, noise)
+            y = case.observed(noise, options.scale, options.colour)
+            with_all = measured(case, y, noise)
             for name, stand_in in STAGES.items():
                 with mock.patch.object(*stand_in):
-                    changes[name].append(measured(case, noise) - with_all)
+                    changes[name].append(measured(case, y, noise) - with_all)
     print("| without | PSNR, dB: mean; worst | LPIPS, %: mean; worst | flicker: worst |\n|---|---|---|---|")
     for name, rows in changes.items():
         psnr, lpips, flicker = np.transpose(rows)
