@@ -5,7 +5,7 @@ from functools import reduce
 from typing import NamedTuple
 
 import torch
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 from torch import Tensor
 
 from .._support.tensors import suits_numpy, surely
@@ -47,7 +47,10 @@ def inverse_root(root: Tensor) -> Tensor:
 def solve_with_root(root: Tensor, columns: Tensor) -> Tensor:
     """(root root')^-1 columns."""
     if _for_numpy(root, columns):
-        return torch.from_numpy(lapack.dpotrs(root.detach().numpy(), columns.detach().numpy(), lower=True)[0])
+        # Solving for rows, from the right, takes OpenBLAS 0.6 of the time of `dpotrs`.
+        lower = root.detach().numpy()
+        whitened = blas.dtrsm(1, lower, columns.detach().numpy().T, side=1, lower=True, trans_a=True)
+        return torch.from_numpy(blas.dtrsm(1, lower, whitened, side=1, lower=True, overwrite_b=True).T)
     whitener = inverse_root(root)  # quicker than cholesky_solve on many small matrices
     return whitener.mT @ (whitener @ columns)
 

@@ -7,6 +7,7 @@ steps, so neither is used where a block would magnify that: after a vague start,
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from .kernel import Array, Matrices, Placement, State, advance, matrices
 
 _SMALL = 40  # n + m up to which blocks are merged
 _PLAIN_STEPS = 8
+_STEP_MATRICES = 8  # the most that a step has
 _FEW = 64  # sequences, up to which a scan is worth its extra arithmetic
 _SCANNED_VALUES = 2**18
 _TAME = 1e3  # the largest spread of a merged step, and the most by which a block or a scan may magnify a state
@@ -181,11 +183,12 @@ def program(plan: Plan, layout: Layout) -> Iterator[Block]:
         length = max(4, 64 // max(layout.n, layout.m))
         if layout.sequences <= _FEW:
             most_repeats = max(1, _SCANNED_VALUES // (64 * layout.sequences))
+    rows = lru_cache(_STEP_MATRICES)(layout.place.rows)  # A and the sensor are mostly those of the step before
     last: list[Gains] = []
     for gains, repeats in _pieces(plan, length, most_repeats):
         if gains != last:
             last = gains
-            placed = {one: matrices(one, layout.place, layout.reduced) for one in set(gains)}
+            placed = {one: matrices(one, rows, layout.reduced) for one in set(gains)}
             steps = [placed[one] for one in gains]
             worthwhile = merging and len(steps) > 1 and (repeats > 1 or most_repeats == 1)
             tame = worthwhile and max(one.kalman.spread for one in gains) <= _TAME

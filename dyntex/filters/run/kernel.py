@@ -1,5 +1,6 @@
 """One step of any filter. It is written once, with `@` and `+`, and runs on torch tensors or on numpy arrays."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -53,20 +54,18 @@ class Placement(NamedTuple):
         return placed.detach().numpy().mT if self.numpy else placed.mT
 
 
-def matrices(gains: Gains, place: Placement, reduced: bool) -> Matrices:
-    """With `reduced`, y comes projected already."""
+def matrices(gains: Gains, rows: Callable[[Tensor | None], Array], reduced: bool) -> Matrices:
+    """`rows` is that of a `Placement`. With `reduced`, y comes projected already."""
     update = gains.kalman.update
     blend = gains.blend
     sensing = mixing = None
     if update is not None:
         sensor = update.sensor
-        projection = None if reduced or sensor.projection is None else place.rows(sensor.projection.mT)
-        sensing = Sensing(projection, None if sensor.direct else place.rows(sensor.C), place.rows(update.gain))
+        projection = None if reduced or sensor.projection is None else rows(sensor.projection).mT
+        sensing = Sensing(projection, None if sensor.direct else rows(sensor.C), rows(update.gain))
     if blend is not None:
-        mixing = Mixing(
-            place.rows(blend.kept), place.rows(gains.innovation_gain), place.rows(blend.noise), blend.accumulate
-        )
-    return Matrices(place.rows(gains.kalman.A), sensing, mixing)
+        mixing = Mixing(rows(blend.kept), rows(gains.innovation_gain), rows(blend.noise), blend.accumulate)
+    return Matrices(rows(gains.kalman.A), sensing, mixing)
 
 
 def _predicted(x: Array, A: Array, drive: Array) -> Array:

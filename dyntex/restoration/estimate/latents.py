@@ -39,7 +39,7 @@ class LatentFilter:
         with serial_blas():
             step = self._riccati.step(self._steps, np.array([y is not None]))
         if self._matrices is None or step is not last:
-            self._matrices = matrices(Gains(step, None), _PLACE, reduced=False)
+            self._matrices = matrices(Gains(step, None), _PLACE.rows, reduced=False)
         self._steps += 1
         self._state, x = advance(self._matrices, self._state, None if y is None else y.cpu(), None, None)
         return x
