@@ -37,6 +37,14 @@ def cholesky(matrix: Tensor) -> tuple[Tensor, bool]:
     return root, surely(info.any())
 
 
+def times_root(matrix: Tensor, root: Tensor) -> Tensor:
+    """matrix root, for a lower triangular root."""
+    if _for_numpy(matrix, root):
+        transposed = blas.dtrmm(1, root.detach().numpy(), matrix.detach().numpy().T, lower=True, trans_a=True)
+        return torch.from_numpy(transposed.T)
+    return matrix @ root
+
+
 def inverse_root(root: Tensor) -> Tensor:
     """Of a lower triangular matrix."""
     if _for_numpy(root):

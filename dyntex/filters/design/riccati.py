@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._support.errors import DyntexError, warn
 from ..._support.tensors import surely, wants_gradients
 from ..convergence import Convergence
-from ..linalg import LARGE, diagonal, product, side_by_side, times
+from ..linalg import LARGE, diagonal, product, side_by_side, times, times_root
 from .roots import NoiseRoots
 from .sensor import Sensor, Sensors
 from .update import KalmanStep, quick_step, square_root_step, with_derivatives
@@ -61,21 +61,17 @@ class Riccati:
         last = self.last
         A = self._space.at("A", k)
         Q = self._space.at("Q", k)
-
-        def predicted() -> Tensor:
-            return Q if last is None else product(A, last.P, A.mT) + Q
-
         with torch.no_grad():
             terms = diagonal(Q).clamp_min(0).sqrt()
             if last is not None:
                 terms = terms + times(A.abs(), diagonal(last.P).sqrt())
-            step = quick_step(A, predicted(), terms, sensor) if self._space.n >= LARGE else None
+            carried = torch.zeros_like(Q) if last is None else times_root(A, last.L)
+            step = quick_step(A, product(carried, carried.mT) + Q, terms, sensor) if self._space.n >= LARGE else None
             if step is None:
-                carried = torch.zeros_like(Q) if last is None else A @ last.L
                 step = square_root_step(A, side_by_side(carried, self._roots.at(k).L), sensor)
             spread = self._checked_spread(k, step, terms)
         if wants_gradients(*self._space.arrays.values(), None if last is None else last.P):
-            step = with_derivatives(step, predicted())
+            step = with_derivatives(step, Q if last is None else product(A, last.P, A.mT) + Q)
         return replace(step, spread=spread)
 
     def _checked_spread(self, k: int, step: KalmanStep, terms: Tensor) -> float:
