@@ -10,7 +10,11 @@ from pathlib import Path
 from harness import DYNTEX, FFMPEG, finish, measured, report
 
 FRAMES = 330
-LINKS = ("--scale auto --bitrate 60", "--scale auto --bitrate 1000", "--scale 4 --colour --bitrate 60", "--scale 16")
+LINKS = (
+    *(f"--scale auto --bitrate {rate}" for rate in (60, 300, 1000)),
+    "--scale 4 --colour --bitrate 60",
+    "--scale 16",
+)
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -108,7 +108,7 @@ class AutoCoder:
         recent = min(tick, int(_DEBT_SECONDS * self._fps))
         debt = max(0.0, self._spent(tick - recent) / self._budget - recent / self._fps)
         self._level = level
-        self.codec = av1(self._sizes[level], self._fps, self._bits, debt)
+        self.codec = av1(self._sizes[level], self._sizes[0], self._fps, self._bits, debt)
         self._encoder = self.codec.encoder()
         self._decoder = cast(VideoCodecContext, av.CodecContext.create("libdav1d", "r"))
         self._decoder.thread_count = 1

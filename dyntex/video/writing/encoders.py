@@ -18,6 +18,7 @@ _H264_KEY_SECONDS = 2  # how long a receiver that joins late, or loses a packet,
 _BT601 = 6  # as ITU-T H.273 numbers it
 # The slowest preset that takes about half a core, up to so many pixels a second.
 _AV1_PRESETS = {9e6: 7, 14e6: 8, 20e6: 9, 26e6: 10, float("inf"): 11}
+_READING = 1 / 8  # the time to decode and convert a camera's pixel, against that to code one at preset 7
 _AV1_KEY_FRAMES = 14  # frames' worth of budget for a key frame; with less, a still scene is blurred for seconds
 _AV1_LONGEST_KEY = 1.2  # seconds' worth: the link is that far behind until it has caught up
 _AV1_LEAST_BUFFER = 600  # milliseconds
@@ -93,8 +94,9 @@ def av1_key_seconds(fps: Fraction) -> float:
     return min(_AV1_LONGEST_KEY, _AV1_KEY_FRAMES / float(fps))
 
 
-def av1(size: Size, fps: Fraction, bits: int, debt_seconds: float = 0) -> Codec:
+def av1(size: Size, source: Size, fps: Fraction, bits: int, debt_seconds: float = 0) -> Codec:
     """`debt_seconds` is how far an earlier encoder overspent. This one starts with so much less in hand."""
+    load = fps * (size[0] * size[1] + _READING * source[0] * source[1])
     buffer = max(_AV1_LEAST_BUFFER, round(1200 * av1_key_seconds(fps)))
     parameters = {
         "pred-struct": 1,  # low delay
@@ -109,7 +111,7 @@ def av1(size: Size, fps: Fraction, bits: int, debt_seconds: float = 0) -> Codec:
     options = {
         "b": str(min(bits, 10**8)),
         "g": str(2**20),  # the caller starts a new encoder for each key frame
-        "preset": str(next(preset for most, preset in _AV1_PRESETS.items() if size[0] * size[1] * fps <= most)),
+        "preset": str(next(preset for most, preset in _AV1_PRESETS.items() if load <= most)),
         "svtav1-params": ":".join(f"{name}={value}" for name, value in parameters.items()),
     }
     return Codec("libsvtav1", size, fps, "yuv420p", options, full_range=False)
