@@ -72,7 +72,7 @@ def compare(clip: Path, size: str, sources: dict[str, Path], folder: Path) -> No
         train = ["-m", "dyntex", "train", cut, "-o", model, "--size=full", f"--frames=0:{TRAINED}", "--force", "-q"]
         training[name] = measured(*python_in(source), *train)
         report(f"{size}, {name}: train, seconds", training[name].seconds)
-        report("  peak GB", training[name].gigabytes)
+        report("  peak GB", training[name].gigabytes, at_most=5 if source == ROOT else None)
         report("  model file, MB", model.stat().st_size / 1e6)
         commands[name] = [*python_in(source), "-c", WORKER, model, folder / "y.npy"]
 

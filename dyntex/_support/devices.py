@@ -1,6 +1,8 @@
 """Choosing a device, and knowing how much memory it has left."""
 
+import ctypes
 import os
+import platform
 import re
 
 import psutil
@@ -64,3 +66,9 @@ def require_memory(needed: float, job: str, advice: str, device: DeviceLike = "c
         raise DyntexError(
             f"{job} needs about {needed / 1e9:.1f} GB of memory and {free / 1e9:.1f} GB is free; {advice}"
         )
+
+
+def return_freed_memory() -> None:
+    """glibc keeps what small arrays have freed, but maps large ones anew, so the two would add up."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

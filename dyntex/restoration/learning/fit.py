@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..._support.devices import return_freed_memory
 from ...texture.camera import luma
 from ...texture.training import Trained
 from ..estimate.regression import from_blocks
@@ -48,5 +49,6 @@ def learn(trained: Trained, seed: int) -> Learned:
     runs = least_error_runs(least_error, texture, usual_flicker)
     link = _link(folds, runs, usual_flicker)
     del folds, least_error  # the residuals need the room
+    return_freed_memory()
     bank, envelope = fit_bank(runs, trained.footage.batches("Collecting detail"), texture, generator)
     return Learned(regression, corrector, link, bank, envelope)
