@@ -15,9 +15,7 @@ from .liveliness import Liveliness, Unexplained
 from .tracks import Follower
 
 _LATE_POWER = 4.0  # so that at the default realism there is little coarse detail yet
-# Agreement with the observation takes away part of a residual, the more the coarser. These give it back at realism 1.
-_MIDDLE_MAKE_UP = 0.09
-_COARSE_MAKE_UP = 1.3
+_MIDDLE_MAKE_UP = 0.09  # what back-projection takes from a residual's cells, given back at realism 1
 
 
 @dataclass(frozen=True)
@@ -32,7 +30,7 @@ class Detail:
         """Coarse detail costs much error for little realism, so it comes in last."""
         late = realism**_LATE_POWER
         coarse = resampling.smooth(self.middle)
-        cells = late * _MIDDLE_MAKE_UP * self.middle + (late * _COARSE_MAKE_UP - realism) * coarse
+        cells = late * _MIDDLE_MAKE_UP * self.middle + (late - realism) * coarse
         return self.enlarge(cells).add_(self.luma, alpha=realism)
 
 
