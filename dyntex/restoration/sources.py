@@ -66,8 +66,11 @@ class _Source:
         return 0
 
     def _counted(self, arrivals: Iterable[Arrival]) -> Iterator[Arrival]:
+        in_gap = False
         for arrival in arrivals:
-            if arrival.pixels is None and not arrival.repeat:
+            if not arrival.repeat:  # a repeat is whatever the frame before it was
+                in_gap = arrival.pixels is None
+            if in_gap:
                 extend_runs(self.gaps, self.count)
             self.count += 1
             yield arrival

@@ -117,6 +117,8 @@ def test_a_stalled_pipe_still_gives_frames_by_the_clock(model, levels):
     class Screen(io.RawIOBase):
         def write(self, data):
             shown.append(np.frombuffer(data, np.uint8))
+            if len(shown) == 50:
+                time.sleep(0.2)  # frames are then repeated, which does not end the gap
 
     def camera():
         with open(writing, "wb", buffering=0) as pipe:
