@@ -86,6 +86,7 @@ def _run(part: Tracked, start: int, length: int, learned: LeastError, texture: T
     mixing[:, fold.first_frame + start :].diagonal().add_(1)
     return Run(
         seen=cues.Cues(*(torch.stack(planes) for planes in zip(*seen[-length:], strict=True))),
+        # A view would keep the whole history of its fold in memory.
         unexplained=[Unexplained(blocks.clone(), part.noise) for *_, blocks in part.history[frames]],
         cell_error=from_blocks(fold.truth[:, frames], rows).sub_(torch.stack(estimates[-length:])).half(),
         mixing=mixing,
