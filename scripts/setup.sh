@@ -13,7 +13,7 @@ find_bin() {
 install() (
   cd "$root"
   stamp=".venv/installed-${1:-base}"
-  wanted=$(cat pyproject.toml scripts/lock.txt | cksum)
+  wanted=$(cat pyproject.toml scripts/lock.txt dyntex/filters/run/*.c | cksum)
   [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ] || exit 0
   if [ ! -f .venv/pyvenv.cfg ]; then
     python=${PYTHON:-$(python3 -c '' 2>/dev/null && echo python3 || echo python)}

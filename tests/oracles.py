@@ -113,7 +113,7 @@ class Dense:
         gained = cp.Problem(cp.Maximize(cp.sum(cp.multiply(reward, Phi))), constraints).solve(cp.CLARABEL)
         return 2 * np.trace(W @ self.xx) - 2 * gained
 
-    def output_moments(self, chosen, hidden=None):
+    def output_moments(self, chosen, hidden=None, by_state=False):
         """The exact covariance of a filter's whole output, and its MSE at each step.
 
         A run is linear in the observations and its own noise, so running it on unit vectors gives its matrix.
@@ -135,7 +135,8 @@ class Dense:
         from_y, from_noise = np.split((out[1:] - out[0]).T, [inputs], axis=1)
         total = from_y @ self.yy @ from_y.T + from_noise @ from_noise.T
         error = self.xx + total - 2 * from_y @ self.xy.T
-        return total, np.diag(error).reshape(self.steps, self.n).sum(1)
+        error = np.diag(error).reshape(self.steps, self.n)
+        return total, error if by_state else error.sum(1)
 
 
 def assert_close(actual, expected, tolerance=1e-10):

@@ -32,6 +32,9 @@ def own_settings() -> Iterator[None]:
         for device_type in _DEVICE_TYPES:
             if torch.is_autocast_enabled(device_type):
                 stack.enter_context(torch.autocast(device_type, enabled=False))
+        if torch.is_inference_mode_enabled():  # what is made in it and kept could never be used in training
+            stack.enter_context(torch.inference_mode(False))
+            stack.enter_context(torch.no_grad())
         for switch in _float32_switches():
             if (precision := switch.fp32_precision) not in ("ieee", "none"):
                 stack.callback(setattr, switch, "fp32_precision", precision)
@@ -53,7 +56,7 @@ def isolated_job(function: Callable[Parameters, Result]) -> Callable[Parameters,
 
     @functools.wraps(function)
     def wrapped(*arguments: Parameters.args, **options: Parameters.kwargs) -> Result:
-        with own_settings(), torch.inference_mode(False), torch.no_grad():
+        with own_settings(), torch.no_grad():
             return function(*arguments, **options)
 
     return wrapped

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .errors import DyntexError
+from .transforms import is_traced
 
 ArrayLike = Any
 
@@ -45,7 +46,7 @@ def _from_list(name: str, values: list[Any] | tuple[Any, ...]) -> np.ndarray:
 def _as_array(name: str, value: ArrayLike) -> np.ndarray:
     """Whatever marks a value as missing becomes NaN."""
     if isinstance(value, Tensor):
-        return value.detach().cpu().numpy()
+        return value.detach().cpu().to(torch.promote_types(value.dtype, torch.float32)).numpy()
     if isinstance(value, list | tuple):
         return _from_list(name, value)
     if _is_pandas(value):
@@ -63,19 +64,29 @@ def _as_array(name: str, value: ArrayLike) -> np.ndarray:
     return array
 
 
-def _holds_gradients(value: ArrayLike) -> bool:
+def tensors_in(value: ArrayLike) -> list[Tensor]:
+    """The value itself, or those within its lists."""
     if isinstance(value, list | tuple):
-        return any(_holds_gradients(part) for part in value if not isinstance(part, float))
-    return isinstance(value, Tensor) and value.requires_grad
+        return [tensor for part in value if not isinstance(part, float) for tensor in tensors_in(part)]
+    return [value] if isinstance(value, Tensor) else []
+
+
+def _stacked(name: str, values: list[Any] | tuple[Any, ...]) -> Tensor:
+    """Derivatives pass through. None stands for one value, or for a whole row among rows."""
+    parts = [None if value is None else as_real(name, value) for value in values]
+    first = next(part for part in parts if part is not None)
+    if len(shapes := {tuple(part.shape) for part in parts if part is not None}) > 1:
+        raise DyntexError(f"{name} must be an array of numbers, but its rows have the shapes {sorted(shapes)[:3]}")
+    device = tensors_in(values)[0].device
+    return torch.stack([(torch.nan * first.detach() if part is None else part).to(device) for part in parts])
 
 
 def as_real(name: str, value: ArrayLike) -> Tensor:
     """A tensor of real numbers, sharing memory with `value` where it can. None, NA and masked entries become NaN."""
-    if not isinstance(value, Tensor) and _holds_gradients(value):
-        parts = [as_real(name, part) for part in value]
-        if len({part.shape for part in parts}) > 1:
-            raise DyntexError(f"{name} must be an array of numbers, but its rows differ in shape")
-        value = torch.stack(parts)
+    if isinstance(value, Tensor) and value.is_nested:
+        value = value.unbind()
+    if not isinstance(value, Tensor) and any(one.requires_grad or is_traced(one) for one in tensors_in(value)):
+        value = _stacked(name, value)
     if not isinstance(value, Tensor):
         array = _as_array(name, value)
         if array.dtype.itemsize > 8 or array.dtype == object:

@@ -12,8 +12,7 @@ from ..filters.design.recipes import steady_prediction
 from ..filters.linalg import spectral_radius
 from ..filters.named import make_filter
 from ..filters.public import KalmanFilter, StationaryPerceptualFilter
-from ..filters.system.linear_system import LinearSystem
-from ..filters.system.state_space import StateSpace
+from ..filters.system.linear_system import LinearSystem, space_of
 from . import plots
 from .measure import Metrics, check_folder, describe, empirical_mse, filter_names, measure, write_metrics
 from .systems import oscillator, pendulums
@@ -26,7 +25,7 @@ _LONG_RUN = 4096
 def _long_run(system: LinearSystem, batch: int, seed: int) -> Metrics:
     truth, y = system.sample(_LONG_RUN, batch, seed)
     # Started at the Riccati solution, a Kalman filter has the stationary gain from its first step.
-    settled = LinearSystem(system.A, system.Q, system.C, system.R, steady_prediction(StateSpace.of(system))).to(
+    settled = LinearSystem(system.A, system.Q, system.C, system.R, steady_prediction(space_of(system))).to(
         system.device
     )
     stationary = StationaryPerceptualFilter(system, _LONG_RUN)

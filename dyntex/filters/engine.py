@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.cores import cores, limited
+from .._support.cores import cores, in_parallel, limited
 from .._support.devices import free_bytes
 from .._support.errors import DyntexError
 from .._support.tensors import ArrayLike, wants_gradients
@@ -16,16 +17,18 @@ from .design.plan import Designer, Plan, Stretch, each_step
 from .design.recipes import Recipe
 from .design.sensor import Sensors
 from .linalg import LARGE
-from .run import lanes, patterns, runner
+from .run import compiled, lanes, patterns, runner
 from .run.batch import Batch
 from .run.patterns import Group
 from .run.statistics import Sequences
-from .system.linear_system import LinearSystem
+from .system.linear_system import LinearSystem, space_of
 from .system.state_space import StateSpace
 
 _DESIGN_BUDGET_BYTES = 2**28  # for the patterns that are designed together
 _KEPT_BYTES = 2**27  # for gains that are kept from one run to the next
 _THREADED_STATE = 384  # from this n on, a single product is worth sharing out
+_SINGLE_PATTERN_STATE = 64
+_PATTERNS_AT_ONCE = 64
 _MANY_DESIGNS = 512  # steps x patterns, from which the Kalman filter of a small system goes in lanes
 
 
@@ -38,9 +41,7 @@ class Horizon(NamedTuple):
 
     @classmethod
     def checked(cls, system: LinearSystem, steps: int | None, observed: ArrayLike | None) -> "Horizon":
-        if not isinstance(system, LinearSystem):
-            raise DyntexError(f"system must be a LinearSystem, got {type(system).__name__}")
-        space = StateSpace.of(system)
+        space = space_of(system)
         mask = None
         if observed is not None:
             mask = np.array(observed.cpu().numpy() if isinstance(observed, Tensor) else observed)
@@ -57,6 +58,11 @@ class Horizon(NamedTuple):
         if self.steps is None:
             raise DyntexError(f"{needed_by} needs a horizon: give steps")
         return self.steps
+
+    def extended(self, steps: int) -> "Horizon":
+        """With so many more steps, in which nothing is observed."""
+        observed = None if self.observed is None else np.pad(self.observed, (0, steps))
+        return Horizon(self.space, self.steps and self.steps + steps, observed)
 
     def mask(self, start: int, steps: int) -> np.ndarray:
         return np.broadcast_to(True, steps) if self.observed is None else self.observed[start : start + steps]
@@ -155,13 +161,18 @@ class Engine:
         each = 8 * steps_held * (6 * (n + r) ** 2 + sensor + 3 * members * (m + n)) + steps * width
         return max(1, min(_DESIGN_BUDGET_BYTES, free_bytes(space.device) // 4) // each)
 
-    def _designed_groups(self, batch: Batch, clean: bool, steps_held: int) -> Iterator[tuple[Group, Designed]]:
+    def _designed_groups(
+        self, batch: Batch, clean: bool, steps_held: int, singly: bool = False
+    ) -> Iterator[tuple[Group, Designed]]:
         steps = batch.y.shape[1]
         per_sequence = self.recipe.space.gains_per_sequence
         cover = patterns.lone_groups if per_sequence else patterns.groups
         observed = self.horizon.mask(0, steps)
         for group in cover(
-            batch, observed, clean, lambda members, width: self._capacity(members, width, steps, steps_held)
+            batch,
+            observed,
+            clean,
+            lambda members, width: 1 if singly else self._capacity(members, width, steps, steps_held),
         ):
             recipe = self.recipe
             if per_sequence and isinstance(group.rows, Tensor):
@@ -197,18 +208,33 @@ class Engine:
                     return out
             clean = patterns.is_clean(batch.y)
             plain = not wants_gradients(*batch.tensors(), *self.space.arrays.values())
-            if (
-                plain
-                and self._suits_lanes(count, steps, clean)
-                and lanes.filter_in_lanes(self.space, batch, self.horizon.mask(0, steps), out)
-            ):
-                return out
-            for group, (sensors, plan) in self._designed_groups(batch, clean, steps_held=9):
+            if plain and self._suits_lanes(count, steps, clean):
+                quick = compiled.filter_compiled if compiled.runs_on(out.device) else lanes.filter_in_lanes
+                if quick(self.space, batch, self.horizon.mask(0, steps), out):
+                    return out
+
+            def filter_group(job: tuple[Group, Designed]) -> None:
+                group, (sensors, plan) = job
                 runner.apply(plan, sensors.space, batch, group, seed, perceptual, out)
+
+            singly = plain and not clean and self._suits_single_patterns()
+            jobs = self._designed_groups(batch, clean, steps_held=9, singly=singly)
+            while some := list(islice(jobs, _PATTERNS_AT_ONCE if singly else 1)):
+                in_parallel(filter_group, some) if len(some) > 1 else filter_group(some[0])
         return out
 
+    def _suits_single_patterns(self) -> bool:
+        """On a CPU, LAPACK designs large patterns faster one by one, a core for each, than torch does a batch."""
+        space = self.recipe.space
+        shared = not (space.gains_per_sequence or self.recipe.one_at_a_time)
+        return shared and space.n >= _SINGLE_PATTERN_STATE and space.device.type == "cpu"
+
     def per_sequence(self, batch: Batch, statistic: Callable[[Sequences], Tensor]) -> Tensor:
-        """A statistic (..., members, *) of each group, as one (batch, *). It is computed in float64."""
+        """A statistic (..., members, *) of each group, as one (batch, *), in the data's dtype and on its device."""
+        return self.in_float64(batch, statistic).to(batch.dtype).to(batch.y.device)
+
+    def in_float64(self, batch: Batch, statistic: Callable[[Sequences], Tensor]) -> Tensor:
+        """The same as it is computed, where the system's arrays are."""
         exact = batch.in_float64(self.space.arrays["A"].device)
         count, steps, _ = exact.y.shape
         observed = torch.from_numpy(self.horizon.mask(0, steps).copy()).to(exact.y.device)
@@ -217,16 +243,17 @@ class Engine:
         order = []
         with self.threads():
             for group, (sensors, plan) in self._designed_groups(exact, patterns.is_clean(exact.y), steps_held=steps):
+                rows = numbers[group.rows]
                 sequences = Sequences(
+                    rows=rows,
                     space=sensors.space,
                     steps=[gains.kalman for gains in each_step(plan)],
                     signals=exact.signals(group.rows, slice(None), group.clean),
                     start=exact.initial_state(group.rows, self.space.n),
                     values_seen=(exact.y[group.rows].isfinite().sum(-1) * observed).sum(-1).double(),
                 )
-                rows = numbers[group.rows]
                 results.append(statistic(sequences).flatten(0, rows.ndim - 1))
                 order.append(rows.flatten())
         rows = torch.cat(order)
         place = rows.new_zeros(count).scatter(0, rows, torch.arange(len(rows), device=rows.device))
-        return torch.cat(results)[place].to(batch.dtype).to(batch.y.device)
+        return torch.cat(results)[place]

@@ -2,7 +2,6 @@
 
 import math
 from functools import reduce
-from typing import NamedTuple
 
 import torch
 from scipy.linalg import blas, lapack
@@ -123,28 +122,9 @@ def triangular(wide: Tensor) -> Tensor:
     return upper.mT * torch.where(diagonal(upper) < 0, -1, 1)[..., None, :]
 
 
-class Polar(NamedTuple):
-    O: Tensor  # the partial isometry U V' that maximises tr(O' matrix)
-    rest: Tensor | None  # the projector I - O'O, unless it is zero
-
-
-def polar(matrix: Tensor, may_be_regular: bool = True) -> Polar:
-    """A caller who knows that the matrix is singular saves a try at the quicker way."""
-    if may_be_regular and matrix.shape[-2] >= matrix.shape[-1] >= LARGE:
-        # Half the time of an SVD. Squaring loses digits, so it serves only a well-conditioned matrix.
-        values, V = torch.linalg.eigh(product(matrix.mT, matrix))
-        if surely(values[..., 0] > 1e-9 * values[..., -1]):
-            half = V * values[..., None, :] ** -0.25
-            O = product(matrix, product(half, half.mT))
-            if surely(values[..., 0] > 1e-3 * values[..., -1]):
-                return Polar(O, None)
-            # A Newton-Schulz step restores O'O = I to round-off.
-            return Polar(1.5 * O - 0.5 * product(O, product(O.mT, O)), None)
-    U, s, Vh = torch.linalg.svd(matrix, full_matrices=False)
-    live = s > 1e-12 * s[..., :1]
-    Vh = Vh * live[..., None]
-    regular = s.shape[-1] == matrix.shape[-1] and surely(live)
-    return Polar(product(U, Vh), None if regular else eye_like(matrix) - product(Vh.mT, Vh))
+def row_norms(matrix: Tensor) -> Tensor:
+    """(..., rows, 1). For a root of a covariance, each state's standard deviation."""
+    return torch.linalg.vector_norm(matrix, dim=-1, keepdim=True)
 
 
 def side_by_side(*blocks: Tensor) -> Tensor:

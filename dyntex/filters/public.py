@@ -1,6 +1,7 @@
 """The filters as users see them. Each checks its arguments and hands on to an `Engine`."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,19 +11,23 @@ from .._support.devices import require_memory
 from .._support.errors import check_seed, real_number, whole_number
 from .._support.settings import isolated
 from .._support.tensors import ArrayLike
+from .._support.transforms import is_transformed
+from .derivatives import differentiable
 from .design.costs import step_weights
 from .design.distance import exact_distances
 from .design.errors import expected_errors
 from .design.optimal import lbfgs
-from .design.optimal.solver import Limits, OptimalRecipe
+from .design.optimal.recipe import OptimalRecipe, Optimum
+from .design.optimal.solver import Limits
 from .design.plan import each_step
 from .design.recipes import PerSampleRecipe, PkfRecipe, Recipe, StationaryRecipe
 from .design.update import KalmanStep
 from .engine import Designed, Engine, Horizon, threads_for
+from .forecast import Forecast, forecast
 from .run import statistics
-from .run.batch import checked_batch
+from .run.batch import Form, checked_batch
 from .streams import FilterStream, KalmanStream
-from .system.linear_system import LinearSystem
+from .system.linear_system import LinearSystem, space_of
 from .system.state_space import StateSpace
 
 
@@ -39,10 +44,26 @@ class Filter:
         horizon = Horizon.checked(system, steps, observed)
         self.system = system
         self.steps = horizon.steps
+        self._observed = horizon.observed
         self._expected_mse: Tensor | None = None
-        with threads_for(horizon.space):
-            self._engine = Engine(horizon, self._recipe(horizon))
-            self._engine.design_ahead()
+        self._designed: Engine | None = None
+        if not is_transformed(*horizon.space.arrays.values()):
+            self._prepare(self._engine)
+
+    @property
+    def _engine(self) -> Engine:
+        """For the system as it is now."""
+        space = space_of(self.system)
+        if self._designed is None or self._designed.space.revision != space.revision:
+            horizon = Horizon.checked(self.system, self.steps, self._observed)
+            with threads_for(space):
+                self._designed = Engine(horizon, self._recipe(horizon))
+            self._expected_mse = None
+        return self._designed
+
+    def _prepare(self, engine: Engine) -> None:
+        with engine.threads():
+            engine.design_ahead()
 
     def _recipe(self, horizon: Horizon) -> Recipe:
         raise NotImplementedError
@@ -61,17 +82,18 @@ class Filter:
         return torch.cat(results) if engine.recipe.space.gains_per_sequence else results[0][0]
 
     @property
-    @isolated
+    @differentiable
     def expected_mse(self) -> Tensor:
         """E|x_k - output_k|^2 for each step, (steps,), in closed form, under the mask `observed`."""
+        space = self._engine.space
         if self._expected_mse is not None:
             return self._expected_mse
         errors = self._of_the_design("expected_mse", lambda designed: expected_errors(designed.plan), 1)
-        if not any(array.requires_grad for array in self._engine.space.arrays.values()):
+        if not any(array.requires_grad for array in space.arrays.values()):
             self._expected_mse = errors
         return errors
 
-    @isolated
+    @differentiable
     @torch.no_grad()
     def perceptual_distance(self, window: int = 1, stride: int = 1) -> Tensor:
         """The exact Wasserstein-2 distance of the output's distribution from the prior's, under the mask `observed`.
@@ -87,24 +109,27 @@ class Filter:
 
         return self._of_the_design("perceptual_distance", find, 1, singly=True)
 
-    @isolated
+    @differentiable
     def run(
         self, y: ArrayLike, seed: int = 0, *, first_sequence: int | None = None, inputs: ArrayLike | None = None
-    ) -> Tensor:
+    ) -> Any:
         """Filter y (batch, steps, m) into states (batch, steps, n), or one sequence (steps, m) into (steps, n).
 
-        NaN, None, NA or a mask marks missing data, in whole steps or single elements. `inputs` are u, (steps, p) or
-        (batch, steps, p). To filter a large batch in parts with the same result, pass each part's position as
-        `first_sequence`.
+        A list of sequences of different lengths gives a list. NaN, None, NA or a mask marks missing data, in whole
+        steps or single elements. `inputs` are u, (steps, p) or (batch, steps, p).
+
+        The noise depends on `seed` and on a sequence's place in the batch, so each call repeats the same noise. To
+        filter sequences one at a time, or a batch in parts, pass each one's number as `first_sequence`, or a new seed.
         """
         seed = check_seed(seed)
         first = None if first_sequence is None else whole_number("first_sequence", first_sequence, 0)
-        batch, single = checked_batch(self._engine.space, self.steps, y, inputs, first)
-        states = self._engine.run(batch, seed).to(batch.dtype)
-        return states[0] if single else states
+        engine = self._engine
+        batch, form = checked_batch(engine.space, self.steps, y, inputs, first)
+        return form.of_steps(engine.run(batch, seed).to(batch.dtype))
 
+    @isolated
     def stream(self, seed: int = 0) -> FilterStream:
-        """A step-by-step form of `run`, in constant memory."""
+        """A step-by-step form of `run`, in constant memory. Streams with the same `seed` draw the same noise."""
         return FilterStream(self._engine, check_seed(seed))
 
 
@@ -118,52 +143,79 @@ class KalmanFilter(Filter):
     def _recipe(self, horizon: Horizon) -> Recipe:
         return Recipe(horizon.space.for_gains())
 
+    @isolated
     def stream(self, seed: int = 0) -> KalmanStream:
         """A step-by-step form of `run`, in constant memory, with what a tracker needs of each step."""
-        return KalmanStream(self._engine, check_seed(seed))
+        return KalmanStream(self._engine, check_seed(seed), self.system)
 
-    @isolated
+    @differentiable
     def log_likelihood(self, y: ArrayLike, *, inputs: ArrayLike | None = None) -> Tensor:
         """log p(y) of each sequence's observed values: (batch,), or a scalar for one sequence."""
-        return self._per_sequence(self._engine.space, y, inputs, statistics.log_likelihood)
+        result, form = self._per_sequence(y, inputs, statistics.log_likelihood)
+        return form.of_sequences(result)
 
-    @isolated
-    def smooth(self, y: ArrayLike, *, inputs: ArrayLike | None = None) -> Tensor:
+    @differentiable
+    def smooth(self, y: ArrayLike, *, inputs: ArrayLike | None = None) -> Any:
         """E[x_k | all of y], shaped like the result of `run`: the offline reference."""
-        return self._per_sequence(self._engine.space, y, inputs, statistics.smoothed_states)
+        result, form = self._per_sequence(y, inputs, statistics.smoothed_states)
+        return form.of_steps(result)
 
-    @isolated
-    def covariances(self, y: ArrayLike | None = None) -> Tensor:
+    @differentiable
+    def sample_posterior(self, y: ArrayLike, seed: int = 0, *, inputs: ArrayLike | None = None) -> Any:
+        """One trajectory from p(x | all of y) for each sequence, shaped like `smooth(y)`. It passes no gradients.
+
+        The same `seed` repeats the same noise. For several samples of one sequence, repeat it in the batch.
+        """
+        result, form = self._per_sequence(y, inputs, partial(statistics.posterior_sample, check_seed(seed)))
+        return form.of_steps(result)
+
+    @differentiable
+    def forecast(self, y: ArrayLike, steps: int, *, inputs: ArrayLike | None = None) -> Forecast:
+        """Means and covariances of the states and the observations, for `steps` steps after each sequence's last.
+
+        A time-varying system and `inputs` must cover y and those steps.
+        """
+        return forecast(self._engine.horizon, y, whole_number("steps", steps), inputs)
+
+    @differentiable
+    def covariances(self, y: ArrayLike | None = None) -> Any:
         """Error covariances of `run`, (steps, n, n). Given y, those of each sequence under its own NaNs."""
         return self._covariances(y, statistics.filtered_covariances)
 
-    @isolated
-    def smoothed_covariances(self, y: ArrayLike | None = None) -> Tensor:
-        """Error covariances of `smooth`, shaped as by `covariances`."""
-        return self._covariances(y, statistics.smoothed_covariances)
+    @differentiable
+    def smoothed_covariances(self, y: ArrayLike | None = None, *, lag: int = 0) -> Any:
+        """Error covariances of `smooth`, shaped as by `covariances`.
 
-    def _covariances(self, y: ArrayLike | None, of: Callable[[StateSpace, list[KalmanStep]], Tensor]) -> Tensor:
+        With `lag=1` there is one step fewer, and entry k is Cov(x_(k+1), x_k | all of y).
+        """
+        lag = whole_number("lag", lag, 0, 1)
+
+        def of(space: StateSpace, steps: list[KalmanStep]) -> Tensor:
+            return statistics.smoothed_moments(space, steps).chunk(2, -1)[lag]
+
+        return self._covariances(y, of, first=lag)
+
+    def _covariances(
+        self, y: ArrayLike | None, of: Callable[[StateSpace, list[KalmanStep]], Tensor], first: int = 0
+    ) -> Any:
         def planned(designed: Designed) -> Tensor:
-            return of(designed.sensors.space, [gains.kalman for gains in each_step(designed.plan)])
+            return of(designed.sensors.space, [gains.kalman for gains in each_step(designed.plan)])[..., first:, :, :]
 
         def for_members(sequences: statistics.Sequences) -> Tensor:
-            shared = of(sequences.space, sequences.steps).unsqueeze(-4)
-            return shared.expand(*sequences.values_seen.shape, *shared.shape[-3:])
+            return statistics.for_members(of(sequences.space, sequences.steps), sequences)
 
         if y is None:
             return self._of_the_design("covariances", planned, 3, steps_held=self.steps or 1)
-        return self._per_sequence(self._engine.recipe.space, y, None, for_members)
+        engine = self._engine
+        batch, form = checked_batch(engine.recipe.space, self.steps, y, None, None)
+        return form.of_steps(engine.per_sequence(batch, for_members), first)
 
     def _per_sequence(
-        self,
-        space: StateSpace,
-        y: ArrayLike,
-        inputs: ArrayLike | None,
-        statistic: Callable[[statistics.Sequences], Tensor],
-    ) -> Tensor:
-        batch, single = checked_batch(space, self.steps, y, inputs, None)
-        result = self._engine.per_sequence(batch, statistic)
-        return result[0] if single else result
+        self, y: ArrayLike, inputs: ArrayLike | None, statistic: Callable[[statistics.Sequences], Tensor]
+    ) -> tuple[Tensor, Form]:
+        engine = self._engine
+        batch, form = checked_batch(engine.space, self.steps, y, inputs, None)
+        return engine.per_sequence(batch, statistic), form
 
 
 class PerSampleFilter(Filter):
@@ -266,12 +318,28 @@ class OptimalPerceptualFilter(_WeightedFilter):
             max_iterations=whole_number("max_iterations", max_iterations, 0),
         )
         super().__init__(system, steps, observed, weights)
-        recipe = self._engine.recipe
-        with self._engine.threads():
-            solutions = [one.planned for one in _each_system(recipe)]
-        self.lower_bound = _one_or_each(recipe, (solution.bound for solution in solutions))
-        self.gap = _one_or_each(recipe, (solution.gap for solution in solutions))
-        self.iterations = _one_or_each(recipe, (solution.iterations for solution in solutions))
+
+    def _prepare(self, engine: Engine) -> None:
+        super()._prepare(engine)
+        self._of_the_optimum(lambda optimum: optimum.gap)
+
+    @isolated
+    def _of_the_optimum(self, figure: Callable[[Optimum], float]) -> Any:
+        engine = self._engine
+        with engine.threads():
+            return _one_or_each(engine.recipe, (figure(one.planned) for one in _each_system(engine.recipe)))
+
+    @property
+    def lower_bound(self) -> Any:
+        return self._of_the_optimum(lambda optimum: optimum.bound)
+
+    @property
+    def gap(self) -> Any:
+        return self._of_the_optimum(lambda optimum: optimum.gap)
+
+    @property
+    def iterations(self) -> Any:
+        return self._of_the_optimum(lambda optimum: optimum.iterations)
 
     def _recipe(self, horizon: Horizon) -> Recipe:
         space = horizon.space.for_gains()

@@ -13,7 +13,7 @@ from .convergence import Convergence
 from .design.roots import NoiseRoots
 from .linalg import factor, product, sandwich
 from .system.inputs import checked_inputs, drive
-from .system.linear_system import LinearSystem
+from .system.linear_system import LinearSystem, space_of
 from .system.state_space import StateSpace
 
 
@@ -52,7 +52,7 @@ def wasserstein_distance(
     samples above zero, so compare with the distance of as many from `system.sample`. A filter's own
     `perceptual_distance` has no such floor.
     """
-    space = StateSpace.of(system)
+    space = space_of(system)
     if space.per_sequence:
         raise DyntexError("with per-sequence arrays the sequences share no prior; use a filter's perceptual_distance")
     x = as_real("states", states).to(system.A.device)

@@ -19,7 +19,6 @@ from .run.kernel import Placement
 from .run.patterns import seen_elements, whole_steps
 from .run.runner import Runner
 from .run.statistics import Sequences
-from .system.linear_system import LinearSystem
 from .system.state_space import StateSpace
 
 
@@ -46,7 +45,7 @@ class Taken(NamedTuple):
         rows = torch.arange(len(exact.y), device=exact.y.device)[:, None]
         start = self.start.to(exact.y.device).double()[:, None]
         signals = exact.signals(rows, slice(None), clean=False)
-        return Sequences(self.space, [self.step], signals, start, self.seen().sum(-1).double())
+        return Sequences(rows, self.space, [self.step], signals, start, self.seen().sum(-1).double())
 
 
 class _Track:
@@ -94,15 +93,17 @@ class Stepper:
 
     def __init__(self, engine: Engine, seed: int = 0, first_sequence: int | None = None) -> None:
         self._engine = engine
+        self._space = engine.space
         self._seed = seed
         self._first_sequence = first_sequence
         self._tracks: list[_Track] = []
         self._sensors: Sensors | None = None
         self.position = 0
 
-    def observe_through(self, system: LinearSystem) -> None:
-        """Go on from the present state with that system."""
-        self._sensors = Sensors(StateSpace.of(system).for_gains())
+    def go_on_with(self, space: StateSpace) -> None:
+        """Go on from the present state with that system. A perceptual filter may change only its sensor."""
+        self._space = space
+        self._sensors = Sensors(space.for_gains())
 
     @property
     def taken(self) -> Taken | None:
@@ -122,7 +123,7 @@ class Stepper:
         horizon = engine.horizon.steps
         if horizon is not None and self.position + y.shape[1] > horizon:
             raise DyntexError(f"the filter was designed for {horizon} steps, and all have been taken")
-        parts = self._parts(Batch.of(engine.space, y, inputs, self._first_sequence, self.position))
+        parts = self._parts(Batch.of(self._space, y, inputs, self._first_sequence, self.position))
         self._tracks = self._tracks or [_Track(engine, self._recipe(part), part, self._seed) for part in parts]
         sensors = self._sensors if system is None else Sensors(system)
         with serial_blas():

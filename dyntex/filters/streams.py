@@ -1,18 +1,21 @@
 """Filters that are given one step at a time."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from .._support.errors import DyntexError
 from .._support.settings import isolated
-from .._support.tensors import ArrayLike, as_real
+from .._support.tensors import ArrayLike, as_real, tensors_in
+from .._support.transforms import is_transformed
 from .engine import Engine
 from .linalg import sandwich
 from .run import statistics
 from .run.batch import as_data
 from .stepper import Stepper, Taken
 from .system.inputs import input_size
-from .system.linear_system import LinearSystem
+from .system.linear_system import LinearSystem, space_of
 from .system.state_space import StateSpace
 
 
@@ -24,6 +27,15 @@ class FilterStream:
         self._stepper = Stepper(engine, seed)
         self._shape: tuple[int, ...] = (space.m,) if space.batch is None else (space.batch, space.m)
         self._dtype = torch.float64
+        self._edits = space.edits()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _edits=state["_space"].edits())
+
+    def _follow(self) -> None:
+        """A perceptual filter's past output rests on the system that it started with, so it keeps that one."""
+        if edited := [name for name, count in self._space.edits().items() if count != self._edits[name]]:
+            raise DyntexError(f"{edited[0]} was edited in place while this stream was running; start a new stream")
 
     @isolated
     def step(self, y: ArrayLike | None, inputs: ArrayLike | None = None) -> Tensor:
@@ -31,6 +43,7 @@ class FilterStream:
 
         `inputs` are (p,) or (batch, p). The first call fixes the shape and the dtype; None there means one sequence.
         """
+        self._follow()
         return self._advance(self._rows(y), inputs)
 
     def _rows(self, y: ArrayLike | None) -> Tensor:
@@ -49,6 +62,12 @@ class FilterStream:
         return data.to(self._dtype, copy=True).reshape(-1, 1, m)
 
     def _advance(self, rows: Tensor, inputs: ArrayLike | None, system: StateSpace | None = None) -> Tensor:
+        arrays = (system or self._space).arrays
+        if is_transformed(rows, *arrays.values(), *self._space.arrays.values(), *tensors_in(inputs)):
+            raise DyntexError(
+                "a stream keeps state between calls, so it works with backward() but not with forward-mode "
+                "derivatives or torch.func; use run or log_likelihood, with per_sequence for a batch of systems"
+            )
         return self._stepper.extend(rows, self._inputs(inputs, len(rows)), system).reshape(*self._shape[:-1], -1)
 
     def _inputs(self, inputs: ArrayLike | None, batch: int) -> Tensor | None:
@@ -63,6 +82,16 @@ class FilterStream:
 
 class KalmanStream(FilterStream):
     """The Kalman filter's stream. Its properties describe the last step, after a dimension for the batch if any."""
+
+    def __init__(self, engine: Engine, seed: int, system: LinearSystem) -> None:
+        super().__init__(engine, seed)
+        self._system = system
+
+    def _follow(self) -> None:
+        space = space_of(self._system)
+        if space.revision != self._space.revision:
+            self._space = space
+            self._stepper.go_on_with(space)
 
     @isolated
     def step(
@@ -79,6 +108,7 @@ class KalmanStream(FilterStream):
 
         With three dimensions, one is given for each sequence. The first step starts from P0, and uses no A or Q.
         """
+        self._follow()
         rows = self._rows(y)
         arrays = {"A": A, "Q": Q, "C": C, "R": R}
         given = {name: as_real(name, array) for name, array in arrays.items() if array is not None}
@@ -91,7 +121,7 @@ class KalmanStream(FilterStream):
         shared = own | {name: array.to(own[name].device) for name, array in given.items()}
         each = (space.per_sequence & own.keys() - given.keys()) | {name for name in given if given[name].ndim == 3}
         system = LinearSystem(*shared.values(), per_sequence=each).to(space.device)
-        found = StateSpace.of(system)
+        found = space_of(system)
         if (found.n, found.m) != (space.n, space.m) or found.batch not in (None, batch):
             shapes = ", ".join(f"{name} has shape {tuple(array.shape)}" for name, array in given.items())
             raise DyntexError(f"this stream has {batch} sequences with n = {space.n} and m = {space.m}, but {shapes}")

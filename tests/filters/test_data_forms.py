@@ -135,7 +135,6 @@ def test_a_blank_line_in_one_column_is_a_missing_value_and_names_stay_text(here)
         ("1,5;2.5\n", "one decimal mark"),
         ("1,inf\n", "not finite"),
         ("a,b\n", "no rows"),
-        ("#DIV/0!,2\n3,4\n", "line 1: '#DIV/0!' is not a number"),
     ],
 )
 def test_a_table_that_cannot_be_trusted_names_the_cause(text, message, here):
@@ -229,3 +228,12 @@ def test_filters_work_in_other_processes():
     y = pkf.system.sample(2000, 2)[1].numpy()
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         assert_close(pool.submit(pkf.run, y).result(timeout=120), pkf.run(y))
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "#NAME?", "#¡VALOR!", "Err:502"])
+def test_a_spreadsheets_error_cell_is_a_missing_value(cell, here):
+    (here / "y.csv").write_text(f"{cell},2\n3,4\n", encoding="utf-8")
+    with pytest.warns(dyntex.DyntexWarning, match="error cells"):
+        dyntex.filter_file("system.npz", "y.csv", "x.npy", filter="kalman")
+    wanted = dyntex.KalmanFilter(dyntex.LinearSystem.load("system.npz")).run([[None, 2], [3, 4]])
+    assert_close(np.load("x.npy").reshape(wanted.shape), wanted)

@@ -14,7 +14,7 @@ import torch
 import dyntex
 import exact
 from dyntex.filters.public import engine_of
-from dyntex.filters.run import lanes
+from dyntex.filters.run import compiled, lanes
 from dyntex.filters.run.batch import checked_batch
 from dyntex.filters.stepper import Stepper
 
@@ -28,12 +28,12 @@ def streamed(kalman, y):
     return np.stack([stream.step(values) for values in y])
 
 
-def in_lanes(kalman, y, copies):
+def in_lanes(kalman, y, copies, way=lanes.filter_in_lanes):
     """None if lanes decline. A few sequences are cut into chunks of time, and many are not."""
     space = engine_of(kalman).space
     batch, _ = checked_batch(space, None, np.tile(y, (copies, 1, 1)), None, None)
     out = torch.empty(copies, len(y), space.n, dtype=torch.float64)
-    return out[-1] if lanes.filter_in_lanes(space, batch, np.ones(len(y), bool), out) else None
+    return out[-1] if way(space, batch, np.ones(len(y), bool), out) else None
 
 
 def in_pieces(kalman, y):
@@ -66,6 +66,7 @@ def paths(arrays, y):
         "pieces": in_pieces(kalman, y),
         "lanes in chunks": in_lanes(kalman, y, 1),
         "lanes": in_lanes(kalman, y, 128),
+        "compiled": in_lanes(kalman, y, 2, compiled.filter_compiled) if compiled.runs_on(torch.device("cpu")) else None,
         "large": beside_easy_states(arrays, y),
     }
     return kalman, {name: np.asarray(states) for name, states in found.items() if states is not None}

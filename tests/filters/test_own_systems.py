@@ -14,7 +14,7 @@ from dyntex._support.names import FILTERS
 from dyntex.filters import engine
 from dyntex.filters.design import costs
 from dyntex.filters.named import make_filter
-from dyntex.filters.run import lanes, runner
+from dyntex.filters.run import compiled, lanes, runner
 from oracles import Dense, assert_close, holes, random_arrays, random_system
 
 
@@ -212,11 +212,16 @@ def test_a_start_past_float64_gets_a_warning():
         dyntex.KalmanFilter(dyntex.LinearSystem(**UNKNOWN_STARTS["trend"], P0=1e30 * np.eye(2)), 10)
 
 
-@pytest.fixture
-def in_lanes(monkeypatch):
+@pytest.fixture(params=[(lanes, "filter_in_lanes"), (compiled, "filter_compiled")], ids=["lanes", "compiled"])
+def in_lanes(monkeypatch, request):
+    module, name = request.param
+    if module is lanes:
+        monkeypatch.setattr(compiled, "runs_on", lambda device: False)
+    elif not compiled.runs_on(torch.device("cpu")):
+        pytest.skip("dyntex was installed without a C compiler")
     outcomes = []
-    real = lanes.filter_in_lanes
-    monkeypatch.setattr(lanes, "filter_in_lanes", lambda *arguments: outcomes.append(real(*arguments)) or outcomes[-1])
+    real = getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *arguments: outcomes.append(real(*arguments)) or outcomes[-1])
     return outcomes
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import dyntex
 from dyntex._support.names import FILTERS
 from dyntex.filters import engine
-from dyntex.filters.linalg import polar
+from dyntex.filters.design.polar import polar
 from dyntex.filters.named import make_filter
 from dyntex.filters.run.noise import normal, sequence_keys
 from oracles import Dense, assert_close, holes, random_arrays, random_system
@@ -192,6 +192,6 @@ def test_wasserstein_distance_equals_the_dense_formula(batch, window):
 def test_polar_factor_is_accurate_however_the_matrix_is_conditioned(smallest):
     U, V = (np.linalg.qr(np.random.default_rng(seed).standard_normal((40, 40))).Q for seed in (0, 1))
     values = np.r_[np.geomspace(1, 1e-3, 39), smallest]
-    O, rest = polar(torch.from_numpy(U * values @ V.T))
+    O, rest = polar(torch.from_numpy(U * values @ V.T).T, *[torch.eye(len(U)).double()] * 2)
     assert_close(O, U * (values > 0) @ V.T, 1e-9)
     assert_close(O.T @ O + (0 if rest is None else rest), np.eye(40), 1e-13)

@@ -16,9 +16,14 @@ import torch
 from torch import Tensor
 
 from ..._support.tensors import surely
-from ..linalg import eye_like, polar, product, side_by_side, stacked
+from ..linalg import diagonal, eye_like, product, row_norms, side_by_side, stacked
+from .polar import polar
 from .roots import NoiseRoot
 from .update import KalmanStep
+
+_NEGLIGIBLE = 1e-10  # of the best known direction
+_FAINT = 1e-8  # of a state's deviation
+_UNDERFLOW = 1e-140  # its square is still a normal number
 
 
 @dataclass(frozen=True)
@@ -31,52 +36,93 @@ class Blend:
     accumulate: bool = True  # x_k = A x_(k-1) + J, or else x_k = E[x_k] + J
 
 
-def couple_update(step: KalmanStep, B: Tensor, root: NoiseRoot) -> Blend:
-    """The PKF (the paper's closed-form gain): z is the Kalman update, and O is the polar factor of F' B L."""
+class News(NamedTuple):
+    """What a coupling reads of a Kalman step: x*_k = A x*_(k-1) + F xi_k."""
+
+    A: Tensor
+    F: Tensor | None  # None when nothing is observed
+    variances: Tensor  # of each state's error
+
+    @classmethod
+    def of(cls, step: KalmanStep) -> "News":
+        return cls(step.A, None if step.update is None else step.update.F, diagonal(step.P))
+
+    def of_states(self, states: Tensor) -> "News":
+        """For a block of states that is independent of the others."""
+        F = None if self.F is None else self.F[..., states, :]
+        return News(block_of(self.A, states), F, self.variances[..., states])
+
+
+def block_of(matrix: Tensor, states: Tensor) -> Tensor:
+    return matrix if len(states) == matrix.shape[-1] else matrix[..., states[:, None], states]
+
+
+def couple_update(F: Tensor | None, B: Tensor, root: NoiseRoot) -> Blend:
+    """The PKF (the paper's closed-form gain): z is the Kalman update F xi, and O is the polar factor of F' B L."""
     L = root.L
-    if step.update is None:
+    if F is None:
         return Blend(None, None, L)
-    O, rest = polar(product(step.update.F.mT, B, L), root.regular)
+    O, rest = polar(F, B, L, may_be_regular=root.regular)
     return Blend(None, product(L, O.mT), None if rest is None else product(L, rest))
+
+
+class Kept(NamedTuple):
+    """Knowledge G u. The vector u is white along the columns of `basis` that are not zero, and is zero elsewhere."""
+
+    G: Tensor
+    basis: Tensor
 
 
 class Spent(NamedTuple):
     blend: Blend
-    G: Tensor  # of the knowledge that is left
+    kept: Kept
     Psi: Tensor  # E[z J']
 
 
 class Knowledge:
-    """z = A G u + F xi, rewritten as z = root w, with `root` the symmetric root of its covariance."""
+    """z = A G u + F xi, rewritten as z = root w. With each state in its own unit, the root is the symmetric `shape`.
 
-    def __init__(self, step: KalmanStep, G: Tensor | None) -> None:
-        self._has_kept = G is not None
-        self._has_news = step.update is not None
-        blocks = [torch.zeros_like(step.A) if G is None else product(step.A, G)]
-        if step.update is not None:
-            blocks.append(step.update.F)
+    A source that carries no variance has a column of exact zeros. So w is white wherever it is used, even if all
+    that is left of the knowledge is round-off.
+    """
+
+    def __init__(self, news: News, kept: Kept | None) -> None:
+        self._kept = kept
+        self._has_news = news.F is not None
+        blocks = [torch.zeros_like(news.A) if kept is None else product(news.A, kept.G, kept.basis)]
+        if news.F is not None:
+            blocks.append(news.F)
+        sources = side_by_side(*blocks)
+        units = (row_norms(sources).square() + news.variances[..., None].clamp_min(0)).sqrt()
+        self._units = units.where(units > 0, 1)
         # The SVD of a tall matrix is the quicker one.
-        V, s, Uh = torch.linalg.svd(side_by_side(*blocks).mT, full_matrices=False)
-        live = s > 1e-10 * s[..., :1]
+        V, s, Uh = torch.linalg.svd((sources / self._units).mT, full_matrices=False)
+        live = s > (_NEGLIGIBLE * s[..., :1]).clamp_min(_UNDERFLOW)
         self._regular = surely(s[..., -1] > 1e-4 * s[..., 0])
         self._U = Uh.mT * live[..., None, :]
-        self._s = torch.where(live, s, 1)
-        self.root = product(self._U * s[..., None, :], Uh)
-        self._to_white = product(self._U, V.mT)  # w = this [u; xi]
+        self._s = s
+        self.shape = product(self._U * s[..., None, :], Uh)
+        self.root = self._units * self.shape
+        self._to_white = product(self._U, V.mT)  # w = this [basis' u; xi]
+
+    @property
+    def whole(self) -> Kept:
+        return Kept(self.root, self._U)
 
     def whiten(self, columns: Tensor) -> Tensor:
-        return self._U @ (self._U.mT @ columns / self._s[..., None])
+        """root^+ columns, except that knowledge which is next to nothing in its states' units is not magnified."""
+        return self._U @ (self._U.mT @ (columns / self._units) / self._s.clamp_min(_FAINT)[..., None])
 
     def _blend(self, from_white: Tensor, noise: Tensor | None, accumulate: bool) -> Blend:
         n = self.root.shape[-1]
         mix = product(from_white, self._to_white)
-        kept = mix[..., :n] if self._has_kept else None
+        kept = None if self._kept is None else product(mix[..., :n], self._kept.basis.mT)
         news = mix[..., n:] if self._has_news else None
         return Blend(kept, news, noise, accumulate)
 
     def show(self, L: Tensor) -> Blend:
-        """The per-sample filter: couple all of z to N(0, L L'), and keep all of it, so that the new G is `root`."""
-        O, rest = polar(product(self.root, L), self._regular)
+        """The per-sample filter: couple all of z to N(0, L L'), and keep it `whole`."""
+        O, rest = polar(self.root, eye_like(L), L, product(self._U, self._U.mT), self._regular)
         noise = None if rest is None else stacked(L @ rest, torch.zeros_like(rest))
         return self._blend(stacked(product(L, O.mT), eye_like(O)), noise, accumulate=False)
 
@@ -93,4 +139,4 @@ class Knowledge:
         left = (U * sine) @ U.mT  # (I - O O')^(1/2)
         right = (Vh.mT * sine) @ Vh  # (I - O'O)^(1/2)
         blend = self._blend(stacked(L @ O.mT, left), stacked(L @ right, -O), accumulate=True)
-        return Spent(blend, self.root @ left, self.root @ O @ L.mT)
+        return Spent(blend, Kept(self.root @ left, self._U), self.root @ O @ L.mT)

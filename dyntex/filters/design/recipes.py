@@ -1,6 +1,5 @@
 """The closed-form filters. A recipe is one kind of filter for one system. Its couplers make the blends."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -9,15 +8,18 @@ import torch
 from torch import Tensor
 
 from ..._support.errors import DyntexError
+from ..._support.tensors import surely
 from ..convergence import Convergence
-from ..linalg import eye_like, factor, sandwich, spectral_radius, trace
+from ..linalg import diagonal, eye_like, factor, product, sandwich, spectral_radius, trace
 from ..system.state_space import StateSpace
 from .costs import CostMatrices, CostReader
-from .coupling import Knowledge, couple_update
+from .coupling import Blend, Kept, Knowledge, News, couple_update
 from .plan import FOREVER, Coupler, Coupling
-from .roots import NoiseRoots
+from .roots import NoiseRoot, NoiseRoots
 from .sensor import Sensors
 from .update import KalmanStep, square_root_step
+
+_DOUBLINGS = 60  # a spectral radius of 1 - 1e-12 needs 46
 
 
 class Recipe:
@@ -55,7 +57,8 @@ class _PerSampleCoupler:
         self._prior = torch.zeros_like(space.arrays["P0"])
         self._prior_root = self._prior
         self._prior_settled = False
-        self._G: Tensor | None = None
+        self._kept: Kept | None = None
+        self._shape: Tensor | None = None
         self._prior_convergence = Convergence()
         self._knowledge_convergence = Convergence()
 
@@ -66,9 +69,11 @@ class _PerSampleCoupler:
             self._prior_settled = may_settle and self._prior_convergence.reached(self._prior, prior)
             self._prior = prior
             self._prior_root = factor(prior)
-        knowledge = Knowledge(step, self._G)
-        settled = self._G is not None and may_settle and self._knowledge_convergence.reached(self._G, knowledge.root)
-        self._G = knowledge.root
+        knowledge = Knowledge(News.of(step), self._kept)
+        last = self._shape
+        settled = last is not None and may_settle and self._knowledge_convergence.reached(last, knowledge.shape)
+        self._kept = knowledge.whole
+        self._shape = knowledge.shape
         return Coupling(knowledge.show(self._prior_root), FOREVER if settled and self._prior_settled else 1)
 
 
@@ -90,6 +95,10 @@ class PkfRecipe(Recipe):
         return PkfCoupler(CostReader(self.costs), self.roots)
 
 
+def _pkf_blend(step: KalmanStep, B: Tensor, root: NoiseRoot) -> Blend:
+    return couple_update(News.of(step).F, B, root)
+
+
 class PkfCoupler:
     def __init__(self, costs: CostReader, roots: NoiseRoots) -> None:
         self._costs = costs
@@ -97,7 +106,7 @@ class PkfCoupler:
 
     def __call__(self, k: int, step: KalmanStep) -> Coupling:
         cost = self._costs.at(k)
-        return Coupling(partial(couple_update, step, cost.B, self._roots.at(k)), cost.until - k)
+        return Coupling(partial(_pkf_blend, step, cost.B, self._roots.at(k)), cost.until - k)
 
 
 class StationaryRecipe(Recipe):
@@ -110,32 +119,40 @@ class StationaryRecipe(Recipe):
         if space.gains_vary:
             raise DyntexError(f"the stationary filter needs a constant system, but {sorted(space.time_varying)} vary")
         A = self.space.arrays["A"]
-        self._B = eye_like(A)
         if (radius := spectral_radius(A)) >= 1 - 1e-12:
             raise DyntexError(
                 f"the stationary filter needs a stable A, but A is unstable: its spectral radius is {radius:.8g}"
             )
-        solutions = [
-            _solve(scipy.linalg.solve_discrete_lyapunov, one.T, self._B) for one in A.reshape(-1, *self._B.shape)
-        ]
-        self._B = torch.stack(solutions).view(A.shape)
+        self._B = _endless_cost(A)
         self._roots = NoiseRoots(self.space)
 
     def coupler(self, seen: np.ndarray | None) -> Coupler:
         return self._couple
 
     def _couple(self, k: int, step: KalmanStep) -> Coupling:
-        return Coupling(partial(couple_update, step, self._B, self._roots.at(k)), FOREVER)
+        return Coupling(partial(_pkf_blend, step, self._B, self._roots.at(k)), FOREVER)
 
     def steady_state_error(self) -> float:
         """tr P + tr B (Q + M - 2 Psi), with every step observed."""
         A = self.space.arrays["A"]
         Q = self.space.arrays["Q"]
         step = square_root_step(A, factor(steady_prediction(self.space)), Sensors(self.space).complete(1))
-        news = couple_update(step, self._B, self._roots.at(1)).news
+        news = _pkf_blend(step, self._B, self._roots.at(1)).news
         assert step.update is not None and news is not None
         F = step.update.F
         return float(trace(step.P) + trace(self._B @ (Q + F @ F.mT - 2 * F @ news.mT)))
+
+
+def _endless_cost(A: Tensor) -> Tensor:
+    """B = I + A' B A, by doubling the horizon. Unlike a linear solve, that is as accurate in any units."""
+    B = eye_like(A).expand_as(A)
+    for _ in range(_DOUBLINGS):
+        later = sandwich(A.mT, B)
+        B = B + later
+        if surely(diagonal(later) <= torch.finfo(B.dtype).eps * diagonal(B)):
+            break
+        A = product(A, A)
+    return B
 
 
 def steady_prediction(space: StateSpace) -> Tensor:
@@ -148,8 +165,5 @@ def steady_prediction(space: StateSpace) -> Tensor:
     rows = (sandwich(sensor.C, Q) + sensor.R).diagonal().clamp_min(1e-300).rsqrt()[:, None]
     C = rows * sensor.C * scale.sqrt()
     R = rows * sensor.R * rows.mT
-    return scale * _solve(scipy.linalg.solve_discrete_are, A.mT, C.mT, Q / scale, R)
-
-
-def _solve(solver: Callable[..., np.ndarray], *matrices: Tensor) -> Tensor:
-    return torch.as_tensor(solver(*(matrix.cpu().numpy() for matrix in matrices))).to(matrices[0].device)
+    solution = scipy.linalg.solve_discrete_are(*(matrix.cpu().numpy() for matrix in (A.mT, C.mT, Q / scale, R)))
+    return scale * torch.as_tensor(solution).to(A.device)

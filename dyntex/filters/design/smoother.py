@@ -57,22 +57,44 @@ def rotations(space: StateSpace, steps: Sequence[KalmanStep]) -> list[Rotation]:
 
 
 @torch.no_grad()
-def corrections(turns: Sequence[Rotation], news: Sequence[Tensor | None], like: Tensor) -> list[Tensor]:
-    """What to add to each filtered state, given the whitened innovations. All are rows, shaped `like` a state."""
+def corrections(
+    turns: Sequence[Rotation], news: Sequence[Tensor | None], like: Tensor, white: Tensor | None = None
+) -> list[Tensor]:
+    """What to add to each filtered state, given the whitened innovations. All are rows, shaped `like` a state.
+
+    That gives the posterior mean. With `white` noise (..., steps, n) for the last w and for each `rest`, it gives a
+    sample of the posterior.
+    """
     found = []
-    w = torch.zeros_like(like)
-    for turn, xi in zip(reversed(turns), reversed(news), strict=True):
+    w = torch.zeros_like(like) if white is None else white[..., 0, :]
+    for k in reversed(range(len(turns))):
+        turn = turns[k]
         found.append(w @ turn.L.mT)
-        w = w @ turn.from_next.mT if xi is None else w @ turn.from_next.mT + xi @ turn.from_news.mT
+        w = w @ turn.from_next.mT
+        if (xi := news[k]) is not None:
+            w = w + xi @ turn.from_news.mT
+        if white is not None:
+            w = w + white[..., k, :] @ turn.from_rest.mT
     return found[::-1]
+
+
+class Covariances(NamedTuple):
+    """Given all data."""
+
+    own: list[Tensor]  # Cov(x_k)
+    lagged: list[Tensor]  # Cov(x_k, x_(k-1)), which is zero for step 0
 
 
 @torch.no_grad()
-def covariances(turns: Sequence[Rotation]) -> list[Tensor]:
-    found = []
-    root = eye_like(turns[0].L)  # of Cov(w_k), given all data
-    for turn in reversed(turns):
+def covariances(turns: Sequence[Rotation]) -> Covariances:
+    own = []
+    lagged = []
+    root = eye_like(turns[0].L)  # of Cov(w_k)
+    for k in reversed(range(len(turns))):
+        turn = turns[k]
         error = turn.L @ root
-        found.append(symmetric(error @ error.mT))
-        root = triangular(side_by_side(turn.from_next @ root, turn.from_rest))
-    return found[::-1]
+        carried = turn.from_next @ root
+        own.append(symmetric(error @ error.mT))
+        lagged.append(error @ (turns[k - 1].L @ carried).mT if k else torch.zeros_like(error))
+        root = triangular(side_by_side(carried, turn.from_rest))
+    return Covariances(own[::-1], lagged[::-1])

@@ -22,8 +22,7 @@ from ..public import Filter, engine_of
 from ..run.batch import as_data
 from ..stepper import Stepper
 from ..system.inputs import input_size
-from ..system.linear_system import LinearSystem
-from ..system.state_space import StateSpace
+from ..system.linear_system import LinearSystem, space_of
 from . import table
 from .arrays import ArrayFile
 from .layout import Choice
@@ -69,7 +68,7 @@ class _Job:
 def _open(
     system: LinearSystem, observations: PathLike, inputs: PathLike | None, choice: Choice
 ) -> tuple[ArrayFile, ArrayFile | None]:
-    space = StateSpace.of(system)
+    space = space_of(system)
     p = input_size(space, inputs)
     y = ArrayFile(observations, space.m, "the system observes", choice)
     if space.batch not in (None, y.batch):

@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 from ..._support.errors import DyntexError, warn
 from .cells import Row
-from .numbers import is_missing, is_number
+from .numbers import is_error, is_missing, is_number
 
-_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
 _SUMMARY = re.compile(r"((grand )?total|sum|mean|average):?", re.I)
 _TIME_NAMES = re.compile(
     r"|(.*[ _])?(date|time|datetime|timestamp|year|month|day|week|step|frame|index|id)s?([ _(].*)?|t|k|n|unnamed: 0",
@@ -39,16 +38,16 @@ def _is_data(cell: str) -> bool:
 
 
 def _numbers_in(row: Row) -> int:
-    return sum(is_number(cell) or bool(_SPREADSHEET_ERROR.fullmatch(cell)) for cell in row.cells)
+    return sum(is_number(cell) or is_error(cell) for cell in row.cells)
 
 
 def _has_text(row: Row) -> bool:
-    return not all(_is_data(cell) or _SPREADSHEET_ERROR.fullmatch(cell) for cell in row.cells)
+    return not all(map(_is_data, row.cells))
 
 
 def _is_comment(row: Row) -> bool:
     first = row.cells[0] if row.cells else ""
-    return first.startswith("#") and not is_missing(first) and not _SPREADSHEET_ERROR.fullmatch(first)
+    return first.startswith("#") and not is_missing(first)
 
 
 def _trimmed(rows: list[Row], wanted: int) -> list[Row]:

@@ -10,6 +10,8 @@ from ..._support.errors import DyntexError
 from .cells import Row
 
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none"}
+# Excel's, in any language, such as #DIV/0!, #NAME? and #¡VALOR!; its other forms of #N/A; LibreOffice's codes.
+_ERROR = re.compile(r"#[¡¿]?[^\sa-z#]+[!?]|#(NV|N/D|N/B|N/V|GETTING_DATA)|Err:[0-9]{3}")
 
 
 def _spelling(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -31,8 +33,13 @@ def _plain(cell: str) -> str:
     return cell
 
 
+def is_error(cell: str) -> bool:
+    """What a spreadsheet shows for a formula that failed."""
+    return cell.startswith(("#", "Err:")) and bool(_ERROR.fullmatch(cell))
+
+
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+    return cell.lower() in _MISSING or is_error(cell)
 
 
 def is_number(cell: str) -> bool:
@@ -43,6 +50,7 @@ def is_number(cell: str) -> bool:
 def decimal_mark(path: Path, rows: Sequence[Row], delimiter: str) -> str:
     """The one under which every cell is a number. 1,234 is a thousand in one country and one in the next."""
     cells = [(row.line, _plain(cell)) for row in rows for cell in row.cells if "," in cell or "." in cell]
+    cells = [(line, cell) for line, cell in cells if not is_error(cell)]
     against = {
         mark: next(((line, cell) for line, cell in cells if not spelling.fullmatch(cell)), None)
         for mark, spelling in _SPELLINGS.items()

@@ -68,6 +68,10 @@ def read(path: Path, columns: int, what: str, choice: Choice) -> tuple[np.ndarra
             raise DyntexError(f"{path} line {row.line}: {odd[0][:40]!r} is not a number; {advice}")
     mark = numbers.decimal_mark(path, cells, sheet.delimiter)
     values = np.array([[numbers.value(path, row.line, cell, mark) for cell in row.cells] for row in cells])
+    if errors := [(row.line, cell) for row in cells for cell in row.cells if numbers.is_error(cell)]:
+        line, cell = errors[0]
+        more = f" and {len(errors) - 1} more" * (len(errors) > 1)
+        warn(f"{path} has a spreadsheet's error cells ({cell} in line {line}{more}); they are taken as missing values")
     if empty := [row.line for row in rows if not any(row.cells)]:
         lines = ", ".join(map(str, empty[:5])) + ", ..." * (len(empty) > 5)
         warn(f"the empty rows of {path} (line {lines}) are taken as missing steps; remove any that only separate")

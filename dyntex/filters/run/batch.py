@@ -1,15 +1,16 @@
 """Observations and inputs as users hold them, checked and brought to one form."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ..._support.devices import has_float64
 from ..._support.errors import DyntexError
 from ..._support.tensors import ArrayLike, as_real
-from ..system.inputs import checked_inputs, drive
+from ..system.inputs import checked_inputs, drive, input_size
 from ..system.state_space import StateSpace
 
 
@@ -111,10 +112,70 @@ def other_readings(shape: tuple[int, ...], m: int) -> str:
     return ""
 
 
+class Form(NamedTuple):
+    """How the sequences came, and so how their results go back."""
+
+    single: bool
+    lengths: list[int] | None = None  # if they differ
+
+    def of_sequences(self, results: Tensor) -> Tensor:
+        return results[0] if self.single else results
+
+    def of_steps(self, results: Tensor, first: int = 0) -> Any:
+        """Results (batch, steps, ...) from step `first` on. Sequences of different lengths give a list."""
+        if self.lengths is None:
+            return self.of_sequences(results[:, first:])
+        return [result[first:length] for result, length in zip(results, self.lengths, strict=True)]
+
+
+def _ragged(name: str, values: ArrayLike, size: int) -> list[Tensor] | None:
+    """Its sequences, (steps, size) each, if it is a list or a nested tensor of such with different lengths."""
+    values = values.unbind() if isinstance(values, Tensor) and values.is_nested else values
+    if not isinstance(values, list | tuple):
+        return None
+    if not all(isinstance(part, list | tuple) or getattr(part, "ndim", 0) for part in values):
+        return None
+    if len(set(map(len, values))) < 2:
+        return None
+    parts = [as_real(name, part) for part in values]
+    parts = [part[:, None] if part.ndim == size == 1 else part for part in parts]
+    for number, part in enumerate(parts):
+        if part.ndim != 2 or part.shape[1] != size or not len(part):
+            raise DyntexError(
+                f"{name} must hold sequences of shape (steps, {size}), since its rows differ in length, "
+                f"but {name}[{number}] has shape {tuple(part.shape)}"
+            )
+    return parts
+
+
+def _padded(parts: list[Tensor], steps: int, value: float) -> Tensor:
+    floats = (part if part.is_floating_point() else part.double() for part in parts)
+    return torch.stack([functional.pad(part, (0, 0, 0, steps - len(part)), value=value) for part in floats])
+
+
+def _padded_inputs(space: StateSpace, inputs: ArrayLike | None, lengths: list[int], steps: int) -> ArrayLike | None:
+    p = input_size(space, inputs)
+    if p is None or (parts := _ragged("inputs", inputs, p)) is None:
+        return inputs
+    if (found := [len(part) for part in parts]) != lengths:
+        raise DyntexError(f"the sequences of inputs must have the lengths {lengths[:8]}, got {found[:8]}")
+    return _padded(parts, steps, 0)
+
+
 def checked_batch(
-    space: StateSpace, steps: int | None, y: ArrayLike, inputs: ArrayLike | None, first_sequence: int | None
-) -> tuple[Batch, bool]:
-    """The batch, and whether it came as one sequence."""
+    space: StateSpace,
+    steps: int | None,
+    y: ArrayLike,
+    inputs: ArrayLike | None,
+    first_sequence: int | None,
+    ahead: int = 0,
+) -> tuple[Batch, Form]:
+    """The batch has `ahead` missing steps after the `steps` of y. `inputs` cover those too."""
+    lengths = None
+    if (parts := _ragged("y", y, space.m)) is not None:
+        lengths = [len(part) for part in parts]
+        y = _padded(parts, max(steps or 0, *lengths), torch.nan)
+        inputs = _padded_inputs(space, inputs, [length + ahead for length in lengths], y.shape[1] + ahead)
     data = as_data(space, y)
     shape = tuple(data.shape)
     if data.ndim == 1 and space.m == 1:
@@ -128,4 +189,6 @@ def checked_batch(
         raise DyntexError(f"y is empty: its shape is {shape}")
     single = data.ndim == 2
     data = data[None] if single else data
-    return Batch.of(space, data, checked_inputs(space, inputs, *data.shape[:2]), first_sequence), single
+    data = functional.pad(data, (0, 0, 0, ahead), value=torch.nan) if ahead else data
+    batch = Batch.of(space, data, checked_inputs(space, inputs, *data.shape[:2]), first_sequence)
+    return batch, Form(single, lengths)

@@ -13,15 +13,17 @@ from torch import Tensor
 from ..._support.tensors import wants_gradients
 from ..design import smoother
 from ..design.update import KalmanStep, derivatives_of
-from ..linalg import diagonal, eye_like, sandwich
+from ..linalg import diagonal, eye_like, sandwich, side_by_side, symmetric
 from ..system.state_space import StateSpace
 from .batch import Signals
+from .noise import normal, sequence_keys
 
 
 @dataclass(frozen=True)
 class Sequences:
     """Tensors are (..., members, steps, size), after a dimension of patterns if the steps have one."""
 
+    rows: Tensor  # (..., members): their places in the batch
     space: StateSpace
     steps: list[KalmanStep]
     signals: Signals
@@ -83,6 +85,30 @@ def smoothed_states(sequences: Sequences) -> Tensor:
     return states + derivatives_of(torch.stack(bryson_frazier[::-1], -2))
 
 
+@torch.no_grad()
+def posterior_sample(seed: int, sequences: Sequences) -> Tensor:
+    """(..., members, steps, n)."""
+    forwards = _forwards(sequences)
+    turns = smoother.rotations(sequences.space, sequences.steps)
+    white = normal(sequence_keys(seed, sequences.rows), 0, len(turns), sequences.space.n, torch.float64)
+    corrections = smoother.corrections(turns, [one.xi for one in forwards], sequences.start, white)
+    return torch.stack([one.x for one in forwards], -2) + torch.stack(corrections, -2)
+
+
+def predictions(wanted: Tensor, sequences: Sequences) -> Tensor:
+    """[P, x], (..., members, count, n, n + 1), at the steps `wanted` (batch, count) for each sequence."""
+    first = int(wanted.min())
+    places = (wanted[sequences.rows] - first)[..., None, None]
+    means = torch.stack([one.x for one in _forwards(sequences)[first:]], -2)[..., None]
+    covariances = for_members(_joined([step.P for step in sequences.steps[first:]]), sequences)
+    return torch.cat([part.take_along_dim(places, -3) for part in (covariances, means)], -1)
+
+
+def for_members(covariances: Tensor, sequences: Sequences) -> Tensor:
+    """A pattern's (..., steps, n, columns) as (..., members, steps, n, columns)."""
+    return covariances.unsqueeze(-4).expand(*sequences.rows.shape, *covariances.shape[-3:])
+
+
 def _joined(covariances: list[Tensor]) -> Tensor:
     return torch.stack(torch.broadcast_tensors(*covariances), -3)
 
@@ -92,19 +118,23 @@ def filtered_covariances(space: StateSpace, steps: list[KalmanStep]) -> Tensor:
     return _joined([step.P for step in steps])
 
 
-def smoothed_covariances(space: StateSpace, steps: list[KalmanStep]) -> Tensor:
-    """(..., steps, n, n)."""
-    covariances = _joined(smoother.covariances(smoother.rotations(space, steps)))
+def smoothed_moments(space: StateSpace, steps: list[KalmanStep]) -> Tensor:
+    """[Cov(x_k), Cov(x_k, x_(k-1))] given all data, (..., steps, n, 2 n)."""
+    found = torch.cat([_joined(part) for part in smoother.covariances(smoother.rotations(space, steps))], -1)
     if not wants_gradients(*space.arrays.values()):
-        return covariances
+        return found
 
     information = torch.zeros_like(steps[-1].P)
     bryson_frazier = []
-    for step in reversed(steps):
-        bryson_frazier.append(step.P - sandwich(step.P, information))
+    for k, step in reversed(list(enumerate(steps))):
+        smoothing = eye_like(step.A) - step.P @ information
+        carried = step.A @ steps[k - 1].P if k else torch.zeros_like(step.P)
         if step.update is not None:
             C = step.update.sensor.C
             seen = step.update.whitener @ C
-            information = sandwich((eye_like(step.A) - step.update.gain @ C).mT, information) + seen.mT @ seen
+            rest = eye_like(step.A) - step.update.gain @ C
+            carried = rest @ carried
+            information = sandwich(rest.mT, information) + seen.mT @ seen
+        bryson_frazier.append(side_by_side(symmetric(smoothing @ step.P), smoothing @ carried))
         information = sandwich(step.A.mT, information)
-    return covariances + derivatives_of(_joined(bryson_frazier[::-1]))
+    return found + derivatives_of(_joined(bryson_frazier[::-1]))

@@ -6,10 +6,11 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from ..._support.devices import float64_device
 from ..._support.errors import DyntexError
 from ..._support.tensors import refuse_where
 from ..linalg import diagonal, symmetric
-from .state_space import ARRAYS
+from .state_space import ARRAYS, StateSpace
 
 _MAY_VARY = tuple(name for name in ARRAYS if name not in ("P0", "initial_mean"))
 _ROUND_OFF = 2e-6  # what a covariance that was computed in float32 may be off by
@@ -109,7 +110,17 @@ def with_full_shapes(
     return fitted
 
 
-def checked_covariance(name: str, matrix: Tensor, given_as: torch.dtype) -> Tensor:
+def checked_values(name: str, given: Tensor, space: StateSpace) -> Tensor:
+    """A copy in float64, of an array that has its full shape."""
+    array = given.to(float64_device(space.device)).to(torch.float64, copy=True)
+    refuse_where(~array.isfinite(), name, array, "must be finite")
+    if name == "R" and space.diagonal_noise:
+        refuse_where(array < 0, name, array, "holds variances, which cannot be negative")
+        return array
+    return _checked_covariance(name, array, given.dtype) if name in ("Q", "R", "P0") else array
+
+
+def _checked_covariance(name: str, matrix: Tensor, given_as: torch.dtype) -> Tensor:
     """Judged with a unit diagonal, so that a large variance hides nothing.
 
     A variance may still be the round-off of a larger one that it is correlated with.

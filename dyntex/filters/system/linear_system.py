@@ -1,6 +1,8 @@
 """The linear-Gaussian system that every filter is designed for."""
 
+import secrets
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,10 +13,25 @@ from ..._support.devices import DeviceLike, float64_device, has_float64
 from ..._support.errors import DyntexError, check_seed, whole_number
 from ..._support.files import PathLike
 from ..._support.settings import isolated, isolated_job
-from ..._support.tensors import ArrayLike, as_real, refuse_where
+from ..._support.tensors import ArrayLike, as_real
+from ..._support.transforms import is_transformed, opaque
 from . import checks, file, sampling
+from .following import Source, is_followed
 from .inputs import checked_inputs, drive
 from .state_space import ARRAYS, REQUIRED, StateSpace
+
+
+class _Array:
+    """An array of the system, as it is now."""
+
+    def __set_name__(self, kind: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, system: "LinearSystem | None", kind: type) -> Any:
+        return self if system is None else space_of(system).arrays.get(self._name)
+
+    def __set__(self, system: "LinearSystem", value: ArrayLike) -> None:
+        system._take({self._name: value})  # noqa: SLF001 - a descriptor is a part of its class
 
 
 class LinearSystem:
@@ -28,21 +45,21 @@ class LinearSystem:
     P0 may be given as a vector.
     Each name in `per_sequence` has a leading dimension for the batch, and each in `time_varying` then one of steps;
     entry 0 of A, Q, state_offset and control is unused. The arrays are copied and kept in float64.
+
+    An `nn.Parameter`, an `nn.Buffer` or a tensor that requires gradients is followed: the system and its filters
+    always use its present value. Any other array may be edited through the system, as in `system.R *= 2`.
     """
 
-    A: Tensor
-    Q: Tensor
-    C: Tensor
-    R: Tensor
-    P0: Tensor
-    initial_mean: Tensor | None = None
-    offset: Tensor | None = None
-    state_offset: Tensor | None = None
-    control: Tensor | None = None
-    per_sequence: frozenset[str] = frozenset()
+    A = _Array()
+    Q = _Array()
+    C = _Array()
+    R = _Array()
+    P0 = _Array()
+    initial_mean = _Array()
+    offset = _Array()
+    state_offset = _Array()
+    control = _Array()
 
-    @isolated
-    @limited(1)
     def __init__(
         self,
         A: ArrayLike,
@@ -59,27 +76,55 @@ class LinearSystem:
         per_sequence: str | Iterable[str] = (),
     ) -> None:
         given = dict(zip(ARRAYS, (A, Q, C, R, P0, initial_mean, offset, state_offset, control), strict=True))
-        arrays = {name: as_real(name, value) for name, value in given.items() if value is not None or name in REQUIRED}
-        self.time_varying = checks.listed("time_varying", time_varying, arrays)
-        self.per_sequence = checks.listed("per_sequence", per_sequence, arrays)
+        present = [name for name, value in given.items() if value is not None or name in REQUIRED]
+        self.time_varying = checks.listed("time_varying", time_varying, present)
+        self.per_sequence = checks.listed("per_sequence", per_sequence, present)
         devices = {value.device for value in given.values() if isinstance(value, Tensor)}
         if len(devices) > 1:
             raise DyntexError(f"the system's tensors must share one device, got {sorted(map(str, devices))}")
         self.device = devices.pop() if devices else torch.device("cpu")
-        arrays = checks.with_full_shapes(arrays, self.time_varying, self.per_sequence)
-        space = StateSpace(arrays, self.time_varying, self.per_sequence, self.device)
+        self._space = StateSpace({}, self.time_varying, self.per_sequence, self.device)
+        self._sources: dict[str, Source] = {}
+        self._take(given)
+
+    @isolated
+    @limited(1)
+    @torch.enable_grad()
+    def _take(self, given: dict[str, ArrayLike]) -> None:
+        """Check these arrays and use them from now on. After an error, the system is as it was."""
+        new = {name: as_real(name, value) for name, value in given.items() if value is not None or name in REQUIRED}
+        kept = {name: array for name, array in self._space.arrays.items() if name not in given}
+        space = replace(self._space, arrays=checks.with_full_shapes(kept | new, self.time_varying, self.per_sequence))
+
+        def checked(*arrays: Tensor) -> tuple[Tensor, ...]:
+            return tuple(checks.checked_values(*pair, space) for pair in zip(new, arrays, strict=True))
+
+        shaped = [space.arrays[name] for name in new]
+        transformed = is_transformed(*shaped)
+        values = opaque(checked, *shaped) if transformed else checked(*shaped)
+        followed = [] if transformed else [name for name in new if is_followed(given[name])]
+        self._sources = {name: source for name, source in self._sources.items() if name not in given}
+        self._sources |= {name: Source(name, given[name]) for name in followed}
+        self._use(replace(space, arrays=kept | dict(zip(new, values, strict=True)), revision=secrets.randbits(64)))
+
+    def _use(self, space: StateSpace) -> None:
+        self._space = space
+        self._edits = space.edits()
         self.state_size = space.n
         self.observation_size = space.m
         self.steps = space.steps
         self.diagonal_noise = space.diagonal_noise
-        for name, array in arrays.items():
-            array = array.to(float64_device(self.device)).to(torch.float64, copy=True)
-            refuse_where(~array.isfinite(), name, array, "must be finite")
-            if name == "R" and self.diagonal_noise:
-                refuse_where(array < 0, name, array, "holds variances, which cannot be negative")
-            elif name in ("Q", "R", "P0"):
-                array = checks.checked_covariance(name, array, arrays[name].dtype)
-            setattr(self, name, array)
+
+    def _present(self) -> StateSpace:
+        arrays = self._space.arrays
+        changed = {name: arrays[name] for name, count in self._space.edits().items() if count != self._edits[name]}
+        if refused := sorted(changed.keys() & self._sources.keys()):
+            self._take({name: self._sources[name].given for name in refused})
+            raise DyntexError(f"{refused[0]} follows a parameter, so it cannot be edited in place; edit the parameter")
+        changed |= {name: source.given for name, source in self._sources.items() if source.has_changed()}
+        if changed:
+            self._take(changed)
+        return self._space
 
     def __repr__(self) -> str:
         lists = {"time_varying": self.time_varying, "per_sequence": self.per_sequence}
@@ -88,14 +133,21 @@ class LinearSystem:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy has the values, and no path back for gradients."""
-        return vars(self) | StateSpace.of(self).detached().arrays
+        return vars(self) | {"_space": self._present().detached(), "_sources": {}}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._use(self._space)
+
+    @isolated
     def to(self, device: DeviceLike) -> "LinearSystem":
         """The same system, with filters that run on `device`."""
         device = torch.device(device)
-        arrays = {name: array.to(float64_device(device)) for name, array in StateSpace.of(self).arrays.items()}
+        space = self._present()
+        with torch.enable_grad():
+            arrays = {name: array.to(float64_device(device)) for name, array in space.arrays.items()}
         moved = object.__new__(type(self))
-        vars(moved).update(vars(self) | arrays, device=device)
+        moved.__setstate__(vars(self) | {"device": device, "_space": replace(space, arrays=arrays, device=device)})
         return moved
 
     @isolated_job
@@ -106,7 +158,7 @@ class LinearSystem:
 
         `batch` is 1, unless per-sequence arrays or `inputs` give it.
         """
-        space = StateSpace.of(self)
+        space = space_of(self)
         steps = space.check_steps(steps)
         batch = space.batch if batch is None else whole_number("batch", batch)
         if space.batch not in (None, batch):
@@ -120,9 +172,21 @@ class LinearSystem:
 
     def save(self, path: PathLike, *, force: bool = False) -> None:
         """Write the `.npz` file that `load` and `dyntex filter` read."""
-        file.write(StateSpace.of(self), path, force)
+        file.write(space_of(self), path, force)
 
     @classmethod
     def load(cls, path: PathLike) -> "LinearSystem":
         """Read an `.npz` or a MATLAB `.mat` file whose names are this class's arguments. Pickled data is refused."""
         return cls(**file.read(path))
+
+
+def space_of(system: LinearSystem) -> StateSpace:
+    """The system as it is now. Its `revision` stays the same for as long as nothing has changed."""
+    if not isinstance(system, LinearSystem):
+        raise DyntexError(f"system must be a LinearSystem, got {type(system).__name__}")
+    return system._present()  # noqa: SLF001 - the one door from the public system to its arrays
+
+
+def system_of(space: StateSpace) -> LinearSystem:
+    arrays: dict[str, Any] = space.arrays
+    return LinearSystem(**arrays, time_varying=space.time_varying, per_sequence=space.per_sequence).to(space.device)

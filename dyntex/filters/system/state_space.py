@@ -11,6 +11,7 @@ from ..._support.cores import limited
 from ..._support.errors import DyntexError, whole_number
 from ..._support.tensors import surely
 from ..linalg import LARGE, cholesky, diagonal, eye_like, product
+from .following import edits
 
 REQUIRED = ("A", "Q", "C", "R", "P0")  # these alone decide the gains
 ARRAYS = (*REQUIRED, "initial_mean", "offset", "state_offset", "control")
@@ -25,15 +26,13 @@ class StateSpace:
     time_varying: frozenset[str]
     per_sequence: frozenset[str]
     device: torch.device  # of the data; the arrays are where that device does float64
-
-    @classmethod
-    def of(cls, system: Any) -> "StateSpace":
-        """From a `LinearSystem`."""
-        arrays = {name: array for name in ARRAYS if (array := getattr(system, name)) is not None}
-        return cls(arrays, system.time_varying, system.per_sequence, system.device)
+    revision: int = 0  # tells one set of a system's values from any other
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self.detached())
+
+    def edits(self) -> dict[str, int]:
+        return {name: edits(array) for name, array in self.arrays.items()}
 
     @property
     def n(self) -> int:

@@ -9,7 +9,7 @@ from ...filters.design.plan import Gains
 from ...filters.design.riccati import Riccati
 from ...filters.design.sensor import Sensors
 from ...filters.run.kernel import Matrices, Placement, State, advance, matrices
-from ...filters.system.state_space import StateSpace
+from ...filters.system.linear_system import space_of
 from ...texture.texture import Texture
 from .regression import cautious_system, observation_variance
 
@@ -28,7 +28,7 @@ class LatentFilter:
 
     def _sensors(self, noise: float) -> Sensors:
         R = observation_variance(self._residual_variance, noise)
-        return Sensors(StateSpace.of(cautious_system(self._A, self._C, R)))
+        return Sensors(space_of(cautious_system(self._A, self._C, R)))
 
     def retune(self, noise: float) -> None:
         self._riccati.use(self._sensors(noise))

@@ -14,7 +14,7 @@ from torch import Tensor
 from ...filters.design.riccati import Riccati
 from ...filters.design.sensor import Sensors
 from ...filters.linalg import eye_like
-from ...filters.system.state_space import StateSpace
+from ...filters.system.linear_system import space_of
 from ...texture.camera import observe_cells
 from ...texture.dynamics import fit_dynamics
 from ...texture.factors import gram, leading
@@ -43,7 +43,7 @@ class Fold:
 
     def track(self, y: Tensor, R: Tensor) -> Tensor:
         """Kalman states (frames, factors), with the steady gain throughout."""
-        riccati = Riccati(Sensors(StateSpace.of(cautious_system(self.A, self.C, R))))
+        riccati = Riccati(Sensors(space_of(cautious_system(self.A, self.C, R))))
         for k in range(_RICCATI_STEPS):
             step = riccati.step(k, np.ones(1, bool))
         assert step.update is not None

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ...linalg import eye_like
-from ..update import KalmanStep
+from ..coupling import News
 
 _FLOOR = 2e-15  # added to X_k, relative to its trace. A larger X only loosens the bound, so it stays proven.
 
@@ -31,15 +31,15 @@ class Iterate(NamedTuple):
 
 
 class DualProblem:
-    def __init__(self, steps: Sequence[KalmanStep], B: Sequence[Tensor], L: Sequence[Tensor]) -> None:
+    def __init__(self, steps: Sequence[News], B: Sequence[Tensor], L: Sequence[Tensor]) -> None:
         I = eye_like(steps[0].A)
         self._B = B
         self.A, self.Z, self._roots = (I.new_zeros(len(steps), *I.shape) for _ in range(3))
-        typical = torch.stack([step.update.F.square().sum() for step in steps if step.update is not None]).mean()
+        typical = torch.stack([step.F.square().sum() for step in steps if step.F is not None]).mean()
         root = torch.zeros_like(I)
         for k, step in enumerate(steps):
             # X_k is kept as a root: added to X_k itself, the floor would be mostly round-off.
-            known = step.A @ root if step.update is None else torch.cat([step.A @ root, step.update.F], 1)
+            known = step.A @ root if step.F is None else torch.cat([step.A @ root, step.F], 1)
             floor = (_FLOOR * (known.square().sum() + typical)).sqrt() * I
             root = self._roots[k] = torch.linalg.qr(torch.cat([known, floor], 1).mT, mode="r").R.mT
             self.Z[k] = root.mT @ B[k] @ L[k]

@@ -1,4 +1,4 @@
-"""The optimal causal filter with perfect perception, with a certificate of how close it is."""
+"""The optimal filter of one block of states, with a certificate of how close it is."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -10,14 +10,9 @@ from torch import Tensor
 
 from ...._support.errors import warn
 from ...._support.progress import bar
-from ...linalg import sandwich, trace
-from ...system.state_space import StateSpace
-from ..coupling import Knowledge, couple_update
-from ..plan import Coupler, Coupling, Designer, each_step
-from ..recipes import PkfRecipe, no_coupling
-from ..roots import NoiseRoots
-from ..sensor import Sensors
-from ..update import KalmanStep
+from ...linalg import sandwich
+from ..coupling import Knowledge, News, couple_update
+from ..roots import NoiseRoot
 from . import lbfgs, newton
 from .dual import DualProblem, Iterate
 
@@ -39,66 +34,32 @@ class Solution:
     cost: float
     bound: float
     iterations: int
+    unaided: float  # c: the cost of an output that ignores the data
 
     @property
     def gap(self) -> float:
         return max(0.0, 1 - self.bound / self.cost) if self.cost > 0 else 0.0
 
 
-class OptimalRecipe(PkfRecipe):
-    """`observed` is the mask (steps,) that is planned for. Any other pattern is solved anew."""
-
-    one_at_a_time = True
-
-    def __init__(self, space: StateSpace, weights: np.ndarray, observed: np.ndarray, limits: Limits) -> None:
-        super().__init__(space, weights)
-        self._observed = observed
-        self._limits = limits
-        self._planned: Solution | None = None
-        self._of_sequences: dict[int, OptimalRecipe] = {}
-
-    def for_sequences(self, sequences: Tensor | slice | int) -> "OptimalRecipe":
-        assert isinstance(sequences, int)
-        if sequences not in self._of_sequences:
-            space = self.space.select(sequences)
-            self._of_sequences[sequences] = OptimalRecipe(space, self.weights, self._observed, self._limits)
-        return self._of_sequences[sequences]
-
-    @property
-    def planned(self) -> Solution:
-        if self._planned is None:
-            self._planned = self._solve(self._observed[:, None])
-        return self._planned
-
-    def coupler(self, seen: np.ndarray | None) -> Coupler:
-        solution = self.planned if seen is None else self._solve(seen)
-        pkf = super().coupler(seen)
-        return (
-            pkf if solution.contractions is None else _Spender(pkf, self.roots, solution.first, solution.contractions)
-        )
-
-    def _solve(self, seen: np.ndarray) -> Solution:
-        steps = [gains.kalman for gains in each_step(Designer(Sensors(self.space), no_coupling).plan(seen))]
-        B = list(self.costs)
-        L = [self.roots.at(k).L for k in range(len(steps))]
-        least = unaided = saved = B[0].new_zeros(())  # the Kalman cost; c less that; what the PKF saves on c
-        for k, step in enumerate(steps):
-            least = least + float(self.weights[k]) * trace(step.P)
-            unaided = unaided + (B[k] @ L[k] * L[k]).sum()
-            if step.update is not None:
-                F = step.update.F
-                news = couple_update(step, B[k], self.roots.at(k)).news
-                assert news is not None
-                unaided = unaided + (B[k] @ F * F).sum()
-                saved = saved + 2 * (B[k] @ F * news).sum()
-        c = float(least + unaided)
-        pkf = Solution(0, None, c - float(saved), float(least), 0)
-        informed = [k for k, step in enumerate(steps) if step.update is not None and step.update.F.any()]
-        span = slice(informed[0] if informed else len(steps), int(np.flatnonzero(self.weights)[-1]) + 1)
-        problem = DualProblem(steps[span], B[span], L[span]) if steps[span] else None
-        if problem is None or not problem.scale:  # nothing that is known can lower the cost
-            return replace(pkf, bound=pkf.cost)
-        return _Search(problem, steps[span], span.start, B, self.roots, c).improve(pkf, self._limits)
+def solve(steps: list[News], B: list[Tensor], roots: list[NoiseRoot], weights: np.ndarray, limits: Limits) -> Solution:
+    L = [root.L for root in roots]
+    least = unaided = saved = B[0].new_zeros(())  # the Kalman cost; c less that; what the PKF saves on c
+    for k, (_, F, variances) in enumerate(steps):
+        least = least + float(weights[k]) * variances.sum()
+        unaided = unaided + (B[k] @ L[k] * L[k]).sum()
+        if F is not None:
+            news = couple_update(F, B[k], roots[k]).news
+            assert news is not None
+            unaided = unaided + (B[k] @ F * F).sum()
+            saved = saved + 2 * (B[k] @ F * news).sum()
+    c = float(least + unaided)
+    pkf = Solution(0, None, c - float(saved), float(least), 0, c)
+    informed = [k for k, step in enumerate(steps) if step.F is not None and step.F.any()]
+    span = slice(informed[0] if informed else len(steps), int(np.flatnonzero(weights)[-1]) + 1)
+    problem = DualProblem(steps[span], B[span], L[span]) if steps[span] else None
+    if problem is None or not problem.scale:  # nothing that is known can lower the cost
+        return replace(pkf, bound=pkf.cost)
+    return _Search(problem, steps[span], span.start, B, L).improve(pkf, limits)
 
 
 @dataclass(frozen=True)
@@ -106,11 +67,10 @@ class _Search:
     """Raises the bound by the dual, and lowers the cost by the filters that its iterates suggest."""
 
     problem: DualProblem
-    steps: list[KalmanStep]
+    steps: list[News]
     first: int
     B: list[Tensor]
-    roots: NoiseRoots
-    c: float
+    L: list[Tensor]
 
     def _with_filter(self, best: Solution, point: Iterate) -> Solution:
         """Follow the iterate's targets as far as the unutilised information allows."""
@@ -118,19 +78,19 @@ class _Search:
         targets = self.problem.targets(point.V)  # the wanted E[z_k e_k']
         contractions = torch.empty_like(targets)
         saved = targets.new_zeros(())  # 2 sum_k tr(B_k Psi_k)
-        G = None
+        kept = None
         for index, step in enumerate(self.steps):
             B = self.B[self.first + index]
-            L = self.roots.at(self.first + index).L
-            knowledge = Knowledge(step, G)
+            L = self.L[self.first + index]
+            knowledge = Knowledge(step, kept)
             O = knowledge.whiten(targets[index])
             if prices is not None:
-                root = knowledge.root
+                root = knowledge.root.mT
                 O = _best_contraction(O, root @ B @ L, sandwich(root, prices[index]), max(5, best.iterations // 4))
             contractions[index] = O
-            _, G, Psi = knowledge.spend(contractions[index], L)
+            _, kept, Psi = knowledge.spend(contractions[index], L)
             saved = saved + 2 * (B * Psi).sum()
-        cost = self.c - float(saved)
+        cost = best.unaided - float(saved)
         return replace(best, first=self.first, contractions=contractions, cost=cost) if cost < best.cost else best
 
     def improve(self, best: Solution, limits: Limits) -> Solution:
@@ -149,7 +109,7 @@ class _Search:
                 f"the optimal filter stopped after {best.iterations} iterations with a gap of {best.gap:.3g}, above "
                 f"the tolerance of {tolerance:g}; it has perfect perception and is no worse than the PKF"
             )
-        return replace(best, bound=min(best.bound, best.cost))
+        return best
 
     def _follow(self, iterates: Iterator[Iterate], best: Solution, tolerance: float, most: int) -> Solution:
         scale = self.problem.scale
@@ -159,7 +119,9 @@ class _Search:
         point = None
         with bar("Optimising the filter", unit="iteration") as progress:
             for iteration, point in enumerate(iterates):
-                best = replace(best, bound=max(best.bound, self.c - scale * point.g), iterations=before + iteration)
+                best = replace(
+                    best, bound=max(best.bound, best.unaided - scale * point.g), iterations=before + iteration
+                )
                 estimate = scale * point.excess / max(abs(best.cost), 1e-300)
                 if best.gap > tolerance and estimate < promising * tolerance:
                     best = self._with_filter(best, point)
@@ -169,24 +131,6 @@ class _Search:
                 if best.gap <= tolerance or iteration >= most:
                     break
             return self._with_filter(best, point) if best.gap > tolerance and point is not None else best
-
-
-class _Spender:
-    """Couples through the solution's contractions, and keeps what is unutilised. Outside them it is the PKF."""
-
-    def __init__(self, pkf: Coupler, roots: NoiseRoots, first: int, contractions: Tensor) -> None:
-        self._pkf = pkf
-        self._roots = roots
-        self._first = first
-        self._contractions = contractions
-        self._G: Tensor | None = None
-
-    def __call__(self, k: int, step: KalmanStep) -> Coupling:
-        if not 0 <= k - self._first < len(self._contractions):
-            return self._pkf(k, step)._replace(lasts=1)
-        spent = Knowledge(step, self._G).spend(self._contractions[k - self._first], self._roots.at(k).L)
-        self._G = spent.G
-        return Coupling(spent.blend, 1)
 
 
 def _best_contraction(O: Tensor, reward: Tensor, price: Tensor, projections: int) -> Tensor:

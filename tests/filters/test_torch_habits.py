@@ -1,0 +1,118 @@
+"""Filters behave as other PyTorch code does: parameters, derivatives of every kind, modes and odd tensors."""
+
+import numpy as np
+import pytest
+import torch
+from torch.autograd import forward_ad
+
+import dyntex
+from oracles import Dense, assert_close, random_arrays
+
+ARRAYS = random_arrays(0, 2, 1)
+Y = dyntex.LinearSystem(**ARRAYS).sample(12, 3)[1]
+Y[1, 4:7] = torch.nan
+POINT = torch.tensor([0.9, 1.3, 0.7], dtype=torch.float64)
+
+# Forward mode makes torch call a deprecated function of its own.
+pytestmark = pytest.mark.filterwarnings("ignore:`torch.jit.script` is")
+
+
+class Tracker(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.R = torch.nn.Parameter(torch.tensor([3.0], dtype=torch.float64))
+        self.kalman = dyntex.KalmanFilter(dyntex.LinearSystem(0.9, 1, 1, self.R, 1), 50)
+
+
+def test_a_filter_follows_its_parameters_through_steps_and_loading():
+    y = dyntex.LinearSystem(0.9, 1, 1, 0.5, 1).sample(50, 40)[1]
+    tracker = Tracker()
+    optimiser = torch.optim.SGD(tracker.parameters(), lr=1.0)
+    for _ in range(60):
+        optimiser.zero_grad()
+        (-tracker.kalman.log_likelihood(y).mean() / 50).backward()
+        optimiser.step()
+    assert tracker.R.item() == pytest.approx(0.5, abs=0.1)
+    tracker.load_state_dict({"R": torch.tensor([2.0])})
+    fresh = dyntex.KalmanFilter(dyntex.LinearSystem(0.9, 1, 1, 2, 1), 50)
+    with torch.no_grad():
+        assert_close(tracker.kalman.run(y), fresh.run(y))
+        assert_close(tracker.kalman.expected_mse, fresh.expected_mse)
+
+
+@pytest.mark.parametrize("kind", [dyntex.KalmanFilter, dyntex.PerceptualKalmanFilter, dyntex.OptimalPerceptualFilter])
+def test_an_edit_in_place_is_applied_whole(kind):
+    system = dyntex.LinearSystem(**ARRAYS)
+    chosen = kind(system, 12)
+    chosen.run(Y)
+    system.Q.mul_(4)
+    fresh = kind(dyntex.LinearSystem(**ARRAYS | {"Q": 4 * ARRAYS["Q"]}), 12)
+    assert_close(chosen.run(Y), fresh.run(Y))
+    assert_close(chosen.expected_mse, fresh.expected_mse)
+    system.Q.neg_()
+    with pytest.raises(dyntex.DyntexError, match="Q"):
+        chosen.run(Y)
+
+
+def kalman_at(point):
+    scaled = {name: factor * torch.tensor(ARRAYS[name]) for name, factor in zip("AQR", point, strict=True)}
+    return dyntex.KalmanFilter(dyntex.LinearSystem(**ARRAYS | scaled))
+
+
+def likelihood(point):
+    return kalman_at(point).log_likelihood(Y).sum()
+
+
+def differences(function, point, step=1e-5):
+    return np.stack([function(point + d) - function(point - d) for d in step * np.eye(3)], -1) / (2 * step)
+
+
+def test_every_kind_of_derivative_matches_differences_of_the_dense_likelihood():
+    def dense(point):
+        scaled = {name: factor * ARRAYS[name] for name, factor in zip("AQR", point, strict=True)}
+        return sum(Dense(ARRAYS | scaled, 12).log_likelihood(y) for y in Y.numpy())
+
+    gradient = differences(dense, POINT.numpy())
+    for transform in (torch.func.grad, torch.func.jacrev, torch.func.jacfwd):
+        assert_close(transform(likelihood)(POINT), gradient, 1e-6)
+    with forward_ad.dual_level():
+        tangents = [forward_ad.unpack_dual(likelihood(forward_ad.make_dual(POINT, d))).tangent for d in POINT.diag()]
+    assert_close(torch.stack(tangents) / POINT, gradient, 1e-6)
+    hessian = differences(lambda point: differences(dense, point, 1e-4), POINT.numpy(), 1e-4)
+    assert_close(torch.func.hessian(likelihood)(POINT), hessian, 1e-4)
+
+
+@pytest.mark.parametrize("method", ["run", "smooth"])
+def test_forward_and_reverse_jacobians_of_states_agree(method):
+    def states(point):
+        return getattr(kalman_at(point), method)(Y)[:, 5]
+
+    wanted = differences(lambda point: states(torch.tensor(point)).numpy(), POINT.numpy())
+    assert_close(torch.func.jacfwd(states)(POINT), wanted, 1e-6)
+    assert_close(torch.func.jacrev(states)(POINT), wanted, 1e-6)
+
+
+def test_vmap_maps_over_systems_and_over_data():
+    points = torch.stack([POINT, 0.5 * POINT])
+    assert_close(torch.vmap(likelihood)(points), [likelihood(point) for point in points])
+    assert_close(torch.vmap(kalman_at(POINT).run)(Y), kalman_at(POINT).run(Y))
+
+
+def test_training_works_after_a_first_call_in_inference_mode():
+    tracker = Tracker()
+    y = torch.ones(50, 1, dtype=torch.float64)
+    with torch.inference_mode():
+        tracker.kalman.run(y)
+    tracker.kalman.run(y).sum().backward()
+    other = Tracker()
+    other.kalman.run(y).sum().backward()
+    assert tracker.R.grad == other.R.grad != 0
+
+
+@pytest.mark.filterwarnings("ignore:The PyTorch API of nested tensors")
+@pytest.mark.parametrize("layout", [torch.strided, torch.jagged])
+def test_lists_of_bfloat16_and_nested_tensors_are_taken(layout):
+    kalman = kalman_at(POINT)
+    assert_close(kalman.run(list(Y.bfloat16())), kalman.run(Y.bfloat16().float()), 1e-6)
+    found = kalman.run(torch.nested.nested_tensor([Y[0], Y[1, :8]], layout=layout))
+    assert_close(found[1], kalman.run(Y[1, :8]))
