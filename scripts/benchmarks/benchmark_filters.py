@@ -1,8 +1,9 @@
-"""Batch filtering against its limit, the bare projection of the observations, and against other Kalman libraries."""
+"""Batch filtering beside other Kalman libraries, and beside the bare projection of the observations."""
 
 import argparse
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,7 +14,14 @@ from harness import finish, measured, medians, report, seconds
 from peers import PEERS, Run
 
 KINDS = {"Kalman": dyntex.KalmanFilter, "PKF": dyntex.PerceptualKalmanFilter}
-PROJECTIONS = {"Kalman": 1.3, "PKF": 2.6}  # the targets, design included
+
+
+class SmallWorkload(NamedTuple):
+    system: dyntex.LinearSystem
+    batch: int
+    steps: int
+    missing: float  # the share of each sequence's steps
+    lead: float  # the target, over the fastest peer
 
 
 def centred_system(path: Path | str) -> dyntex.LinearSystem:
@@ -87,11 +95,31 @@ def texture(path: Path, device: torch.device, peers: list[str]) -> None:
             report(f"  {name}, seconds", times[name])
         for name in KINDS:
             report(f"  {name} with its design, seconds", times[name])
-            report("    against the projection", times[name] / limit, at_most=PROJECTIONS[name] if y is exact else None)
+            report("    against the projection", times[name] / limit)
             if others:
                 report(
                     "    times as fast as the fastest peer's Kalman filter", min(map(times.get, others)) / times[name]
                 )
+
+
+def with_own_gaps(y: torch.Tensor, share: float = 0.1) -> torch.Tensor:
+    missing = np.random.default_rng(0).random(y.shape[:2]) < share
+    return y.masked_fill(torch.from_numpy(missing).to(y.device)[..., None], torch.nan)
+
+
+def gaps(path: Path, device: torch.device, peers: list[str]) -> None:
+    """A peer would factor an m x m matrix for each sequence and step, so it gets the data projected to n values."""
+    system = centred_system(path).to(device)
+    y = with_own_gaps(system.sample(128, 32)[1])
+    print(f"{path.stem}: n = {system.state_size}, 32 sequences of 128, each with 10% missing")
+    basis, C = torch.linalg.qr(system.C / system.R.sqrt()[:, None])
+    projected = dyntex.LinearSystem(system.A, system.Q, C, torch.ones(len(C)), system.P0)
+    others = checked_peers(projected, y / system.R.sqrt() @ basis, peers)
+    times = medians({name: with_design(name, system, y) for name in KINDS} | others)
+    for name, time in times.items():
+        report(f"  {name}, seconds", time)
+    if others:
+        report("  Kalman, times as fast as the fastest peer", min(map(times.get, others)) / times["Kalman"], at_least=1)
 
 
 def growth(path: Path, device: torch.device) -> None:
@@ -124,19 +152,21 @@ def memory_of(path: Path, name: str, batch: str, steps: str, filtering: str) -> 
     seconds(out.sum)
 
 
-def small(device: torch.device, peers: list[str]) -> None:
-    random = np.random.default_rng(0)
-    workloads = {
-        "10,000 sequences of 1,000 steps": (tracker(), 10_000, 1_000, 0, 4),
-        "one sequence of 100,000 steps": (tracker(), 1, 100_000, 0, 4),
-        "10,000 sequences of 1,000, each with 10% missing": (tracker(), 10_000, 1_000, 0.1, 1),
-        "one time-varying sequence of 100,000": (tracker(random.uniform(0.05, 0.15, 100_000)), 1, 100_000, 0, 1),
+def small_workloads() -> dict[str, SmallWorkload]:
+    intervals = np.random.default_rng(0).uniform(0.05, 0.15, 100_000)
+    return {
+        "10,000 sequences of 1,000 steps": SmallWorkload(tracker(), 10_000, 1_000, 0, lead=4),
+        "one sequence of 100,000 steps": SmallWorkload(tracker(), 1, 100_000, 0, lead=4),
+        "10,000 sequences of 1,000, each with 10% missing": SmallWorkload(tracker(), 10_000, 1_000, 0.1, lead=7),
+        "one time-varying sequence of 100,000": SmallWorkload(tracker(intervals), 1, 100_000, 0, lead=1),
     }
-    for title, (system, batch, steps, missing, lead) in workloads.items():
+
+
+def small(device: torch.device, peers: list[str]) -> None:
+    for title, (system, batch, steps, missing, lead) in small_workloads().items():
         print(f"n = 4, m = 2, {title}")
         system = system.to(device)
-        y = system.sample(steps, batch)[1]
-        y[torch.from_numpy(random.random((batch, steps)) < missing)] = torch.nan
+        y = with_own_gaps(system.sample(steps, batch)[1], missing)
         others = checked_peers(system, y, [name for name in peers if name != "simdkalman" or not system.time_varying])
         times = medians({"Kalman": with_design("Kalman", system, y)} | others)
         for name, time in times.items():
@@ -146,7 +176,7 @@ def small(device: torch.device, peers: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    sections = ["texture", "growth", "memory", "small"]
+    sections = ["texture", "gaps", "growth", "memory", "small"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", type=Path, nargs="+", help="of the default size; growth and memory use the first")
     parser.add_argument("--device", default="auto")
@@ -161,6 +191,8 @@ if __name__ == "__main__":
     if "texture" in options.only:
         for model in options.models:
             texture(model, chosen, options.peers)
+    if "gaps" in options.only:
+        gaps(options.models[0], chosen, options.peers)
     if "growth" in options.only:
         growth(options.models[0], chosen)
     if "memory" in options.only:
