@@ -9,7 +9,7 @@ import psutil
 import torch
 
 from . import cgroups
-from .errors import DyntexError
+from .errors import DyntexError, warn
 
 DeviceLike = str | torch.device
 
@@ -20,6 +20,9 @@ def pick_device(name: DeviceLike = "auto") -> torch.device:
     """`auto` is the current CUDA device, then MPS, then the CPU."""
     name = str(name)
     gpus = torch.cuda.device_count() if name != "cpu" and torch.cuda.is_available() else 0
+    if name == "auto" and gpus and (fault := _lacking_kernels(_current_gpu(gpus))):
+        warn(f"{fault}; the CPU is used")
+        name = "cpu"
     if name == "auto":
         name = "cuda" if gpus else "mps" if torch.backends.mps.is_available() else "cpu"
     if not re.fullmatch(r"cpu|mps(:0)?|cuda(:[0-9]{1,3})?", name):
@@ -31,7 +34,28 @@ def pick_device(name: DeviceLike = "auto") -> torch.device:
             raise DyntexError(f"device {name} is not available: torch sees {gpus} CUDA devices here")
         if name == "cuda":
             name = f"cuda:{_current_gpu(gpus)}"
+        if fault := _lacking_kernels(int(name[5:])):
+            raise DyntexError(f"{fault}, or use --device cpu")
     return torch.device(name)
+
+
+def _lacking_kernels(index: int) -> str | None:
+    """Why this build of torch cannot run on that NVIDIA card, if it cannot."""
+    try:
+        major, minor = torch.cuda.get_device_capability(index)
+    except (RuntimeError, AssertionError):  # CUDA cannot start; the first use of the device will say why
+        return None
+    built = re.findall(r"(sm|compute)_([0-9]+)([0-9])", " ".join(torch.cuda.get_arch_list()))
+    # A binary runs on later cards of its own generation, and PTX ("compute") on all later cards.
+    if not built or any(
+        (int(high), int(low)) <= (major, minor) and (kind == "compute" or int(high) == major)
+        for kind, high, low in built
+    ):
+        return None
+    return (
+        f"torch {torch.__version__} has no kernels for GPU {index}, whose compute capability is {major}.{minor}; "
+        "install a build of torch that supports it"
+    )
 
 
 def _current_gpu(gpus: int) -> int:

@@ -3,6 +3,11 @@
 import math
 import numbers
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_listener: ContextVar[Callable[[str], None] | None] = ContextVar("warning listener", default=None)
 
 
 class DyntexError(ValueError):
@@ -14,7 +19,19 @@ class DyntexWarning(UserWarning):
 
 
 def warn(message: str) -> None:
+    if listener := _listener.get():
+        listener(message)
     warnings.warn(message, DyntexWarning, stacklevel=3)
+
+
+@contextmanager
+def overhearing(listener: Callable[[str], None]) -> Iterator[None]:
+    """The listener gets every warning of the block, whatever Python's filters do with it."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
 
 
 def whole_number(name: str, value: object, low: int = 1, high: int | None = None) -> int:

@@ -8,6 +8,9 @@ from .errors import DyntexError
 
 _MOST_DIFFERENCES = 2
 _SAMPLED_ROWS = 2000
+_BEST_RATIO = 8  # a Huffman code has at least one bit
+_PIECE = 2**16  # bytes
+_IN_CACHE = 2**21  # values
 
 
 def _differenced(array: np.ndarray, dimensions: int) -> np.ndarray:
@@ -43,16 +46,26 @@ def pack(array: np.ndarray) -> np.ndarray:
 
 
 def unpack(packed: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """It works piece by piece, so that no second copy of a large array is made."""
     size = int(np.prod(shape, dtype=object))
-    try:
-        data = zlib.decompressobj().decompress(packed[1:].tobytes(), min(size + 1, 2**40))
-    except zlib.error as error:
-        raise DyntexError("a packed array cannot be unpacked") from error
-    if len(data) != size or packed[0] > _MOST_DIFFERENCES:
+    if size > _BEST_RATIO * len(packed) or packed[0] > _MOST_DIFFERENCES:
         raise DyntexError("a packed array has the wrong size")
-    array = np.frombuffer(bytearray(data), np.int8).reshape(shape)
-    for axis in range(-int(packed[0]), 0):
-        lines = np.moveaxis(array, axis, 0)
-        for number in range(1, len(lines)):
-            lines[number] += lines[number - 1]
-    return array
+    flat = np.empty(size, np.int8)
+    unpacker = zlib.decompressobj()
+    filled = 0
+    for start in range(1, len(packed), _PIECE):
+        try:
+            piece = np.frombuffer(unpacker.decompress(packed[start : start + _PIECE].data), np.int8)
+        except zlib.error as error:
+            raise DyntexError("a packed array cannot be unpacked") from error
+        if filled + len(piece) <= size:
+            flat[filled : filled + len(piece)] = piece
+        filled += len(piece)
+    if filled != size:
+        raise DyntexError("a packed array has the wrong size")
+    for pictures in np.array_split(flat.reshape(-1, *shape[-2:]), max(1, size // _IN_CACHE)):
+        for axis in range(-int(packed[0]), 0):
+            lines = np.moveaxis(pictures, axis, 0)
+            for number in range(1, len(lines)):
+                lines[number] += lines[number - 1]
+    return flat.reshape(shape)

@@ -11,13 +11,24 @@ Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
 _DEVICE_TYPES = ("cpu", "cuda", "mps")
+_FULL = ("ieee", "none")
 _REPEATABLE_CUDNN = {"deterministic": True, "benchmark": False}
 
 
-def _float32_switches() -> list[Any]:
-    """Each may trade float32 for TF32 or bfloat16."""
+def _full_precision(stack: ExitStack) -> None:
+    """Forbid TF32 and bfloat16 in place of float32, until the stack closes.
+
+    A switch that was never set reads as its parent, and writing that value back would cut it off from the parent. So
+    parents are set first, and only a switch that then still reads otherwise has a value of its own to put back.
+    """
     backends: Any = torch.backends
-    return [backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul, backends.mkldnn.conv]
+    operations = [backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul, backends.mkldnn.conv]
+    if all(switch.fp32_precision in _FULL for switch in operations):
+        return
+    for switch in (backends, backends.cudnn, *operations):
+        if (precision := switch.fp32_precision) != "ieee":
+            stack.callback(setattr, switch, "fp32_precision", precision)
+            switch.fp32_precision = "ieee"
 
 
 @contextmanager
@@ -35,10 +46,7 @@ def own_settings() -> Iterator[None]:
         if torch.is_inference_mode_enabled():  # what is made in it and kept could never be used in training
             stack.enter_context(torch.inference_mode(False))
             stack.enter_context(torch.no_grad())
-        for switch in _float32_switches():
-            if (precision := switch.fp32_precision) not in ("ieee", "none"):
-                stack.callback(setattr, switch, "fp32_precision", precision)
-                switch.fp32_precision = "ieee"
+        _full_precision(stack)
         for name, wanted in _REPEATABLE_CUDNN.items():
             if getattr(torch.backends.cudnn, name) != wanted:
                 stack.callback(setattr, torch.backends.cudnn, name, not wanted)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, contextmanager
+from contextvars import copy_context
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -32,8 +33,13 @@ def one_behind(work: Callable[[Item], object]) -> Iterator[Callable[[Item], None
 
 def one_ahead(items: Generator[Item, None, None]) -> Iterator[Item]:
     """The same items, none of them None. The next is made on a thread while the caller uses this one."""
+    context = copy_context()
+
+    def following() -> Item | None:
+        return context.run(lambda: next(items, None))
+
     with closing(items), ThreadPoolExecutor(1) as worker:
-        coming = worker.submit(next, items, None)
+        coming = worker.submit(following)
         while (item := coming.result()) is not None:
-            coming = worker.submit(next, items, None)
+            coming = worker.submit(following)
             yield item

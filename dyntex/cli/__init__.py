@@ -4,9 +4,10 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from types import FrameType
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import click
 
@@ -24,8 +25,14 @@ def _stop(number: int, frame: FrameType | None) -> NoReturn:
     raise _Stopped(number)
 
 
-def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
-    tell(f"warning: {one_line(message)}")
+def _warning_printer() -> Callable[..., None]:
+    """It repeats none of the recent warnings. Python's own filter would remember them all, without bound."""
+
+    @lru_cache(maxsize=100)
+    def once(text: str) -> None:
+        tell(f"warning: {text}")
+
+    return lambda message, *details, **more: once(one_line(message))
 
 
 def _is_out_of_memory(error: Exception) -> bool:
@@ -38,8 +45,8 @@ def run(arguments: Sequence[str] | None = None) -> int:
     status = 1
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("default", DyntexWarning)
-            warnings.showwarning = _show_warning
+            warnings.simplefilter("always", DyntexWarning)
+            warnings.showwarning = _warning_printer()
             return dyntex.main(arguments, "dyntex", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()

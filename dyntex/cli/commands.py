@@ -8,7 +8,7 @@ import click
 import dyntex as api
 
 from .._support.files import check_output
-from .._support.names import FILTERS, PIXEL_FORMATS, VIDEO_BATCH, VIDEO_FILTERS
+from .._support.names import DEFAULT_FILLER_LIMIT, DEFAULT_REALISM, FILTERS, PIXEL_FORMATS, VIDEO_BATCH, VIDEO_FILTERS
 from . import messages, options, pipes
 from .options import job, note, output, say, wrote
 
@@ -52,7 +52,7 @@ def demo(**arguments: Any) -> None:
     "--exclude",
     multiple=True,
     metavar="X,Y,W,H",
-    help="A region, in the clip's pixels, that only ever shows the stream, such as a burnt-in clock. Repeatable.",
+    help="A region, in the clip's pixels, where nothing may be made up, such as a burnt-in clock. May be repeated.",
 )
 @click.option("--full-precision", is_flag=True, help="Do not round a large model; its file is five times the size.")
 @job
@@ -66,6 +66,7 @@ def train(clip: tuple[str, ...], output: str, force: bool, **arguments: Any) -> 
     model.save(output, force=force)
     model_info = model.info()
     say(messages.model_summary(model_info))
+    note(messages.what_to_expect(model_info))
     if arguments["size"] is None:
         note(messages.cropping(model_info, "--size full keeps the whole picture"))
     wrote(output)
@@ -90,6 +91,10 @@ def experiment() -> None:
 @click.option("--filters", default=",".join(VIDEO_FILTERS), help=f"Any of {', '.join(FILTERS)}.")
 @options.noise
 @click.option("--batch", default=VIDEO_BATCH, help="Trajectories for the statistics.")
+@options.render
+@click.option(
+    "--clip", metavar="CLIP", help="Take the truth from this clip's untrained frames, and not from the model."
+)
 @job
 def _video_experiment(**arguments: Any) -> None:
     say(messages.experiment_summary(api.video_experiment(_command_name(), **arguments)))
@@ -117,8 +122,8 @@ def _add_experiments(function: options.Command, **helps: str) -> None:
 
 _add_experiments(
     _video_experiment,
-    prediction="256 frames of a model, observed through frame 127.",
-    generation="1024 frames of a model, observed from frame 513.",
+    prediction="The signal stops half way through 256 frames.",
+    generation="The signal starts half way through 1024 frames.",
 )
 _add_experiments(_system_experiment, oscillator="The harmonic oscillator.", pendulums="Two coupled inverted pendulums.")
 
@@ -166,22 +171,39 @@ def degrade(clip: str, output: str, scale: str, **arguments: Any) -> None:
 @options.catch_up
 @options.crf
 @options.still
-@click.option("--keep-filler", is_flag=True, help="Take flat and frozen frames for signal, and not for an outage.")
-@click.option("--realtime", is_flag=True, help="When LOW is -: keep the frame rate by the clock, through any stall.")
+@options.frames
+@click.option("--mark-gaps", is_flag=True, help="Label each invented frame with the seconds since the last real one.")
+@click.option("--log", metavar="FILE", help="Write gaps, restarts, stills, warnings and the fit there, as JSON Lines.")
+@click.option(
+    "--filler-limit",
+    default=DEFAULT_FILLER_LIMIT,
+    metavar="SECONDS",
+    help="How long a recorder's flat or frozen frames are taken for an outage. After that they are shown.",
+)
+@click.option("--keep-filler", is_flag=True, help="Always show flat and frozen frames, as --filler-limit 0 does.")
+@click.option("--realtime", is_flag=True, help="When LOW is -, keep the frame rate by the clock, through any stall.")
+@click.option(
+    "--segment", type=float, metavar="SECONDS", help="When LOW is -, cut the recording into files named by time."
+)
 @options.input_format
-@click.option("--pixel-format", type=click.Choice(PIXEL_FORMATS), default="gray", help="Of raw frames, when LOW is -.")
-@click.option("--fps", type=float, help="When LOW is -.  [default: the stream's; the model's for raw frames]")
+@click.option(
+    "--pixel-format", type=click.Choice(PIXEL_FORMATS), default="gray", help="The format of raw frames, when LOW is -."
+)
+@click.option("--fps", type=float, help="Frames per second.  [default: the stream's, or the model's if it states none]")
 @job
 def restore(low: str, output: str, **arguments: Any) -> None:
     """Restore a low-resolution video of the model's scene.
 
-    LOW is a video file, grey or colour, of any size up to the model's; or - for standard input. A recording from
-    standard input is ended with Ctrl-C. With every filter, whatever is finer than the stream comes from training or
-    from the last still, and is no evidence. To measure, use --filter kalman.
+    LOW is a video file, a folder of a recorder's segments or of images, or - for standard input. It may be grey or
+    colour, and of any size up to the model's. Ctrl-C keeps the frames that are finished.
+
+    With every filter, detail that is finer than the stream comes from training or from the last still, and is no
+    evidence. To take measurements, use --filter kalman.
     """
     with pipes.recording(low, output):
         done = api.restore(pipes.source(low), output=pipes.sink(output), **arguments)
-    wrote(pipes.name(output), messages.restore_summary(done, estimated=arguments["noise"] is None))
+    name = f"segments of {output}" if arguments["segment"] else pipes.name(output)
+    wrote(name, messages.restore_summary(done, estimated=arguments["noise"] is None))
 
 
 @dyntex.command()
@@ -225,6 +247,13 @@ def evaluate(as_json: bool, **arguments: Any) -> None:
 @output("OUT.mp4", f"The video to write: {options.VIDEO_SUFFIXES}.")
 @click.option("--steps", default=300, help="Frames to make.")
 @click.option("--loop", is_flag=True, help="Make the last frame lead on to the first.")
+@options.render
+@click.option(
+    "--realism",
+    type=float,
+    metavar="R",
+    help=f"How much moving detail to add, from 0 to 1.  [default: {DEFAULT_REALISM}; 0 with --render linear]",
+)
 @options.crf
 @job
 def synthesize(**arguments: Any) -> None:

@@ -10,6 +10,8 @@ from tqdm import tqdm
 
 from .._support.ranges import format_ranges
 
+_LITTLE_TEXTURE = 0.25  # of the picture
+
 
 def one_line(text: object) -> str:
     """Control characters in a file name are shown escaped, not sent to the terminal."""
@@ -56,6 +58,7 @@ def model_summary(info: dict[str, Any]) -> str:
         "explained variance": f"{info['explained_variance']:.1%}",
         "spectral radius": f"{info['spectral_radius']:.4f}",
         "log-likelihood": " ".join(f"{v:.4f}" for v in info["log_likelihood"][-3:]) + " (per value, last iterations)",
+        "dynamic texture": f"{info['texture_share']:.0%} of the picture",
         "restoration detail": "yes" if info["has_detail"] else "no",
         "excluded": " ".join(",".join(map(str, region)) for region in info["excluded"]) or "nothing",
         "format version": info["format_version"],
@@ -63,7 +66,30 @@ def model_summary(info: dict[str, Any]) -> str:
     return "\n".join(f"{name:<19} {value}" for name, value in rows.items())
 
 
+def what_to_expect(info: dict[str, Any]) -> str | None:
+    if info["texture_share"] >= _LITTLE_TEXTURE:
+        return None
+    return (
+        f"only {info['texture_share']:.0%} of the picture is a dynamic texture, such as water, flames or leaves. "
+        "Elsewhere `restore` sharpens what stands still, shows what moves as the stream has it, and holds a still "
+        "picture in a gap; made-up video of this scene will not look real"
+    )
+
+
+def _real_summary(metrics: dict[str, Any]) -> str:
+    rows = [["filter", "PSNR (dB): signal", "no signal", "motion: signal", "no signal"]]
+    for name, values in metrics["filters"].items():
+        rows.append([name, *(f"{value:.2f}" for value in (*values["psnr"].values(), *values["motion"].values()))])
+    return (
+        "frames {}:{} of {}\n".format(*metrics["frames"], one_line(metrics["clip"]))
+        + _table(rows)
+        + "\nThe paper's filters show only what the factors span, so on real frames they do worse than on the model's."
+    )
+
+
 def experiment_summary(metrics: dict[str, Any]) -> str:
+    if "clip" in metrics:
+        return _real_summary(metrics)
     moving = "missing" in metrics
     rows = [["filter", "mean MSE", "measured", "last MSE", *["motion: signal", "no signal", "switch"] * moving]]
     notes = []
@@ -97,7 +123,7 @@ def _fit(share: float) -> str:
 def restore_summary(done: Any, estimated: bool) -> str:
     parts = [f"{done.frames} frames", f"missing {_stretches(done.gaps) or 'none'}"]
     if done.filler:
-        parts.append(f"of which filler {_stretches(done.filler)} (see --keep-filler)")
+        parts.append(f"of which filler {_stretches(done.filler)} (a recorder's placeholder frames; see --filler-limit)")
     if done.dropped:
         parts.append(f"{done.dropped} late frames dropped")
     return f": {', '.join(parts)}, noise {done.noise:.1f}{' (estimated)' * estimated}; {_fit(done.fit)}"

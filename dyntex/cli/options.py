@@ -13,6 +13,7 @@ from .._support.names import (
     DEFAULT_NOISE,
     DEFAULT_REALISM,
     INPUT_FORMATS,
+    RENDERINGS,
     RESTORE_FILTERS,
 )
 from .._support.progress import heading, show_progress
@@ -31,23 +32,29 @@ realism = click.option(
     "--realism",
     type=float,
     metavar="R",
-    help=f"Detail that `natural` adds: 0 is the least error, 1 as much as the scene has.  [default: {DEFAULT_REALISM}]",
+    help=f"How much detail `natural` adds, from 0 (minimum MSE) to 1 (the scene's own).  [default: {DEFAULT_REALISM}]",
+)
+render = click.option(
+    "--render",
+    type=click.Choice(RENDERINGS),
+    default="natural",
+    help="natural keeps to the scene's own colours; linear is the paper's affine map.",
 )
 scale = click.option("--scale", default=16, metavar="16|8|4|2|1", help="How many times smaller the stream is.")
 colour = click.option("--colour", "--color", "colour", is_flag=True, help="Send colour, and not luma alone.")
 still = click.option("--still", metavar="IMAGE", help="A full-size snapshot of the scene as it is now.")
 input_format = click.option(
-    "--input-format", type=click.Choice(INPUT_FORMATS), help="Of standard input.  [default: by its bytes]"
+    "--input-format", type=click.Choice(INPUT_FORMATS), help="The format of standard input.  [default: detected]"
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 catch_up = click.option(
-    "--catch-up", default=DEFAULT_CATCH_UP, help="Frames that `natural` takes to return after a gap."
+    "--catch-up", default=DEFAULT_CATCH_UP, help="How many frames `natural` takes to return to the stream after a gap."
 )
 restore_filter = click.option(
     "--filter",
     type=click.Choice(RESTORE_FILTERS),
     default="natural",
-    help="natural adds detail and moves on in gaps, kalman has the least error, pkf is the strict perceptual filter.",
+    help="natural adds detail and keeps texture moving in gaps; kalman has the minimum MSE; the rest are the paper's.",
 )
 
 

@@ -1,4 +1,4 @@
-"""The demo's second part: the scene changes after training, and is restored with and without a still."""
+"""For the demo: the scene changes after training, and is restored with and without a still."""
 
 import warnings
 from pathlib import Path
@@ -11,7 +11,7 @@ from torch import Tensor
 from .._support.errors import DyntexWarning
 from .._support.progress import bar
 from ..model.scene import Scene
-from ..restoration.pipeline import Settings
+from ..restoration.settings import Settings
 from ..texture.capture import Camera
 from ..video.colour import planes_of
 from ..video.reading.clip import Clip
@@ -73,8 +73,7 @@ def run(scene: Scene, clip: Clip, folder: Path, seed: int) -> None:
             observation = torch.from_numpy(camera.capture(truth))
             shown: list[Tensor] = [plain.step(observation), helped.step(observation), torch.from_numpy(truth)]
             if number == change:
-                still = shown[-1].permute(2, 0, 1).float().contiguous().to(texture.device)
-                helped.background.see(helped.background.prepare(still))
+                helped.see(shown[-1].permute(2, 0, 1).contiguous())
             canvas = panels.blank(1)
             panels.paste_observations(canvas, 0, [observation])
             for panel, picture in enumerate(shown, 1):

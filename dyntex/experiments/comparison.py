@@ -11,20 +11,23 @@ from torch import Tensor
 
 from .._support.cores import half_the_cores
 from .._support.progress import bar
-from ..texture.render import BATCH, Renderer
+from ..texture.palette import Palette
+from ..texture.render import BATCH, renderer_for
 from ..texture.texture import Texture
 from ..video import colour
+from ..video.reading.images import write_image
 from ..video.writing import encode
 from ..video.writing.panels import Panels, text_image
 from . import plots
 from .measure import Metrics
 
-_LABELS = {"truth": "Truth", **plots.LABELS}
+LABELS = {"truth": "Truth", **plots.LABELS}
 _STILL_WIDTH = 208
 
 
 def write_videos(
     texture: Texture,
+    palette: Palette | None,
     latents: dict[str, Tensor],
     grey: Tensor,
     observed: np.ndarray,
@@ -33,10 +36,10 @@ def write_videos(
     folder: Path,
 ) -> None:
     """`latents` starts with the truth. Each is decoded once, for its own video and for the comparison."""
-    renderer = Renderer(texture)
+    renderer = renderer_for(texture, palette)
     truth, *filters = latents
     # The first row holds what is given and the errors; the filters follow.
-    labels = [_LABELS[truth], "Observation", "Expected latent error", *(_LABELS[name] for name in filters)]
+    labels = [LABELS[truth], "Observation", "Expected latent error", *(LABELS[name] for name in filters)]
     panels = Panels(labels, texture.size, title)
     places = [0, *range(3, len(labels))]
     chart = plots.error_panel(metrics, panels.panel_size)
@@ -69,17 +72,18 @@ def write_videos(
 
 
 def write_filmstrip(
-    texture: Texture, latents: dict[str, Tensor], frames: Sequence[int], observed: np.ndarray, title: str, path: Path
+    stills: dict[str, Tensor], frames: Sequence[int], observed: np.ndarray, title: str, path: Path
 ) -> None:
+    """`stills` are uint8 RGB (frames, height, width, 3) for each row."""
+    _, rows, columns, _ = stills["truth"].shape
     width = _STILL_WIDTH
-    height = max(24, width * texture.shape[0] // texture.shape[1])
+    height = max(24, width * rows // columns)
     headings = [f"frame {frame}" + ("" if observed[frame] else ", no signal") for frame in frames]
-    rows = [[text_image((150, 28), ""), *(text_image((width + 4, 28), text) for text in headings)]]
-    for name, trajectory in latents.items():
-        stills = colour.to_bytes(texture.decode(trajectory[list(frames)])).cpu().numpy()
-        small = (np.asarray(Image.fromarray(still).resize((width, height))) for still in stills)
-        rows.append(
-            [text_image((150, height + 4), _LABELS[name]), *(np.pad(s, ((2, 2), (2, 2), (0, 0))) for s in small)]
+    lines = [[text_image((150, 28), ""), *(text_image((width + 4, 28), text) for text in headings)]]
+    for name, row in stills.items():
+        small = (np.asarray(Image.fromarray(still).resize((width, height))) for still in row.cpu().numpy())
+        lines.append(
+            [text_image((150, height + 4), LABELS[name]), *(np.pad(s, ((2, 2), (2, 2), (0, 0))) for s in small)]
         )
-    grid = np.concatenate([np.concatenate(row, 1) for row in rows])
-    Image.fromarray(np.concatenate([text_image((grid.shape[1], 32), title), grid])).save(path)
+    grid = np.concatenate([np.concatenate(line, 1) for line in lines])
+    write_image(path, np.concatenate([text_image((grid.shape[1], 32), title), grid]))

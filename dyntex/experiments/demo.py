@@ -13,7 +13,7 @@ from ..model.scene import Scene
 from ..texture.limits import MIN_FRAMES
 from ..texture.training import Options
 from ..video.reading.clip import Clip
-from . import changing, report, restoration, videos
+from . import changing, real, report, restoration, videos
 from .lake import render_lake
 from .measure import check_folder
 
@@ -58,6 +58,7 @@ def run(video: PathLike | None, output: PathLike, quick: bool, seed: int, device
     ours = index.is_file() and report.MARKER.encode() in index.read_bytes()
     results = [f"{name}/{file}" for name in videos.SETTINGS for file in videos.result_files(VIDEO_FILTERS)]
     results += [f"restoration/{file}" for file in (*restoration.FILES, changing.FILE)]
+    results += [f"real-{name}/{file}" for name in videos.SETTINGS for file in real.result_files(VIDEO_FILTERS)]
     source = None if video is None else Clip(video)
     folder = check_folder(output, ["index.html", "model.safetensors", *results], force or ours, [video])
     source = source or Clip(_lake(folder, quick))
@@ -85,7 +86,13 @@ def run(video: PathLike | None, output: PathLike, quick: bool, seed: int, device
         metrics = {}
         for name in videos.SETTINGS:
             (scratch / name).mkdir()
-            metrics[name] = videos.run(name, scene, scratch / name, VIDEO_FILTERS, DEFAULT_NOISE, batch, seed)
+            metrics[name] = videos.run(
+                name, scene, scene.palette, scratch / name, VIDEO_FILTERS, DEFAULT_NOISE, batch, seed
+            )
+        on_real = {}
+        for name in videos.SETTINGS if video is not None and unseen >= real.FEWEST_FRAMES else ():
+            (place := scratch / f"real-{name}").mkdir()
+            on_real[name] = real.run(name, scene, scene.palette, source, place, VIDEO_FILTERS, DEFAULT_NOISE, seed)
         info = scene.info()
-        (scratch / "index.html").write_text(report.page(info, metrics, restored), encoding="utf-8")
+        (scratch / "index.html").write_text(report.page(info, metrics, on_real, restored), encoding="utf-8")
     return Demo(index, info)

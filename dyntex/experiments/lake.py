@@ -106,7 +106,7 @@ def render_lake(output: Path, size: int, frames: int, seed: int = 0) -> None:
     """Write the lake as an MP4 of `size` x `size` pixels at 30 frames/s."""
     with (
         encode.video(
-            check_output(output, force=False), encode.Encoding((size, size), _FPS, 14, SYNTHETIC_COMMENT)
+            check_output(output, force=False), encode.Encoding((size, size), _FPS, 14, {"comment": SYNTHETIC_COMMENT})
         ) as write,
         bar("Rendering the synthetic lake", frames) as progress,
     ):

@@ -19,9 +19,12 @@ LABELS = {
     "stationary": "Stationary PKF",
     "optimal": "Optimal",
     "optimal-terminal": "Optimal, terminal",
+    "natural": "Default restoration",
 }
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-_COLOURS = dict(zip(LABELS, ["#0072B2", "#E69F00", "#009E73", "#56B4E9", "#777777", "#D55E00", "#CC79A7"], strict=True))
+_COLOURS = dict(
+    zip(LABELS, ["#0072B2", "#E69F00", "#009E73", "#56B4E9", "#777777", "#D55E00", "#CC79A7", "#000000"], strict=True)
+)
 
 
 def _style(name: str, **overrides: Any) -> dict[str, Any]:
@@ -65,6 +68,14 @@ def mse(metrics: Metrics, folder: Path, name: str = "mse", first: int = 0) -> No
     _curves(bottom, metrics, "expected_mse", first)
     _dress(bottom, "Expected error, in closed form", "MSE", metrics)
     _save(figure, folder, name)
+
+
+def pixel_mse(metrics: Metrics, folder: Path) -> None:
+    figure, (axes,) = _figure()
+    _curves(axes, metrics, "pixel_mse")
+    _dress(axes, "Error on real frames", "MSE of RGB values, in grey levels squared", metrics)
+    axes.set_ylim(bottom=0)
+    _save(figure, folder, "mse")
 
 
 def gaps(metrics: Metrics, folder: Path) -> None:

@@ -49,6 +49,27 @@ def _section(name: str, metrics: Metrics) -> str:
 <div class="row">{singles}</div><p><a href="{name}/metrics.json">metrics.json</a></p>"""
 
 
+def _real_section(name: str, metrics: Metrics) -> str:
+    rows = "".join(
+        f"<tr><th>{LABELS[key]}</th>"
+        + "".join(f"<td>{value:.2f}</td>" for value in (*values["psnr"].values(), *values["motion"].values()))
+        + "</tr>"
+        for key, values in metrics["filters"].items()
+    )
+    return f"""<h3>{name.capitalize()} on real frames</h3>
+{_video(f"real-{name}/comparison.mp4", "Each panel shows its RMS error in grey levels.")}
+<table><tr><th></th><th>PSNR with signal</th><th>without</th><th>motion with signal</th><th>without</th></tr>
+{rows}</table>{_image(f"real-{name}/mse.png", "The error in pixels, frame by frame.")}"""
+
+
+def _real(results: dict[str, Metrics]) -> str:
+    return f"""<h2>The same experiments on your frames</h2>
+<p>Now the truth is footage that was kept out of training. The paper's filters do worse here than above. They can show
+only what the factors span, and a new frame lies mostly outside that, so their waves or flames are in the wrong places
+even with a signal. The default restoration also uses the observation directly.</p>
+{"".join(_real_section(name, metrics) for name, metrics in results.items())}"""
+
+
 def _restoration(metrics: Metrics) -> str:
     first, last = metrics["frames"]
     rows = "".join(
@@ -56,19 +77,19 @@ def _restoration(metrics: Metrics) -> str:
         f"<td>{point['psnr']:.2f}</td><td>{point['detail'][0]:.2f}</td><td>{max(point['flicker'] or [0]):.2f}</td></tr>"
         for point in metrics["dial"]
     )
-    gap = " The signal is lost for a while: the least-error picture fades, and the default moves on." * bool(
+    gap = " The signal is lost for a while: the minimum-MSE estimate fades, and the default moves on." * bool(
         metrics["missing"]
     )
     return f"""<h2>Restoring frames that the model has not seen</h2>
 <p>Frames {first} to {last - 1} were kept out of training. Only their luma is observed, 16 times smaller and with
-noise. The least-error picture blurs whatever moves; the default adds detail that it borrows from the training frames.
+noise. The minimum-MSE estimate blurs whatever moves; the default adds detail that it borrows from the training frames.
 <strong>That detail is plausible, and no evidence.</strong> With any filter, what is finer than the stream comes from
 training or from a still.</p>
-{_image("restoration/still.png", "One frame: observation, least error, default, truth.")}
+{_image("restoration/still.png", "One frame: observation, minimum MSE, default, truth.")}
 {_video("restoration/comparison.mp4", f"The same in motion.{gap}")}
-<p>One dial, <code>--realism</code>, trades error for detail. Detail and flicker are relative to the truth's.</p>
+<p>The option <code>--realism</code> trades error for detail. Detail and flicker are relative to the truth's.</p>
 <table><tr><th>realism</th><th>PSNR (dB)</th><th>finest detail</th><th>most flicker</th></tr>{rows}</table>
-{_image("restoration/dial.png", "Error against detail, along the dial.")}
+{_image("restoration/dial.png", "Error against detail, for each realism.")}
 <h2>When the scene changes</h2>
 <p>The same frames, with a synthetic change: the light turns to evening, and a boat arrives. The background follows the
 stream, so the boat appears, as coarse and as grey as the stream shows it. One full-size snapshot, given with
@@ -76,7 +97,9 @@ stream, so the boat appears, as coarse and as grey as the stream shows it. One f
 {_video("restoration/changing.mp4", "Observation, without a still, with one, and truth.")}"""
 
 
-def page(info: dict[str, Any], results: dict[str, Metrics], restored: Metrics | None = None) -> str:
+def page(
+    info: dict[str, Any], results: dict[str, Metrics], on_real: dict[str, Metrics], restored: Metrics | None
+) -> str:
     source = "a synthetic lake, rendered by dyntex" if info["synthetic"] else escape(info["source"])
     sections = "\n".join(_section(name, metrics) for name, metrics in results.items())
     return f"""<!doctype html>
@@ -86,10 +109,11 @@ def page(info: dict[str, Any], results: dict[str, Metrics], restored: Metrics | 
 <h1>Restoring a dynamic texture</h1>
 <p>The model was learned from {source}: {info["training_frames"]} frames of {info["width"]}x{info["height"]}, with
 {info["factors"]} factors that explain {info["explained_variance"]:.0%} of the variance.</p>
-{"" if restored is None else _restoration(restored)}
-<h2>The paper's experiments</h2>
+<h2>The paper's two video experiments</h2>
 <p>Here the truth is sampled from the model, and the filters see only its luma, 16 times smaller and with noise.</p>
 {sections}
+{_real(on_real) if on_real else ""}
+{"" if restored is None else _restoration(restored)}
 <p>Method: Freirich, Michaeli and Meir, <cite>Perceptual Kalman Filters: Online State Estimation under a Perfect
 Perceptual-Quality Constraint</cite>, 2023.</p></body></html>
 """

@@ -1,4 +1,4 @@
-"""The demo's lead: frames that the model has not seen, as observation, least error, default and truth."""
+"""For the demo: frames that the model has not seen, as observation, minimum MSE, default and truth."""
 
 from pathlib import Path
 
@@ -9,18 +9,19 @@ from .._support.progress import bar
 from ..jobs.evaluate import Compared, Trial, dial_points
 from ..jobs.plots import draw_dial
 from ..model.scene import Scene
-from ..restoration.pipeline import Settings
 from ..restoration.scores import Analysed, Scores
+from ..restoration.settings import Settings
 from ..texture.capture import Camera
 from ..video.colour import planes_of, to_bytes
 from ..video.reading.clip import Clip
+from ..video.reading.images import write_image
 from ..video.writing import encode
 from ..video.writing.panels import Panels, text_image
 from .measure import Metrics, write_metrics
 
 FILES = ("comparison.mp4", "still.png", "dial.png", "metrics.json")
 _NOISE = 2.0
-_LABELS = ("Observation", "Least error (kalman)", "Default (natural)", "Truth")
+_LABELS = ("Observation", "Minimum MSE (kalman)", "Default (natural)", "Truth")
 _SHORTEST_WITH_GAP = 40  # frames
 
 
@@ -80,4 +81,4 @@ def _write_still(compared: Compared, path: Path) -> None:
         np.concatenate([text_image((width, 36), label, 22), frame])
         for label, frame in zip(_LABELS, frames, strict=True)
     ]
-    Image.fromarray(np.concatenate(columns, 1)).save(path)
+    write_image(path, np.concatenate(columns, 1))

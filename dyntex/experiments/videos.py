@@ -9,17 +9,22 @@ import torch
 from torch import Tensor
 
 from .._support.devices import DeviceLike, require_memory
-from .._support.errors import DyntexError, check_seed, real_number, whole_number
+from .._support.errors import DyntexError, check_seed, one_of, real_number, whole_number
 from .._support.files import PathLike, atomic_folder
-from .._support.names import DEFAULT_NOISE, VIDEO_BATCH, VIDEO_FILTERS
+from .._support.names import DEFAULT_NOISE, RENDERINGS, VIDEO_BATCH, VIDEO_FILTERS
 from .._support.progress import bar
 from .._support.ranges import runs
 from .._support.settings import isolated_job
 from ..filters.named import make_filter
 from ..model.scene import Scene
 from ..model.texture_model import ModelLike, model_file, open_scene
+from ..texture.palette import Palette
+from ..texture.render import rgb_frames
 from ..texture.texture import Texture
-from . import plots
+from ..video.colour import to_bytes
+from ..video.reading.folders import files_of
+from ..video.reading.series import open_clips
+from . import plots, real
 from .comparison import write_filmstrip, write_videos
 from .measure import Metrics, check_folder, describe, filter_names, measure, write_metrics
 
@@ -73,21 +78,43 @@ def video_experiment(
     seed: int = 0,
     device: DeviceLike | None = None,
     force: bool = False,
+    render: str = "natural",
+    clip: PathLike | None = None,
 ) -> Metrics:
-    """Run "prediction" or "generation". Statistics are over `batch` trajectories; the videos show the first."""
+    """Run "prediction" or "generation". Statistics are over `batch` trajectories; the videos show the first.
+
+    `render` is "natural" or "linear", and changes only the pictures. With a `clip`, the truth is that clip's frames,
+    as far as they were not trained on, and errors are measured in pixels.
+    """
     if name not in SETTINGS:
         raise DyntexError(f"name must be one of {', '.join(SETTINGS)}, got {name!r}")
     names = filter_names(filters)
     batch = whole_number("batch", batch)
     seed = check_seed(seed)
     noise = real_number("noise", noise, 0.01, 255)
-    folder = check_folder(output, result_files(names), force, [model_file(model)])
+    one_of("render", render, RENDERINGS)
+    files = result_files(names) if clip is None else real.result_files(names)
+    folder = check_folder(output, files, force, [model_file(model), *files_of(clip)])
+    source = None if clip is None else open_clips(clip, None)
     scene = open_scene(model, device)
+    palette = scene.palette_for(render)
     with atomic_folder(folder) as scratch:
-        return run(name, scene, scratch, names, noise, batch, seed)
+        if source is None:
+            return run(name, scene, palette, scratch, names, noise, batch, seed)
+        real.select_unseen(source, scene, SETTINGS[name].steps)
+        return real.run(name, scene, palette, source, scratch, names, noise, seed)
 
 
-def run(name: str, scene: Scene, folder: Path, names: Sequence[str], noise: float, batch: int, seed: int) -> Metrics:
+def run(
+    name: str,
+    scene: Scene,
+    palette: Palette | None,
+    folder: Path,
+    names: Sequence[str],
+    noise: float,
+    batch: int,
+    seed: int,
+) -> Metrics:
     steps, seen, stills = SETTINGS[name]
     texture = scene.texture
     system = texture.system(noise)
@@ -121,6 +148,9 @@ def run(name: str, scene: Scene, folder: Path, names: Sequence[str], noise: floa
     plots.exact_distance(metrics, folder)
     source = "the synthetic lake" if scene.report.synthetic else scene.report.source
     title = f"{name.capitalize()}: truth sampled from a model of {source}"
-    write_filmstrip(texture, shown, stills, observed, title, folder / "filmstrip.png")
-    write_videos(texture, shown, grey, observed, metrics, title, folder)
+    frames = rgb_frames(texture, palette)
+    strip = {key: to_bytes(frames(path[list(stills)])) for key, path in shown.items()}
+    del frames
+    write_filmstrip(strip, stills, observed, title, folder / "filmstrip.png")
+    write_videos(texture, palette, shown, grey, observed, metrics, title, folder)
     return metrics

@@ -29,10 +29,12 @@ from .._support.ranges import (
 from .._support.signals import deferred
 from ..model.header import Geometry, read_geometry
 from ..texture.capture import Camera, stream_shape
-from ..video.frame import GAPS_TAG
 from ..video.reading.convert import Framing
+from ..video.reading.folders import files_of
 from ..video.reading.intake import Intake
 from ..video.reading.pipes import RawReader, open_pipe
+from ..video.reading.series import open_clips
+from ..video.tags import GAPS_TAG, SENDER_TAG, carried
 from ..video.timing.timestamps import on_ticks
 from ..video.writing import encoders, sender
 from ..video.writing.auto import AutoCoder, best_coding
@@ -48,16 +50,14 @@ class _Footage:
     fps: Fraction
     missing: list[Range]
     total: int | None
+    tags: dict[str, str]
 
 
 def _from_file(path: PathLike, geometry: Geometry, frames: RangeLike, missing: list[Range]) -> _Footage:
-    from ..video.reading.clip import Clip  # it brings Pillow, whose memory a live sender can spare
-
-    clip = Clip(path, frames)
+    clip = open_clips(path, frames)
     missing = resolve_missing(missing, clip.span, clip.name)
-    return _Footage(
-        chain.from_iterable(clip.batches(geometry.size, 1, geometry.view)), clip.fps, missing, len(clip.span)
-    )
+    pictures = chain.from_iterable(clip.batches(geometry.size, 1, geometry.view))
+    return _Footage(pictures, clip.fps, missing, len(clip.span), clip.tags)
 
 
 def _from_pipe(
@@ -82,7 +82,7 @@ def _from_pipe(
         if raw.torn_bytes:
             warn(raw.describe_end())
 
-    return _Footage(wanted(), rate, missing, None)
+    return _Footage(wanted(), rate, missing, None, reader.tags)
 
 
 def _camera(noise: float | None, seed: int, scale: int | str, colour: bool, bitrate: float | None) -> Camera:
@@ -137,7 +137,7 @@ def degrade(
     if input_format is not None and one_of("input_format", input_format, INPUT_FORMATS) and path is not None:
         raise DyntexError(f"--input-format is for a pipe (-), but {path} is a file")
     if isinstance(output, str | os.PathLike):
-        output = check_output(output, force, [path, model if isinstance(model, str | os.PathLike) else None])
+        output = check_output(output, force, [*files_of(path), model if isinstance(model, str | os.PathLike) else None])
         if output.suffix.lower() != ".mkv":
             raise DyntexError(f"the degraded stream is a Matroska file, so its name must end in .mkv, got {output}")
     geometry = read_geometry(model) if isinstance(model, str | os.PathLike) else Geometry.of(model.info())
@@ -159,7 +159,9 @@ def degrade(
             raise DyntexError("the input ended before its first frame") from None
 
         coding = _coding((columns, rows), rate or footage.fps, camera.colour, bitrate, scale == "auto")
-        tags = {GAPS_TAG: format_ranges(footage.missing)} if footage.missing else {}
+        tags = carried(footage.tags) | {SENDER_TAG: "1"}
+        if footage.missing:
+            tags[GAPS_TAG] = format_ranges(footage.missing)
         if not isinstance(output, Path):
             send = sender.to_pipe(output, coding, tags)
         elif path is None:  # a recording, which is playable wherever it stops

@@ -15,14 +15,16 @@ from torch import Tensor
 from .._support.devices import DeviceLike
 from .._support.errors import real_number, warn
 from .._support.files import PathLike, atomic, check_output
-from .._support.names import BLOCK, DEFAULT_CATCH_UP, DEFAULT_NOISE, LIVE_FILTERS
+from .._support.names import BLOCK, DEFAULT_CATCH_UP, DEFAULT_NOISE
 from .._support.progress import bar
 from .._support.ranges import Range, RangeLike, RangesLike, covers, extend_runs, parse_ranges, resolve_missing
 from .._support.settings import isolated_job
 from ..model.scene import Scene
 from ..model.texture_model import ModelLike, model_file, open_scene
-from ..restoration.pipeline import Pipeline, Settings
+from ..restoration.pipeline import Pipeline
 from ..restoration.scores import Analysed, Scores
+from ..restoration.settings import Settings
+from ..restoration.stream import read_observation
 from ..texture import resampling
 from ..texture.camera import luma
 from ..texture.capture import Camera
@@ -79,20 +81,17 @@ class Trial:
                 yield Captured(truth, None if covers(self.missing, number) else y, bool(trained_on))
                 number += 1
 
-    def _foreseen(self, pipeline: Pipeline) -> Iterator[Captured]:
-        if self.settings.filter in LIVE_FILTERS:
-            return self._captured()
-        # A filter with a horizon needs all observations first. Decoding again saves holding all frames.
-        observations = pipeline.foreseen(one.observation for one in self._captured())
-        return (one._replace(observation=y) for one, y in zip(self._captured(), observations, strict=True))
-
     def frames(self, pipeline: Pipeline) -> Iterator[Compared]:
         """`pipeline` is one for the whole dial."""
-        turns = [0.0] if pipeline.sampler is None else sorted({*_DIAL, pipeline.realism})
-        for captured in self._foreseen(pipeline):
+        if pipeline.needs_horizon:  # decoding twice saves holding all frames
+            pipeline.foresee(one.observation for one in self._captured())
+        turns = sorted({*_DIAL, pipeline.realism}) if pipeline.has_dial else [0.0]
+        for captured in self._captured():
             layers = pipeline.layers(captured.observation)
             dial = {realism: pipeline.finish(layers, realism) for realism in turns}
-            yield Compared(captured, dial[0.0], dial[pipeline.realism], layers.seen, dial if len(dial) > 1 else {})
+            seen = read_observation(captured.observation, self.scene.texture.shape)
+            seen = None if seen is None else seen.to(self.scene.texture.device)
+            yield Compared(captured, dial[0.0], dial[pipeline.realism], seen, dial if len(dial) > 1 else {})
 
 
 class _SimpleMethods:
@@ -100,7 +99,7 @@ class _SimpleMethods:
 
     def __init__(self, texture: Texture, still: Tensor | None) -> None:
         self._pictures = {"baseline": texture.mean.permute(2, 0, 1)} | (
-            {} if still is None else {"still+enlarged": still}
+            {} if still is None else {"still+enlarged": still.to(texture.device).float()}
         )
         self._held = dict.fromkeys(("freeze", "bicubic"), texture.mean.round())
         self._texture = texture
@@ -130,7 +129,7 @@ def plot_of(video: PathLike, name: str) -> Path:
     return Path(video).with_name(f"{Path(video).stem}-{name}.png")
 
 
-def _skip_training_frames(clip: Clip | Series, scene: Scene) -> None:
+def skip_training_frames(clip: Clip | Series, scene: Scene) -> None:
     """Keep what follows them, if this is the clip that the model came from."""
     end = scene.report.first_frame + len(scene.checksums)
     if clip.short_name == scene.report.source and end + 2 < len(clip.span):
@@ -178,11 +177,11 @@ def evaluate(
     scene = open_scene(model, device)
     texture = scene.texture
     if frames is None:
-        _skip_training_frames(source, scene)
+        skip_training_frames(source, scene)
     pipeline = scene.pipeline(settings, whole_dial=True)
     snapshot = None if still is None else read_still(still, scene)
     if snapshot is not None:
-        pipeline.background.see(pipeline.background.prepare(snapshot))
+        pipeline.see(snapshot)
     link = LinkTrial(scene, source, settings, snapshot)
     received = None if bitrate is None else partial(link.received, link.sent(bitrate))
     trial = Trial(scene, source, camera, resolve_missing(gaps, source.span, source.name), settings, received)

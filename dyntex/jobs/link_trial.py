@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
-from itertools import product
+from itertools import islice, product
 from typing import Any, NamedTuple
 
 import av
@@ -16,8 +16,8 @@ from torch import Tensor
 from .._support.progress import bar
 from ..model.scene import Scene
 from ..restoration.lpips import lpips
-from ..restoration.pipeline import Settings
 from ..restoration.scores import ssim
+from ..restoration.settings import Settings
 from ..video.reading.clip import Clip
 from ..video.reading.convert import Framing
 from ..video.reading.intake import Intake
@@ -93,11 +93,14 @@ class LinkTrial:
         stream = self.sent(kilobits_per_second)
         pipeline = self.scene.pipeline(self.settings)
         if self.still is not None:
-            pipeline.background.see(pipeline.background.prepare(self.still))
-        observations = (y for _, y in zip(self.clip.span, self.received(stream), strict=False))
-        return {"asked": kilobits_per_second} | self._scored(
-            map(pipeline.step, pipeline.foreseen(observations)), stream
-        )
+            pipeline.see(self.still)
+
+        def observations() -> Iterator[Tensor | None]:
+            return islice(self.received(stream), len(self.clip.span))
+
+        if pipeline.needs_horizon:
+            pipeline.foresee(observations())
+        return {"asked": kilobits_per_second} | self._scored(map(pipeline.step, observations()), stream)
 
     def _theirs(self, name: str, scale: int, quality: int) -> Point:
         width, height = size = self.scene.texture.size

@@ -8,7 +8,7 @@ from .._support.settings import isolated_job
 from .._support.tensors import ArrayLike
 from ..filters.named import check_filter_name
 from ..model.texture_model import TextureModel, open_scene
-from ..restoration.pipeline import Settings
+from ..restoration.settings import Settings
 from .stills import ImageLike, show_still
 
 
@@ -48,13 +48,18 @@ class Restorer:
         """From 0 to 1: the share of the picture that the model and the last still explain, lately."""
         return self._pipeline.fit
 
+    @property
+    def invented(self) -> bool:
+        """Whether the last frame was made up, because its observation was missing."""
+        return self._pipeline.invented
+
     @isolated_job
     def see(self, image: ImageLike) -> None:
         """Take a full-size snapshot of the scene as it is now: a file, a PIL image, or RGB (height, width, 3).
 
         A file that cannot be read, or a picture of something else, gets a warning, and the last good one stands.
         """
-        show_still(image, self._scene, self._pipeline.background)
+        show_still(image, self._scene, self._pipeline)
 
     @isolated_job
     def step(self, observation: ArrayLike | None) -> Tensor:

@@ -1,8 +1,9 @@
 """Stills on their way to the background: from a file or from memory, and from a file that keeps changing."""
 
 import os
-import queue
 import threading
+from collections import deque
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,8 @@ from .._support.errors import DyntexError, warn
 from .._support.files import PathLike, check_input
 from .._support.tensors import ArrayLike, as_real
 from ..model.scene import Scene
-from ..restoration.background.background import Background, Snapshot
+from ..restoration.background.background import Snapshot
+from ..restoration.pipeline import Pipeline
 from ..video.geometry import is_squeezed
 from ..video.reading.images import crop_and_scale, read_image
 
@@ -40,7 +42,7 @@ def _pixels(image: ImageLike) -> np.ndarray:
 
 
 def read_still(image: ImageLike, scene: Scene) -> Tensor:
-    """Float planes (3, height, width) on the model's device, cropped and scaled as the training clip was."""
+    """uint8 planes (3, height, width) on the CPU, cropped and scaled as the training clip was."""
     pixels = _pixels(image)
     rows, columns, _ = pixels.shape
     width, height = scene.texture.size
@@ -50,15 +52,14 @@ def read_still(image: ImageLike, scene: Scene) -> Tensor:
         pixels = np.array(Image.fromarray(pixels).resize((columns, rows), Image.Resampling.BICUBIC))
     if min(columns / width, rows / height) < _SMALLEST * min(1, source_width / width, source_height / height):
         raise DyntexError(f"the still is {columns}x{rows}, too small for a {width}x{height} model")
-    planes = torch.tensor(crop_and_scale(pixels, (width, height))).permute(2, 0, 1)
-    return planes.float().contiguous().to(scene.texture.device)
+    return torch.tensor(crop_and_scale(pixels, (width, height))).permute(2, 0, 1).contiguous()
 
 
 def _unused(fault: object) -> None:
     warn(f"{fault}; the last good still stands, if there is one")
 
 
-def show_still(image: ImageLike, scene: Scene, background: Background) -> None:
+def show_still(image: ImageLike, scene: Scene, pipeline: Pipeline) -> bool:
     """What is wrong with a file gets a warning, since a camera may be writing it. A wrong array is an error."""
     try:
         planes = read_still(image, scene)
@@ -66,21 +67,28 @@ def show_still(image: ImageLike, scene: Scene, background: Background) -> None:
         if not isinstance(image, str | os.PathLike):
             raise
         _unused(error)
-    else:
-        background.see(background.prepare(planes))
+        return False
+    pipeline.see(planes)
+    return True
 
 
 class StillWatcher:
-    """Shows the background a file at once, and then prepares each new version of it on a thread."""
+    """Shows the pipeline a file at once, and then reads each new version of it on a thread. Only the newest is kept.
 
-    def __init__(self, path: PathLike, scene: Scene, background: Background) -> None:
+    On a CPU the thread also prepares it. A GPU is used from one thread alone, since MPS aborts otherwise.
+    """
+
+    def __init__(self, path: PathLike, scene: Scene, pipeline: Pipeline, on_still: Callable[[], None]) -> None:
         self._path = Path(path)
         self._scene = scene
-        self._background = background
-        self._news: queue.SimpleQueue[Snapshot | Exception] = queue.SimpleQueue()
+        self._pipeline = pipeline
+        self._on_still = on_still
+        self._newest: deque[Snapshot | Tensor] = deque(maxlen=1)
+        self._fault: deque[Exception] = deque(maxlen=1)
         self._closing = threading.Event()
         self._seen = self._version()
-        show_still(path, scene, background)
+        if show_still(path, scene, pipeline):
+            on_still()
         self._thread = threading.Thread(target=self._watch, daemon=True)
         self._thread.start()
 
@@ -98,25 +106,27 @@ class StillWatcher:
                 self._seen = version
                 fault = self._read()
             elif fault is not None:  # so it was not caught in the middle of being written
-                self._news.put(fault)
+                self._fault.append(fault)
                 fault = None
 
     def _read(self) -> Exception | None:
         try:
             with half_the_cores(), torch.no_grad():
-                self._news.put(self._background.prepare(read_still(self._path, self._scene)))
+                planes = read_still(self._path, self._scene)
+                on_cpu = self._scene.texture.device.type == "cpu"
+                self._newest.append(self._pipeline.background.prepare(planes) if on_cpu else planes)
         except (DyntexError, OSError) as error:
             return error
         return None
 
     def pass_on(self) -> None:
         """Between frames: hand over what has come."""
-        while not self._news.empty():
-            news = self._news.get()
-            if isinstance(news, Snapshot):
-                self._background.see(news)
-            else:
-                _unused(news)
+        if self._newest:
+            news = self._newest.pop()
+            self._pipeline.background.see(news) if isinstance(news, Snapshot) else self._pipeline.see(news)
+            self._on_still()
+        if self._fault:
+            _unused(self._fault.pop())
 
     def close(self) -> None:
         self._closing.set()

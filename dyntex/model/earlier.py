@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..restoration.detail.bank import to_blocks
 from ..restoration.learned import BLOCK_VALUES, FEATURES, GUIDE_PLANES, Learned, Stored, layout
 from ..texture.camera import CELL, CELLS_ACROSS
 from ..texture.loadings import Rounded
 from ..texture.resampling import Shape
+from ..texture.tiles import to_blocks
 
 _PERCEPTRON_WIDTH = 128
 _UNKNOWN_FLICKER = 1e3  # so large that the observation alone is believed
@@ -31,6 +31,7 @@ def earlier_layout(blocks: Shape, bank: tuple[int, int] | None) -> dict[str, Sto
     cells = CELLS_ACROSS * blocks[0], CELLS_ACROSS * blocks[1]
     return stored | {
         "link.light_covariance": Stored((2, 2)),
+        "bank.usual_liveliness": Stored((1,)),
         "bank.texels": Stored((*bank, *cells, CELL**2 + 2), torch.int8),  # a cell's luma, and two colour differences
         "bank.guides": Stored((*bank, *cells, GUIDE_PLANES), torch.int8),
     }

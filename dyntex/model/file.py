@@ -2,6 +2,8 @@
 
 import json
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -21,6 +23,7 @@ from ..texture import limits
 from ..texture.camera import cell_shape
 from ..texture.capture import stream_shape
 from ..texture.loadings import Loadings, Rounded, RoundedLoadings, WholeLoadings
+from ..texture.palette import KNOTS, Palette
 from ..texture.regions import parse_regions
 from ..texture.texture import Texture
 from ..texture.training import Report
@@ -28,7 +31,8 @@ from .earlier import converted, earlier_layout
 from .header import KEY, explained, fps_of, read_header, size_of
 from .scene import Scene
 
-_ROUNDED_ARRAYS = ("loadings.cells", "loadings.cell_steps", "loadings.fine", "loadings.fine_steps")
+_FINE = "loadings.fine"
+_ROUNDED_ARRAYS = ("loadings.cells", "loadings.cell_steps", _FINE, "loadings.fine_steps")
 
 
 def _header_of(scene: Scene) -> dict[str, Any]:
@@ -48,6 +52,9 @@ def _header_of(scene: Scene) -> dict[str, Any]:
     if scene.format_version > 2:
         header["excluded"] = scene.excluded
         header["rounded"] = isinstance(texture.loadings, RoundedLoadings)
+    if scene.palette is not None:
+        header["fine_gain"] = scene.palette.fine_gain
+        header["detail_gain"] = scene.palette.detail_gain
     if learned is not None and learned.bank is not None:
         header["bank_runs"], header["bank_frames"] = learned.bank.texels.shape[:2]
     return header
@@ -60,8 +67,25 @@ def _arrays_of(scene: Scene) -> dict[str, Tensor]:
         arrays |= zip(_ROUNDED_ARRAYS, (*loadings.coarse, *loadings.detail), strict=True)
     else:
         arrays["loadings"] = loadings.dense
+    if scene.palette is not None and scene.usual_motion is not None:
+        arrays["palette"] = _rises(scene.palette.colours).view(torch.int8)
+        arrays["usual_motion"] = scene.usual_motion
     learned = scene.earlier or ({} if scene.learned is None else scene.learned.arrays())
     return arrays | learned | {"frame_checksums": scene.checksums}
+
+
+def _rises(colours: Tensor) -> Tensor:
+    """Each knot less the one before, modulo 256. That packs smaller."""
+    return torch.cat([colours[:1], colours[1:] - colours[:-1]])
+
+
+def _palette(header: dict[str, Any], arrays: dict[str, Tensor]) -> Palette | None:
+    if "palette" not in arrays:
+        return None
+    colours = arrays["palette"].view(torch.uint8)
+    for knot in range(1, len(colours)):
+        colours[knot] += colours[knot - 1]
+    return Palette(colours, *(real_number(name, header[name], 0, 1) for name in ("fine_gain", "detail_gain")))
 
 
 def write(scene: Scene, path: PathLike, force: bool) -> None:
@@ -71,19 +95,21 @@ def write(scene: Scene, path: PathLike, force: bool) -> None:
     layout = _layout(header)
     arrays = _arrays_of(scene)
     arrays = {name: arrays[name].cpu().to(stored.dtype).contiguous() for name, stored in layout.items()}
-    header["crc32"] = {name: checksum(array.numpy()) for name, array in arrays.items()}
+    plain = dict(arrays)
     packed = [name for name, stored in layout.items() if stored.packed]
     arrays |= zip(
         packed, in_parallel(lambda name: torch.from_numpy(packing.pack(arrays[name].numpy())), packed), strict=True
     )
-    with atomic(target) as partial:
-        partial.touch()
-        mode = partial.stat().st_mode  # safetensors makes its file private, whatever the umask
+    summed = arrays if scene.format_version > 3 else plain
+    header["crc32"] = {name: checksum(array.numpy()) for name, array in summed.items()}
+    with atomic(target) as draft:
+        draft.touch()
+        mode = draft.stat().st_mode  # safetensors makes its file private, whatever the umask
         try:
-            save_file(arrays, partial, {KEY: json.dumps(header)})  # one key: their order is not stable
+            save_file(arrays, draft, {KEY: json.dumps(header)})  # one key: their order is not stable
         except SafetensorError as error:
             raise DyntexError(f"cannot write {target}: {error}") from error
-        partial.chmod(mode)
+        draft.chmod(mode)
 
 
 def read(path: PathLike) -> Scene:
@@ -93,16 +119,18 @@ def read(path: PathLike) -> Scene:
         if odd := set(layout) ^ set(archive.keys()):
             raise DyntexError(f"arrays {sorted(odd)} are missing or unexpected")
         held = {name: archive.get_tensor(name) for name in layout}
-        checked = in_parallel(
-            lambda name: _checked(name, held[name], layout[name], header["crc32"][name]), list(layout)
-        )
-        arrays = dict(zip(layout, checked, strict=True))
+        if header["format_version"] > 3:
+            for name, array in held.items():
+                _check_sum(name, array, header)
+        fine = held.pop(_FINE).clone() if header["format_version"] > 3 and _FINE in held else None
+        largest_first = sorted(held, key=lambda name: -held[name].numel())
+        checked = in_parallel(lambda name: _checked(name, held[name], layout[name], header), largest_first)
+        arrays = dict(zip(largest_first, checked, strict=True))
         if torch.linalg.matrix_norm(arrays["A"], 2) > 1 + 1e-9 or spectral_radius(arrays["A"]) >= 1:
             raise DyntexError("its dynamics A are not stable")
 
-        texture = Texture(
-            arrays["mean"], _loadings(arrays), arrays["noise_variance"].float(), arrays["A"], fps_of(header)
-        )
+        loadings = _loadings(arrays, None if fine is None else partial(_checked, _FINE, fine, layout[_FINE], header))
+        texture = Texture(arrays["mean"], loadings, arrays["noise_variance"].float(), arrays["A"], fps_of(header))
         is_earlier = header["format_version"] < 3
         of_restoration = {name: array for name, array in arrays.items() if "." in name and name not in _ROUNDED_ARRAYS}
         learned = None
@@ -117,15 +145,24 @@ def read(path: PathLike) -> Scene:
             report=_report(header["report"]),
             format_version=header["format_version"],
             excluded=[] if is_earlier else parse_regions(header["excluded"]),
-            earlier=of_restoration if is_earlier else {},
+            earlier=of_restoration if header["format_version"] < 4 else {},
+            palette=_palette(header, arrays),
+            usual_motion=arrays.get("usual_motion"),
         )
 
 
-def _loadings(arrays: dict[str, Tensor]) -> Loadings:
+def _loadings(arrays: dict[str, Tensor], unpack_fine: Callable[[], Tensor] | None) -> Loadings:
     if "loadings" in arrays:
         return WholeLoadings(arrays["loadings"])
-    cells, cell_steps, fine, fine_steps = (arrays[name] for name in _ROUNDED_ARRAYS)
-    return RoundedLoadings(Rounded(cells, cell_steps), Rounded(fine, fine_steps))
+    coarse = Rounded(arrays["loadings.cells"], arrays["loadings.cell_steps"])
+    steps = arrays["loadings.fine_steps"]
+    if unpack_fine is None:
+        return RoundedLoadings(coarse, partial(Rounded, arrays[_FINE], steps))
+    return RoundedLoadings(coarse, partial(_unpacked, unpack_fine, steps))
+
+
+def _unpacked(unpack: Callable[[], Tensor], steps: Tensor) -> Rounded:
+    return Rounded(unpack(), steps)
 
 
 def _layout(header: dict[str, Any]) -> dict[str, Stored]:
@@ -148,16 +185,27 @@ def _layout(header: dict[str, Any]) -> dict[str, Stored]:
             "loadings.fine_steps": Stored((factors, 1, 1)),
             "noise_variance": Stored((height, width, 3), torch.float16),
         }
+    blocks = stream_shape((height, width))
+    if version > 3:
+        layout["palette"] = Stored((KNOTS, 3, height, width), torch.int8, packed=True)
+        layout["usual_motion"] = Stored((2 * blocks[0], 2 * blocks[1]))
     if not header["has_detail"]:
         return layout
-    blocks = stream_shape((height, width))
     if version == 1:
         return layout | earlier_layout(blocks, None)
     bank = whole_number("bank_runs", header["bank_runs"]), whole_number("bank_frames", header["bank_frames"])
+    if version == 3:
+        layout["bank.usual_liveliness"] = Stored((1,))
     return layout | (earlier_layout if version == 2 else restoration.layout)(blocks, bank)
 
 
-def _checked(name: str, array: Tensor, stored: Stored, crc32: object) -> Tensor:
+def _check_sum(name: str, array: Tensor, header: dict[str, Any]) -> None:
+    """From format 4 on, a checksum is of the stored bytes. Before, it was of the unpacked values."""
+    if checksum(array.flatten().view(torch.uint8).numpy()) != header["crc32"][name]:
+        raise DyntexError(f"{name} does not match its checksum")
+
+
+def _checked(name: str, array: Tensor, stored: Stored, header: dict[str, Any]) -> Tensor:
     if stored.packed and (array.ndim, array.dtype) == (1, torch.uint8):
         array = torch.from_numpy(packing.unpack(array.numpy(), stored.shape))
     else:
@@ -169,8 +217,8 @@ def _checked(name: str, array: Tensor, stored: Stored, crc32: object) -> Tensor:
         raise DyntexError(f"{name} holds values that are not finite")
     if name.endswith(("_variance", "_roughness")) and (low < 0 or (low == 0 and name == "noise_variance")):
         raise DyntexError(f"{name} holds the variance {low:g}")
-    if checksum(array.numpy()) != crc32:
-        raise DyntexError(f"{name} does not match its checksum")
+    if header["format_version"] < 4:
+        _check_sum(name, array, header)
     return array
 
 

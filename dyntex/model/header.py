@@ -15,7 +15,7 @@ from .._support.files import PathLike, check_input
 from .._support.ranges import check_fps
 from ..texture import limits
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 KEY = "dyntex"
 
 _LONGEST_DESCRIPTION = 2**16  # bytes of JSON

@@ -1,23 +1,34 @@
 """Everything that a model holds, as the rest of dyntex sees it."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._support.cores import serial_blas
-from .._support.errors import DyntexError
+from .._support.errors import DyntexError, one_of, warn
+from .._support.names import RENDERINGS
+from .._support.progress import bar
 from ..filters.linalg import spectral_radius
-from ..restoration.learned import Learned
+from ..restoration.learned import Known, Learned
 from ..restoration.learning.fit import learn
-from ..restoration.pipeline import Pipeline, Settings
+from ..restoration.pipeline import Pipeline
+from ..restoration.settings import Settings
+from ..texture.camera import luma
 from ..texture.footage import AnyClip
 from ..texture.loadings import WholeLoadings
+from ..texture.palette import Palette, fit_palette
 from ..texture.regions import Region
+from ..texture.resampling import shrink
+from ..texture.steadiness import TEXTURED, usual_motion
 from ..texture.texture import Texture
 from ..texture.training import Options, Report, train
 from .header import FORMAT_VERSION
+from .synthesis import trial_details
+
+_MOTION_OF_RESIDUAL = 0.35
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,12 +40,17 @@ class Scene:
     format_version: int
     excluded: list[Region]  # in the model's pixels
     earlier: dict[str, Tensor]  # `learned` as a file of an earlier format held it, to be saved the same
+    palette: Palette | None = None  # from format 4 on
+    usual_motion: Tensor | None = None  # the same; see texture/steadiness.py
 
     @classmethod
     def fit(cls, clip: AnyClip, options: Options, detail: bool, device: torch.device) -> "Scene":
         trained = train(clip, options, device)
         with serial_blas():
             learned = learn(trained, options.seed) if detail else None
+            with bar("Fitting the natural rendering"):
+                details = trial_details(trained.texture, learned)
+                palette = fit_palette(trained.texture, trained.colours, trained.pairs, details)
         return cls(
             texture=trained.texture,
             learned=learned,
@@ -43,12 +59,43 @@ class Scene:
             format_version=FORMAT_VERSION,
             excluded=trained.excluded,
             earlier={},
+            palette=palette,
+            usual_motion=usual_motion(trained.survey.cells, trained.texture.fps),
         )
 
     def to(self, device: torch.device) -> "Scene":
         if device == self.texture.device:
             return self
-        return replace(self, texture=self.texture.to(device), learned=self.learned and self.learned.to(device))
+        return replace(
+            self,
+            texture=self.texture.to(device),
+            learned=self.learned and self.learned.to(device),
+            palette=self.palette and self.palette.to(device),
+        )
+
+    @cached_property
+    def texture_motion(self) -> Tensor:
+        """`usual_motion`, on the CPU. For an earlier format, what the model could not predict stands in."""
+        if self.usual_motion is not None:
+            return self.usual_motion
+        rows, columns = self.texture.block_shape
+        variance = luma(self.texture.noise_variance)
+        if self.learned is not None and self.learned.bank is not None:
+            variance = self.learned.bank.usual_envelope.exp()
+        return _MOTION_OF_RESIDUAL * shrink(variance[None], (2 * rows, 2 * columns))[0].sqrt().cpu()
+
+    @property
+    def textured(self) -> Tensor:
+        return self.texture_motion > TEXTURED
+
+    def palette_for(self, rendering: str) -> Palette | None:
+        """None is the linear rendering, to which a model of an earlier format falls back, with a warning."""
+        if one_of("render", rendering, RENDERINGS) == "natural" and self.palette is None:
+            warn(
+                f"this model is of format {self.format_version}, and so is rendered linearly, as before; "
+                "train it again to get the scene's own colours"
+            )
+        return self.palette if rendering == "natural" else None
 
     @property
     def view(self) -> tuple[int, int]:
@@ -59,7 +106,8 @@ class Scene:
     def pipeline(self, settings: Settings, whole_dial: bool = False) -> Pipeline:
         if self.learned is None:
             raise DyntexError("this model was trained with --no-detail and cannot restore footage; train it without")
-        return Pipeline(self.texture, self.learned, self.excluded, settings, whole_dial)
+        known = Known(self.texture, self.learned, self.palette, self.texture_motion, self.excluded)
+        return Pipeline(known, settings, whole_dial)
 
     def info(self) -> dict[str, Any]:
         texture = self.texture
@@ -73,6 +121,7 @@ class Scene:
             "training_frames": len(self.checksums),
             "frames_per_factor": len(self.checksums) / texture.factors,
             "spectral_radius": spectral_radius(texture.A),
+            "texture_share": float(self.textured.float().mean()),
             "has_detail": self.learned is not None,
             "full_precision": isinstance(texture.loadings, WholeLoadings),
             "excluded": [list(region) for region in self.excluded],

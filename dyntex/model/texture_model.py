@@ -1,10 +1,10 @@
 """The public model."""
 
 import os
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, fields
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -22,6 +22,7 @@ from ..texture.array_clip import ArrayClip
 from ..texture.capture import check_noise
 from ..texture.loadings import Loadings, WholeLoadings
 from ..texture.regions import RegionLike, parse_regions
+from ..texture.render import rgb_frames
 from ..texture.texture import Texture
 from ..texture.training import Options
 from ..video.reading.series import open_clips
@@ -39,6 +40,10 @@ class _Dense:
 
     def __set__(self, model: "TextureModel", value: Tensor | Loadings) -> None:
         vars(model)["stored_loadings"] = WholeLoadings(value) if isinstance(value, Tensor) else value
+
+
+def _clipped(texture: Texture, latents: Tensor) -> Tensor:
+    return texture.decode(latents).clamp_(0, 255)
 
 
 def _names_files(clip: object) -> bool:
@@ -69,7 +74,7 @@ class TextureModel:
     @classmethod
     def _wrapping(cls, scene: Scene) -> "TextureModel":
         texture = scene.texture
-        rest = {name: value for name, value in vars(scene).items() if name != "texture"}
+        rest = {one.name: getattr(scene, one.name) for one in fields(scene) if one.name != "texture"}
         return cls(texture.mean, texture.loadings, texture.noise_variance, texture.A, texture.fps, _rest=rest)
 
     @classmethod
@@ -169,11 +174,30 @@ class TextureModel:
     @isolated
     def decode(self, latents: ArrayLike) -> Tensor:
         """Frames (..., height, width, 3) in float32, not clipped, for latents (..., factors)."""
+        return self._frames(latents, self._scene.texture.decode)
+
+    @isolated_job
+    def render(self, latents: ArrayLike) -> Tensor:
+        """As `decode`, but in the scene's own colours, from 0 to 255: a fixed nonlinear map, with no memory or noise.
+
+        A model from before format 4 lacks that map. It gives what `decode` does, clipped, and warns once.
+        """
+        given = as_real("latents", latents)
+        refuse_where(~given.isfinite(), "latents", given, "must be finite")
+        return self._frames(given, self._natural)
+
+    @cached_property
+    def _natural(self) -> Callable[[Tensor], Tensor]:
+        texture = self._scene.texture
+        if (palette := self._scene.palette_for("natural")) is None:
+            return partial(_clipped, texture)
+        return rgb_frames(texture, palette)
+
+    def _frames(self, latents: ArrayLike, way: Callable[[Tensor], Tensor]) -> Tensor:
         given = as_real("latents", latents)
         if given.shape[-1:] != (self.factors,):
             raise DyntexError(f"latents must have shape (..., {self.factors}), got {tuple(given.shape)}")
-        frames = self._scene.texture.decode(given.reshape(-1, self.factors))
-        return frames.reshape(*given.shape[:-1], *self.mean.shape)
+        return way(given.reshape(-1, self.factors)).reshape(*given.shape[:-1], *self.mean.shape)
 
     @isolated_job
     def system(self, noise: float = DEFAULT_NOISE) -> LinearSystem:

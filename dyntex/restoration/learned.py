@@ -1,8 +1,8 @@
 """What restoration learns of a scene beyond its texture. A model file holds these arrays, group by group."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
 from typing import NamedTuple
 
 import torch
@@ -10,7 +10,10 @@ from torch import Tensor
 
 from .._support.names import BLOCK
 from ..texture.camera import CELLS_ACROSS, luma
-from ..texture.resampling import Shape
+from ..texture.palette import Palette
+from ..texture.regions import Region
+from ..texture.resampling import Shape, shrink, smooth
+from ..texture.texture import Texture
 from .network import GridNetwork, Weights
 
 NOISE_LEVELS = (1.5, 6.0, 24.0)  # the regression is learned at these, and interpolated in the logarithm
@@ -63,7 +66,6 @@ class Bank:
     guides: Tensor  # what a picture is matched on
     usual_envelope: Tensor  # see detail/cues.py
     usual_departure: Tensor
-    usual_liveliness: Tensor  # see detail/liveliness.py
     make_up: Tensor  # the gain that gives back what rare events and coarse rounding took from the texels
     fade_frames: Tensor  # the length of a crossfade between tracks
 
@@ -94,11 +96,29 @@ class Learned:
         def group(prefix: str) -> dict[str, Tensor]:
             return {name.split(".")[1]: array for name, array in arrays.items() if name.startswith(f"{prefix}.")}
 
-        bank = Bank(**group("bank")) if group("bank") else None
+        # Formats 2 and 3 hold one array more, which nothing reads.
+        bank = Bank(*(group("bank")[field.name] for field in fields(Bank))) if group("bank") else None
         return cls(Regression(**group("detail")), group("corrector"), Link(**group("link")), bank, group("envelope"))
 
     def to(self, device: torch.device) -> "Learned":
         return Learned.from_arrays({name: array.to(device) for name, array in self.arrays().items()})
+
+
+class Known(NamedTuple):
+    """All that a model tells restoration about the scene."""
+
+    texture: Texture
+    learned: Learned
+    palette: Palette | None
+    texture_motion: Tensor  # on the CPU; see texture/steadiness.py
+    excluded: Sequence[Region]
+
+    def included(self) -> Tensor:
+        """A map on the cells: 0 in and next to excluded regions, where only the stream is shown, and 1 elsewhere."""
+        inside = torch.zeros(self.texture.shape)
+        for region in self.excluded:
+            inside[region.slices] = 1
+        return (smooth(shrink(inside, self.texture.cell_shape)) < 1e-6).float().to(self.texture.device)
 
 
 class Stored(NamedTuple):
@@ -129,7 +149,6 @@ def layout(blocks: Shape, bank: tuple[int, int]) -> dict[str, Stored]:
         "bank.guides": Stored((*bank, GUIDE_PLANES, 2 * rows, 2 * columns), torch.int8, packed=True),
         "bank.usual_envelope": Stored((2 * rows, 2 * columns)),
         "bank.usual_departure": Stored((rows, columns)),
-        "bank.usual_liveliness": Stored((1,)),
         "bank.make_up": Stored((1,)),
         "bank.fade_frames": Stored((1,)),
     }

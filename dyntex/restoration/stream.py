@@ -1,6 +1,7 @@
 """The forms that an observed stream may take, and which of them an observation has."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -15,6 +16,7 @@ from ..texture.resampling import Shape
 from ..texture.texture import Texture
 from ..video.geometry import may_show_whole
 
+_FINE_SCALE = 5  # pixels across a sample; in a stream this fine, the learned estimator finds nothing more
 _NEUTRAL_LEVELS = 0.25  # grey video that went through a colour codec has less chroma than this
 
 
@@ -27,6 +29,9 @@ class StreamFormat:
     def luma_noise(self) -> float:
         """The noise in a sample's luma, for unit noise in each of its channels."""
         return math.hypot(*LUMA) if self.colour else 1.0
+
+    def fits_in(self, shape: Shape) -> bool:
+        return self.shape[0] <= shape[0] and self.shape[1] <= shape[1]
 
     def noise_left(self, shape: Shape) -> float:
         """Of unit noise, after averaging the stream down to that shape."""
@@ -48,28 +53,31 @@ class Grid:
     def __init__(self, format: StreamFormat, texture: Texture) -> None:
         cells = texture.cell_shape
         self.format = format
-        self.shape = min(format.shape[0], cells[0]), min(format.shape[1], cells[1])
+        self.shape = format.shape if format.fits_in(cells) else cells
         self.scale = math.sqrt(math.prod(texture.shape) / math.prod(self.shape))  # pixels across a sample
+        self.is_coarse = self.scale > _FINE_SCALE
 
         def between(source: Shape, target: Shape) -> resampling.Resampler:
             return resampling.between(source, target, texture.shape, texture.device)
 
-        self.from_stream = between(format.shape, self.shape)
         self.from_cells = between(cells, self.shape)
         self.to_cells = between(self.shape, cells)
         self.to_blocks = between(self.shape, texture.block_shape)
 
 
-def check_stream_shape(shape: Shape, frame: Shape, name: str) -> None:
-    """A stream shows the model's whole view, at any size up to the model's own."""
-    got = f"{name} is {shape[1]}x{shape[0]}, but this {frame[1]}x{frame[0]} model restores"
-    rows, columns = stream_shape(frame)
-    if not min(shape) or any(side > full + full % 2 for side, full in zip(shape, frame, strict=True)):
-        raise DyntexError(f"{got} streams up to its own size, such as {columns}x{rows}; `dyntex degrade` makes one")
-    if not may_show_whole(shape[::-1], frame[::-1]):
+def check_stream_shape(planes: Tensor, texture: Texture, resembles_scene: Callable[[Tensor], bool]) -> None:
+    """A stream shows the model's whole view, no larger than the model does. If it is squeezed, it must look like it."""
+    _, height, width = planes.shape
+    got = "the stream is {}x{}, but this {}x{} model restores".format(width, height, *texture.size)
+    example = "{1}x{0}".format(*texture.block_shape)
+    if not planes.numel() or all(
+        side > full + full % 2 for side, full in zip((width, height), texture.size, strict=True)
+    ):
+        raise DyntexError(f"{got} streams up to its own size, such as {example}; `dyntex degrade` makes one")
+    if not may_show_whole((width, height), texture.size) and not resembles_scene(luma_of(planes)):
         raise DyntexError(
-            f"{got} streams of its own shape, such as {columns}x{rows}; crop the stream as the training clip was "
-            "cropped, which `dyntex degrade` does, or train with --size full"
+            f"{got} streams of its own shape, such as {example}, or its whole view squeezed to another; crop the "
+            "stream as the training clip was cropped, which `dyntex degrade` does, or train with --size full"
         )
 
 
@@ -89,8 +97,7 @@ def read_observation(observation: ArrayLike | None, frame: Shape) -> Tensor | No
             f"observation must have shape {stream_shape(frame)}, or that of another scale, and then 3 if it is RGB; "
             f"got {tuple(value.shape)}"
         )
-    check_stream_shape((value.shape[0], value.shape[1]), frame, "the observation")
-    if not float(value.abs().max()) <= 1e4:
+    if value.numel() and not all(abs(float(end)) <= 1e4 for end in value.aminmax()):
         refuse_where(value.abs() > 1e4, "observation", value, "must be in grey levels, or NaN where missing")
         if value.isnan().all():
             return None

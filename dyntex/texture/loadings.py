@@ -4,9 +4,9 @@ Rounded loadings are each factor's RGB cell means in 8 bits, and what is finer t
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -18,6 +18,7 @@ from .capture import LUMA
 from .resampling import Shape, shrink
 
 _FINE_STEP = 0.35  # of a factor's RMS below a cell: 1% of that energy is lost, and 3.6 bits are left
+_FEW = 8  # factors
 _AT_ONCE = 2**22  # values
 
 
@@ -68,6 +69,9 @@ class WholeLoadings:
             bands.append(shrink(band.flatten(1).T[None, :, None], (1, columns))[0, :, 0])  # (3 factors, columns)
         return torch.stack(bands, 1).unflatten(0, (3, factors)).transpose(0, 1).contiguous()
 
+    def cell_runs(self) -> Iterator[Tensor]:
+        return iter(self.cells.split(_FEW))
+
     def fine(self) -> Iterator[Tensor]:
         """The luma that the cells leave out, in runs of factors (count, height, width)."""
         height, width, _, factors = self.dense.shape
@@ -82,7 +86,7 @@ class WholeLoadings:
 @dataclass(frozen=True, eq=False)
 class RoundedLoadings:
     coarse: Rounded  # (factors, 3, cell rows, cell columns)
-    detail: Rounded  # (factors, height, width)
+    make_detail: Callable[[], Rounded]  # unpacking it takes time and memory, and a fine stream never needs it
 
     @classmethod
     def of(cls, cells: Tensor, lumas: Tensor) -> "RoundedLoadings":
@@ -92,14 +96,23 @@ class RoundedLoadings:
         for run in _runs(factors, (height, width)):
             fine = lumas[run] - enlarge(luma(cells[run], 1))
             runs.append(Rounded.of(fine, (1, 2), _FINE_STEP * fine.square().mean((1, 2), keepdim=True).sqrt()))
-        return cls(Rounded.of(cells, (2, 3)), Rounded(*map(torch.cat, zip(*runs, strict=True))))
+        return cls(Rounded.of(cells, (2, 3)), partial(Rounded, *map(torch.cat, zip(*runs, strict=True))))
 
     def to(self, device: torch.device) -> "RoundedLoadings":
-        return RoundedLoadings(self.coarse.to(device), self.detail.to(device))
+        return RoundedLoadings(self.coarse.to(device), partial(Rounded, *self.detail.to(device)))
+
+    @cached_property
+    def detail(self) -> Rounded:
+        """(factors, height, width)."""
+        return self.make_detail()
 
     @cached_property
     def cells(self) -> Tensor:
         return self.coarse.values()
+
+    def cell_runs(self) -> Iterator[Tensor]:
+        """`cells`, a few factors at a time."""
+        return (self.coarse.values(slice(start, start + _FEW)) for start in range(0, len(self.coarse.steps), _FEW))
 
     def fine(self) -> Iterator[Tensor]:
         factors, height, width = self.detail.integers.shape

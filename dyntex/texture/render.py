@@ -1,61 +1,129 @@
-"""Latents to video. The colour conversion is linear, so it is folded into the loadings once."""
+"""Latents to frames: the paper's affine map, or the natural one of `palette.py`."""
 
-from collections.abc import Iterable
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._support.cores import half_the_cores
-from .._support.progress import bar
 from .._support.tensors import suits_numpy
 from ..video import colour
-from ..video.writing import encode
+from .palette import KNOTS, Palette, Scores, look_up
 from .texture import Texture
 
 BATCH = 64
 _TILE = 2048  # values decoded at a time on a CPU, so that they are rounded while still in cache
 
 
-class Renderer:
-    """Decodes straight to the encoder's 4:2:0 planes."""
+class Renderer(Protocol):
+    def frames(self, latents: Tensor, detail: Tensor | None = None) -> Tensor:
+        """uint8 4:2:0 planes (frames, values), for latents (frames, n) and luma detail (frames, height, width)."""
+
+
+def renderer_for(texture: Texture, palette: Palette | None) -> Renderer:
+    return LinearRenderer(texture) if palette is None else NaturalRenderer(texture, palette)
+
+
+def rgb_frames(texture: Texture, palette: Palette | None) -> Callable[[Tensor], Tensor]:
+    """A function from latents (frames, n) to float32 RGB (frames, height, width, 3)."""
+    if palette is None:
+        return texture.decode
+    return partial(_natural_frames, texture, palette, Scores.of_pixels(texture, palette.fine_gain))
+
+
+def _natural_frames(texture: Texture, palette: Palette, scores: Scores, latents: Tensor) -> Tensor:
+    x = latents.float().to(texture.device)
+    frames = x.new_empty(len(x), len(scores.scale), 3)
+    tables = palette.colours.flatten(2).permute(1, 2, 0)
+    for tile in _tiles(len(scores.scale), x):
+        places = Scores(scores.loadings[tile], scores.scale[tile]).places(x)
+        for channel, table in enumerate(tables):
+            frames[:, tile, channel] = look_up(table[tile].float(), places.clone()).T
+    return frames.unflatten(1, texture.shape)
+
+
+def _tiles(values: int, x: Tensor) -> Iterator[slice]:
+    length = _TILE * max(1, BATCH // max(1, len(x))) if x.device.type == "cpu" else values
+    return (slice(start, start + length) for start in range(0, values, length))
+
+
+def _for_planes(values: Tensor) -> Tensor:
+    """(height, width, ...) as (values, ...): for each pixel of the even frame, and then for each 2x2 square."""
+    for dim in (0, 1):
+        if values.shape[dim] % 2:
+            values = torch.cat([values, values.narrow(dim, -1, 1)], dim)
+    rows = values[::2] + values[1::2]
+    return torch.cat([values.flatten(0, 1), ((rows[:, ::2] + rows[:, 1::2]) / 4).flatten(0, 1)])
+
+
+class NaturalRenderer:
+    """Each pixel's luma comes from its own table, and each 2x2 square's chroma from the mean of its four."""
+
+    def __init__(self, texture: Texture, palette: Palette) -> None:
+        width, height = colour.even(texture.size)
+        self._pixels = width * height
+        scores = Scores.of_pixels(texture, palette.fine_gain)
+        self._scores = Scores(*(_for_planes(part.unflatten(0, texture.shape)) for part in scores))
+        knots = [colour.yuv420(knot.permute(1, 2, 0)[None])[0] for knot in palette.colours]
+        self._table = torch.stack(knots, 1).add_(0.5)  # the half makes truncation round
+
+    def frames(self, latents: Tensor, detail: Tensor | None = None) -> Tensor:
+        x = latents.float().to(self._table.device)
+        added = None if detail is None else _for_planes(detail.permute(1, 2, 0))
+        planes = torch.empty(len(x), len(self._table), dtype=torch.uint8, device=x.device)
+        squares = self._pixels // 4
+        # The rows of the scores that each plane reads, and where that plane starts.
+        for first, count, starts in ((0, self._pixels, [0]), (self._pixels, squares, [4 * squares, 5 * squares])):
+            for tile in _tiles(count, x):
+                length = min(tile.stop, count) - tile.start
+                places = self._places(x, added, slice(first + tile.start, first + tile.start + length))
+                for start in starts:
+                    values = slice(start + tile.start, start + tile.start + length)
+                    levels = look_up(self._table[values], places if start == starts[-1] else places.clone())
+                    planes[:, values] = levels.to(torch.int16).T
+        return planes
+
+    def _places(self, x: Tensor, added: Tensor | None, rows: slice) -> Tensor:
+        loadings = self._scores.loadings[rows]
+        places = torch.from_numpy(loadings.numpy() @ x.numpy().T) if suits_numpy(x) else loadings @ x.T
+        places.add_(KNOTS // 2)
+        return places if added is None else places.addcmul_(self._scores.scale[rows], added[rows])
+
+
+class LinearRenderer:
+    """The colour conversion is linear, so it is folded into the loadings once."""
 
     def __init__(self, texture: Texture) -> None:
-        self._texture = texture
         width, height = colour.even(texture.size)
         n = texture.factors
         to_yuv = colour.yuv_matrix(texture.device)
+        self._pixels = width * height
         # The last column holds the mean, and the half that makes truncation round.
         self._basis = texture.mean.new_empty(width * height * 3 // 2, n + 1)
         self._basis[:, n] = colour.yuv420(texture.mean[None])[0] + 0.5
-        luma = self._basis[: width * height].view(height // 2, 2, width, -1)
+        grey = self._basis[: width * height].view(height // 2, 2, width, -1)
         chroma = self._basis[width * height :].view(2, height // 2, width // 2, -1)
         for row, lines in enumerate(texture.loadings.dense.split(2)):
             yuv = (to_yuv @ lines.float()).expand(2, -1, -1, -1)  # (2, width, 3, factors)
             if yuv.shape[1] < width:
                 yuv = torch.cat([yuv, yuv[:, -1:]], 1)
-            luma[row, :, :, :n] = yuv[:, :, 0]
+            grey[row, :, :, :n] = yuv[:, :, 0]
             summed = yuv[0, :, 1:] + yuv[1, :, 1:]
             chroma[:, row, :, :n] = (summed[::2] + summed[1::2]).transpose(0, 1) / 4
 
-    def frames(self, latents: Tensor) -> Tensor:
-        """uint8 planes (frames, values) for latents (frames, n)."""
+    def frames(self, latents: Tensor, detail: Tensor | None = None) -> Tensor:
         x = functional.pad(latents.float().to(self._basis.device), (0, 1), value=1)
-        if not suits_numpy(x):
-            return (x @ self._basis.T).clamp_(0, 255).to(torch.uint8)
+        if detail is not None or not suits_numpy(x):
+            levels = x @ self._basis.T
+            if detail is not None:
+                levels[:, : self._pixels] += colour.LUMA_SCALE * _for_planes(detail.permute(1, 2, 0))[: self._pixels].T
+            return levels.clamp_(0, 255).to(torch.uint8)
         basis = self._basis.numpy()
         planes = np.empty((len(x), len(basis)), np.uint8)
         for start in range(0, len(basis), _TILE):
             band = x.numpy() @ basis[start : start + _TILE].T
             planes[:, start : start + _TILE] = band.clip(0, 255, out=band)
         return torch.from_numpy(planes)
-
-    def write(self, batches: Iterable[Tensor], total: int, path: Path, crf: int, label: str) -> None:
-        """Stream batches of latents into a video file. Half the cores are left to the encoder."""
-        encoding = encode.Encoding(self._texture.size, self._texture.fps, crf)
-        with half_the_cores(), encode.video(path, encoding) as write, bar(label, total) as progress:
-            for some in batches:
-                write(self.frames(some).cpu().numpy())
-                progress.update(len(some))

@@ -5,7 +5,7 @@ Each resampling is one matrix for the rows and one for the columns, so a grid ne
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -15,14 +15,18 @@ from torch.nn import functional
 from .capture import Shape, area_shares
 
 _NEGLIGIBLE = 1e-6
+_FAINT = 4e-3
 _SPARSE_FROM = 100  # columns, from which two transpositions cost less than a dense product
 _SMALL_SIDE = 96  # up to here two dense products smooth faster than the many calls of the sums
 
 
-def _bicubic(source: int, target: int) -> np.ndarray:
-    """(target, source): torch's bicubic interpolation, applied to the identity."""
+def _interpolation(mode: str, source: int, target: int) -> np.ndarray:
+    """(target, source): torch's interpolation, applied to the identity."""
     identity = torch.eye(source, dtype=torch.float64)[None, None]
-    return functional.interpolate(identity, (target, source), mode="bicubic")[0, 0].numpy()
+    return functional.interpolate(identity, (target, source), mode=mode)[0, 0].numpy()
+
+
+_bicubic = partial(_interpolation, "bicubic")
 
 
 @lru_cache(maxsize=32)
@@ -63,7 +67,7 @@ class _Bands:
 class Resampler:
     """Maps planes (..., rows, columns) from one shape to another.
 
-    On a CPU, enlarging so is several times as fast as `interpolate`; scripts/benchmark_restoration.py measures it.
+    On a CPU, enlarging so is several times as fast as `interpolate`.
     """
 
     def __init__(self, down: np.ndarray, across: np.ndarray, device: torch.device) -> None:
@@ -94,6 +98,7 @@ def _separable(
     return Resampler(matrix(source[0], target[0]), matrix(source[1], target[1]), device)
 
 
+@lru_cache(maxsize=32)
 def area(source: Shape, target: Shape, device: torch.device) -> Resampler:
     return _separable(area_shares, source, target, device)
 
@@ -102,9 +107,32 @@ def bicubic(source: Shape, target: Shape, device: torch.device) -> Resampler:
     return _separable(_bicubic, source, target, device)
 
 
+@lru_cache(maxsize=32)
+def _bilinear(source: Shape, target: Shape, device: torch.device) -> Resampler:
+    return _separable(partial(_interpolation, "bilinear"), source, target, device)
+
+
+def spread(maps: Tensor, shape: Shape) -> Tensor:
+    """Maps (..., rows, columns) on another grid, by bilinear interpolation."""
+    rows, columns = maps.shape[-2:]
+    return maps if (rows, columns) == shape else _bilinear((rows, columns), shape, maps.device)(maps)
+
+
+@lru_cache(maxsize=32)
 def consistent(source: Shape, target: Shape, device: torch.device) -> Resampler:
     """A smooth enlargement that `area` undoes exactly."""
     return _separable(_consistent, source, target, device)
+
+
+def doubling(source: Shape, target: Shape, device: torch.device) -> Resampler:
+    """`consistent` without its faintest terms, for the steps of a pyramid. It is several times as fast."""
+
+    def shortened(source: int, target: int) -> np.ndarray:
+        matrix = _consistent(source, target)
+        matrix = matrix * (np.abs(matrix) > _FAINT)
+        return matrix / matrix.sum(1, keepdims=True)
+
+    return _separable(shortened, source, target, device)
 
 
 def between(source: Shape, target: Shape, frame: Shape, device: torch.device) -> Resampler:
@@ -113,12 +141,6 @@ def between(source: Shape, target: Shape, frame: Shape, device: torch.device) ->
         area_shares(full, to) @ _consistent(of, full) for of, to, full in zip(source, target, frame, strict=True)
     )
     return Resampler(down, across, device)
-
-
-def sharpening(shape: Shape, frame: Shape, device: torch.device) -> Resampler:
-    """`bicubic` after this is `consistent`, with far fewer terms at full size."""
-    down, across = (area_shares(full, side) @ _bicubic(side, full) for side, full in zip(shape, frame, strict=True))
-    return Resampler(np.linalg.inv(down), np.linalg.inv(across), device)
 
 
 def _filter(kernel: Callable[[np.ndarray, int], np.ndarray], shape: Shape, device: torch.device) -> Resampler:
@@ -149,11 +171,15 @@ def translation(shape: Shape, by: tuple[float, float], device: torch.device) -> 
 
 
 def shrink(planes: Tensor, shape: Shape) -> Tensor:
-    """Area means of planes (count, channels, rows, columns) or (channels, rows, columns)."""
+    """Area means of planes (..., rows, columns). The result may be `planes` itself."""
     rows, columns = planes.shape[-2:]
-    if rows % shape[0] or columns % shape[1]:
+    if (rows, columns) == (2 * shape[0], 2 * shape[1]):  # several times as fast as avg_pool2d
+        pairs = planes[..., ::2, :] + planes[..., 1::2, :]
+        return (pairs[..., ::2] + pairs[..., 1::2]).mul_(0.25)
+    if rows % shape[0] or columns % shape[1] or (rows, columns) == shape:
         return area((rows, columns), shape, planes.device)(planes)
-    return functional.avg_pool2d(planes, (rows // shape[0], columns // shape[1]))
+    pooled = functional.avg_pool2d(planes.reshape(-1, rows, columns), (rows // shape[0], columns // shape[1]))
+    return pooled.view(*planes.shape[:-2], *shape)
 
 
 @lru_cache(maxsize=64)

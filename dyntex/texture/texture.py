@@ -10,11 +10,11 @@ from torch import Tensor
 from .._support.devices import float64_device
 from ..filters.linalg import eye_like
 from ..filters.system.linear_system import LinearSystem
-from .camera import cell_shape, observe_cells, to_cells
+from .camera import cell_shape, luma, observe_cells, to_cells
 from .capture import stream_shape
 from .dynamics import driving_covariance, stationary_system
 from .loadings import Loadings
-from .resampling import Shape
+from .resampling import Shape, shrink
 from .tiles import TileTable
 
 _TILE = 8192  # values whose loadings are widened to float32 at a time
@@ -81,16 +81,25 @@ class Texture:
         """(rows, columns)."""
         return observe_cells(self.mean_cells[None])[0]
 
+    def cells_of(self, x: Tensor) -> Tensor:
+        """Loadings x at the resolution of cells, (3, cell rows, cell columns), for one vector of latents."""
+        return self._cell_table(x).view(3, *self.cell_shape)
+
     @cached_property
-    def cell_table(self) -> TileTable:
+    def _cell_table(self) -> TileTable:
         """The loadings' cells, with a tile for each line."""
-        lines = self.loadings.cells.flatten(1, 2)
+        lines = torch.cat([run.flatten(1, 2).half() for run in self.loadings.cell_runs()])
         return TileTable(lines, torch.ones(lines.shape[:2], dtype=torch.bool))
+
+    @cached_property
+    def luma_loadings(self) -> Tensor:
+        """(factors, cell rows, cell columns)."""
+        return torch.cat([luma(run, 1) for run in self.loadings.cell_runs()])
 
     @cached_property
     def C(self) -> Tensor:
         """The paper's observation matrix, (rows x columns, factors)."""
-        return observe_cells(self.loadings.cells).flatten(1).T
+        return shrink(self.luma_loadings, self.block_shape).flatten(1).T
 
     def system(self, noise: float) -> LinearSystem:
         R = self.A.new_full((len(self.C),), noise**2)

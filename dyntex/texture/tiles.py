@@ -4,6 +4,18 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from .._support.names import BLOCK
+
+
+def to_blocks(planes: Tensor) -> Tensor:
+    """(frames, 16 rows, 16 columns) to (frames, rows, columns, 16, 16)."""
+    return planes.unflatten(2, (-1, BLOCK)).unflatten(1, (-1, BLOCK)).transpose(2, 3).contiguous()
+
+
+def from_blocks(texels: Tensor) -> Tensor:
+    """(rows, columns, 16, 16) to a plane."""
+    return texels.transpose(1, 2).reshape(BLOCK * len(texels), -1)
+
 
 class TileTable:
     """In half precision, tile by tile. On a CPU an embedding bag is three times as fast as a matrix-vector product."""

@@ -21,6 +21,7 @@ from .clock import find_clock
 from .dynamics import fit_dynamics
 from .footage import AnyClip, Footage, batch_frames
 from .inspection import inspect
+from .palette import Examples
 from .regions import Crop, Region
 from .survey import SAMPLED_VALUES, Survey, survey
 from .texture import Texture
@@ -70,6 +71,8 @@ class Trained:
     sample_noise_variance: Tensor  # psi of the survey's sampled values
     excluded: list[Region]  # in the model's pixels
     breaks: np.ndarray  # the frames that do not follow on from the one before
+    colours: Tensor  # for the palette
+    pairs: list[np.ndarray]  # see `Examples.pairs`
 
 
 def _size(clip: AnyClip, size: SizeLike) -> tuple[int, int]:
@@ -136,8 +139,10 @@ def train(clip: AnyClip, options: Options, device: torch.device) -> Trained:
     crop = Crop(clip.source_size, size)
     excluded = crop.to_model(options.exclude)
     footage = Footage(clip, size, excluded, keep=len(clip.span) * values <= _KEPT_BYTES or solver == "sklearn")
-    found = survey(footage.batches("Reading the clip"), len(clip.span), size, seed)
+    examples = Examples(len(clip.span), size)
+    found = survey(examples.collecting(footage.batches("Reading the clip")), len(clip.span), size, seed)
     _check_count(len(found.sample), clip.name, asked)
+    colours = examples.take_colours()
     distinct, breaks = inspect(found, clip.name, clip.span.start, clip.joins)
     if clock := find_clock(found.cells, fps, size):
         warn(
@@ -175,4 +180,4 @@ def train(clip: AnyClip, options: Options, device: torch.device) -> Trained:
         explained_variance=fitted.explained_variance,
         log_likelihood=trace,
     )
-    return Trained(texture.to(device), report, footage, found, psi, excluded, breaks)
+    return Trained(texture.to(device), report, footage, found, psi, excluded, breaks, colours, examples.pairs)

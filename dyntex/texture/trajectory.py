@@ -27,23 +27,24 @@ class Trajectory:
         self._A = texture.A
         self._Q = texture.Q
         self._root = factor(texture.Q)
-        self._steps = steps
+        self.steps = steps
+        self.loop = loop
         self._seed = seed
         self._closure = self._close() if loop else None
 
     def __iter__(self) -> Iterator[Tensor]:
-        return self._batches(self._steps, self._closure)
+        return self._batches(self.steps, self._closure)
 
     def _close(self) -> _Closure:
         """Each driving noise shifts by its covariance with the miss.
 
         Fixing x_0 keeps the seam's contrast; a little slack in it absorbs modes that noise can barely steer.
         """
-        batches = self._batches(self._steps + 1, None)
+        batches = self._batches(self.steps + 1, None)
         first = last = next(batches)
         for batch in batches:
             last = batch
-        power = torch.linalg.matrix_power(self._A, self._steps)
+        power = torch.linalg.matrix_power(self._A, self.steps)
         I = eye_like(self._A)
         covariance = I - power @ power.T + _START_SLACK * (power - I) @ (power - I).T
         pull = torch.linalg.pinv(covariance, hermitian=True) @ (first[0] - last[-1])

@@ -6,11 +6,16 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+LUMA_SCALE = 219 / 255
+BLACK = 16
+WHITE = 235
+NEUTRAL = 128
+
 _KR = 0.2126
 _KB = 0.0722
 _Y = (_KR, 1 - _KR - _KB, _KB)
 _TO_YUV = [
-    [219 / 255 * y for y in _Y],
+    [LUMA_SCALE * y for y in _Y],
     [112 / 255 * (b - y) / (1 - _KB) for b, y in zip((0, 0, 1), _Y, strict=True)],
     [112 / 255 * (r - y) / (1 - _KR) for r, y in zip((1, 0, 0), _Y, strict=True)],
 ]
@@ -37,8 +42,8 @@ def yuv420(rgb: Tensor) -> Tensor:
     matrix = yuv_matrix(planes.device).expand(len(planes), 3, 3)
     rows = planes[:, :, ::2] + planes[:, :, 1::2]
     quarters = (rows[..., ::2] + rows[..., 1::2]) / 4
-    luma = matrix[:, :1] @ planes.flatten(2) + 16
-    chroma = matrix[:, 1:] @ quarters.flatten(2) + 128
+    luma = matrix[:, :1] @ planes.flatten(2) + BLACK
+    chroma = matrix[:, 1:] @ quarters.flatten(2) + NEUTRAL
     return torch.cat([luma.flatten(1), chroma.flatten(1)], 1)
 
 

@@ -1,10 +1,8 @@
-"""A decoded frame, and what a stream says of its gaps."""
+"""A decoded frame."""
 
 from typing import NamedTuple
 
 import numpy as np
-
-GAPS_TAG = "DYNTEX_MISSING"  # the ranges of frames that `degrade` left out
 
 
 class Frame(NamedTuple):

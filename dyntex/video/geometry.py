@@ -2,9 +2,9 @@
 
 Size = tuple[int, int]
 
-# The television rasters that cameras squeeze their whole view into, often with no pixel aspect in the header.
+# The television and VGA rasters that cameras squeeze their whole view into, often with no pixel aspect in the header.
 _SQUEEZED = {(width, height) for width in (352, 704, 720, 960) for height in (240, 288, 480, 576)}
-_SQUEEZED |= {(176, 120), (176, 144), (1440, 1080), (960, 1080)}
+_SQUEEZED |= {(176, 120), (320, 240), (640, 480), (176, 144), (1440, 1080), (960, 1080)}
 _SLACK = 0.02  # encoders round a side to a multiple of 8 or 16: 854x480 becomes 848x480
 _ROUNDING = 2  # pixels
 

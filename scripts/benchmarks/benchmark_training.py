@@ -12,7 +12,7 @@ import numpy as np
 import dyntex
 from dyntex.experiments.lake import render_lake
 from dyntex.model.texture_model import open_scene
-from dyntex.texture.render import Renderer
+from dyntex.texture.render import LinearRenderer
 from dyntex.texture.trajectory import Trajectory
 from dyntex.video.reading.clip import Clip
 from harness import DYNTEX, FFMPEG, Cost, encoder_seconds, finish, measured, report, seconds
@@ -77,7 +77,7 @@ def rendering(clip: Path, folder: Path) -> None:
     raw = folder / "frames.yuv"
     with open(raw, "wb") as file:
         texture = open_scene(model).texture
-        renderer = Renderer(texture)
+        renderer = LinearRenderer(texture)
         file.writelines(renderer.frames(batch).numpy().tobytes() for batch in Trajectory(texture, 1024, 0))
     report("  against ffmpeg alone, ratio", ours / encoder_seconds(raw, model), at_most=1.6)
     peaks = [

@@ -4,7 +4,7 @@ import torch
 
 import dyntex
 from dyntex.model.texture_model import open_scene
-from dyntex.texture.render import Renderer
+from dyntex.texture.render import LinearRenderer
 from dyntex.texture.trajectory import Trajectory
 from footage import header, read_video, rms
 
@@ -25,9 +25,9 @@ def test_videos_have_the_models_colours_and_say_so(model, texture, tmp_path):
 def test_both_rendering_paths_agree(texture, monkeypatch):
     generator = torch.Generator().manual_seed(0)
     x = torch.randn(3, 12, generator=generator)
-    tiled = Renderer(texture).frames(x)
+    tiled = LinearRenderer(texture).frames(x)
     monkeypatch.setattr("dyntex.texture.render.suits_numpy", lambda *tensors: False)
-    assert (Renderer(texture).frames(x).int() - tiled).abs().max() <= 1
+    assert (LinearRenderer(texture).frames(x).int() - tiled).abs().max() <= 1
 
 
 @pytest.mark.parametrize("steps", [40, 150])

@@ -9,25 +9,20 @@ from torch import Tensor
 
 from ...texture import resampling
 from ...texture.camera import luma
-from ...texture.resampling import smooth
+from ...texture.resampling import shrink, smooth, spread
 from ...texture.texture import Texture
+from ..comparison import LEAST_VARIANCE, finest_octave, garrote
+from ..pyramid import shape_of
 from ..stream import Grid, luma_of
-from .registration import finest_octave
 
-_WIDTHS = (1e3, 0.12)  # of Gaussian windows, as shares of the frame: all of it, and a neighbourhood
+_NEIGHBOURHOOD = 0.12  # the width of a Gaussian window, as a share of the frame
 _SIGNIFICANT = 4.0  # times the usual variance: two standard deviations
 _LOCALLY_SIGNIFICANT = 8.0  # the motion of one place has heavier tails
 _ALL_CHANGED = 0.3  # the share of changed places at which the training clip says little about the others either
-_ROUNDING = 0.25  # a variance in grey levels that is never worth following
 _SHARE_OF_ALL = 0.1  # of the whole picture's motion, allowed everywhere: a part that was still may start to move
-_CONTRAST_RADIUS = 8  # samples; slower shading than this is no contrast
+_CONTRAST_RADIUS = 8  # blocks; slower shading than this is no contrast
 _CONTRAST_PRIOR = 30.0  # the precision of a gain of 1, for a picture without contrast
 _GAINS = (0.1, 4.0)
-
-
-def garrote(energy: Tensor, allowed: Tensor) -> Tensor:
-    """The share to keep: none up to the allowed energy, and nearly all of what is far beyond it."""
-    return (1 - allowed / (energy + 1e-9)).clamp_min(0)
 
 
 def unchanged_share(energy: Tensor, allowed: Tensor) -> Tensor:
@@ -39,32 +34,45 @@ class UsualMotion:
     """The scene's motion in training, in luma: loadings times white latents, plus a residual."""
 
     def __init__(self, texture: Texture, grid: Grid) -> None:
-        self.loadings = grid.from_cells(luma(texture.loadings.cells, 1))
-        colours = grid.from_cells(texture.loadings.cells) - self.loadings[:, None]
-        self._colour_variance = smooth(colours.square().sum(0).mean(0))
+        self.loadings = grid.from_cells(texture.luma_loadings)
+        octave, colour = torch.zeros(2, *grid.shape, device=texture.device)
+        for cells in map(grid.from_cells, texture.loadings.cell_runs()):
+            grey = luma(cells, 1)
+            colour += (cells - grey[:, None]).square().sum(0).mean(0)
+            octave += finest_octave(grey).square().sum(0)
+        self._colour_variance = smooth(colour)
         # Averaging the residual over a sample leaves about this much of it: its spectrum falls with frequency.
-        residual = resampling.shrink(luma(texture.noise_variance)[None], grid.shape)[0] * 2 / grid.scale
-        self.variance = self.loadings.square().sum(0) + residual
-        in_octave = finest_octave(self.loadings).square().sum(0) + residual
-        self.octave_variance = in_octave + _SHARE_OF_ALL * in_octave.mean()
-        self._weights = 1 / (self.variance + _SIGNIFICANT)
-        self._windows = [resampling.gaussian(grid.shape, width, texture.device) for width in _WIDTHS]
-        self._totals = [window(self._weights) for window in self._windows]
-        self._window_variances = [self.mean_over(k, self.loadings).square().sum(0) for k in range(len(_WIDTHS))]
+        residual = shrink(luma(texture.noise_variance), grid.shape) * 2 / grid.scale
+        self.variance = torch.linalg.vector_norm(self.loadings, dim=0).square() + residual
+        self.octave_variance = smooth(octave + residual + _SHARE_OF_ALL * (octave + residual).mean())
 
-    def mean_over(self, window: int, planes: Tensor) -> Tensor:
-        """Around each place, with the most weight where least moves. Window 0 is the whole frame."""
-        return self._windows[window](planes * self._weights) / self._totals[window]
+        # Light changes slowly across the picture, and is followed on blocks.
+        self._blocks = min(grid.shape[0], texture.block_shape[0]), min(grid.shape[1], texture.block_shape[1])
+        self._block_loadings = shrink(self.loadings, self._blocks)
+        self._block_variance = shrink(self.variance, self._blocks)
+        self._weights = 1 / (self._block_variance + _SIGNIFICANT)
+        self._window = resampling.gaussian(self._blocks, _NEIGHBOURHOOD, texture.device)
+        self._total = self._window(self._weights)
+        self._mean_variances = [mean(self._block_loadings).square().sum(0) for mean in (self.overall, self._around)]
+
+    def overall(self, planes: Tensor) -> Tensor:
+        """The mean of each plane, with the most weight where least moves."""
+        return (shrink(planes, self._blocks) * self._weights).sum((-2, -1), keepdim=True) / self._weights.sum()
+
+    def _around(self, blocks: Tensor) -> Tensor:
+        return self._window(blocks * self._weights) / self._total
 
     def lasting_part(self, difference: Tensor, noise_variance: Tensor) -> Tensor:
         """Of planes (channels, rows, columns) by which the stream's running mean differs from what was expected.
 
         Wide windows come first, so a change of light is found even where each place could be that bright by chance.
         """
-        rest = difference
-        for window, usual in enumerate(self._window_variances):
-            part = self.mean_over(window, rest)
-            rest = rest - part * garrote(part.square().mean(0), _SIGNIFICANT * (usual + _ROUNDING))
+        blocks = shrink(difference, self._blocks)
+        light = torch.zeros_like(blocks)
+        for mean, usual in zip((self.overall, self._around), self._mean_variances, strict=True):
+            part = mean(blocks - light)
+            light += part * garrote(part.square().mean(0), _SIGNIFICANT * (usual + LEAST_VARIANCE))
+        rest = difference - spread(light, shape_of(difference))
         energy = smooth(rest.square().mean(0))
         allowed = _LOCALLY_SIGNIFICANT * self.variance + _SIGNIFICANT * noise_variance
         unchanged = unchanged_share(energy, allowed)
@@ -79,12 +87,12 @@ class UsualMotion:
 
     def gain(self, seen: Tensor, picture: Tensor, last_gain: Tensor) -> Tensor:
         """The contrast of luma `seen` over a picture's: one step of a robust regression."""
-        planes = torch.stack([seen, picture])
+        planes = shrink(torch.stack([seen, picture]), self._blocks)
         seen, picture = planes - smooth(planes, _CONTRAST_RADIUS)
-        weights = picture / (self.variance + 1 + smooth((seen - last_gain * picture).square()))
+        weights = picture / (self._block_variance + 1 + smooth((seen - last_gain * picture).square()))
         weights = weights / ((weights * picture).sum() + _CONTRAST_PRIOR)
         change = (weights * (seen - picture)).sum()
-        by_motion = self.loadings.flatten(1) @ (weights - smooth(weights, _CONTRAST_RADIUS)).flatten()
+        by_motion = self._block_loadings.flatten(1) @ (weights - smooth(weights, _CONTRAST_RADIUS)).flatten()
         return (1 + change * garrote(change.square(), 2 * _SIGNIFICANT * by_motion.square().sum())).clamp(*_GAINS)
 
 
@@ -97,7 +105,7 @@ class RunningMean:
         self.planes = first
         self.share = first.new_ones(())  # of one frame's noise variance, that is left in it
 
-    def push(self, planes: Tensor, noise: float) -> None:
+    def update(self, planes: Tensor, noise: float) -> None:
         surprised = luma_of(planes - self.planes).square() > _SIGNIFICANT * (self._usual.variance + noise**2) + 1
         jump = (2 * surprised.float().mean() - 0.5).clamp(0, 1)  # from a quarter of the picture to three quarters
         rate = torch.maximum(self.share / (1 + self.share), jump).clamp_min(self._least_rate)

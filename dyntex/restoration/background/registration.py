@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from ...texture import resampling
 from ...texture.resampling import Shape
+from ..comparison import finest_octave
 
 _MOST_PLACES = 1536
 _FIRST_SEARCH = 6  # steps to each side
@@ -33,10 +34,6 @@ class Shift(NamedTuple):
 
     right: float = 0.0
     down: float = 0.0
-
-
-def finest_octave(planes: Tensor) -> Tensor:
-    return planes - resampling.smooth(planes)
 
 
 def shifted(planes: Tensor, shift: Shift) -> Tensor:
@@ -79,10 +76,10 @@ class Registration:
     def _sampled(self, plane: Tensor) -> Tensor:
         return plane.flatten(-2).index_select(-1, self._places)
 
-    def find(self, luma: Tensor, variance: Tensor, present: Shift, motion: Tensor) -> Shift:
+    def find(self, luma: Tensor, variance: Tensor, present: Shift, loadings: Tensor, share: Tensor | float) -> Shift:
         """The shift that best explains a stream's `luma`, whose finest octave has that `variance` from other causes.
 
-        `motion` holds the loadings, on the stream's grid, of the motion that may still be in it.
+        `loadings` are those of the scene's motion, on the stream's grid, and `share` of its variance may be in `luma`.
         """
         seen = self._sampled(finest_octave(self._to_grid(luma)))
         allowed = self._sampled(self._to_grid(variance))
@@ -109,5 +106,5 @@ class Registration:
         if found == present:
             return present
         signature = contrast * (self._predicted(best) - self._predicted(start))[0]
-        swaying = (self._sampled(finest_octave(self._to_grid(motion))) @ (signature / allowed)).norm()
+        swaying = share**0.5 * (self._sampled(finest_octave(self._to_grid(loadings))) @ (signature / allowed)).norm()
         return found if (signature / allowed) @ signature > _UNUSUAL * swaying else present

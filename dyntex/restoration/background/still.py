@@ -9,6 +9,7 @@ from ...texture import resampling
 from ...texture.camera import luma
 from ...texture.resampling import smooth
 from ...texture.texture import Texture
+from ..pyramid import Pyramid
 from ..stream import Grid, StreamFormat
 from .change import unchanged_share
 from .reference import Reference
@@ -30,7 +31,7 @@ class MovingDetail(NamedTuple):
     @classmethod
     def of(cls, texture: Texture, unexplained: Tensor) -> "MovingDetail":
         blocks = _blocks(texture)
-        loadings = luma(texture.loadings.cells, 1)
+        loadings = texture.luma_loadings
         return cls(unexplained, unexplained + (loadings - blocks.to_cells(blocks.from_cells(loadings))).square().sum(0))
 
 
@@ -41,25 +42,27 @@ def _blocks(texture: Texture) -> Grid:
 class Still(Reference):
     """It holds the texture's detail, frozen. So it counts where it differs from the mean frame by more than that."""
 
-    def __init__(self, picture: Tensor, mean: Tensor, texture: Texture, moving: MovingDetail) -> None:
-        super().__init__(picture, texture)
-        both = luma(torch.stack([picture, picture - mean]), 1)
-        enlarge = resampling.consistent(texture.block_shape, texture.shape, texture.device)
-        energies = resampling.shrink(
-            (both - enlarge(resampling.shrink(both, texture.block_shape))).square(), texture.cell_shape
-        )
+    def __init__(self, picture: Tensor, mean: Tensor, pyramid: Pyramid, moving: MovingDetail) -> None:
+        super().__init__(picture, pyramid)
+        *octaves, blocks = pyramid.split(luma(torch.stack([picture, picture - mean]), 1), last=len(pyramid.shapes) - 1)
+        detail = pyramid.merge([*octaves, torch.zeros_like(blocks)])
+        energies = resampling.shrink(detail.square(), pyramid.shapes[Pyramid.CELLS])
         own, changed, unexplained, whole = smooth(smooth(torch.cat([energies, torch.stack(moving)]), 2), 2) + 1e-3
         self.unchanged = unchanged_share(changed, _UNUSUAL * whole + _GRAIN)
         allowed = (_ON_ANOTHER_DAY * unexplained).lerp(_UNUSUAL * whole, self.unchanged)
         self.lasting = 1 - ((allowed - _GRAIN) / changed).clamp(0, 1).square()  # the share of its detail that stays
-        self.liveliness = own / unexplained  # at most this much of the texture's usual detail is there today
+        self._room = own / unexplained  # at most this much of the texture's usual detail is there today
+
+    def detail_gain(self, shown: Tensor) -> Tensor:
+        """Sampled detail makes up for the share of the still's detail that is not shown, and no more."""
+        return self.gain * ((1 - shown) * self._room).clamp_max(1).sqrt()
 
 
 def resembles(picture: Tensor, seen: Tensor, variance: Tensor) -> bool:
     """Whether luma on any two grids shows the same scene. Places count less as their `variance` is high."""
     coarser = max(1, max(seen.shape) / _COMPARED_ACROSS)
     shape = max(1, round(seen.shape[0] / coarser)), max(1, round(seen.shape[1] / coarser))
-    ours, theirs, variance = (resampling.shrink(p[None], shape)[0] for p in (picture, seen, variance))
+    ours, theirs, variance = (resampling.shrink(p, shape) for p in (picture, seen, variance))
     both = torch.stack([ours, theirs])
     rows = ((both - smooth(both, 2)) / (variance + variance.mean() + 1).sqrt()).flatten(1)
     products = rows @ rows.T

@@ -11,9 +11,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..stream import luma_of
+
 ORDERS = range(3)  # of the difference in time; the lower ones serve until three frames have come in a row
 _WINDOW = 100  # frames remembered
 _MOST_PLACES = 1024
+_RESTLESS = 0.05
 
 
 def roughness(observations: Tensor, order: int) -> Tensor:
@@ -25,33 +28,44 @@ def roughness(observations: Tensor, order: int) -> Tensor:
 
 
 class NoiseEstimator:
-    def __init__(self, scene_variance: Tensor, shape: tuple[int, int]) -> None:
-        """`scene_variance` is v for each order, (3, rows, columns) on any grid. `shape` is the stream's."""
-        rows, columns = (max(side - 1, 1) for side in shape)
-        self._places = torch.randperm(rows * columns, generator=torch.Generator().manual_seed(0))[:_MOST_PLACES]
-        self._scene = functional.interpolate(scene_variance[None], (rows, columns))[0].flatten(1)[:, self._places]
+    def __init__(self, scene_variance: Tensor, mean: Tensor) -> None:
+        """`scene_variance` is v for each order, (3, rows, columns) on any grid. `mean` is the stream's, as planes."""
+        _, height, width = mean.shape
+        rows, columns = max(height - 1, 1), max(width - 1, 1)
+        places = torch.randperm(rows * columns, generator=torch.Generator().manual_seed(0))[:_MOST_PLACES]
+        square = width * torch.arange(min(2, height))[:, None] + torch.arange(min(2, width))
+        self._squares = square[..., None] + places // columns * width + places % columns  # (2, 2, places)
+        self._mean = mean.flatten(1)[:, self._squares]
+        self._scene = functional.interpolate(scene_variance[None], (rows, columns))[0].flatten(1)[:, places]
+        # Shake and light bring change wherever the mean frame has structure.
+        self._scene += _RESTLESS * roughness(luma_of(self._mean)[None], 0).flatten().square()
         self._recent: list[Tensor] = []
-        self._power = [torch.zeros(len(self._places)) for _ in ORDERS]
+        self._power = [torch.zeros(len(places)) for _ in ORDERS]
         self._counts = [0 for _ in ORDERS]
 
-    def push(self, y: Tensor | None) -> None:
-        """Take centred luma (rows, columns), or None for a missing frame."""
+    def update(self, planes: Tensor | None) -> None:
+        """None is a missing frame."""
+        y = None if planes is None else luma_of(planes.flatten(1)[:, self._squares] - self._mean)
         if y is not None and self._recent and torch.equal(y, self._recent[-1]):
             return  # a frame that is sent twice has the same noise twice
         self._recent = [] if y is None else [*self._recent[-2:], y]
         if self._recent:
             order = len(self._recent) - 1
             self._counts[order] += 1
-            square = roughness(torch.stack(self._recent), order).flatten()[self._places].square()
+            square = roughness(torch.stack(self._recent), order).flatten().square()
             self._power[order] = self._power[order].lerp(square, 1 / min(self._counts[order], _WINDOW))
 
     def estimate(self) -> float:
         order = max(ORDERS, key=lambda order: (self._counts[order], order))
         noises = torch.logspace(-0.5, 2, 101)
+        sureness = min(max(self._counts[order], 1), _WINDOW) / 25
         costs = []
         for g in torch.logspace(-1.5, 1.5, 13):
             variance = g * self._scene[order] + noises[:, None] ** 2
-            deviance = (variance.log() + self._power[order] / variance).mean(1)
+            ratio = (self._power[order] + 1e-3) / variance
+            deviance = ratio - ratio.log() - 1
+            # The more frames there are, the less can chance explain a place's excess, and the less that place counts.
+            deviance = torch.where(ratio > 1, (sureness * deviance).log1p() / sureness, deviance).mean(1)
             # Where the scene moves alike everywhere, g and the noise look the same: lean towards g = 1.
             costs.append(deviance + 0.002 * g.log() ** 2)
         return float(noises[torch.stack(costs).amin(0).argmin()])

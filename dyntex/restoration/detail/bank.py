@@ -3,21 +3,11 @@
 import torch
 from torch import Tensor
 
-from ..._support.names import BLOCK
 from ..._support.packing import bits_per_value
+from ...texture.tiles import to_blocks
 
 STEPS_PER_DEVIATION = 14.0  # of the finest rounding
 _COARSER = 0.9
-
-
-def to_blocks(planes: Tensor) -> Tensor:
-    """(frames, 16 rows, 16 columns) to (frames, rows, columns, 16, 16)."""
-    return planes.unflatten(2, (-1, BLOCK)).unflatten(1, (-1, BLOCK)).transpose(2, 3).contiguous()
-
-
-def from_blocks(texels: Tensor) -> Tensor:
-    """(rows, columns, 16, 16) to a plane."""
-    return texels.transpose(1, 2).reshape(BLOCK * len(texels), -1)
 
 
 def rounded(planes: Tensor, steps: float) -> Tensor:

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from ..._support.names import BLOCK
+from ...texture.tiles import from_blocks
 from ..learned import Bank
-from .bank import from_blocks
 from .tracks import Follower
 
+_IN_CACHE = 256  # blocks that a CPU blends at a time
 _SAMPLED = 5  # every so many pixels of a block tell how alike its tiles are
 
 
@@ -33,17 +34,20 @@ class Blender:
         self._windows = torch.stack([down[:, None] * right for down in sides for right in sides]).flatten(1).to(device)
         self._window_pairs = (self._windows[:, None] * self._windows).flatten(0, 1)
 
-    def _texels_of(self, frames: Tensor) -> Tensor:
-        """(blocks, corners) gives (blocks, corners, pixels)."""
-        rows = (frames * len(self._blocks) + self._blocks).flatten()
-        return self._texels.index_select(0, rows).view(*frames.shape, -1).float()
-
     def __call__(self, follower: Follower) -> Tensor:
-        current, previous = _corners(
-            torch.stack([follower.frames(follower.current), follower.frames(follower.previous)])
-        )
+        frames = _corners(torch.stack([follower.frames(follower.current), follower.frames(follower.previous)]))
+        current, previous = frames * len(self._blocks) + self._blocks
         angle = _corners(follower.angle)[..., None]
-        parts = self._texels_of(current).mul_(angle.sin()).addcmul_(self._texels_of(previous), angle.cos())
+        count = _IN_CACHE if angle.device.type == "cpu" else len(angle)
+        runs = zip(*(values.split(count) for values in (current, previous, angle.sin(), angle.cos())), strict=True)
+        return from_blocks(torch.cat([self._blended(*run) for run in runs]).view(*self._grid, BLOCK, BLOCK))
+
+    def _texels_of(self, rows: Tensor) -> Tensor:
+        """(blocks, corners) gives (blocks, corners, pixels)."""
+        return self._texels.index_select(0, rows.flatten()).view(*rows.shape, -1).float()
+
+    def _blended(self, current: Tensor, previous: Tensor, sine: Tensor, cosine: Tensor) -> Tensor:
+        parts = self._texels_of(current).mul_(sine).addcmul_(self._texels_of(previous), cosine)
 
         # Tiles that follow the same track add up in amplitude. The gain gives the sum the energy of its parts.
         some = parts[..., ::_SAMPLED].contiguous()
@@ -56,4 +60,4 @@ class Blender:
         total = torch.mul(*first)
         for part, window in others:
             total.addcmul_(part, window)
-        return from_blocks(total.mul_(gain).view(*self._grid, BLOCK, BLOCK))
+        return total.mul_(gain)

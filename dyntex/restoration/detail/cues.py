@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ...texture.camera import CELLS_ACROSS, luma
-from ...texture.resampling import smooth
+from ...texture.resampling import shrink, smooth, spread
 from ..learned import ENVELOPE
 from ..network import Weights
 
@@ -42,7 +42,7 @@ class Usual(NamedTuple):
 
 
 def _halved(planes: Tensor) -> Tensor:
-    return functional.avg_pool2d(planes, 2)
+    return shrink(planes, (planes.shape[-2] // 2, planes.shape[-1] // 2))
 
 
 class CueReader:
@@ -102,16 +102,16 @@ class Calm:
     """A running mean for scenes whose crossfades are longer than `slow`. Jitter would outdo their own motion."""
 
     def __init__(self, fade_frames: Tensor, slow: float) -> None:
-        self._rate = (slow / fade_frames).clamp(0.1, 1)
+        self._rate = float((slow / fade_frames).clamp(0.1, 1))
         self._mean: Tensor | None = None
 
     def push(self, values: Tensor) -> Tensor:
-        self._mean = values if self._mean is None else self._mean.lerp(values, self._rate)
+        self._mean = values if self._mean is None or self._rate == 1 else self._mean.lerp(values, self._rate)
         return self._mean
 
 
 def doubled(planes: Tensor) -> Tensor:
-    return functional.interpolate(planes, scale_factor=2, mode="bilinear")
+    return spread(planes, (2 * planes.shape[-2], 2 * planes.shape[-1]))
 
 
 def guides(look: Tensor, envelope: Tensor) -> Tensor:

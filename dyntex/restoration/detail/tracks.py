@@ -63,10 +63,10 @@ class Follower:
         too_late = torch.arange(runs * self._length) % self._length > latest
         self._barred = torch.where(too_late, torch.inf, 0).to(device)
 
-        guides = _by_block(bank.guides.flatten(0, 1).float()).contiguous()  # (blocks, values, frames)
-        self._table = guides.flatten(0, 1)
+        guides = _by_block(bank.guides.flatten(0, 1)).contiguous()  # (blocks, values, frames)
+        self._table = guides.flatten(0, 1).float()
         self._bags = torch.arange(len(self._table), device=device).view(guides.shape[:2])
-        self._energies = guides.square().mean(1)
+        self._energies = torch.linalg.vector_norm(self._table.view(guides.shape), dim=1).square() / guides.shape[1]
         self._down = _windows(rows).to(device)
         self._across = _windows(columns).to(device)
 

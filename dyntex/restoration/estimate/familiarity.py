@@ -15,7 +15,7 @@ class Familiarity:
         self._usual_share = residual_variance.sum() / (C.square().sum() + residual_variance.sum() + 1e-9)
         self._powers = C.new_zeros(2)
 
-    def push(self, y: Tensor, explained: Tensor, noise: float) -> Tensor:
+    def update(self, y: Tensor, explained: Tensor, noise: float) -> Tensor:
         """From 0, for footage as new as any, to 1, where the latents explain all of the observation but its noise."""
         doubt = 0.1 + 4 / y.numel() ** 0.5  # noise that is discounted too far would pass for a perfect fit
         powers = torch.stack([y - explained, y]).square().mean((1, 2)) - max(0, 1 - doubt) * noise**2

@@ -33,6 +33,9 @@ class LatentFilter:
     def retune(self, noise: float) -> None:
         self._riccati.use(self._sensors(noise))
 
+    def skip(self) -> None:
+        self.step(None)
+
     def step(self, y: Tensor | None) -> Tensor:
         """The state, on the CPU, after flat blocks or a gap."""
         last = self._riccati.last

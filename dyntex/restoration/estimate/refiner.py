@@ -8,16 +8,14 @@ import torch
 from torch import Tensor
 
 from ..._support.names import BLOCK
-from ...texture import resampling
-from ..background.background import Motion
+from ...texture.resampling import smooth
+from ..background.backdrop import Motion
+from ..comparison import NOISE_SHARES, garrote, two_octaves
 from ..learned import Link
 from ..stream import Grid
 
 _RATE = 0.4  # of the running local energy
 _CALM = 0.9  # how slowly a stream of blocks is followed where the learned stages hold: they have drawn on it already
-_RADIUS = 2  # of the square over which it is measured
-# Of white noise's variance, in each band: x - smooth(x), smooth(x) - smooth(smooth(x), 2), and the rest.
-_NOISE_SHARES = (8 / 9, 0.0630, 0.0271)
 
 
 class Refiner:
@@ -32,8 +30,8 @@ class Refiner:
             analysis = torch.ones(1, 1)
         self._analysis = analysis.to(device)
         self._synthesis = synthesis.to(device)
-        self._shares = torch.tensor(_NOISE_SHARES).to(device)[:, None, None, None]
-        self._calm = _CALM * min(1, grid.scale / BLOCK) ** 4
+        self._shares = torch.tensor(NOISE_SHARES).to(device)[:, None, None, None]
+        self._calm = _CALM * min(1, grid.scale / BLOCK) ** 4 * grid.is_coarse
         self._correction: Tensor | None = None
         self._energy: Tensor | None = None
 
@@ -44,15 +42,13 @@ class Refiner:
         """What to add to an estimate of the motion. `fit` maps how far that was trusted."""
         error = motion.planes - self.grid.from_cells(self.grid.format.channels_of(cells))
         parts = torch.tensordot(self._analysis, error, 1)
-        blurred = resampling.smooth(parts)
-        coarse = resampling.smooth(blurred, 2)
-        bands = torch.stack([parts - blurred, blurred - coarse, coarse])  # (3, colours, rows, columns)
-        energy = resampling.smooth(bands.square(), _RADIUS)
-        self._energy = energy if self._energy is None else self._energy.lerp(energy, _RATE)
-        noise = self._shares * motion.noise_variance
-        wiener = (1 - noise / (self._energy + 1e-9)).clamp_min(0)
-        correction = self.grid.to_cells((wiener * bands).sum(0))
-        if self._correction is not None:
+        if motion.noise_variance is not None:
+            bands = torch.stack(two_octaves(parts))  # (3, colours, rows, columns)
+            energy = smooth(bands.square(), 2)
+            self._energy = energy if self._energy is None else self._energy.lerp(energy, _RATE)
+            parts = (garrote(self._energy, self._shares * motion.noise_variance) * bands).sum(0)
+        correction = self.grid.to_cells(parts)
+        if self._correction is not None and self._calm:
             correction = correction.lerp(self._correction, self._calm * fit)
         self._correction = correction
         return torch.tensordot(self._synthesis, correction, 1)

@@ -10,7 +10,7 @@ from ...filters.named import make_filter, make_stepper
 from ...filters.system.linear_system import LinearSystem, space_of
 from ...texture.dynamics import stationary_system
 from ...texture.texture import Texture
-from ..background.background import Motion
+from ..background.backdrop import Motion
 from ..learned import Regression
 from .regression import observation_variance
 

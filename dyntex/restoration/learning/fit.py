@@ -7,8 +7,8 @@ from torch.nn import functional
 from ..._support.devices import return_freed_memory
 from ...texture.camera import luma
 from ...texture.training import Trained
+from ..comparison import finest_octave
 from ..estimate.regression import from_blocks
-from ..estimate.steady import coarsest_octave
 from ..learned import Learned, Link
 from .folds import Fold, split
 from .least_error import fit_least_error, roughness_variance
@@ -34,7 +34,7 @@ def _link(folds: list[Fold], runs: list[Run], usual_flicker: Tensor) -> Link:
 def _usual_flicker(folds: list[Fold]) -> Tensor:
     stretches = [stretch for fold in folds for stretch in fold.unbroken(fold.observed) if len(stretch) > 1]
     stretches = stretches or [fold.observed for fold in folds]
-    powers = torch.stack([coarsest_octave(stretch).diff(dim=0).square().mean() for stretch in stretches])
+    powers = torch.stack([finest_octave(stretch).diff(dim=0).square().mean() for stretch in stretches])
     return powers.sort().values[len(powers) // 2, None]
 
 

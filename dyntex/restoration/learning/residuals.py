@@ -19,7 +19,6 @@ from ...texture.loadings import RoundedLoadings
 from ...texture.texture import Texture
 from ..detail import bank as texel
 from ..detail import cues
-from ..detail.liveliness import Liveliness, Unexplained
 from ..estimate.corrector import UNIT
 from ..estimate.regression import from_blocks
 from ..estimate.steady import Steadier
@@ -47,7 +46,6 @@ class Run:
     """
 
     seen: cues.Cues  # of the least-error pictures
-    unexplained: list[Unexplained]
     cell_error: Tensor  # (frames, 3, cell rows, cell columns): the truth less those pictures
     mixing: Tensor  # (frames, frames of the clip): gives the truth less the pictures' latent part
 
@@ -86,8 +84,6 @@ def _run(part: Tracked, start: int, length: int, learned: LeastError, texture: T
     mixing[:, fold.first_frame + start :].diagonal().add_(1)
     return Run(
         seen=cues.Cues(*(torch.stack(planes) for planes in zip(*seen[-length:], strict=True))),
-        # A view would keep the whole history of its fold in memory.
-        unexplained=[Unexplained(blocks.clone(), part.noise) for *_, blocks in part.history[frames]],
         cell_error=from_blocks(fold.truth[:, frames], rows).sub_(torch.stack(estimates[-length:])).half(),
         mixing=mixing,
     )
@@ -156,13 +152,11 @@ def fit_bank(
     weights = train_network(ENVELOPE, examples, _gamma_deviance, _STEPS, generator, "Learning the strength of detail")
     fade_frames = _fade_frames(residuals)
     guides = []
-    livelinesses = []
     kept = []
     for run, residual, fading in zip(runs, residuals, fadings, strict=True):
         calm = cues.Calm(fade_frames, cues.SLOW_FOR_ENVELOPE)
         raw = cues.log_variance(weights, run.seen.activity, run.seen.departure, usual)
         envelope = torch.cat([calm.push(one) for one in raw.split(1)])
-        livelinesses.append(_liveliness(run, envelope))
         # An event that its picture did not foretell is scaled down to a texture's strength, and marked in its guide.
         scale = torch.maximum(envelope, (residual.variance / _RARE).log())
         gain = (-scale / 2).exp() * fading
@@ -181,7 +175,6 @@ def fit_bank(
         guides=torch.stack(guides),
         usual_envelope=usual.envelope,
         usual_departure=usual.departure,
-        usual_liveliness=torch.stack(livelinesses).sort().values[len(runs) // 2, None],
         make_up=make_up[None],
         fade_frames=fade_frames[None],
     )
@@ -205,13 +198,6 @@ def _envelope_examples(run: Run, residual: _Residual, fading: Tensor, usual: cue
     """Where an unseen object passes, the envelope is to stay as usual."""
     rise = (residual.variance.log() - usual.envelope) * fading
     return Examples.of(cues.envelope_input(run.seen.activity, usual.envelope), rise)
-
-
-def _liveliness(run: Run, envelope: Tensor) -> Tensor:
-    liveliness = Liveliness()
-    for unexplained, one in zip(run.unexplained, envelope.split(1), strict=True):
-        liveliness.push(unexplained, one)
-    return (liveliness.observed / (liveliness.expected + 1e-9)).to(envelope.device).clamp_min(0)
 
 
 def _fade_frames(residuals: list[_Residual]) -> Tensor:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Generator, Iterator, Sequence
 from fractions import Fraction
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,6 @@ from ..geometry import Size
 from .convert import Framing
 from .decode import decode
 from .folders import list_images
-from .images import crop_and_scale, read_image
 from .probe import VideoInfo, probe
 
 DEFAULT_FPS = Fraction(30)  # for frames that come without a rate
@@ -27,18 +27,21 @@ class Clip:
 
     joins: Sequence[int] = ()
 
-    def __init__(self, path: PathLike, frames: RangeLike = None) -> None:
+    def __init__(self, path: PathLike, frames: RangeLike = None, info: VideoInfo | None = None) -> None:
+        """`info` saves probing a file again."""
         self.path = Path(path)
         self.name = str(path)
         self.short_name = os.fsencode(self.path.absolute().name).decode(errors="replace")
         bounds = parse_range(frames)
         self._images = list_images(self.path) if self.path.is_dir() else []
-        self.info = None if self._images else probe(path)
+        self._unreadable: set[Path] = set()
+        self.info = None if self._images else info or probe(path)
         self.select(bounds)
         self.fps = self.info.mean_fps if self.info else DEFAULT_FPS
-        self.comment = self.info.tags.get("COMMENT") if self.info else None
+        self.tags = self.info.tags if self.info else {}
+        self.comment = self.tags.get("COMMENT")
         if self.info is None:
-            rows, columns, _ = read_image(self._images[self.span.start]).shape
+            rows, columns, _ = next(self._readable())[1].shape
             self.source_size = columns, rows
         else:
             self.source_size = self.info.display_size
@@ -52,15 +55,21 @@ class Clip:
         """Use these frames of the source from now on."""
         self._bounds = bounds
         self.span = within(bounds, self.info.packets if self.info else len(self._images), "frames", self.name)
+        self._chosen_images = self._images[self.span.start : self.span.stop]
 
     def batches(self, size: tuple[int, int], batch: int = 16, view: Size | None = None) -> Iterator[np.ndarray]:
         """uint8 RGB (frames, height, width, 3), cropped to the centre and scaled to `size`. See `Framing`."""
         if self.info is not None:
             yield from one_ahead(self._decoded(self.info, Framing(size, view), batch))
             return
-        for start in self.span[::batch]:
-            files = self._images[start : min(start + batch, self.span.stop)]
-            yield np.stack([crop_and_scale(self._image(file), size) for file in files])
+        from .images import crop_and_scale  # a sender of video needs neither imageio nor Pillow
+
+        images = (crop_and_scale(image, size) for image in self.images())
+        count = 0
+        while some := list(islice(images, batch)):
+            count += len(some)
+            yield np.stack(some)
+        self.span = range(self.span.start, self.span.start + count)
 
     def _decoded(self, info: VideoInfo, framing: Framing, batch: int) -> Generator[np.ndarray, None, None]:
         start, stop = self._bounds
@@ -76,10 +85,23 @@ class Clip:
             yield np.stack(pending)
         self.span = within(self._bounds, count, "frames", self.name)
 
-    def _image(self, file: Path) -> np.ndarray:
-        image = read_image(file)
-        if image.shape[1::-1] != self.source_size:
-            raise DyntexError(
-                "{} is {}x{}, but the frames before it are {}x{}".format(file, *image.shape[1::-1], *self.source_size)
-            )
-        return image
+    def _readable(self) -> Iterator[tuple[Path, np.ndarray]]:
+        from .images import read_image
+
+        for file in self._chosen_images:
+            if file not in self._unreadable:
+                try:
+                    yield file, read_image(file)
+                except DyntexError as error:
+                    self._unreadable.add(file)
+                    if self._unreadable.issuperset(self._chosen_images):
+                        raise
+                    warn(f"{error}; it is left out")
+
+    def images(self) -> Iterator[np.ndarray]:
+        """A folder's images at their own size. One that cannot be read is passed over, with a warning."""
+        for file, image in self._readable():
+            if image.shape[1::-1] != self.source_size:
+                sizes = ("{}x{}".format(*size) for size in (image.shape[1::-1], self.source_size))
+                raise DyntexError(f"{file} is {next(sizes)}, but the frames before it are {next(sizes)}")
+            yield image

@@ -26,7 +26,7 @@ class Framing:
     size: Size | None = None  # they are cropped to the centre and scaled to this; with None each keeps its own pixels
     view: Size | None = None  # the camera's whole picture, in square pixels, if that is known
     whole: bool = False  # scale to `size` without cropping
-    deep: bool = False  # keep more than 8 bits, as float32
+    deep: bool = False  # keep more than 8 bits, if the frames have more, as float32
 
 
 def _orientation(frame: VideoFrame) -> np.ndarray:
@@ -57,7 +57,7 @@ class Converter:
     def __init__(self, framing: Framing, pixel_aspect: Fraction) -> None:
         self._framing = framing
         self._pixel_aspect = pixel_aspect
-        self._deep = framing.deep
+        self._deep = False
         self._graph: Graph | None = None
         self._kind: tuple[object, ...] = ()
         self._interlaced = False
@@ -110,6 +110,7 @@ class Converter:
         # To 16 bits, swscale shifts whatever has fewer or is YUV, so that white is 255 x 256.
         components = frame.format.components
         self._white = 65535 if components[0].bits > 8 and (frame.format.is_rgb or len(components) < 3) else 65280
+        self._deep = self._framing.deep and components[0].bits > 8
         self._wide_gamut = frame.color_primaries != 1  # HDR is BT.2020 unless it is tagged BT.709
         hdr = self._transfer in HDR_TRANSFERS
         steps = [("bwdif", "mode=send_frame")] * self._interlaced + _upright(frame)

@@ -1,9 +1,11 @@
 """Decoding a video file: each stored frame once, upright, with square pixels."""
 
-from collections.abc import Iterator
+import contextlib
+from collections.abc import Generator, Iterator
 from itertools import islice
 
 import av
+from av.audio.frame import AudioFrame
 from av.video.frame import VideoFrame
 from av.video.stream import VideoStream
 
@@ -69,3 +71,12 @@ def decode(info: VideoInfo, framing: Framing, stop: int | None = None) -> Iterat
             raise DyntexError(f"cannot decode {info.path}: {error.strerror}") from error
     if decoder.damaged and not info.cut_off:
         warn(f"{info.path} is damaged or cut off, and some frames may be wrong or lost")
+
+
+def decode_sound(info: VideoInfo) -> Generator[AudioFrame, None, None]:
+    """The first audio stream, if there is one. What is damaged is left out, and so becomes silence."""
+    with open_file(info.path) as container, contextlib.suppress(av.FFmpegError):
+        for stream in [stream for stream in container.streams.audio if stream.codec_context is not None][:1]:
+            for packet in container.demux(stream):
+                with contextlib.suppress(av.FFmpegError):
+                    yield from stream.decode(packet)

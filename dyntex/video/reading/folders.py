@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from ..._support.errors import DyntexError
+from ..._support.files import PathLike
 
 _IMAGES = {".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp", ".ppm", ".pgm", ".pnm", ".tga", ".jp2"}
 _VIDEOS = {".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".ts", ".mts", ".m2ts", ".flv", ".mpg", ".mpeg", ".asf"}
@@ -32,3 +33,9 @@ def list_segments(path: Path) -> list[Path]:
     """Empty for a file, and for a folder of images."""
     videos = _listed(path, _VIDEOS) if path.is_dir() else []
     return videos if videos and len(_listed(path, _IMAGES)) <= _THUMBNAILS * len(videos) else []
+
+
+def files_of(*paths: PathLike | None) -> list[PathLike]:
+    """The files that these paths stand for, which no output may replace."""
+    given = [Path(path) for path in paths if path is not None]
+    return [file for path in given for file in (_listed(path, _VIDEOS | _IMAGES) if path.is_dir() else [path])]

@@ -1,26 +1,39 @@
-"""Reading and fitting single pictures."""
+"""Reading, writing and fitting single pictures."""
 
 from pathlib import Path
 
+import imageio.v3 as iio
 import numpy as np
-from PIL import Image, ImageOps
+from imageio.plugins.pillow import PillowPlugin
+from PIL import Image
 
 from ..._support.errors import DyntexError
+
+# How a picture with each EXIF orientation is made upright: quarter turns anticlockwise, then a mirror.
+_UPRIGHT = {2: (0, True), 3: (2, False), 4: (2, True), 5: (3, True), 6: (3, False), 7: (1, True), 8: (1, False)}
 
 
 def read_image(path: Path) -> np.ndarray:
     """(height, width, 3) uint8 RGB, upright, without alpha."""
     try:
-        with Image.open(path) as image:
-            deep = image.mode[0] in "IF"  # Pillow would clip these to 8 bits, not scale
-            upright = ImageOps.exif_transpose(image)
-            pixels = np.array(upright if deep else upright.convert("RGBA").convert("RGB"))
+        # imageio gets an open file: it would take some names for a URL or a member of an archive.
+        with open(path, "rb") as file, iio.imopen(file, "r", plugin=PillowPlugin) as image:
+            about = image.metadata(index=0, exclude_applied=False)
+            deep = about["mode"][0] in "IF"  # Pillow would clip these to 8 bits, not scale
+            pixels = image.read(index=0, mode=None if deep else "RGBA")
     except Exception as error:  # image decoders raise many kinds
         raise DyntexError(f"{path} is not a readable image") from error
     if deep:
         grey = pixels * 255 if pixels.dtype.kind == "f" else pixels / 257
         pixels = np.rint(np.nan_to_num(grey)).clip(0, 255).astype(np.uint8)[..., None].repeat(3, -1)
-    return pixels
+    turns, mirrored = _UPRIGHT.get(about.get("Orientation", 1), (0, False))
+    return np.rot90(pixels, turns)[:, :: -1 if mirrored else 1, :3].copy()
+
+
+def write_image(path: Path, pixels: np.ndarray) -> None:
+    """uint8 RGB, in the format that the suffix names."""
+    with open(path, "wb") as file:
+        iio.imwrite(file, pixels, plugin="pillow", extension=path.suffix)
 
 
 def crop_and_scale(image: np.ndarray, size: tuple[int, int]) -> np.ndarray:

@@ -75,7 +75,6 @@ class ContainerReader:
         if not self._open_next():
             raise DyntexError(f"the input is not a {format} stream, or ended before its first frame")
         self.has_audio = bool(self._audio)
-        self.tags = tags_of(self._container)
         stated = (self._video.average_rate, self._video.codec_context.framerate, stated_rate(self._video))
         rates = map(as_fraction, stated[1:2] * (format != "mjpeg") if format in ELEMENTARY else stated)
         self.fps = next((rate for rate in rates if rate and rate <= FASTEST), None)
@@ -93,6 +92,7 @@ class ContainerReader:
             except av.FFmpegError:
                 if not self._bytes.superseded:
                     return False
+        self.tags = tags_of(self._container)
         self._video = video_stream(self._container, "the input")
         self._video.codec_context.thread_count = 1  # threads hold frames back
         self._decoder = Decoder(self._video, self._framing)

@@ -29,6 +29,7 @@ class VideoInfo:
     packets: int  # the number of frames, or a few more where some packets do not decode to one
     stamps: np.ndarray  # each packet's time as stored, in order; empty if the format stores none
     seconds: np.ndarray  # the same on one clock, which never runs backwards
+    is_timed: bool  # false for a bare stream, such as MJPEG, that states no rate
     first_second: float  # of the first frame that decodes
     cut_off: bool
     has_audio: bool
@@ -60,6 +61,13 @@ def _first_frame(container: InputContainer, stream: VideoStream) -> VideoFrame |
     return None
 
 
+def _states_a_rate(container: InputContainer, stream: VideoStream) -> bool:
+    """Where the stream does not, libav makes up times at 25 frames/s."""
+    if container.format.name in ("h264", "hevc"):
+        return bool(stream.codec_context.framerate)
+    return container.format.name not in ("mjpeg", "jpeg_pipe", "mpjpeg")
+
+
 def _on_one_clock(stamps: np.ndarray, nominal: Fraction) -> np.ndarray:
     steps = np.diff(stamps)
     period = float(np.median(steps[steps > 0])) if (steps > 0).any() else float(1 / nominal)
@@ -77,6 +85,7 @@ def probe(name: PathLike) -> VideoInfo:
         nominal_fps = stated_rate(stream) or Fraction(25)
         has_audio = any(audio.codec_context is not None for audio in container.streams.audio)
         tags = tags_of(container)
+        is_timed = _states_a_rate(container, stream)
     packets = list_packets(path)
     sideways = is_sideways(frame)
     return VideoInfo(
@@ -88,6 +97,7 @@ def probe(name: PathLike) -> VideoInfo:
         packets=packets.count,
         stamps=packets.stamps,
         seconds=_on_one_clock(packets.stamps, nominal_fps),
+        is_timed=is_timed,
         first_second=frame.time or 0.0,
         cut_off=packets.cut_off,
         has_audio=has_audio,

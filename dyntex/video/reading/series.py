@@ -1,7 +1,8 @@
 """Several clips, or a folder of a recorder's segments, read as one."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +13,15 @@ from ..._support.ranges import Range, RangeLike, parse_range, within
 from ..geometry import Size, may_show_whole
 from .clip import Clip
 from .folders import list_segments
+from .probe import VideoInfo, probe
 
 _SAME_RATE = 1.15  # a ratio of frame rates; the mean rate of a short segment is rough
+
+
+def check_rates(rates: Mapping[str, Fraction], common: Fraction) -> None:
+    """Warn of the first clip whose rate is far from the one that all are given."""
+    if odd := [name for name, fps in rates.items() if max(fps / common, common / fps) > _SAME_RATE]:
+        warn(f"{odd[0]} has {float(rates[odd[0]]):.4g} frames/s, and is taken as if it had {float(common):.4g}")
 
 
 class Series:
@@ -27,6 +35,7 @@ class Series:
         self.short_name = short_name
         self.fps = longest.fps
         self.source_size = clips[0].source_size
+        self.tags = clips[0].tags
         self.joins: list[int] = []
         self._clips = [(clip, len(clip.span)) for clip in clips]
         for clip in clips:
@@ -35,10 +44,7 @@ class Series:
                 raise DyntexError(
                     f"{clip.name} is {next(sizes)}, but {clips[0].name} is {next(sizes)}; all clips must show one view"
                 )
-        if odd := [clip for clip in clips if max(clip.fps / self.fps, self.fps / clip.fps) > _SAME_RATE]:
-            warn(
-                f"{odd[0].name} has {float(odd[0].fps):.4g} frames/s, and is learned as if it had {float(self.fps):.4g}"
-            )
+        check_rates({clip.name: clip.fps for clip in clips}, self.fps)
         self.select(parse_range(frames))
 
     def select(self, bounds: Range) -> None:
@@ -61,22 +67,26 @@ class Series:
         self.span = range(self._wanted.start, self._wanted.start + read)
 
 
-def _segments(folder: Path) -> list[Clip]:
-    """A recorder may still be writing its last one."""
-    clips = []
+def probe_segments(folder: Path) -> list[VideoInfo]:
+    """Those that can be read whole. A recorder may still be writing its last one."""
+    found = []
     for file in list_segments(folder):
         try:
-            clip = Clip(file)
+            info = probe(file)
         except DyntexError as error:
             warn(f"{error}; it is left out")
             continue
-        if clip.info is not None and clip.info.cut_off:
+        if info.cut_off:
             warn(f"{file} is cut off; it is left out")
         else:
-            clips.append(clip)
-    if not clips:
+            found.append(info)
+    if not found:
         raise DyntexError(f"{folder} holds no video that can be read")
-    return clips
+    return found
+
+
+def _clips_of(path: Path) -> list[Clip]:
+    return [Clip(info.path, info=info) for info in probe_segments(path)] if list_segments(path) else [Clip(path)]
 
 
 def open_clips(paths: PathLike | Sequence[PathLike], frames: RangeLike = None) -> Clip | Series:
@@ -84,7 +94,7 @@ def open_clips(paths: PathLike | Sequence[PathLike], frames: RangeLike = None) -
     given = [Path(paths)] if isinstance(paths, str | os.PathLike) else [Path(path) for path in paths]
     if len(given) == 1 and not list_segments(given[0]):
         return Clip(paths if isinstance(paths, str | os.PathLike) else paths[0], frames)
-    clips = [clip for path in given for clip in (_segments(path) if list_segments(path) else [Clip(path)])]
+    clips = [clip for path in given for clip in _clips_of(path)]
     more = f" and {len(given) - 1} more" * (len(given) > 1)
     short_name = os.fsencode(given[0].absolute().name).decode(errors="replace")
     return Series(clips, f"{given[0]}{more}", short_name + more, frames)

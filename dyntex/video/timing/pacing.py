@@ -9,6 +9,7 @@ import enum
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextvars import copy_context
 from fractions import Fraction
 from typing import Generic, TypeVar
 
@@ -39,7 +40,7 @@ class Mailbox(Generic[Item]):
         self._ended = False
         self._error: BaseException | None = None
         self.dropped = 0
-        self._thread = threading.Thread(target=self._fill, args=(source,), daemon=True)
+        self._thread = threading.Thread(target=copy_context().run, args=(self._fill, source), daemon=True)
         self._thread.start()
 
     def _fill(self, source: Iterable[Item]) -> None:

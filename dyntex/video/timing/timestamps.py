@@ -17,7 +17,7 @@ from .restarts import spliced
 
 _ROUNDING = 0.0011  # seconds; many containers keep milliseconds
 FASTEST = 240  # frames/s; frames closer than this, among longer waits, came in a burst
-_MOST_AHEAD = 1.7  # periods; jitter of half a period to each side gives 1
+_SETTLING_SECONDS = 2.0  # in which a live stream's first burst must end
 _WINDOWS = (1, 2, 4, 16, 64)
 
 
@@ -116,60 +116,64 @@ def fit_clock(seconds: np.ndarray, nominal: Fraction) -> tuple[Fraction, np.ndar
 
 
 def on_ticks(frames: Iterable[Frame], fps: Fraction, keep_all: bool = False) -> Iterator[Frame | None]:
-    """The same for frames as they come, at a known rate: each frame, and None for each one that was lost.
+    """The same for frames as they come, at a known rate: each frame, and None for each tick that has none.
 
-    If they come to outrun that rate, as at dawn, some are left out, unless `keep_all`.
+    Frames that outrun that rate, as at dawn, are left out, unless `keep_all`. So the ticks keep the stream's own time.
     """
     period = float(1 / fps)
-    timed = spliced(((frame.second, frame) for frame in frames), period)
-    clock = _LiveClock(period)
-    for second, frame in timed if keep_all else _thinned(timed, period):
-        yield from clock.push(frame, second)
+    clock = _LiveClock(period, keep_all)
+    for second, frame in spliced(((frame.second, frame) for frame in frames), period):
+        yield from clock.place(frame, second)
     yield from clock.release()
 
 
-def _thinned(timed: Iterable[tuple[float | None, Frame]], period: float) -> Iterator[tuple[float | None, Frame]]:
-    """Jitter and bursts make up for their short steps with long ones. A higher rate never does."""
-    ahead = 0.0
-    last = None
-    for second, frame in timed:
-        if second is not None and last is not None and second - last > 1 / FASTEST:
-            ahead = max(0.0, ahead + period - (second - last))
-        last = second
-        if ahead > _MOST_AHEAD * period:
-            ahead -= period
-        else:
-            yield second, frame
-
-
 class _LiveClock:
-    """A late frame is held until the next one shows whether a burst makes up for it."""
+    """Ticks lie a whole number of periods after the origin, so no error adds up.
 
-    def __init__(self, period: float) -> None:
+    A late frame is held until the next one shows whether a burst makes up for it.
+    """
+
+    def __init__(self, period: float, keep_all: bool) -> None:
         self._period = period
-        self._due = math.nan  # the time of the next tick, for a punctual frame
-        self._last = 0.0
+        self._keep_all = keep_all
+        self._first = self._origin = self._last = math.nan  # seconds
+        self._ticks = 0
+        self._last_step = period
         self._jitter = 0.0
         self._held: list[Frame] = []
         self._lateness = math.inf  # of the most punctual held frame
 
-    def push(self, frame: Frame, second: float | None) -> Iterator[Frame | None]:
+    def place(self, frame: Frame, second: float | None) -> Iterator[Frame | None]:
         period = self._period
+        if math.isnan(self._origin):
+            self._first = self._origin = second or 0.0
+            self._last = self._origin - period
         second = self._last + period if second is None else second
-        if math.isnan(self._due):
-            self._due = second
-            self._last = second - period
         step = second - self._last
         self._last = second
-        if not self._held and abs(step) < 2.5 * period:
-            self._jitter = max(0.99 * self._jitter, abs(step - period * max(1, round(step / period))))
+        self._follow_jitter(step)
         # Within a burst, frames come far closer together than a period. Two such steps may be jitter.
         if step > period / 2 and (len(self._held) > 1 or self._jitter < period / 10):
             yield from self.release()
-        self._lateness = min(self._lateness, second - self._due - len(self._held) * period)
+
+        lateness = second - self._origin - (self._ticks + len(self._held)) * period
+        in_first_burst = step < 1 / FASTEST and second - self._first < _SETTLING_SECONDS
+        if lateness < 0 and (self._keep_all or in_first_burst):  # the first frame was late itself
+            self._origin += lateness
+            lateness = 0
+        if lateness < -self._tolerance():
+            return
+        self._lateness = min(self._lateness, lateness)
         self._held.append(frame)
         if self._lateness <= self._tolerance():
             yield from self.release()
+
+    def _follow_jitter(self, step: float) -> None:
+        """A step is steady if it is a whole number of periods, or like the last one, as at another rate."""
+        if not self._held and abs(step) < 2.5 * self._period:
+            off_the_grid = abs(step - self._period * max(1, round(step / self._period)))
+            self._jitter = max(0.99 * self._jitter, min(off_the_grid, abs(step - self._last_step)))
+        self._last_step = step
 
     def _tolerance(self) -> float:
         return self._period / 2 + min(self._period, 6 * self._jitter)
@@ -178,8 +182,7 @@ class _LiveClock:
         if not self._held:
             return
         lost = round(self._lateness / self._period) if self._lateness > self._tolerance() else 0
-        early = min(self._lateness - lost * self._period, 0)
-        self._due += (lost + len(self._held)) * self._period + early
+        self._ticks += lost + len(self._held)
         yield from repeat(None, lost)
         yield from self._held
         self._held = []

@@ -1,8 +1,9 @@
 """Streaming raw frames to an encoder. A file takes its name only if the encoder succeeded, unless it is a recording."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
 
@@ -27,10 +28,11 @@ _PALETTE = "split[a][b];[a]palettegen=stats_mode=single[palette];[b][palette]pal
 
 @dataclass(frozen=True)
 class FileSound:
-    """A file's audio streams, from the time of its first frame on."""
+    """A file's audio streams, from the time of the first frame on."""
 
     path: Path
     first_second: float
+    seconds: float | None = None  # None is to the end
 
 
 @dataclass(frozen=True)
@@ -38,10 +40,11 @@ class Encoding:
     size: tuple[int, int]
     fps: Fraction
     crf: int = DEFAULT_CRF
-    comment: str = ""
+    tags: dict[str, str] = field(default_factory=dict)
     sound: FileSound | None = None
     recording: bool = False  # written in place, and playable wherever it stops
-    muxed: bool = False  # the input is NUT with sound, as `LiveSound` writes it, and not bare frames
+    sheltered: bool = False  # Ctrl-C does not reach the encoder, so that the caller can finish the file
+    muxed: bool = False  # the input is NUT with sound, as `sound.Muxer` writes it, and not bare frames
 
 
 def check_crf(crf: int) -> int:
@@ -63,7 +66,7 @@ def check_video_output(path: PathLike, force: bool, inputs: Iterable[PathLike | 
     return target
 
 
-def holds_sound(path: Path) -> bool:
+def holds_sound_and_tags(path: Path) -> bool:
     return _muxer(path) != "gif"
 
 
@@ -89,7 +92,8 @@ def _inputs(encoding: Encoding, source: str) -> list[str]:
         return frames
     only_local = ["-protocol_whitelist", "file", "-format_whitelist", FILE_FORMATS]
     in_step = ["-copyts", "-itsoffset", f"{-encoding.sound.first_second:.6f}"]
-    filled = ["-af", "aresample=async=1:min_hard_comp=0.02:first_pts=0"]  # holes become silence
+    cut = "" if encoding.sound.seconds is None else f",atrim=end={encoding.sound.seconds:.6f}"
+    filled = ["-af", f"aresample=async=1:min_hard_comp=0.02:first_pts=0{cut}"]  # holes become silence
     return [*frames, *only_local, *in_step, "-i", local(encoding.sound.path), "-map", "0:v", "-map", "1:a", *filled]
 
 
@@ -109,7 +113,9 @@ def _codecs(encoding: Encoding, muxer: str) -> list[str]:
 
 
 def _container(encoding: Encoding, muxer: str) -> list[str]:
-    options = ["-f", muxer, "-metadata", f"comment={encoding.comment}", "-flush_packets", str(int(encoding.recording))]
+    options = ["-f", muxer, "-flush_packets", str(int(encoding.recording))]
+    for name, value in encoding.tags.items():
+        options += ["-metadata", f"{name}={value}"]
     if muxer in ("mp4", "mov"):
         fragments = ["-movflags", "+empty_moov+delay_moov+default_base_moof", "-frag_duration", "500000"]
         return options + (fragments if encoding.recording else ["-movflags", "+faststart"])
@@ -126,14 +132,16 @@ def arguments(encoding: Encoding, path: Path, source: str = "pipe:0") -> list[st
 
 @contextmanager
 def video(path: Path, encoding: Encoding) -> Iterator[Write]:
-    """The format that the suffix names. Write it uint8 frames as `colour.yuv420` makes them.
+    """The format that the suffix names. Write it uint8 frames as `colour.yuv420` makes them."""
+    with nullcontext(path) if encoding.recording else atomic(path) as file, into(file, path, encoding) as write:
+        yield write
 
-    One batch at most is in flight, on a thread, while the caller makes the next.
-    """
-    with (
-        nullcontext(path) if encoding.recording else atomic(path) as file,
-        ffmpeg.run([*arguments(encoding, path), "-y", local(file)], outlives=encoding.recording) as process,
-    ):
+
+@contextmanager
+def into(file: Path, path: Path, encoding: Encoding) -> Iterator[Write]:
+    """Encode into `file`, which is to become `path`. One batch at most is in flight while the caller makes the next."""
+    command = [*arguments(encoding, path), "-y", local(file)]
+    with ffmpeg.run(command, outlives=encoding.recording, sheltered=encoding.sheltered) as process:
         try:
             with one_behind(process.write) as write:
                 yield write
@@ -144,3 +152,21 @@ def video(path: Path, encoding: Encoding) -> Iterator[Write]:
         # Damage in the sound that is carried over makes ffmpeg complain, but spoils nothing.
         if process.wait() or broke or (process.complaints() and encoding.sound is None):
             raise DyntexError(f"encoding {path} failed: {process.failure()}")
+
+
+def copy(source: Path, path: Path, tags: dict[str, str], seconds: float | None) -> None:
+    """Copy an encoded file to `path` with other tags, and with its sound cut after `seconds`. Nothing is encoded."""
+    muxer = _muxer(path)
+    # The tags go through a pipe, since a list of frames may be longer than a command line.
+    escaped = (re.sub(r"([=;#\\\n\r])", r"\\\1", value) for value in tags.values())
+    listing = ";FFMETADATA1\n" + "".join(f"{name}={value}\n" for name, value in zip(tags, escaped, strict=True))
+    inputs = ["-f", "ffmetadata", "-i", "pipe:0", "-i", local(source), "-map", "1", "-c", "copy"]
+    inputs += ["-map_metadata", "0", "-map_metadata", "1"]  # the first to give a tag keeps it
+    cut = [] if seconds is None else ["-t", f"{seconds:.6f}"]
+    container = ["-f", muxer, *(["-movflags", "+faststart"] if muxer in ("mp4", "mov") else ["-fflags", "+bitexact"])]
+    with atomic(path) as file, ffmpeg.run([*inputs, *cut, *container, "-y", local(file)], sheltered=True) as process:
+        with suppress(BrokenPipeError):
+            process.write(np.frombuffer(listing.encode(), np.uint8))
+            process.end_input()
+        if process.wait():
+            raise DyntexError(f"writing {path} failed: {process.failure()}")

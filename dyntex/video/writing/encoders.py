@@ -1,6 +1,8 @@
 """The link's encoders. Each gives a frame's packet before it is given the next frame."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -10,17 +12,20 @@ from av.video.codeccontext import VideoCodecContext
 from av.video.frame import VideoFrame
 from av.video.reformatter import ColorRange, Colorspace
 
+from ..._support.errors import DyntexError
 from ..geometry import Size
+from .priority import kept_priority
 
 BLOCK_BITS = 56  # Matroska's own, for each frame
 
-_H264_KEY_SECONDS = 2  # how long a receiver that joins late, or loses a packet, waits for a whole picture
+_H264_KEY_SECONDS = 2  # how long a receiver that joins late, or loses a packet, waits for a key frame
 _BT601 = 6  # as ITU-T H.273 numbers it
 # The slowest preset that takes about half a core, up to so many pixels a second.
 _AV1_PRESETS = {9e6: 7, 14e6: 8, 20e6: 9, 26e6: 10, float("inf"): 11}
 _READING = 1 / 8  # the time to decode and convert a camera's pixel, against that to code one at preset 7
 _AV1_KEY_FRAMES = 14  # frames' worth of budget for a key frame; with less, a still scene is blurred for seconds
 _AV1_LONGEST_KEY = 1.2  # seconds' worth: the link is that far behind until it has caught up
+_AV1_FASTEST = 240  # frames/s; SVT-AV1's limit
 _AV1_LEAST_BUFFER = 600  # milliseconds
 
 
@@ -46,10 +51,25 @@ class Codec(NamedTuple):
         context.thread_count = 1
         context.options = dict(self.options)
 
+    @contextmanager
+    def opening(self) -> Iterator[None]:
+        """For the block that makes and opens the encoder."""
+        if self.name not in av.codecs_available:
+            remedy = "use --scale auto" if self.name == "libx264" else "give --scale a number"
+            raise DyntexError(f"this build of PyAV has no {self.name} encoder; {remedy}, or install one that has it")
+        try:
+            with kept_priority():
+                yield
+        except av.FFmpegError as error:
+            video = "{}x{} video at {:g} frames/s".format(*self.size, float(self.fps))
+            raise DyntexError(f"{self.name} cannot encode {video}: {error.strerror}") from error
+
     def encoder(self) -> VideoCodecContext:
-        context = av.CodecContext.create(self.name, "w")
-        assert isinstance(context, VideoCodecContext)
-        self.configure(context)
+        with self.opening():
+            context = av.CodecContext.create(self.name, "w")
+            assert isinstance(context, VideoCodecContext)
+            self.configure(context)
+            context.open()
         return context
 
     def frame(self, levels: np.ndarray, tick: int) -> VideoFrame:
@@ -96,6 +116,10 @@ def av1_key_seconds(fps: Fraction) -> float:
 
 def av1(size: Size, source: Size, fps: Fraction, bits: int, debt_seconds: float = 0) -> Codec:
     """`debt_seconds` is how far an earlier encoder overspent. This one starts with so much less in hand."""
+    if fps > _AV1_FASTEST:
+        raise DyntexError(
+            f"--scale auto takes up to {_AV1_FASTEST} frames/s, got {float(fps):g}; give --scale a number"
+        )
     load = fps * (size[0] * size[1] + _READING * source[0] * source[1])
     buffer = max(_AV1_LEAST_BUFFER, round(1200 * av1_key_seconds(fps)))
     parameters = {

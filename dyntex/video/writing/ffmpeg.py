@@ -69,15 +69,15 @@ class Process:
 
 
 @contextlib.contextmanager
-def run(arguments: list[str], outlives: bool) -> Iterator[Process]:
+def run(arguments: list[str], outlives: bool = False, sheltered: bool = False) -> Iterator[Process]:
     """Start ffmpeg. However the block ends, ffmpeg has ended with it.
 
-    With `outlives`, it is out of reach of the terminal's signals, and may finish its file after an error here.
+    If `sheltered`, the terminal's signals do not reach it. With `outlives`, it may also finish its file after an error.
     """
     with tempfile.TemporaryFile() as log:
         try:
             command = [imageio_ffmpeg.get_ffmpeg_exe(), "-nostdin", "-nostats", "-loglevel", "error", *arguments]
-            apart = _out_of_the_terminals_reach() if outlives else {}
+            apart = _out_of_the_terminals_reach() if outlives or sheltered else {}
             popen = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=log, **apart)
         except (OSError, RuntimeError) as error:
             raise DyntexError(f"cannot start ffmpeg: {error}") from error

@@ -28,11 +28,14 @@ _SIMPLE_BLOCK = b"\xa3"
 _TEMPORAL_DELIMITER = b"\x12\x00"
 
 
-def _add_stream(container: OutputContainer, codec: Codec, tags: dict[str, str]) -> VideoStream:
+def _start(container: OutputContainer, codec: Codec, tags: dict[str, str]) -> VideoStream:
+    """Open the encoder, and write the header."""
     container.metadata.update(tags)
-    stream = container.add_stream(codec.name, codec.fps, dict(codec.options))
-    assert isinstance(stream, VideoStream)
-    codec.configure(stream.codec_context)
+    with codec.opening():
+        stream = container.add_stream(codec.name, codec.fps, dict(codec.options))
+        assert isinstance(stream, VideoStream)
+        codec.configure(stream.codec_context)
+        container.start_encoding()
     return stream
 
 
@@ -40,7 +43,7 @@ def _add_stream(container: OutputContainer, codec: Codec, tags: dict[str, str]) 
 def to_container(target: str | IO[bytes], codec: Codec, tags: dict[str, str]) -> Iterator[Send]:
     """With an index and a duration, where nobody waits for each frame."""
     with av.open(target, "w", "matroska", container_options={"fflags": "+bitexact"}) as container:
-        stream = _add_stream(container, codec, tags)
+        stream = _start(container, codec, tags)
         yield lambda levels, tick: container.mux(stream.encode(codec.frame(levels, tick)))
         container.mux(stream.encode(None))
 
@@ -68,8 +71,7 @@ def to_pipe(output: IO[bytes], coding: Codec | AutoCoder, tags: dict[str, str]) 
     codec = coding.codec if isinstance(coding, AutoCoder) else coding
     header = io.BytesIO()
     with av.open(header, "w", "matroska", container_options={"live": "1", "fflags": "+bitexact"}) as container:
-        encoder = _add_stream(container, codec, tags).codec_context
-        container.start_encoding()
+        encoder = _start(container, codec, tags).codec_context
         output.write(header.getvalue())
     packets = coding.packets if isinstance(coding, AutoCoder) else _through(encoder, codec)
     cluster: int | None = None

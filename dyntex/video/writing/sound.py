@@ -15,6 +15,8 @@ from .encode import Write
 _RATE = 48_000
 _LAG_SECONDS = 1.0  # how long a frame's sound may take to arrive after it
 _SLIP = round(0.06 * _RATE)  # samples that sound may drift before it is put right, which clicks
+# By default both ends of a NUT stream keep every syncpoint, and so grow for ever.
+_ENDLESS = {"syncpoints": "none", "strict": "experimental", "write_index": "0"}
 _MOST_CHUNKS = 30_000  # about ten minutes
 
 
@@ -37,12 +39,12 @@ class Soundtrack:
         self._heard_until = 0
         self._taken_until = 0
 
-    def hear(self, frame: AudioFrame) -> None:
+    def hear(self, frame: AudioFrame, shift_seconds: float = 0) -> None:
         kind = frame.format.name, frame.layout.name, frame.rate
         if self._resampler is None or kind != self._kind:
             self._resampler = AudioResampler("s16", "stereo", _RATE)
             self._kind = kind
-        start = self._heard_until if frame.time is None else round(frame.time * _RATE)
+        start = self._heard_until if frame.time is None else round((frame.time + shift_seconds) * _RATE)
         if abs(start - self._heard_until) > _SLIP // 2:
             self._heard_until = start
         for part in self._resampler.resample(frame):
@@ -75,48 +77,32 @@ class _Sink:
         self._write(np.frombuffer(data, np.uint8))
 
 
-class LiveSound:
+class Muxer:
     """Joins raw frames and their sound into one NUT stream for the encoder."""
 
-    def __init__(self, write: Write, soundtrack: Soundtrack, size: tuple[int, int], fps: Fraction) -> None:
-        self._soundtrack = soundtrack
+    def __init__(self, write: Write, size: tuple[int, int], fps: Fraction) -> None:
         self._fps = fps
-        self._container = av.open(_Sink(write), "w", "nut", buffer_size=2**20)
+        self._container = av.open(_Sink(write), "w", "nut", container_options=_ENDLESS, buffer_size=2**20)
         self._video = self._container.add_stream("rawvideo", fps)
         self._video.codec_context.pix_fmt = "yuv420p"
         self._video.codec_context.width, self._video.codec_context.height = even(size)
         self._audio = self._container.add_stream("pcm_s16le", _RATE)
         self._audio.codec_context.layout = "stereo"
-        self._waiting: deque[float | None] = deque()  # the stream's time at each frame whose sound is yet to write
         self._frames = 0
-        self._written = 0  # samples
-        self._cursor: int | None = None  # in the stream's time
+        self._samples = 0
 
-    def write(self, planes: np.ndarray, second: float | None) -> None:
-        """`second` is the frame's time in the stream, or None for a frame of a gap."""
+    def write_frame(self, planes: np.ndarray) -> int:
+        """Returns the number of samples that belong to the frame."""
         self._mux(self._video, planes, self._frames, 1 / self._fps)
         self._frames += 1
-        self._waiting.append(second)
-        if len(self._waiting) > _LAG_SECONDS * self._fps:
-            self._write_sound()
+        return round(self._frames * _RATE / self._fps) - round((self._frames - 1) * _RATE / self._fps)
+
+    def write_sound(self, samples: np.ndarray) -> None:
+        self._mux(self._audio, samples, self._samples, Fraction(1, _RATE))
+        self._samples += len(samples)
 
     def close(self) -> None:
-        while self._waiting:
-            self._write_sound()
         self._container.close()
-
-    def _write_sound(self) -> None:
-        second = self._waiting.popleft()
-        count = round((self._frames - len(self._waiting)) * _RATE / self._fps) - self._written
-        if second is not None and (self._cursor is None or abs(second * _RATE - self._cursor) > _SLIP):
-            self._cursor = round(second * _RATE)
-        if self._cursor is None:
-            samples = np.zeros((count, 2), np.int16)
-        else:
-            samples = self._soundtrack.take(self._cursor, count)
-            self._cursor += count
-        self._mux(self._audio, samples, self._written, Fraction(1, _RATE))
-        self._written += count
 
     def _mux(self, stream: av.stream.Stream, data: np.ndarray, time: int, time_base: Fraction) -> None:
         packet = av.Packet(data.tobytes())
@@ -125,3 +111,45 @@ class LiveSound:
         packet.time_base = time_base
         packet.is_keyframe = True
         self._container.mux(packet)
+
+
+class _Owed(NamedTuple):
+    """The sound of a frame that has been written."""
+
+    muxer: Muxer
+    second: float | None
+    samples: int
+
+
+class Dubber:
+    """Gives each frame its sound a moment after the frame is written, when that sound has surely arrived."""
+
+    def __init__(self, soundtrack: Soundtrack, fps: Fraction) -> None:
+        self._soundtrack = soundtrack
+        self._lag = int(_LAG_SECONDS * fps)
+        self._owed: deque[_Owed] = deque()
+        self._cursor: int | None = None  # in samples of the stream's time
+
+    def write(self, muxer: Muxer, planes: np.ndarray, second: float | None) -> None:
+        """`second` is the frame's time in the stream, or None for a frame of a gap."""
+        self._owed.append(_Owed(muxer, second, muxer.write_frame(planes)))
+        if len(self._owed) > self._lag:
+            self._pay()
+
+    def owes(self, muxer: Muxer) -> bool:
+        """Whether the earliest frame that lacks its sound went to that muxer."""
+        return bool(self._owed) and self._owed[0].muxer is muxer
+
+    def settle(self, muxer: Muxer) -> None:
+        while self.owes(muxer):
+            self._pay()
+
+    def _pay(self) -> None:
+        muxer, second, count = self._owed.popleft()
+        if second is not None and (self._cursor is None or abs(second * _RATE - self._cursor) > _SLIP):
+            self._cursor = round(second * _RATE)
+        if self._cursor is None:
+            muxer.write_sound(np.zeros((count, 2), np.int16))
+        else:
+            muxer.write_sound(self._soundtrack.take(self._cursor, count))
+            self._cursor += count
