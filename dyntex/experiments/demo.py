@@ -94,5 +94,5 @@ def run(video: PathLike | None, output: PathLike, quick: bool, seed: int, device
             (place := scratch / f"real-{name}").mkdir()
             on_real[name] = real.run(name, scene, scene.palette, source, place, VIDEO_FILTERS, DEFAULT_NOISE, seed)
         info = scene.info()
-        (scratch / "index.html").write_text(report.page(info, metrics, on_real, restored), encoding="utf-8")
+        (scratch / "index.html").write_text(report.page(info, metrics, restored, on_real), encoding="utf-8")
     return Demo(index, info)

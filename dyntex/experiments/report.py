@@ -98,7 +98,10 @@ stream, so the boat appears, as coarse and as grey as the stream shows it. One f
 
 
 def page(
-    info: dict[str, Any], results: dict[str, Metrics], on_real: dict[str, Metrics], restored: Metrics | None
+    info: dict[str, Any],
+    results: dict[str, Metrics],
+    restored: Metrics | None = None,
+    on_real: dict[str, Metrics] | None = None,
 ) -> str:
     source = "a synthetic lake, rendered by dyntex" if info["synthetic"] else escape(info["source"])
     sections = "\n".join(_section(name, metrics) for name, metrics in results.items())

@@ -24,7 +24,6 @@ from ..model.texture_model import ModelLike, model_file, open_scene
 from ..restoration.pipeline import Pipeline
 from ..restoration.scores import Analysed, Scores
 from ..restoration.settings import Settings
-from ..restoration.stream import read_observation
 from ..texture import resampling
 from ..texture.camera import luma
 from ..texture.capture import Camera
@@ -89,9 +88,9 @@ class Trial:
         for captured in self._captured():
             layers = pipeline.layers(captured.observation)
             dial = {realism: pipeline.finish(layers, realism) for realism in turns}
-            seen = read_observation(captured.observation, self.scene.texture.shape)
-            seen = None if seen is None else seen.to(self.scene.texture.device)
-            yield Compared(captured, dial[0.0], dial[pipeline.realism], seen, dial if len(dial) > 1 else {})
+            yield Compared(
+                captured, dial[0.0], dial[pipeline.realism], layers.observation, dial if len(dial) > 1 else {}
+            )
 
 
 class _SimpleMethods:

@@ -74,19 +74,15 @@ class Scene:
         )
 
     @cached_property
-    def texture_motion(self) -> Tensor:
-        """`usual_motion`, on the CPU. For an earlier format, what the model could not predict stands in."""
+    def textured(self) -> Tensor:
+        """A map on the CPU. For a format before 4, what the factors could not explain stands in for the motion."""
         if self.usual_motion is not None:
-            return self.usual_motion
+            return self.usual_motion > TEXTURED
         rows, columns = self.texture.block_shape
         variance = luma(self.texture.noise_variance)
         if self.learned is not None and self.learned.bank is not None:
             variance = self.learned.bank.usual_envelope.exp()
-        return _MOTION_OF_RESIDUAL * shrink(variance[None], (2 * rows, 2 * columns))[0].sqrt().cpu()
-
-    @property
-    def textured(self) -> Tensor:
-        return self.texture_motion > TEXTURED
+        return _MOTION_OF_RESIDUAL * shrink(variance, (2 * rows, 2 * columns)).sqrt().cpu() > TEXTURED
 
     def palette_for(self, rendering: str) -> Palette | None:
         """None is the linear rendering, to which a model of an earlier format falls back, with a warning."""
@@ -106,7 +102,7 @@ class Scene:
     def pipeline(self, settings: Settings, whole_dial: bool = False) -> Pipeline:
         if self.learned is None:
             raise DyntexError("this model was trained with --no-detail and cannot restore footage; train it without")
-        known = Known(self.texture, self.learned, self.palette, self.texture_motion, self.excluded)
+        known = Known(self.texture, self.learned, self.palette, self.usual_motion, self.excluded)
         return Pipeline(known, settings, whole_dial)
 
     def info(self) -> dict[str, Any]:

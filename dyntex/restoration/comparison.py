@@ -23,6 +23,11 @@ def garrote(energy: Tensor, allowed: Tensor | float) -> Tensor:
     return (1 - allowed / (energy + 1e-9)).clamp_min(0)
 
 
+def doubt(plane: Tensor) -> float:
+    """Near 0 for a grid of any usual size, and 1 for one so small that it says nothing sure."""
+    return min(1.0, _WIDE / plane.numel())
+
+
 def two_octaves(planes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The two finest octaves and the rest, all on the same grid."""
     blurred = smooth(planes)

@@ -110,7 +110,7 @@ class Known(NamedTuple):
     texture: Texture
     learned: Learned
     palette: Palette | None
-    texture_motion: Tensor  # on the CPU; see texture/steadiness.py
+    usual_motion: Tensor | None  # on the CPU, from format 4 on; see texture/steadiness.py
     excluded: Sequence[Region]
 
     def included(self) -> Tensor:

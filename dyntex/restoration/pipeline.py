@@ -32,6 +32,7 @@ class Layers(NamedTuple):
 
     picture: Picture  # without sampled detail
     detail: list[Octave] | None
+    observation: Tensor | None  # as planes on the model's device
 
 
 class _Seen(NamedTuple):
@@ -102,14 +103,16 @@ class Pipeline:
         planes = self._read(observation)
         self.invented = planes is None
         if (detailer := self._detailer) is None:
-            return Layers(self._picture(self._observe(planes)), None)
+            seen, picture = self._estimate(planes)
+            return Layers(picture, None, seen and seen.cleaned.whole)
         device = self._known.texture.device
         texels, estimated = both(detailer.sampler.next_texels, partial(self._estimate, planes), device)
         seen, picture = estimated
         backdrop = self.background.backdrop
         gain = backdrop.detail_gain * self._estimator.novelty
         moving = picture.cells - backdrop.cells
-        return Layers(picture, detailer.sample(texels, picture, moving, seen and seen.motion, gain))
+        detail = detailer.sample(texels, picture, moving, seen and seen.motion, gain)
+        return Layers(picture, detail, seen and seen.cleaned.whole)
 
     def finish(self, layers: Layers, realism: float, as_planes: bool = False) -> Tensor:
         picture = layers.picture

@@ -56,13 +56,13 @@ class Grid:
         self.shape = format.shape if format.fits_in(cells) else cells
         self.scale = math.sqrt(math.prod(texture.shape) / math.prod(self.shape))  # pixels across a sample
         self.is_coarse = self.scale > _FINE_SCALE
+        self._texture = texture
+        self.from_cells = self.between(cells, self.shape)
+        self.to_cells = self.between(self.shape, cells)
+        self.to_blocks = self.between(self.shape, texture.block_shape)
 
-        def between(source: Shape, target: Shape) -> resampling.Resampler:
-            return resampling.between(source, target, texture.shape, texture.device)
-
-        self.from_cells = between(cells, self.shape)
-        self.to_cells = between(self.shape, cells)
-        self.to_blocks = between(self.shape, texture.block_shape)
+    def between(self, source: Shape, target: Shape) -> resampling.Resampler:
+        return resampling.between(source, target, self._texture.shape, self._texture.device)
 
 
 def check_stream_shape(planes: Tensor, texture: Texture, resembles_scene: Callable[[Tensor], bool]) -> None:

@@ -118,7 +118,6 @@ def spread(maps: Tensor, shape: Shape) -> Tensor:
     return maps if (rows, columns) == shape else _bilinear((rows, columns), shape, maps.device)(maps)
 
 
-@lru_cache(maxsize=32)
 def consistent(source: Shape, target: Shape, device: torch.device) -> Resampler:
     """A smooth enlargement that `area` undoes exactly."""
     return _separable(_consistent, source, target, device)
@@ -135,10 +134,12 @@ def doubling(source: Shape, target: Shape, device: torch.device) -> Resampler:
     return _separable(shortened, source, target, device)
 
 
+@lru_cache(maxsize=32)
 def between(source: Shape, target: Shape, frame: Shape, device: torch.device) -> Resampler:
     """From area means on one grid to those on another, by way of the frame's own pixels."""
     down, across = (
-        area_shares(full, to) @ _consistent(of, full) for of, to, full in zip(source, target, frame, strict=True)
+        np.eye(to) if of == to else area_shares(full, to) @ _consistent(of, full)
+        for of, to, full in zip(source, target, frame, strict=True)
     )
     return Resampler(down, across, device)
 

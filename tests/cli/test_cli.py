@@ -41,7 +41,7 @@ def test_the_commands_work_together(here, capsys):
     trained = out("train clip.mkv -o new/m --size 64x32 --factors 8 --frames 0:120 --device cpu")
     assert "Device: cpu" in trained.err
     assert all(words in trained.out for words in ("explained variance", "spectral radius", "frames per factor   15.0"))
-    expected = {"factors": 8, "width": 64, "height": 32, "training_frames": 120, "format_version": 3, "fps": 24}
+    expected = {"factors": 8, "width": 64, "height": 32, "training_frames": 120, "format_version": 4, "fps": 24}
     assert expected.items() <= json.loads(out("info new/m --json").out).items()
     assert out("degrade clip.mkv --model new/m -o %d:low.mkv --frames 120:160 --missing 5:9 -q") == ("", "")
     assert "40 frames, missing 5:9" in out("restore %d:low.mkv --model new/m -o -out%d.mp4").err

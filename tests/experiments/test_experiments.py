@@ -83,9 +83,9 @@ def test_tic_flickers_and_jumps_in_generation(demo):
     assert steps["tic"][:23].mean() > 2 * steps["pkf"].max()
 
 
-def test_the_page_leads_with_unseen_frames_and_says_that_detail_is_no_evidence(demo):
+def test_the_page_leads_with_the_experiments_and_says_that_detail_is_no_evidence(demo):
     page = (demo / "index.html").read_text()
-    assert page.index("restoration/still.png") < page.index("prediction/") and "no evidence" in page
+    assert page.index("prediction/") < page.index("generation/") < page.index("restoration/") and "no evidence" in page
     metrics = json.loads((demo / "restoration" / "metrics.json").read_text())
     assert (
         metrics["frames"] == [192, 240]

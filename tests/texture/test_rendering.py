@@ -14,9 +14,11 @@ def texture(model):
     return open_scene(model).texture
 
 
-def test_videos_have_the_models_colours_and_say_so(model, texture, tmp_path):
-    dyntex.synthesize(model, tmp_path / "new.mp4", steps=70, crf=4, seed=3)
-    expected = model.decode(torch.cat(list(Trajectory(texture, 70, 3)))).clamp(0, 255).numpy()
+@pytest.mark.parametrize("render", ["linear", "natural"])
+def test_videos_have_the_models_colours_and_say_so(render, model, texture, tmp_path):
+    dyntex.synthesize(model, tmp_path / "new.mp4", steps=70, crf=4, seed=3, render=render, realism=0)
+    frames = model.decode if render == "linear" else model.render
+    expected = frames(torch.cat(list(Trajectory(texture, 70, 3)))).clamp(0, 255).numpy()
     difference = read_video(tmp_path / "new.mp4", 96, 64) - expected
     assert rms(difference) < 1.6 and np.abs(difference.mean((0, 1, 2))).max() < 0.3
     assert "h264" in header(tmp_path / "new.mp4") and "yuv420p(tv, bt709" in header(tmp_path / "new.mp4")

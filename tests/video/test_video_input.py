@@ -218,8 +218,8 @@ def test_deep_rotated_and_broken_images(tmp_path):
     got = read(tmp_path, (48, 32))
     assert (got[0] == picture[..., :1]).all() and (got[1:] == picture).all()
     (tmp_path / "5.png").write_bytes(b"not a picture")
-    with pytest.raises(dyntex.DyntexError, match=r"5\.png is not a readable image"):
-        read(tmp_path)
+    with pytest.warns(dyntex.DyntexWarning, match=r"5\.png is not a readable image"):
+        assert len(read(tmp_path, (48, 32))) == 4
 
 
 def test_metadata_that_is_not_utf8_does_no_harm(scene, tmp_path):

@@ -15,7 +15,7 @@ from ...texture.camera import luma
 from ...texture.resampling import shrink, smooth, spread
 from ..clean.cleaner import Cleaned
 from ..clean.temporal import TemporalFilter
-from ..comparison import LEAST_VARIANCE, NOISE_SHARES, Comparison, finest_octave, ramp, two_octaves
+from ..comparison import LEAST_VARIANCE, NOISE_SHARES, Comparison, doubt, finest_octave, ramp, two_octaves
 from ..learned import Known
 from ..pyramid import Pyramid
 from ..stream import Grid, luma_of
@@ -214,7 +214,7 @@ class Background:
         """A place is allowed the usual motion, but no more than the stream has there."""
         grid = stream.grid
         bands = reference.bands(grid)
-        motion = stream.usual.octave_variance
+        motion = stream.usual.near_variance
         now = Comparison.of(evidence.now[0], bands.octaves[0])
         lately = Comparison.of(evidence.lately, bands.octaves[0])
         lasting_motion = motion * stream.mean.share.clamp_min(_LASTING_MOTION)
@@ -223,7 +223,7 @@ class Background:
             weight = reference.weight(grid, now, 2 * evidence.now_noise)
         else:
             fit = reference.explained(lately, evidence.lately_noise + lasting_motion)
-            weight = reference.weight(grid, now, evidence.now_noise + motion.minimum(now.seen))
+            weight = reference.weight(grid, now, evidence.now_noise + motion.minimum(now.seen + motion * doubt(motion)))
             weight = weight.minimum(reference.weight(grid, lately, evidence.lately_noise + lasting_motion))
         difference = luma_of(stream.mean.planes) - reference.gain * luma(bands.coarse, 0)
         weight = weight * reference.unreplaced(

@@ -44,7 +44,8 @@ class UsualMotion:
         # Averaging the residual over a sample leaves about this much of it: its spectrum falls with frequency.
         residual = shrink(luma(texture.noise_variance), grid.shape) * 2 / grid.scale
         self.variance = torch.linalg.vector_norm(self.loadings, dim=0).square() + residual
-        self.octave_variance = smooth(octave + residual + _SHARE_OF_ALL * (octave + residual).mean())
+        self.octave_variance = octave + residual + _SHARE_OF_ALL * (octave + residual).mean()
+        self.near_variance = smooth(self.octave_variance)
 
         # Light changes slowly across the picture, and is followed on blocks.
         self._blocks = min(grid.shape[0], texture.block_shape[0]), min(grid.shape[1], texture.block_shape[1])

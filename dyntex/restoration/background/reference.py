@@ -12,7 +12,7 @@ from torch.nn import functional
 
 from ...texture.camera import luma
 from ...texture.resampling import Shape, shrink, smooth, spread
-from ..comparison import LEAST_VARIANCE, Comparison, garrote, ramp, two_octaves, widely
+from ..comparison import LEAST_VARIANCE, Comparison, doubt, garrote, ramp, two_octaves, widely
 from ..pyramid import Picture, Pyramid
 from ..stream import Grid
 from .registration import Registration, Search, Shift, shifted
@@ -23,6 +23,7 @@ _MISFIT_WEIGHT = 0.15  # most of a misfit is new things beside the old detail, w
 _VOUCHING = 10.0  # finer energy that a unit of energy in the octave speaks for, as with a thin line
 _OTHER_LEVEL = 20.0  # grey levels; a smaller difference is taken for light
 _WIDE_PRIOR = 0.1  # the weight of the overall gain in a wide window's slope, as a share of its misfit
+_FAINT = 10.0  # a variance in grey levels; a codec blurs what is fainter, in focus or not
 _PRESENT = (0.05, 0.4)  # slopes in a wide window, from a picture that is gone to one that is there
 _IN_FOCUS = (0.65, 0.83)  # ratios of the slopes in two octaves. Blur, shake and zoom all lower the finer one's first
 
@@ -110,12 +111,11 @@ class Reference:
     def update_wide(self, grid: Grid, octaves: Tensor, variance: Tensor, rate: float) -> Wide:
         """Wide windows notice what is too faint for narrow ones. `octaves` are the present frame's two finest."""
         bands = self.bands(grid)
-        present = Comparison(
-            *widely(Comparison.products(octaves, bands.octaves) / (variance + _USUAL * bands.energy.sqrt() + 10))
-        )
+        weights = 1 / (variance + _USUAL * bands.energy.sqrt() + _FAINT)  # strong edges count most, but not alone
+        present = Comparison(*widely(Comparison.products(octaves, bands.octaves) * weights))
         self._wide = wide = present if self._wide is None else self._wide.towards(present, rate)
         fitted = wide.slope(prior=1e-6)
-        finer = wide.slope(self.gain, _WIDE_PRIOR * wide.misfit(fitted).clamp(1e-3, 1))[0]
+        finer = wide.slope(self.gain, _WIDE_PRIOR * wide.misfit(fitted).clamp_max(1) + doubt(weights))[0]
         # Focus is judged where the coarser octave is the picture's.
         agreement = (fitted[1] * wide.shared[1] / (wide.seen[1] + 1e-6)).square()
         whole = Comparison(*((agreement * part).mean((1, 2)) for part in wide))

@@ -26,6 +26,7 @@ class Cleaned:
     """Its planes are (1 or 3, rows, columns), on the model's device."""
 
     grid: Grid
+    whole: Tensor  # at the stream's own size
     octaves: list[Tensor]  # those that are finer than the cells, finest first
     planes: Tensor  # the rest, on the grid
     noise: float  # of each of the stream's values
@@ -54,7 +55,7 @@ class _Sensor:
         levels = pyramid.shapes[: Pyramid.CELLS + 1]
         self._level = max((level for level, shape in enumerate(levels) if format.fits_in(shape)), default=0)
         on_level = self.grid.shape if self._level == Pyramid.CELLS else levels[self._level]
-        self._to_level = resampling.consistent(format.shape, on_level, texture.device)
+        self._to_level = self.grid.between(format.shape, on_level)
         mean = format.channels_of(resampling.shrink(texture.mean.permute(2, 0, 1), format.shape)).cpu().contiguous()
         self._recent = mean.clone()
         self.noise_estimator = NoiseEstimator(self._roughness(texture, learned).cpu(), mean)
@@ -112,8 +113,9 @@ class Cleaner:
         if self._estimating:
             self._follow_noise(self._sensor, planes)
         monochrome = format.colour and self._is_monochrome(planes)
-        *octaves, on_grid = self._sensor.split(planes.to(self._texture.device, copy=True))
-        return Cleaned(self._sensor.grid, octaves, on_grid, self.noise, monochrome)
+        whole = planes.to(self._texture.device, copy=True)
+        *octaves, on_grid = self._sensor.split(whole)
+        return Cleaned(self._sensor.grid, whole, octaves, on_grid, self.noise, monochrome)
 
     def _is_monochrome(self, planes: Tensor) -> bool:
         """Judged on some squares of values, whose means have little noise."""

@@ -36,8 +36,10 @@ class Detailer:
         self._pyramid = pyramid
         self._last = len(pyramid.shapes) - 1
         self._tint = known.learned.link.tint
-        self._most = _AT_TEXTURED * (known.texture_motion.to(known.texture.device) / TEXTURED) ** 4
-        self._most += known.learned.bank.usual_envelope.exp()
+        self._most = torch.full_like(known.learned.bank.usual_envelope, torch.inf)
+        if known.usual_motion is not None:
+            textured = known.usual_motion.to(known.texture.device) / TEXTURED
+            self._most = known.learned.bank.usual_envelope.exp() + _AT_TEXTURED * textured**4
         self._format = StreamFormat(known.texture.block_shape, colour=False)
         self._vouched: Tensor | None = None
         self._energies: dict[int, Tensor] = {}

@@ -2,7 +2,6 @@
 
 from torch import Tensor
 
-from ...texture import resampling
 from ...texture.resampling import spread
 from ..background.backdrop import Backdrop
 from ..clean.cleaner import Cleaned
@@ -31,8 +30,8 @@ def _combined(seen: Tensor, guess: Tensor, cleaned: Cleaned) -> Tensor:
     """The stream's octave without its noise, plus what its size, its lack of colour or a codec took from the guess."""
     shape, format = shape_of(seen), cleaned.grid.format
     if shape != format.shape and format.fits_in(shape):
-        enlarge = resampling.consistent(format.shape, shape, seen.device)
-        seen = seen + guess - enlarge(resampling.shrink(guess, format.shape))
+        to_stream, back = cleaned.grid.between(shape, format.shape), cleaned.grid.between(format.shape, shape)
+        seen = seen + guess - back(to_stream(guess))
     elif len(seen) < len(guess):
         seen = seen + guess - luma_of(guess)
     near = Comparison.of(luma_of(seen), luma_of(guess), cleaned.grid.shape, 2)

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from ...filters.linalg import factor
 from ...texture.resampling import smooth, spread
-from ...texture.steadiness import APART_SECONDS
+from ...texture.steadiness import APART_SECONDS, TEXTURED
 from ..comparison import ramp
 from ..learned import Known
 
-_TEXTURE = (0.3, 0.9)  # grey levels, for a place's usual motion times that motion's share of all that the model has
+_TEXTURE = (0.3, 0.9)  # a place's usual motion as a share of the model's, counted once for each grey level of it
+_UNKNOWN = 255.0  # the usual motion of a model that does not hold it, which leaves all to the last few seconds
 _LATENTS_SHARE = 0.75  # of the energy of a step; sampled detail makes up the rest
 _MOST_JITTER = 2.0  # times the dynamics' own noise
 _JITTER_MEMORY = 0.5
@@ -39,7 +40,8 @@ class Dynamics:
         self._root = factor(texture.Q).float().to(texture.device)
         self._random = np.random.default_rng(seed)
         self._white: list[Tensor] = []
-        self._usual = spread(known.texture_motion.to(texture.device), texture.cell_shape)
+        usual = torch.full(texture.block_shape, _UNKNOWN) if known.usual_motion is None else known.usual_motion
+        self._usual = spread(usual.to(texture.device), texture.cell_shape)
 
     @cached_property
     def maps(self) -> _Maps:
@@ -58,7 +60,7 @@ class Dynamics:
     def textured(self, lately: Tensor | None) -> Tensor:
         """A map from 0 to 1. A texture moves most of the time, in training and `lately`, whereas an object passes."""
         usual = self._usual if lately is None else self._usual.minimum(lately)
-        return smooth(ramp(usual.square() / self.maps.spread, *_TEXTURE))
+        return smooth(ramp(usual / self.maps.spread * usual.clamp_min(TEXTURED), *_TEXTURE))
 
     def pace(self, step: Tensor | None, presence: Tensor) -> Pace:
         """`step` maps the mean square change in one frame, lately."""

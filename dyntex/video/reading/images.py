@@ -4,6 +4,7 @@ from pathlib import Path
 
 import imageio.v3 as iio
 import numpy as np
+from imageio.core import Request
 from imageio.plugins.pillow import PillowPlugin
 from PIL import Image
 
@@ -17,10 +18,11 @@ def read_image(path: Path) -> np.ndarray:
     """(height, width, 3) uint8 RGB, upright, without alpha."""
     try:
         # imageio gets an open file: it would take some names for a URL or a member of an archive.
-        with open(path, "rb") as file, iio.imopen(file, "r", plugin=PillowPlugin) as image:
+        with open(path, "rb") as file:
+            image = PillowPlugin(Request(file, "r"))
             about = image.metadata(index=0, exclude_applied=False)
             deep = about["mode"][0] in "IF"  # Pillow would clip these to 8 bits, not scale
-            pixels = image.read(index=0, mode=None if deep else "RGBA")
+            pixels = image.read(index=0) if deep else image.read(index=0, mode="RGBA")
     except Exception as error:  # image decoders raise many kinds
         raise DyntexError(f"{path} is not a readable image") from error
     if deep:
