@@ -8,9 +8,8 @@ from typing import Any
 
 from tqdm import tqdm
 
+from .._support.names import LITTLE_TEXTURE
 from .._support.ranges import format_ranges
-
-_LITTLE_TEXTURE = 0.25  # of the picture
 
 
 def one_line(text: object) -> str:
@@ -67,7 +66,7 @@ def model_summary(info: dict[str, Any]) -> str:
 
 
 def what_to_expect(info: dict[str, Any]) -> str | None:
-    if info["texture_share"] >= _LITTLE_TEXTURE:
+    if info["texture_share"] >= LITTLE_TEXTURE:
         return None
     return (
         f"only {info['texture_share']:.0%} of the picture is a dynamic texture, such as water, flames or leaves. "

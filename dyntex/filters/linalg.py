@@ -4,7 +4,7 @@ import math
 from functools import reduce
 
 import torch
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 from torch import Tensor
 
 from .._support.tensors import suits_numpy, surely
@@ -36,14 +36,6 @@ def cholesky(matrix: Tensor) -> tuple[Tensor, bool]:
     return root, surely(info.any())
 
 
-def times_root(matrix: Tensor, root: Tensor) -> Tensor:
-    """matrix root, for a lower triangular root."""
-    if _for_numpy(matrix, root):
-        transposed = blas.dtrmm(1, root.detach().numpy(), matrix.detach().numpy().T, lower=True, trans_a=True)
-        return torch.from_numpy(transposed.T)
-    return matrix @ root
-
-
 def inverse_root(root: Tensor) -> Tensor:
     """Of a lower triangular matrix."""
     if _for_numpy(root):
@@ -54,10 +46,7 @@ def inverse_root(root: Tensor) -> Tensor:
 def solve_with_root(root: Tensor, columns: Tensor) -> Tensor:
     """(root root')^-1 columns."""
     if _for_numpy(root, columns):
-        # Solving for rows, from the right, takes OpenBLAS 0.6 of the time of `dpotrs`.
-        lower = root.detach().numpy()
-        whitened = blas.dtrsm(1, lower, columns.detach().numpy().T, side=1, lower=True, trans_a=True)
-        return torch.from_numpy(blas.dtrsm(1, lower, whitened, side=1, lower=True, overwrite_b=True).T)
+        return torch.cholesky_solve(columns, root)  # SciPy's solvers would keep other threads waiting for the GIL
     whitener = inverse_root(root)  # quicker than cholesky_solve on many small matrices
     return whitener.mT @ (whitener @ columns)
 

@@ -158,7 +158,9 @@ def degrade(
         except StopIteration:
             raise DyntexError("the input ended before its first frame") from None
 
-        coding = _coding((columns, rows), rate or footage.fps, camera.colour, bitrate, scale == "auto")
+        coding = _coding(
+            (columns, rows), rate or footage.fps, camera.colour, bitrate, scale == "auto", geometry.textured
+        )
         tags = carried(footage.tags) | {SENDER_TAG: "1"}
         if footage.missing:
             tags[GAPS_TAG] = format_ranges(footage.missing)
@@ -185,10 +187,10 @@ def degrade(
 
 
 def _coding(
-    size: tuple[int, int], fps: Fraction, colour: bool, bitrate: float | None, auto: bool
+    size: tuple[int, int], fps: Fraction, colour: bool, bitrate: float | None, auto: bool, textured: bool
 ) -> encoders.Codec | AutoCoder:
     if bitrate is None:
         return encoders.lossless(size, fps, colour)
     if auto:
-        return best_coding(size, fps, bitrate)
+        return best_coding(size, fps, bitrate, textured)
     return encoders.h264(size, fps, colour, encoders.picture_bits(bitrate, fps))

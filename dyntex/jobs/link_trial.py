@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._support.names import LITTLE_TEXTURE
 from .._support.progress import bar
 from ..model.scene import Scene
 from ..restoration.lpips import lpips
@@ -59,7 +60,8 @@ class LinkTrial:
             yield from batch
 
     def sent(self, kilobits_per_second: float) -> bytes:
-        coder = best_coding(self.scene.texture.size, self.clip.fps, kilobits_per_second)
+        textured = self.scene.texture_share >= LITTLE_TEXTURE
+        coder = best_coding(self.scene.texture.size, self.clip.fps, kilobits_per_second, textured)
         send = sender.to_pipe(stream := io.BytesIO(), coder, {})
         for tick, frame in enumerate(self._truth()):
             send(frame, tick)

@@ -53,6 +53,7 @@ def _header_of(scene: Scene) -> dict[str, Any]:
         header["excluded"] = scene.excluded
         header["rounded"] = isinstance(texture.loadings, RoundedLoadings)
     if scene.palette is not None:
+        header["texture_share"] = scene.texture_share
         header["fine_gain"] = scene.palette.fine_gain
         header["detail_gain"] = scene.palette.detail_gain
     if learned is not None and learned.bank is not None:

@@ -10,8 +10,9 @@ from typing import Any
 
 from safetensors import SafetensorError, safe_open
 
-from .._support.errors import DyntexError, whole_number
+from .._support.errors import DyntexError, real_number, whole_number
 from .._support.files import PathLike, check_input
+from .._support.names import LITTLE_TEXTURE
 from .._support.ranges import check_fps
 from ..texture import limits
 
@@ -32,13 +33,15 @@ class Geometry:
     size: tuple[int, int]  # (width, height)
     fps: Fraction
     view: tuple[int, int]  # the camera's whole picture, before the centre crop
+    textured: bool  # whether much of it is a dynamic texture; a model that does not say is taken to be so
 
     @classmethod
     def of(cls, info: dict[str, Any]) -> "Geometry":
         """From what `dyntex info --json` prints."""
         size = size_of(info)
         width, height = (whole_number("source_size", side) for side in info.get("source_size", size))
-        return cls(size, check_fps(info["fps"]), (width, height))
+        share = real_number("texture_share", info.get("texture_share", 1), 0, 1)
+        return cls(size, check_fps(info["fps"]), (width, height), share >= LITTLE_TEXTURE)
 
 
 @contextmanager

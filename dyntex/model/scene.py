@@ -84,6 +84,10 @@ class Scene:
             variance = self.learned.bank.usual_envelope.exp()
         return _MOTION_OF_RESIDUAL * shrink(variance, (2 * rows, 2 * columns)).sqrt().cpu() > TEXTURED
 
+    @property
+    def texture_share(self) -> float:
+        return float(self.textured.float().mean())
+
     def palette_for(self, rendering: str) -> Palette | None:
         """None is the linear rendering, to which a model of an earlier format falls back, with a warning."""
         if one_of("render", rendering, RENDERINGS) == "natural" and self.palette is None:
@@ -117,7 +121,7 @@ class Scene:
             "training_frames": len(self.checksums),
             "frames_per_factor": len(self.checksums) / texture.factors,
             "spectral_radius": spectral_radius(texture.A),
-            "texture_share": float(self.textured.float().mean()),
+            "texture_share": self.texture_share,
             "has_detail": self.learned is not None,
             "full_precision": isinstance(texture.loadings, WholeLoadings),
             "excluded": [list(region) for region in self.excluded],

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import dyntex
-from footage import block_luma, ffmpeg, psnr, read_video, rms, shrunk, waves, write_video
+from footage import block_luma, ffmpeg, psnr, read_video, rms, shrunk, write_video
 
 H264 = ("-c:v", "libx264", "-qp", "5", "-pix_fmt", "yuv420p")
 
@@ -118,16 +118,25 @@ def test_what_is_neither_known_nor_like_pixels_is_refused(model, scene):
 
 
 def test_auto_keeps_its_budget_changes_scale_and_has_a_key_frame_in_every_ten_seconds(rippled_model, rippled):
-    smooth = waves(200, 128, 128)
-    sharp = np.tile(np.random.default_rng(0).integers(80, 170, (128, 128, 1), np.uint8), (200, 1, 1, 3))
-    data = sent(np.concatenate([smooth, sharp]), rippled_model, scale="auto", bitrate=20, fps=10)
+    busy = np.kron(
+        np.random.default_rng(0).integers(0, 255, (100, 64, 64, 1), np.uint8), np.ones((1, 2, 2, 3), np.uint8)
+    )
+    data = sent(np.concatenate([busy, rippled[:1].repeat(300, 0)]), rippled_model, scale="auto", bitrate=20, fps=10)
     with av.open(io.BytesIO(data)) as container:
         packets = [(packet.size, packet.is_keyframe, packet.decode()) for packet in container.demux()]
     sizes, keys, frames = zip(*packets[:-1], strict=True)
     assert len(sizes) == 400 and np.convolve(sizes, np.ones(100)).max() * 8 < 1.1 * 20e3 * 10
-    assert np.diff([*np.flatnonzero(keys), 400]).max() <= 100
+    assert np.diff([*np.flatnonzero(keys), len(keys)]).max() <= 100
     widths = [width for width, _ in groupby(frame.width for some in frames for frame in some)]
     assert min(widths) < widths[-1] == 128
+
+
+@pytest.mark.parametrize(("share", "width"), [(0.05, 128), (0.8, 64)])
+def test_auto_sends_a_scene_with_little_texture_at_full_size(share, width, rippled_model, rippled, tmp_path):
+    (tmp_path / "scene.json").write_text(json.dumps(rippled_model.info() | {"texture_share": share}))
+    data = sent(rippled[:1].repeat(30, 0), tmp_path / "scene.json", scale="auto", bitrate=5, fps=30)
+    with av.open(io.BytesIO(data)) as container:
+        assert {frame.width for frame in container.decode()} == {width}
 
 
 def test_more_bits_give_a_better_picture(rippled_model, rippled):

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._support.errors import DyntexError, warn
 from ..._support.tensors import surely, wants_gradients
 from ..convergence import Convergence
-from ..linalg import LARGE, diagonal, product, side_by_side, times, times_root
+from ..linalg import LARGE, diagonal, product, side_by_side, times
 from .roots import NoiseRoots
 from .sensor import Sensor, Sensors
 from .update import KalmanStep, quick_step, square_root_step, with_derivatives
@@ -65,7 +65,7 @@ class Riccati:
             terms = diagonal(Q).clamp_min(0).sqrt()
             if last is not None:
                 terms = terms + times(A.abs(), diagonal(last.P).sqrt())
-            carried = torch.zeros_like(Q) if last is None else times_root(A, last.L)
+            carried = torch.zeros_like(Q) if last is None else product(A, last.L)
             step = quick_step(A, product(carried, carried.mT) + Q, terms, sensor) if self._space.n >= LARGE else None
             if step is None:
                 step = square_root_step(A, side_by_side(carried, self._roots.at(k).L), sensor)

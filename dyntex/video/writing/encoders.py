@@ -126,6 +126,7 @@ def av1(size: Size, source: Size, fps: Fraction, bits: int, debt_seconds: float 
         "pred-struct": 1,  # low delay
         "rtc": 1,
         "rc": 2,  # a constant rate
+        "undershoot-pct": 100,  # or a still scene leaves part of the budget unspent
         "lp": 1,  # one core
         "max-intra-bitrate-pct": round(100 * max(2.0, av1_key_seconds(fps) * float(fps))),
         "buf-sz": 2 * buffer,
