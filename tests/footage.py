@@ -117,3 +117,15 @@ def octave_ratios(video, truth):
     shown, true = video @ LUMA, truth @ LUMA
     detail = strengths(shown - shown.mean(0)) / strengths(true - true.mean(0))
     return detail, strengths(np.diff(shown, axis=0)) / strengths(np.diff(true, axis=0))
+
+
+def traffic(frames, width, height, every=40):
+    """A sharp, still scene that a striped car crosses now and then. The first comes at frame 0."""
+    still = (backdrop(width, height) + backdrop(width, height, seed=5, blur=1)) / 2
+    still[: height // 5] = (150, 170, 200)  # the sky
+    video = np.repeat(still[None], frames, 0)
+    stripes = np.where(np.arange(16) // 2 % 2, 250, 170)[:, None, None]
+    for k in range(frames):
+        left = k % every * width // 12 - 24
+        video[k, height // 2 : height // 2 + 16, max(left, 0) : max(left + 24, 0)] = stripes
+    return video.round().astype(np.uint8)

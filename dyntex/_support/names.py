@@ -11,6 +11,7 @@ DEFAULT_CRF = 18
 PIXEL_FORMATS = ("gray", "gray16le", "rgb24")
 VIDEO_BATCH = 128
 LITTLE_TEXTURE = 0.25  # of the picture
+SYNTHESIS_REALISM = 0.85
 DEFAULT_REALISM = 0.65
 BLOCK = 16  # pixels across an observed block
 SCALES = (16, 8, 4, 2, 1)

@@ -8,7 +8,7 @@ import click
 import dyntex as api
 
 from .._support.files import check_output
-from .._support.names import DEFAULT_FILLER_LIMIT, DEFAULT_REALISM, FILTERS, PIXEL_FORMATS, VIDEO_BATCH, VIDEO_FILTERS
+from .._support.names import DEFAULT_FILLER_LIMIT, FILTERS, PIXEL_FORMATS, SYNTHESIS_REALISM, VIDEO_BATCH, VIDEO_FILTERS
 from . import messages, options, pipes
 from .options import job, note, output, say, wrote
 
@@ -252,7 +252,7 @@ def evaluate(as_json: bool, **arguments: Any) -> None:
     "--realism",
     type=float,
     metavar="R",
-    help=f"How much moving detail to add, from 0 to 1.  [default: {DEFAULT_REALISM}; 0 with --render linear]",
+    help=f"How much moving detail to add, from 0 to 1.  [default: {SYNTHESIS_REALISM}; 0 with --render linear]",
 )
 @options.crf
 @job

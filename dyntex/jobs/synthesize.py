@@ -9,7 +9,7 @@ from .._support.cores import half_the_cores
 from .._support.devices import DeviceLike
 from .._support.errors import DyntexError, check_seed, one_of, real_number, whole_number
 from .._support.files import PathLike
-from .._support.names import DEFAULT_CRF, DEFAULT_REALISM, RENDERINGS
+from .._support.names import DEFAULT_CRF, RENDERINGS, SYNTHESIS_REALISM
 from .._support.progress import bar
 from .._support.settings import isolated_job
 from ..model.scene import Scene
@@ -41,7 +41,7 @@ def synthesize(
     """Write `steps` new frames as a video, in constant memory. With `loop`, the last leads on to the first.
 
     `render` is "natural", in the scene's own colours, or "linear", the paper's. `realism`, from 0 to 1, adds the moving
-    detail that the factors lack. By default it is 0.65 for the natural rendering, and 0 for the linear one.
+    detail that the factors lack. By default it is 0.85 for the natural rendering, and 0 for the linear one.
     """
     steps = whole_number("steps", steps, 1, 10**8)
     seed = check_seed(seed)
@@ -74,7 +74,7 @@ def _in_batches(path: Trajectory, length: int) -> Iterator[Tensor]:
 def _detail_gain(scene: Scene, palette: Palette | None, realism: float | None) -> float:
     """Stored detail is what the factors miss on unseen frames, which is more than they miss of their own samples."""
     if palette is not None and (realism is None or scene.learned is not None):
-        return palette.detail_gain * (DEFAULT_REALISM if realism is None else realism)
+        return palette.detail_gain * (SYNTHESIS_REALISM if realism is None else realism)
     if not realism:
         return 0
     if scene.learned is None or scene.learned.bank is None:

@@ -86,7 +86,7 @@ def _palette(header: dict[str, Any], arrays: dict[str, Tensor]) -> Palette | Non
     colours = arrays["palette"].view(torch.uint8)
     for knot in range(1, len(colours)):
         colours[knot] += colours[knot - 1]
-    return Palette(colours, *(real_number(name, header[name], 0, 1) for name in ("fine_gain", "detail_gain")))
+    return Palette(colours, *(real_number(name, header[name], 0, 2) for name in ("fine_gain", "detail_gain")))
 
 
 def write(scene: Scene, path: PathLike, force: bool) -> None:

@@ -29,12 +29,13 @@ KNOTS_PER_DEVIATION = 2.0
 
 _MOST_FRAMES = 100
 _MOST_BYTES = 200e6  # of those frames
+_LATE_FRAMES = 60
 _BAND = 32  # rows; the gains are fitted on some bands of the frame
 _FITTED_PIXELS = 2**16
 _OCTAVES = 3
 TRIED_FRAMES = 16
 _FINE_GAINS = (0.0, 0.25, 0.5, 0.75, 1.0)
-_DETAIL_GAINS = (0.0, 0.2, 0.4, 0.6, 0.8, 1.0)
+_DETAIL_GAINS = (0.2, 0.4, 0.6, 0.8, 1.0, 1.25)
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,13 @@ def _bands(height: int, width: int) -> np.ndarray:
     return np.flatnonzero(np.arange(height) // _BAND % every == min(every, -(-height // _BAND)) // 2)
 
 
+class Pairs(NamedTuple):
+    """Luma (2, rows, width) of frames and their neighbours, in some bands of rows."""
+
+    throughout: list[np.ndarray]
+    late: list[np.ndarray]
+
+
 class Examples:
     """Some frames from all through the clip, collected as it is read."""
 
@@ -106,15 +114,19 @@ class Examples:
         self._wanted = {0, *np.random.default_rng(0).permutation(count)[:kept].tolist()}
         self._rows = _bands(height, width)
         self._frames: list[np.ndarray] = []
-        self.pairs: list[np.ndarray] = []  # luma (2, rows, width) of a frame and its neighbour, in the bands
+        self._late = range(max(0, count - _LATE_FRAMES), count, 3)
+        self.pairs = Pairs([], [])
 
     def collecting(self, batches: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         start = 0
         for batch in batches:
-            for index in (index for index in range(len(batch)) if start + index in self._wanted):
-                self._frames.append(batch[index].copy())
+            for index, frame in enumerate(batch):
                 neighbour = index - 1 if index else min(1, len(batch) - 1)
-                self.pairs.append(batch[[[index], [neighbour]], self._rows] @ np.array(LUMA, np.float32))
+                if start + index in self._wanted:
+                    self._frames.append(frame.copy())
+                for wanted, pairs in zip((self._wanted, self._late), self.pairs, strict=True):
+                    if start + index in wanted:
+                        pairs.append(batch[[[index], [neighbour]], self._rows] @ np.array(LUMA, np.float32))
             start += len(batch)
             yield batch
 
@@ -159,15 +171,16 @@ def _motion(pairs: Tensor, mean: Tensor) -> Tensor:
     return torch.cat([typical, typical * change.mean(1) / detail.mean(1)]).log()
 
 
-def fit_palette(texture: Texture, colours: Tensor, pairs: list[np.ndarray], details: Tensor | None) -> Palette:
+def fit_palette(texture: Texture, colours: Tensor, pairs: Pairs, details: Tensor | None) -> Palette:
     """Choose the gains with which sampled frames have the clip's strength in the finest octaves, in space and time.
 
+    A scene may grow calmer or wilder, and then its latest state counts as much as the whole clip's.
     `details` are `TRIED_FRAMES` + 1 consecutive planes of sampled luma detail, if the model has any.
     """
     device = texture.device
     rows = torch.from_numpy(_bands(*texture.shape)).to(device)
     mean = luma(texture.mean)[rows]
-    wanted = _motion(torch.from_numpy(np.stack(pairs)).to(device), mean)
+    wanted = torch.stack([_motion(torch.from_numpy(np.stack(some)).to(device), mean) for some in pairs if some]).mean(0)
     table = luma(colours.to(device)[:, :, rows].float(), 1).flatten(1).T.contiguous()
     runs = [(coarse[:, rows].flatten(1), fine[:, rows].flatten(1)) for coarse, fine in _luma_loadings(texture)]
     coarse, fine = (torch.cat(parts).T for parts in zip(*runs, strict=True))

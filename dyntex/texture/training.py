@@ -21,7 +21,7 @@ from .clock import find_clock
 from .dynamics import fit_dynamics
 from .footage import AnyClip, Footage, batch_frames
 from .inspection import inspect
-from .palette import Examples
+from .palette import Examples, Pairs
 from .regions import Crop, Region
 from .survey import SAMPLED_VALUES, Survey, survey
 from .texture import Texture
@@ -72,7 +72,7 @@ class Trained:
     excluded: list[Region]  # in the model's pixels
     breaks: np.ndarray  # the frames that do not follow on from the one before
     colours: Tensor  # for the palette
-    pairs: list[np.ndarray]  # see `Examples.pairs`
+    pairs: Pairs  # see `Examples.pairs`
 
 
 def _size(clip: AnyClip, size: SizeLike) -> tuple[int, int]:

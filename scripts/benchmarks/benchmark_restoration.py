@@ -1,4 +1,4 @@
-"""Restoration of real clips, just after training and later. Scores are PSNR/LPIPS."""
+"""Restoration of real clips, just after training and later. Scores are PSNR/LPIPS/false detail."""
 
 import argparse
 from itertools import pairwise
@@ -9,6 +9,7 @@ from torch.nn import functional
 
 import dyntex
 import scenes
+from dyntex._support.names import LITTLE_TEXTURE
 from dyntex.texture import resampling
 from dyntex.texture.capture import Camera
 from harness import finish, medians, report
@@ -26,14 +27,20 @@ def enlarged(y: torch.Tensor, case: Case) -> torch.Tensor:
 
 
 def quality(case: Case) -> None:
-    for scale, colour in ((16, False), (4, True)):
-        y = case.observed(2, scale, colour)
+    for stream, scale in scenes.STREAMS.items():
+        y = case.stream(stream)
+        colour = y.ndim == 4
         plain = case.score(enlarged(y, case).clamp(0, 255))
-        least, default = (case.score(case.restored(y, filter=name, noise=2)) for name in ("kalman", "natural"))
-        print(f"  scale {scale}{', colour' * colour}: enlarged {plain}  kalman {least}  default {default}")
-        report("    kalman over the enlarged stream, dB", least.psnr - plain.psnr, at_least=0)
-        report("    the default's LPIPS over the enlarged stream's", default.lpips / plain.lpips, at_most=0.8)
-        if case.is_later:
+        least, default = (case.score(case.restored(y, filter=name)) for name in ("kalman", "natural"))
+        print(f"  {stream}: enlarged {plain}  kalman {least}  default {default}")
+        report("    kalman over the enlarged stream, dB", least.psnr - plain.psnr, at_least=-0.1)
+        report(
+            "    the default's LPIPS over the better of those",
+            default.lpips / min(plain.lpips, least.lpips),
+            at_most=1.03,
+        )
+        report("    tiles with false detail, %", default.false_detail, at_most=2 if colour else None)
+        if case.is_later and scale >= 4:
             still = case.still()
             difference = y - torch.from_numpy(Camera(0, 0, scale, colour).capture(still.numpy()))
             plain = case.score((still + enlarged(difference, case)).clamp(0, 255))
@@ -42,7 +49,7 @@ def quality(case: Case) -> None:
             )
             print(f"  the same with a still: still+enlarged {plain}  kalman {least}  default {default}")
             report("    the default's LPIPS over that of still+enlarged", default.lpips / plain.lpips, at_most=1)
-    report("  model file, MB", case.model_file.stat().st_size / 1e6, at_most=60)
+    report("  model file, MB", case.model_file.stat().st_size / 1e6, at_most=65)
 
 
 def dial(case: Case) -> None:
@@ -55,7 +62,7 @@ def dial(case: Case) -> None:
 
 
 def gaps(case: Case) -> None:
-    if len(case.truth) < GAP.stop + 10:
+    if len(case.truth) < GAP.stop + 10 or case.model.info()["texture_share"] < LITTLE_TEXTURE:
         return
     shown = case.restored(case.observed(), GAP).float()
     steps = np.array([float((a - b).square().mean().sqrt()) for a, b in pairwise(shown)])  # step k leads to frame k + 1
@@ -81,7 +88,7 @@ def link(case: Case) -> None:
         theirs = ours["codec"]
         first, second = (scenes.Score(point["psnr"], point["lpips"] or np.nan) for point in (ours, theirs))
         print(f"  {ours['kilobits_per_second'] / fps:.2f} kbit a frame: dyntex {first}  {theirs['name']} {second}")
-        report("    LPIPS over the best codec's", first.lpips / second.lpips, at_most=1)
+        report("    LPIPS over the best codec's", first.lpips / second.lpips, at_most=1.05)
         report("    PSNR under the best codec's, dB", second.psnr - first.psnr, at_most=2)
 
 

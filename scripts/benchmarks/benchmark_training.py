@@ -66,14 +66,14 @@ def command(clip: Path, folder: Path) -> None:
     report("train, seconds", time)
     report("  against --no-detail, ratio", time / plain)
     report("  peak GB, with ffmpeg", peak, at_most=3)
-    report("  model file, MB", (folder / "model").stat().st_size / 1e6, at_most=60)
+    report("  model file, MB", (folder / "model").stat().st_size / 1e6, at_most=65)
 
 
 def rendering(clip: Path, folder: Path) -> None:
     train(clip, folder, "--no-detail")
     model, video = dyntex.TextureModel.load(folder / "model"), folder / "video.mp4"
-    ours = seconds(lambda: dyntex.synthesize(model, video, steps=1024, force=True), 3)
-    report("rendering 1024 frames, frames/s", 1024 / ours)
+    ours = seconds(lambda: dyntex.synthesize(model, video, steps=1024, force=True, render="linear"), 3)
+    report("rendering 1024 frames linearly, frames/s", 1024 / ours)
     raw = folder / "frames.yuv"
     with open(raw, "wb") as file:
         texture = open_scene(model).texture

@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import subprocess
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -12,12 +13,16 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from PIL import Image
+from torch.nn import functional
 
 import dyntex
 from dyntex.restoration.lpips import lpips
+from dyntex.texture.camera import luma
 from dyntex.texture.capture import Camera
 from dyntex.video.reading.clip import Clip
+from harness import FFMPEG
 
+STREAMS = {"16x grey": 16, "4x colour": 4, "half size": 2, "full size": 1}
 MOST_FRAMES = 625  # of a clip, 80% of which are trained on
 FRESH_FRAMES = 50
 LATER_FRAMES = 90
@@ -27,9 +32,17 @@ SCORED_LATER = 30  # the last ones, by when the background has caught up
 class Score(NamedTuple):
     psnr: float
     lpips: float
+    false_detail: float = 0.0  # the percentage of tiles that have over twice the truth's fine detail
 
     def __str__(self) -> str:
-        return f"{self.psnr:.2f}/{self.lpips:.3f}"
+        return f"{self.psnr:.2f}/{self.lpips:.3f}/{self.false_detail:.1f}"
+
+
+def fine_detail(frames: torch.Tensor) -> torch.Tensor:
+    """For each block, the RMS of the luma that is finer than 4 pixels."""
+    grey = luma(frames.float())[:, None]
+    coarse = functional.interpolate(functional.avg_pool2d(grey, 4), grey.shape[2:], mode="bicubic")
+    return functional.avg_pool2d((grey - coarse).square(), 16).sqrt()
 
 
 @dataclass(frozen=True)
@@ -44,6 +57,23 @@ class Case:
     def observed(self, noise: float = 2, scale: int = 16, colour: bool = False) -> torch.Tensor:
         camera = Camera(noise, 0, scale, colour)
         return torch.from_numpy(np.stack([camera.capture(frame) for frame in self.truth.numpy()]))
+
+    def compressed(self, scale: int) -> torch.Tensor:
+        """As a camera's own H.264 stream."""
+        _, height, width, _ = self.truth.shape
+        size = width // scale, height // scale
+        raw = ["-f", "rawvideo", "-pix_fmt", "rgb24", "-s", f"{width}x{height}", "-r", str(self.model.fps), "-i", "-"]
+        codec = ["-vf", "scale={}:{}:flags=area,format=yuv420p".format(*size), "-preset", "veryfast", "-crf", "30"]
+        with tempfile.TemporaryDirectory() as scratch:
+            subprocess.run(
+                [*FFMPEG, *raw, *codec, f"{scratch}/low.mp4"], input=self.truth.numpy().tobytes(), check=True
+            )
+            return torch.from_numpy(np.concatenate(list(Clip(f"{scratch}/low.mp4").batches(size)))).float()
+
+    def stream(self, name: str) -> torch.Tensor:
+        """One of `STREAMS`."""
+        scale = STREAMS[name]
+        return self.compressed(scale) if scale < 4 else self.observed(2, scale, colour=scale == 4)
 
     def still(self) -> torch.Tensor:
         """The first frame, as a camera would serve it."""
@@ -60,7 +90,8 @@ class Case:
         """LPIPS is that of every fifth frame, and NaN without the `lpips` extra."""
         video, truth = (frames[-SCORED_LATER * self.is_later :] for frames in (video, self.truth))
         error = np.mean([float((a.float() - b).square().mean()) for a, b in zip(video, truth, strict=True)])
-        return Score(10 * np.log10(255**2 / error), lpips(video[::5], truth[::5]) or np.nan)
+        false_detail = 100 * float((fine_detail(video[::5]) > 2 * fine_detail(truth[::5]) + 0.5).float().mean())
+        return Score(10 * np.log10(255**2 / error), lpips(video[::5], truth[::5]) or np.nan, false_detail)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

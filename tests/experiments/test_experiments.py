@@ -8,7 +8,7 @@ from selenium import webdriver
 
 import dyntex
 from dyntex.experiments import report
-from footage import read_video, rms, step_sizes
+from footage import read_video, rms, step_sizes, write_video
 
 # Expected MSE at the last step, and summed. The oscillator's agree with the authors' code to seven digits.
 REFERENCE = {
@@ -160,3 +160,18 @@ def test_the_videos_play_in_a_browser(demo, tmp_path):
             })();""")
         assert len(played) == 10 and min(played) > 3
         assert browser.execute_script("return [...document.images].every(image => image.naturalWidth > 0)")
+
+
+@pytest.mark.parametrize(("name", "missing"), [("prediction", [50, 100]), ("generation", [0, 50])])
+def test_an_experiment_on_real_frames_uses_unseen_ones_and_scores_what_it_shows(name, missing, model, scene, tmp_path):
+    copy = write_video(tmp_path / "copy.mkv", scene[250:])
+    metrics = dyntex.video_experiment(name, model, tmp_path / "out", clip=copy, noise=2)
+    assert (metrics["frames"], metrics["missing"]) == ([50, 150], [missing])
+    assert list(metrics["filters"]) == ["kalman", "tic", "pkf", "natural"]
+    for key, scores in metrics["filters"].items():
+        shown = read_video(tmp_path / "out" / f"{key}.mp4", 96, 64)
+        assert np.mean(scores["pixel_mse"]) ** 0.5 == pytest.approx(rms(shown - scene[300:]), abs=1)
+    psnrs = {key: scores["psnr"]["observed"] for key, scores in metrics["filters"].items()}
+    assert psnrs["natural"] > psnrs["kalman"] > psnrs["pkf"]
+    with pytest.raises(dyntex.DyntexError, match="has 3 frames in a row that the model was not trained on"):
+        dyntex.video_experiment(name, model, tmp_path / "none", clip=write_video(tmp_path / "old.mkv", scene[280:303]))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dyntex
-from footage import block_luma, noisy, write_video
+from footage import block_luma, noisy, traffic, write_video
 
 
 @pytest.fixture(scope="module")
@@ -70,3 +70,38 @@ def test_jitter_and_bursts_add_no_frames_but_a_hole_does(times, frames, piped, l
     source = io.BytesIO(path.read_bytes()) if piped else path
     done = dyntex.restore(source, model, io.BytesIO(), filter="kalman", **{"fps": 30} if piped else {})
     assert done.frames == frames and done.gaps == [(50, 80)] * (frames > 100)
+
+
+@pytest.mark.filterwarnings("ignore:.*does not fit")
+@pytest.mark.parametrize("way", ["file", "pipe"])
+def test_a_covered_lens_is_shown_dark(way, model, levels, tmp_path):
+    dark = noisy(np.full((40, 4, 6), 8.0)).round().astype(np.uint8)
+    source = np.concatenate([levels[:20], dark])
+    source = io.BytesIO(source.tobytes()) if way == "pipe" else write_video(tmp_path / "low.mkv", source)
+    assert dyntex.restore(source, model, output := io.BytesIO()).gaps == []
+    assert np.frombuffer(output.getvalue(), np.uint8)[-96 * 64 * 3 :].mean() == pytest.approx(8, abs=3)
+
+
+@pytest.mark.parametrize("way", ["file", "h264", "pipe"])
+def test_a_quiet_street_is_not_frozen_after_something_has_passed(way, tmp_path):
+    frames = traffic(260, 96, 64)
+    model = dyntex.TextureModel.fit(frames[:200], size="full", factors=8, device="cpu")
+    assert restored(block_luma(frames[200:]).round().astype(np.uint8), way, model, tmp_path).gaps == []
+
+
+@pytest.mark.filterwarnings("ignore:.*does not fit")
+@pytest.mark.parametrize(("limit", "stop"), [(1, 50), (None, 100)])
+def test_a_guess_is_announced_and_has_a_limit(limit, stop, levels, model, tmp_path):
+    filled = levels.copy()
+    filled[20:] = 128
+    with pytest.warns(dyntex.DyntexWarning, match="flat from frame 20"):
+        done = restored(filled, "file", model, tmp_path, **{"filler_limit": limit} if limit else {})
+    assert done.gaps == [(20, stop)]
+
+
+@pytest.mark.filterwarnings("ignore:.*does not fit")
+def test_nothing_is_guessed_about_what_degrade_made(model, scene, tmp_path):
+    frames = scene[300:360].copy()
+    frames[20:40] = frames[19]
+    dyntex.degrade(write_video(tmp_path / "clip.mkv", frames), model, tmp_path / "low.mkv", noise=0)
+    assert dyntex.restore(tmp_path / "low.mkv", model, io.BytesIO()).gaps == []

@@ -1,5 +1,6 @@
 import contextlib
 import json
+import pickle
 import tempfile
 from pathlib import Path
 
@@ -16,11 +17,12 @@ from dyntex._support.ranges import parse_range, parse_ranges, parse_size
 from dyntex._support.tensors import checksum
 from dyntex.cli.messages import model_summary
 from dyntex.model.texture_model import open_scene
-from footage import block_luma, live, noisy, octave_ratios, ripples, rms, shrunk, waves
+from footage import block_luma, live, noisy, octave_ratios, ripples, rms, shrunk, step_sizes, waves
 
 RELEASED = Path(__file__).parents[1] / "models" / "format-1.safetensors"  # waves(200, 32, 32)[:150], 6 factors
 FORMAT_2 = RELEASED.with_name("format-2.safetensors")  # ripples(200, 32)[:150], 6 factors
 FORMAT_3 = RELEASED.with_name("format-3.safetensors")  # the same, rounded, with the region 0,0,8,4 excluded
+FORMAT_4 = RELEASED.with_name("format-4.safetensors")  # the same
 JSON = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=4),
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner, max_size=2),
@@ -72,7 +74,7 @@ def test_format_1_restores_as_well_as_its_release_did_and_has_no_dial():
         dyntex.Restorer(model, realism=0.5)
 
 
-@pytest.mark.parametrize("path", [FORMAT_2, FORMAT_3], ids=["2", "3"])
+@pytest.mark.parametrize("path", [FORMAT_2, FORMAT_3, FORMAT_4], ids=["2", "3", "4"])
 def test_a_later_format_opens_whole_and_still_adds_the_scenes_detail(path, tmp_path):
     model, truth = dyntex.TextureModel.load(path), ripples(200, 32)[150:]
     y = noisy(block_luma(truth))
@@ -83,7 +85,24 @@ def test_a_later_format_opens_whole_and_still_adds_the_scenes_detail(path, tmp_p
     header, arrays = parts(tmp_path / "again")
     assert header == parts(path)[0]  # with each array's checksum
     assert arrays.keys() == parts(path)[1].keys()
-    assert path == FORMAT_3 or all(torch.equal(array, arrays[name]) for name, array in parts(path)[1].items())
+    assert path != FORMAT_2 or all(torch.equal(array, arrays[name]) for name, array in parts(path)[1].items())
+
+
+@pytest.mark.parametrize("path", [RELEASED, FORMAT_2, FORMAT_3], ids=["1", "2", "3"])
+def test_an_earlier_format_renders_as_it_did_says_so_once_and_moves_on_in_a_gap(path):
+    model = dyntex.TextureModel.load(path)
+    latents = model.system().sample(5)[0][0]
+    with pytest.warns(dyntex.DyntexWarning, match="train it again") as caught:
+        assert all(torch.equal(model.render(latents), model.decode(latents).clamp(0, 255)) for _ in range(2))
+    assert len(caught) == 1
+    truth = (waves(250, 32, 32) if path == RELEASED else ripples(250, 32))[150:]
+    steps = step_sizes(live(model, noisy(block_luma(truth)), range(50, 100)))
+    assert 0.6 < steps[70:].mean() / steps[20:49].mean() < 1.4
+
+
+def test_a_model_can_be_pickled_before_all_of_it_is_unpacked():
+    model = dyntex.TextureModel.load(FORMAT_4)
+    assert torch.equal(pickle.loads(pickle.dumps(model)).loadings, model.loadings)
 
 
 def test_round_trip_changes_nothing(model, model_file):

@@ -35,3 +35,16 @@ def test_imports_point_one_way():
 
 def test_no_module_imports_anothers_private_name():
     assert not [(module, name) for _, module, name in imports() if name.startswith("_")]
+
+
+def test_no_stage_of_restoration_imports_from_a_later_one():
+    stages = ["clean", "background", "estimate", "gaps", "detail", "learning"]
+    for number, stage in enumerate(stages):
+        paths = list((ROOT / "dyntex" / "restoration" / stage).glob("*.py"))
+        nodes = [node for path in paths for node in ast.walk(ast.parse(path.read_text()))]
+        used = {
+            node.module.split(".")[0]
+            for node in nodes
+            if isinstance(node, ast.ImportFrom) and node.level == 2 and node.module
+        }
+        assert used and used.isdisjoint(stages[number + 1 :]), stage

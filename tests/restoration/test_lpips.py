@@ -1,8 +1,9 @@
-"""The optional LPIPS is left out, with its cause, where its weights cannot be had."""
+"""The optional LPIPS runs no pickled code, and is left out, with its cause, where its weights cannot be had."""
 
+import os
+import pickle
 import sys
 from functools import cache
-from pickle import UnpicklingError
 from unittest import mock
 
 import pytest
@@ -12,13 +13,22 @@ import dyntex
 from dyntex.restoration import lpips
 
 
-@pytest.mark.parametrize(("error", "cause"), [(OSError, "could not be fetched"), (UnpicklingError, "old file format")])
-def test_weights_that_do_not_load_get_one_warning(error, cause, monkeypatch):
-    package = mock.Mock(LearnedPerceptualImagePatchSimilarity=mock.Mock(side_effect=error))
-    monkeypatch.setitem(sys.modules, "torchmetrics.image.lpip", package)
-    monkeypatch.setattr(lpips, "find_spec", lambda name: True)
-    monkeypatch.setattr(lpips, "_metric", cache(lpips._metric.__wrapped__))
+def test_weights_that_do_not_load_get_one_warning(monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, "torchvision.models", mock.Mock())
+    monkeypatch.setattr(lpips, "find_spec", lambda name: mock.Mock(origin=str(tmp_path / "__init__.py")))
+    monkeypatch.setattr(lpips, "_network", cache(lpips._network.__wrapped__))
     frames = torch.zeros(1, 64, 64, 3, dtype=torch.uint8)
-    with pytest.warns(dyntex.DyntexWarning, match=cause) as caught:
+    with pytest.warns(dyntex.DyntexWarning, match="could not be read") as caught:
         assert [lpips.lpips(frames, frames) for _ in range(2)] == [None, None]
     assert len(caught) == 1
+
+
+def test_a_file_other_than_the_published_one_is_read_without_running_its_code(tmp_path):
+    class Code:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "ran"),)
+
+    torch.save({"lin0": Code()}, tmp_path / "alex.pth")
+    with pytest.raises(pickle.UnpicklingError):
+        lpips.read_weights(tmp_path / "alex.pth")
+    assert not (tmp_path / "ran").exists()

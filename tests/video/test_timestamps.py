@@ -77,3 +77,13 @@ def test_a_stall_that_a_burst_makes_up_for_is_no_hole():
 def test_a_header_that_is_wrong_does_not_set_the_rate():
     rate, places = fit_clock(stamped(np.arange(300), Fraction(15), jitter=0.4), Fraction(30))
     assert places[-1] == 299 and float(rate) == pytest.approx(15, rel=0.005)
+
+
+@pytest.mark.parametrize("true_rate", [24, 29.5, 30.3, 45])
+def test_a_camera_that_departs_from_its_stated_rate_keeps_its_own_time(true_rate):
+    seconds = np.round(np.arange(20_000) / true_rate, 3)
+    ticks = list(on_ticks((Frame(None, second) for second in seconds), Fraction(30)))
+    errors = np.abs([tick - 30 * frame.second for tick, frame in enumerate(ticks) if frame is not None])
+    assert errors[300:].max() <= 1 and errors.max() <= 1.51  # the first steps could still be jitter
+    assert abs(len(ticks) - 1 - 30 * seconds[-1]) <= 1
+    assert true_rate < 30 or None not in ticks

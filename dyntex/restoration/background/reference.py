@@ -120,7 +120,7 @@ class Reference:
         agreement = (fitted[1] * wide.shared[1] / (wide.seen[1] + 1e-6)).square()
         whole = Comparison(*((agreement * part).mean((1, 2)) for part in wide))
         slopes = whole.slope(self.gain, _WIDE_PRIOR * (grid.scale / 12) ** 4)
-        focus = ramp(slopes[0] / (slopes[1] + 1e-3), *_IN_FOCUS)
+        focus = ramp(slopes[0] / (slopes[1] + 1e-3) + doubt(weights), *_IN_FOCUS)
         return Wide(spread(ramp(finer / self.gain, *_PRESENT), grid.shape), focus)
 
     def weight(self, grid: Grid, near: Comparison, variance: Tensor) -> Tensor:

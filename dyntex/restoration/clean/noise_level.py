@@ -2,21 +2,25 @@
 
 A 2x2 checkerboard in space and a second difference in time leave white noise whole and remove most of a
 scene. What the scene leaves in each place, v, is known from training, so the mean square there should be
-g v + noise^2. The scene's liveliness g and the noise are fitted together, by maximum likelihood on a grid.
+g v + s m + noise^2, where m is what the mean frame leaves, which a shaking camera turns into change. The gains g and s
+and the noise are fitted together on a grid, by a likelihood that is robust to passing objects.
 """
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ...texture.resampling import smooth
 from ..stream import luma_of
 
 ORDERS = range(3)  # of the difference in time; the lower ones serve until three frames have come in a row
 _WINDOW = 100  # frames remembered
 _MOST_PLACES = 1024
-_RESTLESS = 0.05
+_CAUSES = [(g, 0.0) for g in np.logspace(-1.5, 1.5, 13)] + [(1.0, s) for s in np.logspace(-1.5, 0.5, 5)]  # g and s
+_SURE_AFTER = 25  # frames
 
 
 def roughness(observations: Tensor, order: int) -> Tensor:
@@ -37,8 +41,7 @@ class NoiseEstimator:
         self._squares = square[..., None] + places // columns * width + places % columns  # (2, 2, places)
         self._mean = mean.flatten(1)[:, self._squares]
         self._scene = functional.interpolate(scene_variance[None], (rows, columns))[0].flatten(1)[:, places]
-        # Shake and light bring change wherever the mean frame has structure.
-        self._scene += _RESTLESS * roughness(luma_of(self._mean)[None], 0).flatten().square()
+        self._structure = smooth(roughness(luma_of(mean)[None], 0).square(), 2).flatten()[places]
         self._recent: list[Tensor] = []
         self._power = [torch.zeros(len(places)) for _ in ORDERS]
         self._counts = [0 for _ in ORDERS]
@@ -58,14 +61,14 @@ class NoiseEstimator:
     def estimate(self) -> float:
         order = max(ORDERS, key=lambda order: (self._counts[order], order))
         noises = torch.logspace(-0.5, 2, 101)
-        sureness = min(max(self._counts[order], 1), _WINDOW) / 25
+        sureness = min(max(self._counts[order], 1), _WINDOW) / _SURE_AFTER
         costs = []
-        for g in torch.logspace(-1.5, 1.5, 13):
-            variance = g * self._scene[order] + noises[:, None] ** 2
+        for g, s in _CAUSES:
+            variance = g * self._scene[order] + s * self._structure + noises[:, None] ** 2
             ratio = (self._power[order] + 1e-3) / variance
             deviance = ratio - ratio.log() - 1
             # The more frames there are, the less can chance explain a place's excess, and the less that place counts.
             deviance = torch.where(ratio > 1, (sureness * deviance).log1p() / sureness, deviance).mean(1)
-            # Where the scene moves alike everywhere, g and the noise look the same: lean towards g = 1.
-            costs.append(deviance + 0.002 * g.log() ** 2)
+            # Where the scene moves alike everywhere, g and the noise look the same: lean towards g = 1 and no shake.
+            costs.append(deviance + 0.002 * (math.log(g) ** 2 + 10 * bool(s)))
         return float(noises[torch.stack(costs).amin(0).argmin()])

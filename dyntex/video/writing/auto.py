@@ -21,6 +21,7 @@ _WINDOW_SECONDS = 10  # the budget is kept over any such stretch, and each holds
 _DEBT_SECONDS = 3  # over which overspending is handed on to the next encoder
 _UNPAID = 0.7  # of a key frame, that the encoder never makes up for
 _TOO_MUCH = 1.15  # of the budget, from which the encoder is taken to be at its coarsest quantiser
+_BURST_SECONDS = 0.5  # of the budget, that a sudden change in the scene may take besides
 _PLENTY = 0.25  # of the budget: the next larger size has four times the pixels
 _RETRY_SECONDS = 60  # each new try at a size that was too dear costs two key frames
 _MOST = 1.09  # of the budget, from which frames are left out
@@ -55,10 +56,10 @@ class AutoCoder:
         return sum(bits for tick, bits in self._sent if tick >= since)
 
     def _usage(self, tick: int) -> float:
-        """The share of the budget that was spent lately, or 1 if it is too soon after a key frame to tell."""
+        """The share of the budget that was spent lately, but for a key frame and for a short burst."""
         since = max(self._last_key + int(self._fps) // 2 + 1, tick - int(_WINDOW_SECONDS / 2 * self._fps))
-        seconds = (tick - since) / self._fps
-        return self._spent(since) / (self._budget * seconds) if seconds >= 1 else 1.0
+        seconds = float(max(tick - since, 0) / self._fps)
+        return self._spent(since) / (self._budget * (seconds + _BURST_SECONDS))
 
     def _reconsider(self, tick: int) -> None:
         """A smaller size is taken at once, and a larger one when a key frame is due."""

@@ -1,0 +1,91 @@
+"""A recorder's archive as input, and a recording in segments as output."""
+
+import io
+import os
+import re
+import signal
+
+import av
+import numpy as np
+import pytest
+from PIL import Image
+
+import dyntex
+from dyntex.restoration.pipeline import Pipeline
+from footage import ffmpeg, header, live, psnr, read_video, write_video
+
+
+@pytest.fixture(scope="module")
+def levels(observed):
+    return observed.round().astype(np.uint8)
+
+
+def raw(source, model, **options):
+    dyntex.restore(source, model, output := io.BytesIO(), **{"noise": 2} | options)
+    return np.frombuffer(output.getvalue(), np.uint8).reshape(-1, 64, 96, 3)
+
+
+def segments(folder, frames, length):
+    folder.mkdir()
+    for start in range(0, len(frames), length):
+        write_video(folder / f"part{start}.mkv", frames[start : start + length], fps=24)
+    return folder
+
+
+def test_a_folder_of_segments_or_images_is_one_stream(model, levels, tmp_path):
+    expected = live(model, levels[:30])
+    assert (raw(segments(tmp_path / "parts", levels[:30], 8), model) == expected).all()
+    (tmp_path / "images").mkdir()
+    for number, frame in enumerate(levels[:30]):
+        Image.fromarray(frame).save(tmp_path / "images" / f"{number}.png")
+    assert psnr(raw(tmp_path / "images", model), expected) > 50
+    assert (raw(tmp_path / "parts", model, frames="5:20") == live(model, levels[5:20])).all()
+
+
+def test_every_command_that_takes_a_clip_takes_a_folder(model, scene, tmp_path):
+    folder = segments(tmp_path / "parts", scene[300:330], 10)
+    assert dyntex.degrade(folder, model, tmp_path / "low.mkv") == 30
+    assert dyntex.evaluate(folder, model)["frames"] == [0, 30]
+    assert dyntex.video_experiment("prediction", model, tmp_path / "real", clip=folder, filters="kalman")["steps"] == 30
+
+
+def test_a_file_with_no_rate_takes_the_models_or_the_one_given(model, scene, tmp_path):
+    low = write_video(tmp_path / "low.mjpeg", scene[300:310], "-c:v", "mjpeg", "-f", "mjpeg")
+    for fps, expected in ((None, 24), (10, 10)):
+        dyntex.restore(low, model, tmp_path / "out.mp4", fps=fps, force=True)
+        assert f" {expected} fps" in header(tmp_path / "out.mp4")
+
+
+def test_an_interrupt_keeps_the_finished_frames_and_says_how_to_go_on(model, levels, tmp_path, monkeypatch):
+    low = write_video(tmp_path / "low.mkv", levels)
+    step = Pipeline.step
+    calls = iter(range(100))
+
+    def interrupted(*arguments):
+        if next(calls) == 30:
+            os.kill(os.getpid(), signal.SIGINT)
+        return step(*arguments)
+
+    monkeypatch.setattr(Pipeline, "step", interrupted)
+    with pytest.warns(dyntex.DyntexWarning, match="go on with") as caught, pytest.raises(KeyboardInterrupt):
+        dyntex.restore(low, model, tmp_path / "out.mp4", frames="10:")
+    (partial,) = tmp_path.glob("*out*")
+    start = int(re.search(r"--frames (\d+):$", str(caught[-1].message))[1])
+    assert "partial" in partial.name and len(read_video(partial, 96, 64)) == start - 10 == 31
+
+
+@pytest.mark.parametrize("sound", [False, True])
+def test_segments_hold_every_frame_once_and_are_named_by_time(sound, model, levels, tmp_path):
+    low = write_video(tmp_path / "low.mkv", levels, fps=20)
+    audio = ["-f", "lavfi", "-i", "sine=440:d=5", "-c:a", "pcm_s16le"] * sound
+    stream = ffmpeg("-i", low, *audio, "-c:v", "copy", "-f", "matroska", "-")
+    dyntex.restore(io.BytesIO(stream), model, tmp_path / "rec" / "cam.mp4", segment=2, noise=2, crf=1)
+    files = sorted((tmp_path / "rec").iterdir())
+    assert all(re.fullmatch(r"cam-\d{8}T\d{6}Z\.mp4", file.name) for file in files)
+    parts = [read_video(file, 96, 64) for file in files]
+    assert [len(part) for part in parts] == [40, 40, 20]
+    assert psnr(np.concatenate(parts), raw(low, model)) > 40
+    for file, part in zip(files * sound, parts, strict=False):
+        with av.open(str(file)) as container:
+            seconds = sum(piece.samples / piece.rate for piece in container.decode(audio=0))
+        assert seconds == pytest.approx(len(part) / 20, abs=0.08)
