@@ -1,6 +1,6 @@
 """The way of one frame through restoration. `Pipeline.layers` has the steps."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from fractions import Fraction
 from functools import partial
@@ -16,7 +16,7 @@ from .background.background import Background
 from .background.fit import FitMonitor
 from .clean.cleaner import Cleaned, Cleaner
 from .detail.detailer import Detailer, Octave
-from .estimate.estimator import Estimator
+from .estimate.estimator import Estimate, Estimator
 from .estimate.factors import Factors
 from .estimate.painter import paint
 from .estimate.strict import PlannedFilter, StrictFilter
@@ -38,6 +38,12 @@ class Layers(NamedTuple):
 class _Seen(NamedTuple):
     cleaned: Cleaned
     motion: Motion
+
+
+class _Estimated(NamedTuple):
+    seen: _Seen | None
+    moving: Tensor  # the cells, less the background's
+    paint: Callable[[], Picture]
 
 
 class Pipeline:
@@ -99,20 +105,20 @@ class Pipeline:
             return self.finish(self.layers(observation), self.realism, as_planes)
 
     def layers(self, observation: ArrayLike | None) -> Layers:
-        """Clean, subtract the background, estimate and paint; then sample detail, whose texels are made meanwhile."""
+        """Clean, subtract the background, estimate, paint, and sample detail. Independent steps run side by side."""
         planes = self._read(observation)
         self.invented = planes is None
         if (detailer := self._detailer) is None:
-            seen, picture = self._estimate(planes)
-            return Layers(picture, None, seen and seen.cleaned.whole)
+            seen, _, painting = self._estimate(planes)
+            return Layers(painting(), None, seen and seen.cleaned.whole)
+
         device = self._known.texture.device
         texels, estimated = both(detailer.sampler.next_texels, partial(self._estimate, planes), device)
-        seen, picture = estimated
-        backdrop = self.background.backdrop
-        gain = backdrop.detail_gain * self._estimator.novelty
-        moving = picture.cells - backdrop.cells
-        detail = detailer.sample(texels, picture, moving, seen and seen.motion, gain)
-        return Layers(picture, detail, seen and seen.cleaned.whole)
+        seen, moving, painting = estimated
+        motion = seen and seen.motion
+        gain = self.background.backdrop.detail_gain * self._estimator.novelty
+        picture, octaves = both(painting, partial(detailer.sample, texels, moving, motion, gain), device)
+        return Layers(picture, detailer.lacking(picture, octaves, motion), seen and seen.cleaned.whole)
 
     def finish(self, layers: Layers, realism: float, as_planes: bool = False) -> Tensor:
         picture = layers.picture
@@ -129,10 +135,6 @@ class Pipeline:
             self._accepted = planes.shape[1], planes.shape[2]
         return planes
 
-    def _estimate(self, planes: Tensor | None) -> tuple[_Seen | None, Picture]:
-        seen = self._observe(planes)
-        return seen, self._picture(seen)
-
     def _observe(self, planes: Tensor | None) -> _Seen | None:
         if planes is None:
             self._cleaner.skip()
@@ -144,15 +146,25 @@ class Pipeline:
         self._monitor.update(self.background.backdrop.fit, self.background.moved, self._fps)
         return _Seen(cleaned, motion)
 
-    def _picture(self, seen: _Seen | None) -> Picture:
+    def _estimate(self, planes: Tensor | None) -> _Estimated:
+        seen = self._observe(planes)
         backdrop = self.background.backdrop
         if self._strict is not None:
-            return self._of_latents(self._strict.step(seen and seen.motion), seen)
-        if seen is None:
+            picture = self._of_latents(self._strict.step(seen and seen.motion), seen)
+        elif seen is None:
             self._estimator.skip()
-            return self._filler.missing(backdrop, self._fps)
-        estimate = self._estimator.step(seen.motion, backdrop.model_fit)
-        return self._filler.observed(paint(seen.cleaned, backdrop, estimate, self._factors), estimate, self._fps)
+            picture = self._filler.missing(backdrop, self._fps)
+        else:
+            estimate = self._estimator.step(seen.motion, backdrop.model_fit)
+            painting = partial(self._paint, seen.cleaned, estimate)
+            if not self._filler.is_active:
+                return _Estimated(seen, estimate.cells, painting)
+            picture = painting()
+        return _Estimated(seen, picture.cells - backdrop.cells, lambda: picture)
+
+    def _paint(self, cleaned: Cleaned, estimate: Estimate) -> Picture:
+        picture = paint(cleaned, self.background.backdrop, estimate, self._factors)
+        return self._filler.observed(picture, estimate, self._fps)
 
     def _of_latents(self, latents: Tensor, seen: _Seen | None) -> Picture:
         """What the paper's filters show: the latents before the background, and in excluded regions the stream."""

@@ -16,7 +16,7 @@ from .capture import Shape, area_shares
 
 _NEGLIGIBLE = 1e-6
 _FAINT = 4e-3
-_SPARSE_FROM = 100  # columns, from which two transpositions cost less than a dense product
+_STRIP = 64  # columns
 _SMALL_SIDE = 96  # up to here two dense products smooth faster than the many calls of the sums
 
 
@@ -46,8 +46,8 @@ class _Bands:
     """A matrix with few terms in each row, applied to the rows of planes as an embedding bag."""
 
     def __init__(self, matrix: np.ndarray, device: torch.device) -> None:
-        self.taps = np.count_nonzero(matrix, 1).max()
-        sources = np.sort(np.argsort(-np.abs(matrix), 1)[:, : self.taps], 1)
+        taps = np.count_nonzero(matrix, 1).max()
+        sources = np.sort(np.argsort(-np.abs(matrix), 1)[:, :taps], 1)
         self._sources = torch.from_numpy(sources).to(device)
         self._weights = torch.from_numpy(np.take_along_axis(matrix, sources, 1).astype(np.float32)).to(device)
         self._bags: dict[int, tuple[Tensor, Tensor]] = {}  # by the number of planes
@@ -64,6 +64,23 @@ class _Bands:
         return summed.view(*leading, -1, columns)
 
 
+class _Strips:
+    """The same kind of matrix applied to the columns of planes, as one small dense product for each strip of them."""
+
+    def __init__(self, matrix: np.ndarray, device: torch.device) -> None:
+        count = math.ceil(max(matrix.shape) / _STRIP) if device.type == "cpu" else 1
+        self._strips = []
+        for rows in np.array_split(matrix, min(count, len(matrix))):
+            first, last = np.flatnonzero(rows.any(0))[[0, -1]]
+            weights = np.ascontiguousarray(rows[:, first : last + 1].T, np.float32)
+            self._strips.append((slice(first, last + 1), torch.from_numpy(weights).to(device)))
+
+    def __call__(self, planes: Tensor) -> Tensor:
+        lines = planes.reshape(-1, planes.shape[-1])
+        strips = [lines[:, sources] @ weights for sources, weights in self._strips]
+        return (torch.cat(strips, 1) if len(strips) > 1 else strips[0]).view(*planes.shape[:-1], -1)
+
+
 class Resampler:
     """Maps planes (..., rows, columns) from one shape to another.
 
@@ -75,21 +92,13 @@ class Resampler:
         self._narrows = across.shape[0] < across.shape[1]
         down, across = (matrix * (np.abs(matrix) > _NEGLIGIBLE) for matrix in (down, across))
         self._down = _Bands(down, device)
-        self._sideways = _Bands(across, device)
-        is_sparse = across.shape[1] >= _SPARSE_FROM + 4 * self._sideways.taps
-        self._dense = None if is_sparse else torch.from_numpy(across.T.astype(np.float32)).to(device)
+        self._across = _Strips(across, device)
 
     def __call__(self, planes: Tensor) -> Tensor:
         """The result may be `planes` itself."""
         if self._is_identity:
             return planes
         return self._across(self._down(planes)) if self._narrows else self._down(self._across(planes))
-
-    def _across(self, planes: Tensor) -> Tensor:
-        if self._dense is not None:
-            return planes @ self._dense
-        lines = planes.reshape(-1, planes.shape[-1])
-        return self._sideways(lines.T.contiguous()).T.contiguous().view(*planes.shape[:-1], -1)
 
 
 def _separable(

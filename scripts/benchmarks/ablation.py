@@ -46,7 +46,7 @@ STAGES = {
     "patch matching": (tracks.Follower, "_mismatches", _any_match),
     "envelope network": (cues, "ENVELOPE", lambda weights, inputs: 0 * inputs[:, :1]),
     "bound on detail": (detailer.Detailer, "_bounded", lambda self, variance, motion: variance),
-    "choice of octaves": (detailer.Detailer, "_lacking", _all_octaves),
+    "choice of octaves": (detailer.Detailer, "lacking", _all_octaves),
 }
 
 

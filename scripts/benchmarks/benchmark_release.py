@@ -45,7 +45,7 @@ def compare(clip: Path, earlier: Path, folder: Path, turns: int) -> None:
 
     report("  ratio", ratio("train", clip, "-o", "{}", f"--frames=0:{TRAINED}"), at_most=1.15)
     report("  model file, MB", models[ROOT].stat().st_size / 1e6, at_most=65)
-    report("  ratio", ratio("experiment", "generation", "{}", "-o", folder / "videos", "--batch=1"), at_most=1.3)
+    report("  ratio", ratio("experiment", "prediction", "{}", "-o", folder / "videos", "--batch=1"), at_most=1.3)
     for name, (scale, colour, noise, target) in STREAMS.items():
         stream = {"clip": str(clip), "frames": (TRAINED, TRAINED + RESTORED), "scale": scale, "colour": colour}
         old, new = (RESTORING.format(model=str(model), noise=noise, **stream) for model in models.values())

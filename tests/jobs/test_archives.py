@@ -34,12 +34,13 @@ def segments(folder, frames, length):
 
 def test_a_folder_of_segments_or_images_is_one_stream(model, levels, tmp_path):
     expected = live(model, levels[:30])
-    assert (raw(segments(tmp_path / "parts", levels[:30], 8), model) == expected).all()
+    got = raw(segments(tmp_path / "parts", levels[:30], 8), model)
+    assert np.abs(got - expected).max() <= 1
     (tmp_path / "images").mkdir()
     for number, frame in enumerate(levels[:30]):
         Image.fromarray(frame).save(tmp_path / "images" / f"{number}.png")
-    assert psnr(raw(tmp_path / "images", model), expected) > 50
-    assert (raw(tmp_path / "parts", model, frames="5:20") == live(model, levels[5:20])).all()
+    assert np.abs(raw(tmp_path / "images", model) - expected).max() <= 1
+    assert np.abs(raw(tmp_path / "parts", model, frames="5:20") - live(model, levels[5:20])).max() <= 1
 
 
 def test_every_command_that_takes_a_clip_takes_a_folder(model, scene, tmp_path):

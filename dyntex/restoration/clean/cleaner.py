@@ -128,7 +128,7 @@ class Cleaner:
     def _follow_noise(self, sensor: _Sensor, planes: Tensor) -> None:
         sensor.noise_estimator.update(planes)
         sensor.frames_seen += 1
-        if sensor.frames_seen <= 8 or sensor.frames_seen % 16 == 0:
+        if sensor.frames_seen <= 8 or sensor.frames_seen == 16 or sensor.frames_seen % 32 == 0:
             estimate = sensor.noise_estimator.estimate() / sensor.grid.format.luma_noise
             if sensor.frames_seen == 1 or abs(math.log(estimate / self.noise)) > math.log(_RETUNE):
                 self.noise = estimate

@@ -45,15 +45,12 @@ class Detailer:
         self._energies: dict[int, Tensor] = {}
         self._blurred: Tensor | None = None
 
-    def sample(
-        self, texels: Tensor | None, picture: Picture, moving: Tensor, motion: Motion | None, gain: Tensor
-    ) -> list[Octave]:
-        """The luma octaves that `picture` lacks, finest first. `moving` is the part of its cells that moves."""
+    def sample(self, texels: Tensor | None, moving: Tensor, motion: Motion | None, gain: Tensor) -> list[Tensor]:
+        """Luma octaves at full strength, finest first. `moving` is the part of the cells that moves."""
         variance = self.sampler.variance(moving)
         variance = self._bounded(variance, motion) * shrink(gain, shape_of(variance)).square()
-        octaves = self._pyramid.split(self.sampler.sample(texels, variance), last=self._last)[:-1]
         self._format = self._format if motion is None else motion.grid.format
-        return self._lacking(picture, octaves, motion)
+        return self._pyramid.split(self.sampler.sample(texels, variance), last=self._last)[:-1]
 
     def _bounded(self, variance: Tensor, motion: Motion | None) -> Tensor:
         """Texture is strong at neighbouring scales at once, so a place that is smooth in the stream gets nothing."""
@@ -68,7 +65,7 @@ class Detailer:
         self._vouched = present if self._vouched is None else self._vouched.lerp(present, _RATE / 2)
         return variance.minimum(present.maximum(self._vouched))
 
-    def _lacking(self, picture: Picture, octaves: list[Tensor], motion: Motion | None) -> list[Octave]:
+    def lacking(self, picture: Picture, octaves: list[Tensor], motion: Motion | None) -> list[Octave]:
         """Of an octave that the stream shows, only what a codec or a gap took from it is kept."""
         shapes = self._pyramid.shapes
         shown = [level for level in range(self._last) if not self._format.fits_in(shapes[level + 1])]

@@ -53,6 +53,11 @@ class GapFiller:
         self._fade = 0  # frames that the present catching up takes
         self._caught = 0  # those that have passed
 
+    @property
+    def is_active(self) -> bool:
+        """Whether the last frame was invented, wholly or in part."""
+        return self._gap is not None
+
     def observed(self, picture: Picture, estimate: Estimate, fps: float) -> Picture:
         """The same picture. After a gap, its texture crosses over from the invented one; objects show at once."""
         self._memory.update(picture, self._missed, fps)
