@@ -138,7 +138,7 @@ def engine_of(chosen: Filter) -> Engine:
 
 
 class KalmanFilter(Filter):
-    """The least-error causal estimate, x*_k = E[x_k | y_0..y_k]. Gradients flow to the system and to y."""
+    """The causal minimum-MSE estimate, x*_k = E[x_k | y_0..y_k]. Gradients flow to the system and to y."""
 
     def _recipe(self, horizon: Horizon) -> Recipe:
         return Recipe(horizon.space.for_gains())

@@ -1,4 +1,4 @@
-"""Degrading and restoring held-out frames, beside simple methods and along the dial."""
+"""Degrading and restoring held-out frames, beside simple methods and at several settings of realism."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator

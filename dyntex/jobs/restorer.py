@@ -15,9 +15,9 @@ from .stills import ImageLike, show_still
 class Restorer:
     """Causal, in constant memory, with no horizon or gaps known ahead.
 
-    `filter` is "natural" (alive in gaps, back within `catch_up` frames, with sampled detail), "kalman" (the least
-    error throughout), or a strict latent filter: "pkf" (which, having no horizon, is "stationary") or "tic".
-    `realism` is how much detail "natural" adds, from 0 (the least error) to 1 (as much as the scene has).
+    `filter` is "natural" (alive in gaps, back within `catch_up` frames, with sampled detail), "kalman" (the minimum
+    MSE throughout), or a strict latent filter: "pkf" (which, having no horizon, is "stationary") or "tic".
+    `realism` is how much detail "natural" adds, from 0 (the minimum MSE) to 1 (as much as the scene has).
     `noise` is estimated as frames arrive if it is not given.
     """
 

@@ -1,1 +1,1 @@
-"""Restoring real footage. `pipeline.py` shows the way of one frame: clean, estimate, paint, add detail."""
+"""Restoring real footage. `pipeline.py` shows the way of one frame: a stage for each folder here."""

@@ -1,1 +1,1 @@
-"""The least-error picture, and what is shown in its place during a gap."""
+"""The minimum-MSE estimate of a frame that was observed."""
