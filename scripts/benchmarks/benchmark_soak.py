@@ -89,13 +89,17 @@ def receiver(folder: Path, seconds: float) -> None:
 
 
 if __name__ == "__main__":
+    ends = {end.__name__: end for end in (sender, receiver)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--minutes", type=int, default=60, help="of the stream's time")
+    parser.add_argument(
+        "--minutes", type=int, default=60, help="of the stream's time; the sender needs 30 to level off"
+    )
+    parser.add_argument("--only", choices=ends, nargs="+", default=list(ends))
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         place = Path(scratch)
         render_lake(place / "lake.mp4", SIDE, 300)
         dyntex.TextureModel.fit(place / "lake.mp4", factors=8).save(place / "model")
-        for end in (sender, receiver):
-            end(place, 60 * options.minutes)
+        for name in options.only:
+            ends[name](place, 60 * options.minutes)
     finish()
