@@ -91,9 +91,7 @@ def receiver(folder: Path, seconds: float) -> None:
 if __name__ == "__main__":
     ends = {end.__name__: end for end in (sender, receiver)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--minutes", type=int, default=60, help="of the stream's time; the sender needs 30 to level off"
-    )
+    parser.add_argument("--minutes", type=int, default=60, help="of the stream's time; a short run overstates growth")
     parser.add_argument("--only", choices=ends, nargs="+", default=list(ends))
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
