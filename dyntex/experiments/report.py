@@ -65,8 +65,8 @@ def _real_section(name: str, metrics: Metrics) -> str:
 def _real(results: dict[str, Metrics]) -> str:
     return f"""<h2>The same experiments on your frames</h2>
 <p>Now the truth is footage that was kept out of training. The paper's filters do worse here than above. They can show
-only what the factors span, and a new frame lies mostly outside that, so their waves or flames are in the wrong places
-even with a signal. The default restoration also uses the observation directly.</p>
+only what the factors span, and a new frame lies mostly outside that, so they get only the rough shapes of waves or
+flames, even with a signal. The default restoration also uses the observation directly.</p>
 {"".join(_real_section(name, metrics) for name, metrics in results.items())}"""
 
 
