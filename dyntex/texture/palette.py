@@ -76,10 +76,9 @@ class Scores(NamedTuple):
             start += len(fine)
         return cls.of(loadings, luma(texture.noise_variance))
 
-    def places(self, latents: Tensor, detail: Tensor | None = None) -> Tensor:
-        """(pixels, frames), for latents (frames, factors) and luma detail (frames, pixels)."""
-        places = (self.loadings @ latents.T).add_(KNOTS // 2)
-        return places if detail is None else places.addcmul_(self.scale, detail.T)
+    def places(self, latents: Tensor) -> Tensor:
+        """(pixels, frames), for latents (frames, factors) and no detail."""
+        return (self.loadings @ latents.T).add_(KNOTS // 2)
 
 
 def _luma_loadings(texture: Texture) -> Iterator[tuple[Tensor, Tensor]]:
@@ -87,7 +86,7 @@ def _luma_loadings(texture: Texture) -> Iterator[tuple[Tensor, Tensor]]:
     enlarge = resampling.consistent(texture.cell_shape, texture.shape, texture.device)
     start = 0
     for fine in texture.loadings.fine():
-        yield enlarge(luma(texture.loadings.cells[start : start + len(fine)], 1)), fine
+        yield enlarge(texture.luma_loadings[start : start + len(fine)]), fine
         start += len(fine)
 
 

@@ -69,7 +69,7 @@ class Estimator:
         cells = latent = self._texture.cells_of(x)
         if grid.is_coarse:
             cells = latent.lerp(self._local(motion.blocks, motion.blocks - explained, latent), self.novelty)
-            cells, (x,) = self._steadier.step(cells, [x], motion.blocks, self._noise)
+            cells, x = self._steadier.step(cells, x, motion.blocks, self._noise)
         else:
             fit = fit * self._borne_out(latent, motion)
         if self._refiner is None or self._refiner.grid is not grid:

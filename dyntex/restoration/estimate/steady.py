@@ -54,19 +54,18 @@ class Steadier:
         self._observed = TemporalFilter()
         self._excess = _Excess(usual_flicker)
         self._cells: Tensor | None = None
-        self._latents: list[Tensor] = []
+        self._x: Tensor | None = None
 
     def skip(self) -> None:
         self._observed.skip()
         self._excess.skip()
 
-    def step(self, cells: Tensor, latents: list[Tensor], y: Tensor, noise: float) -> tuple[Tensor, list[Tensor]]:
-        """The estimate's cells, steadied place by place; and its latents, or linear images of them, as a whole."""
+    def step(self, cells: Tensor, x: Tensor, y: Tensor, noise: float) -> tuple[Tensor, Tensor]:
+        """The estimate's cells, steadied place by place; and its latents, as a whole."""
         excess = self._excess.update(observe_cells(cells[None])[0], y, noise)
         need = ramp(excess, *_EXCESS)
         gain = 1 - need * (1 - self._observed.update(y[None], noise))
-        pairs = zip(self._latents or latents, latents, strict=True)
-        self._latents = [last.lerp(new, gain.mean()) for last, new in pairs]
+        self._x = x if self._x is None else self._x.lerp(x, gain.mean())
         gain = spread(gain, shape_of(cells))
         self._cells = cells if self._cells is None else self._cells.lerp(cells, gain)
-        return self._cells, self._latents
+        return self._cells, self._x

@@ -76,7 +76,7 @@ def _run(part: Tracked, start: int, length: int, learned: LeastError, texture: T
         one = slice(k, k + 1)
         corrected = part.planes(part.linear[:, one]) + UNIT * CORRECTOR(learned.corrector, part.corrector_input(one))
         cells = functional.pixel_shuffle(corrected.contiguous(), CELLS_ACROSS)[0]
-        cells, (x,) = steadier.step(cells, [part.x[k]], part.y[k], part.noise)
+        cells, x = steadier.step(cells, part.x[k], part.y[k], part.noise)
         estimates.append(cells)
         latents.append(x)
         seen.append(reader.read(cells + fold_offset))
