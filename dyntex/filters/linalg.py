@@ -3,6 +3,7 @@
 import math
 from functools import reduce
 
+import numpy as np
 import torch
 from scipy.linalg import lapack
 from torch import Tensor
@@ -105,8 +106,9 @@ def triangular(wide: Tensor) -> Tensor:
     if columns < rows:
         wide = torch.nn.functional.pad(wide, (0, rows - columns))
     if wide.ndim == 2 and suits_numpy(wide):  # a quarter of torch's time for a small matrix
-        lower = lapack.dgeqrfp(wide.detach().numpy().T)[0][:rows].T
-        return torch.from_numpy(lower).tril()
+        # dgeqrfp would give the positive diagonal itself, but returns NaN for entries near the underflow threshold.
+        lower = lapack.dgeqrf(wide.detach().numpy().T)[0][:rows].T
+        return torch.from_numpy(lower * np.where(lower.diagonal() < 0, -1.0, 1.0)).tril()
     upper = torch.linalg.qr(wide.mT, mode="r").R
     return upper.mT * torch.where(diagonal(upper) < 0, -1, 1)[..., None, :]
 
