@@ -1,4 +1,5 @@
 import ast
+from collections import Counter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -48,3 +49,9 @@ def test_no_stage_of_restoration_imports_from_a_later_one():
             if isinstance(node, ast.ImportFrom) and node.level == 2 and node.module
         }
         assert used and used.isdisjoint(stages[number + 1 :]), stage
+
+
+def test_each_class_name_is_defined_once():
+    trees = [ast.parse(path.read_text()) for path in (ROOT / "dyntex").rglob("*.py")]
+    names = Counter(node.name for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
+    assert not [name for name, count in names.items() if count > 1]
