@@ -9,8 +9,8 @@ from .._support.progress import bar
 from ..jobs.evaluate import Compared, Trial, dial_points
 from ..jobs.plots import draw_dial
 from ..model.scene import Scene
-from ..restoration.scores import Analysed, Scores
 from ..restoration.settings import Settings
+from ..scoring.scores import Analysed, Scores
 from ..texture.capture import Camera
 from ..video.colour import planes_of, to_bytes
 from ..video.reading.clip import Clip

@@ -22,8 +22,8 @@ from .._support.settings import isolated_job
 from ..model.scene import Scene
 from ..model.texture_model import ModelLike, model_file, open_scene
 from ..restoration.pipeline import Pipeline
-from ..restoration.scores import Analysed, Scores
 from ..restoration.settings import Settings
+from ..scoring.scores import Analysed, Scores
 from ..texture import resampling
 from ..texture.camera import luma
 from ..texture.capture import Camera

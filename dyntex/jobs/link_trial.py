@@ -16,9 +16,9 @@ from torch import Tensor
 from .._support.names import LITTLE_TEXTURE
 from .._support.progress import bar
 from ..model.scene import Scene
-from ..restoration.lpips import lpips
-from ..restoration.scores import ssim
 from ..restoration.settings import Settings
+from ..scoring.lpips import lpips
+from ..scoring.scores import ssim
 from ..video.reading.clip import Clip
 from ..video.reading.convert import Framing
 from ..video.reading.intake import Intake

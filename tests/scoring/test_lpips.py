@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import dyntex
-from dyntex.restoration import lpips
+from dyntex.scoring import lpips
 
 
 def test_weights_that_do_not_load_get_one_warning(monkeypatch, tmp_path):

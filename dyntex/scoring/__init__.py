@@ -1,0 +1,1 @@
+"""Scores of a video against the truth, and the side-by-side comparison of several videos."""
