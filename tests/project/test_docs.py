@@ -40,5 +40,4 @@ def test_links_lead_somewhere_and_every_public_name_is_documented():
 
 @pytest.mark.parametrize("page", [*PAGES, ROOT / "data" / "README.md"], ids=lambda page: str(page.relative_to(ROOT)))
 def test_lines_are_wrapped_at_120_characters(page):
-    """Markdown cannot wrap a table's row, so those are the only lines that may be longer."""
-    assert not [line for line in page.read_text().splitlines() if len(line) > 120 and not line.startswith("|")]
+    assert not [line for line in page.read_text().splitlines() if len(line) > 120]
