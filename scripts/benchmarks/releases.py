@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 ROOT = Path(__file__).parents[2]
-RELEASED = "c9801e7"
+RELEASED = "a23859c"
 # The set-up defines `work`. Each line on the input runs it once, and is answered.
 _SERVE = """
 import sys
@@ -26,10 +26,13 @@ class Race(NamedTuple):
 
 
 def checked_out(commit: str, folder: Path) -> Path:
-    subprocess.run(["git", "-C", ROOT, "archive", "-o", folder / "source.tar", commit, "dyntex"], check=True)
+    """Build the package as it was at `commit`, with its C kernel, and return the folder to import it from."""
+    subprocess.run(["git", "-C", ROOT, "archive", "-o", folder / "source.tar", commit], check=True)
     with tarfile.open(folder / "source.tar") as archive:
         archive.extractall(folder / "source", filter="data")
-    return folder / "source"
+    install = [sys.executable, "-m", "uv", "pip", "install", "--quiet", "--no-deps", "--python", sys.executable]
+    subprocess.run([*install, "--target", folder / "built", folder / "source"], check=True)
+    return folder / "built"
 
 
 def python_in(source: Path) -> list[object]:
