@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Install if need be, and run the tests. Arguments go to pytest.
+# Install dyntex if need be, and run the quick tests. `--all` adds the long ones. Arguments go to pytest.
 source "$(dirname "$0")/setup.sh" test
 [ -z "${DYNTEX_CLIPS:-}" ] || DYNTEX_CLIPS=$(cd "$DYNTEX_CLIPS" && pwd)
 cd "$root"
