@@ -77,7 +77,7 @@ def cores() -> int:
 
 
 @contextmanager
-def limited(threads: int) -> Iterator[None]:
+def limit_threads(threads: int) -> Iterator[None]:
     """At most this many threads in torch and in BLAS. The caller's settings are never raised, and are put back."""
     before = torch.get_num_threads()
     outer = _limits.callers_threads
@@ -104,7 +104,7 @@ def _half() -> int:
 
 def half_the_cores() -> AbstractContextManager[None]:
     """For work that has other work beside it."""
-    return limited(_half())
+    return limit_threads(_half())
 
 
 def _start_worker(threads: int) -> None:
@@ -122,14 +122,14 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_helpers.cache_clear)
 
 
-def can_share(device: torch.device) -> bool:
+def worth_threading(device: torch.device) -> bool:
     """Whether work is worth splitting over threads. That for a GPU is only queued there."""
     return cores() > 1 and device.type == "cpu"
 
 
-def both(first: Callable[[], Result], second: Callable[[], Other], device: torch.device) -> tuple[Result, Other]:
+def run_both(first: Callable[[], Result], second: Callable[[], Other], device: torch.device) -> tuple[Result, Other]:
     """Two jobs at once, with half the cores each. `first` goes to another thread, without gradients."""
-    if not can_share(device):
+    if not worth_threading(device):
         return first(), second()
     with half_the_cores():
         coming = _helpers(_half()).submit(first)
@@ -141,20 +141,27 @@ def both(first: Callable[[], Result], second: Callable[[], Other], device: torch
 
 
 @contextmanager
-def workers() -> Iterator[ThreadPoolExecutor]:
+def worker_pool() -> Iterator[ThreadPoolExecutor]:
     """`cores()` threads, each with one thread of torch and of BLAS, and no gradients."""
     pool = ThreadPoolExecutor(cores(), initializer=_start_worker, initargs=(1,))
-    with limited(1):
+    with limit_threads(1):
         try:
             yield pool
         finally:
             pool.shutdown(cancel_futures=True)
 
 
-def in_parallel(work: Callable[[Item], Result], items: Sequence[Item], device: torch.device = _CPU) -> list[Result]:
+def parallel_map(work: Callable[[Item], Result], items: Sequence[Item], device: torch.device = _CPU) -> list[Result]:
     """`work` on each item, by `workers`."""
-    if len(items) < 2 or not can_share(device):
-        with limited(1), torch.no_grad():
+    if len(items) < 2 or not worth_threading(device):
+        with limit_threads(1), torch.no_grad():
             return [work(item) for item in items]
-    with workers() as pool:
+    with worker_pool() as pool:
         return list(pool.map(work, items))
+
+
+both = run_both  # TRANSITIONAL
+limited = limit_threads  # TRANSITIONAL
+workers = worker_pool  # TRANSITIONAL
+can_share = worth_threading  # TRANSITIONAL
+in_parallel = parallel_map  # TRANSITIONAL

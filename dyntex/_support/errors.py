@@ -25,7 +25,7 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def overhearing(listener: Callable[[str], None]) -> Iterator[None]:
+def listen_to_warnings(listener: Callable[[str], None]) -> Iterator[None]:
     """The listener gets every warning of the block, whatever Python's filters do with it."""
     token = _listener.set(listener)
     try:
@@ -57,3 +57,6 @@ def one_of(name: str, value: str, allowed: tuple[str, ...]) -> str:
 
 def check_seed(seed: object) -> int:
     return whole_number("seed", seed, 0, 2**63 - 1)
+
+
+overhearing = listen_to_warnings  # TRANSITIONAL

@@ -51,7 +51,7 @@ def partial_name(target: Path, token: int | None = None) -> Path:
     return target.with_name(f".{target.name[:40]}.{secrets.randbits(32) if token is None else token:08x}.partial")
 
 
-def publish(partial: Path, target: Path) -> None:
+def commit_file(partial: Path, target: Path) -> None:
     """Flush a finished file to disk and give it its real name."""
     with open(partial, "rb+") as file:
         os.fsync(file.fileno())
@@ -64,7 +64,7 @@ def atomic(target: Path) -> Iterator[Path]:
     partial = partial_name(target)
     try:
         yield partial
-        publish(partial, target)
+        commit_file(partial, target)
     except OSError as error:
         raise DyntexError(f"cannot write {target}: {error.strerror or error}") from error
     finally:
@@ -81,8 +81,11 @@ def atomic_folder(folder: Path) -> Iterator[Path]:
         for file in sorted(path for path in scratch.rglob("*") if path.is_file()):
             target = folder / file.relative_to(scratch)
             target.parent.mkdir(parents=True, exist_ok=True)
-            publish(file, target)
+            commit_file(file, target)
     except OSError as error:
         raise DyntexError(f"cannot write into {folder}: {error.strerror or error}") from error
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+publish = commit_file  # TRANSITIONAL

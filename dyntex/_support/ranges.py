@@ -36,7 +36,7 @@ def parse_ranges(value: RangesLike, name: str = "missing") -> list[Range]:
     return [parse_range(part, name) for part in (value.split(",") if isinstance(value, str) else value)]
 
 
-def within(bounds: Range, count: int, name: str, source: str) -> range:
+def resolve_range(bounds: Range, count: int, name: str, source: str) -> range:
     """The range as frame numbers of a source with `count` frames."""
     start, stop = bounds
     if start >= count or (stop is not None and stop > count):
@@ -53,11 +53,11 @@ def resolve_missing(ranges: list[Range], span: range, source: str) -> list[Range
         )
         ranges = [(start - span.start, stop and stop - span.start) for start, stop in ranges]
     name = f"the part of {source} that is used" if span.start else source
-    gaps = [within(bounds, len(span), "missing", name) for bounds in ranges]
+    gaps = [resolve_range(bounds, len(span), "missing", name) for bounds in ranges]
     return [(gap.start, gap.stop) for gap in gaps]
 
 
-def covers(ranges: Iterable[Range], index: int) -> bool:
+def in_ranges(ranges: Iterable[Range], index: int) -> bool:
     return any(start <= index and (stop is None or index < stop) for start, stop in ranges)
 
 
@@ -93,3 +93,7 @@ def parse_size(value: int | str | tuple[int, int]) -> tuple[int, int]:
 
 def check_fps(fps: float | Fraction) -> Fraction:
     return Fraction(real_number("fps", fps, 0.001, 10_000)).limit_denominator(1001)
+
+
+within = resolve_range  # TRANSITIONAL
+covers = in_ranges  # TRANSITIONAL

@@ -32,7 +32,7 @@ def _full_precision(stack: ExitStack) -> None:
 
 
 @contextmanager
-def own_settings() -> Iterator[None]:
+def settings_guard() -> Iterator[None]:
     """float32 and the CPU by default, no autocast, full precision, repeatable kernels. Only what differs is touched."""
     with ExitStack() as stack:
         if (dtype := torch.get_default_dtype()) != torch.float32:
@@ -54,17 +54,22 @@ def own_settings() -> Iterator[None]:
         yield
 
 
-def isolated(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+def guard_settings(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
     """For a public function through which gradients may flow."""
-    return own_settings()(function)
+    return settings_guard()(function)
 
 
-def isolated_job(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+def guard_settings_no_grad(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
     """For a public function that gives no gradients, and whose tensors are ordinary ones in any grad mode."""
 
     @functools.wraps(function)
     def wrapped(*arguments: Parameters.args, **options: Parameters.kwargs) -> Result:
-        with own_settings(), torch.no_grad():
+        with settings_guard(), torch.no_grad():
             return function(*arguments, **options)
 
     return wrapped
+
+
+isolated = guard_settings  # TRANSITIONAL
+isolated_job = guard_settings_no_grad  # TRANSITIONAL
+own_settings = settings_guard  # TRANSITIONAL

@@ -15,7 +15,7 @@ def stopping_signals() -> list[signal.Signals]:
 
 
 @contextmanager
-def deferred(stop: Callable[[], None]) -> Iterator[None]:
+def defer_signals(stop: Callable[[], None]) -> Iterator[None]:
     """Within the block a stopping signal calls `stop`. The caller's own handler gets it once the block is done.
 
     A second Ctrl-C interrupts at once.
@@ -42,3 +42,6 @@ def deferred(stop: Callable[[], None]) -> Iterator[None]:
             signal.signal(number, handler)
     if received:
         signal.raise_signal(received[0])
+
+
+deferred = defer_signals  # TRANSITIONAL

@@ -105,14 +105,14 @@ def checksum(array: np.ndarray) -> int:
     return zlib.crc32(np.ascontiguousarray(array).data)
 
 
-def surely(condition: Tensor) -> bool:
+def all_true(condition: Tensor) -> bool:
     """Whether `condition` holds everywhere. This waits for the device."""
     return bool(condition.all())
 
 
 def refuse_where(bad: Tensor, name: str, values: Tensor, rule: str) -> None:
     """Raise an error that names the first bad entry and its value."""
-    if surely(bad.any()):
+    if all_true(bad.any()):
         index = tuple(bad.nonzero()[0].tolist())
         raise DyntexError(f"{name} {rule}, but {name}{list(index)} is {values[index].item():g}")
 
@@ -121,7 +121,11 @@ def wants_gradients(*tensors: Tensor | None) -> bool:
     return torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in tensors)
 
 
-def suits_numpy(*tensors: Tensor | None) -> bool:
+def can_use_numpy(*tensors: Tensor | None) -> bool:
     """Plain CPU tensors are multiplied by numpy, whose BLAS is up to twice as fast as torch's there."""
     plain = all(tensor is None or tensor.device.type == "cpu" for tensor in tensors)
     return plain and not wants_gradients(*tensors)
+
+
+surely = all_true  # TRANSITIONAL
+suits_numpy = can_use_numpy  # TRANSITIONAL

@@ -10,7 +10,7 @@ Item = TypeVar("Item")
 
 
 @contextmanager
-def one_behind(work: Callable[[Item], object]) -> Iterator[Callable[[Item], None]]:
+def background_consumer(work: Callable[[Item], object]) -> Iterator[Callable[[Item], None]]:
     """Yields a function that hands an item to `work` on a thread, once the last is done. Errors come back here.
 
     After an error in the block, the thread is not waited for: it may be stuck on a pipe that is about to close.
@@ -31,7 +31,7 @@ def one_behind(work: Callable[[Item], object]) -> Iterator[Callable[[Item], None
         worker.shutdown(wait=False)
 
 
-def one_ahead(items: Generator[Item, None, None]) -> Iterator[Item]:
+def prefetch(items: Generator[Item, None, None]) -> Iterator[Item]:
     """The same items, none of them None. The next is made on a thread while the caller uses this one."""
     context = copy_context()
 
@@ -43,3 +43,7 @@ def one_ahead(items: Generator[Item, None, None]) -> Iterator[Item]:
         while (item := coming.result()) is not None:
             coming = worker.submit(following)
             yield item
+
+
+one_ahead = prefetch  # TRANSITIONAL
+one_behind = background_consumer  # TRANSITIONAL

@@ -26,7 +26,7 @@ def is_transformed(*tensors: Tensor) -> bool:
     return any(map(is_traced, (torch.empty(0, device="cpu"), *tensors)))
 
 
-def opaque(function: Function, *tensors: Tensor) -> Tensors:
+def call_with_custom_derivatives(function: Function, *tensors: Tensor) -> Tensors:
     """`function(*tensors)`. It must read no other tensor that derivatives are wanted for."""
     return _Opaque.apply(function, *tensors)
 
@@ -82,20 +82,25 @@ class _Opaque(torch.autograd.Function):
         inputs, outputs = saved[: ctx.count], saved[ctx.count :]
         weights = [torch.zeros_like(out) if one is None else one for one, out in zip(cotangents, outputs, strict=True)]
         varied = list(ctx.needs_input_grad[1:])
-        found = iter(opaque(partial(_pulled_back, ctx.function, varied), *inputs, *weights))
+        found = iter(call_with_custom_derivatives(partial(_pulled_back, ctx.function, varied), *inputs, *weights))
         return None, *(next(found) if varies else None for varies in varied)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> Tensors:
         varied = [tangent is not None for tangent in tangents[1:]]
         given = [tangent for tangent in tangents if tangent is not None]
-        return opaque(partial(_pushed_forward, ctx.function, varied), *ctx.saved_tensors[: ctx.count], *given)
+        return call_with_custom_derivatives(
+            partial(_pushed_forward, ctx.function, varied), *ctx.saved_tensors[: ctx.count], *given
+        )
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[int | None, ...], *arguments: Any) -> tuple[Tensors, tuple[int, ...]]:
         def entry(index: int) -> list[Any]:
             return [one if dim is None else one.select(dim, index) for one, dim in zip(arguments, in_dims, strict=True)]
 
-        results = [opaque(*entry(index)) for index in range(info.batch_size)]
+        results = [call_with_custom_derivatives(*entry(index)) for index in range(info.batch_size)]
         outputs = tuple(map(torch.stack, zip(*results, strict=True)))
         return outputs, (0,) * len(outputs)
+
+
+opaque = call_with_custom_derivatives  # TRANSITIONAL

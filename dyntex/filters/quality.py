@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.cores import in_parallel, limited
+from .._support.cores import limit_threads, parallel_map
 from .._support.errors import DyntexError, whole_number
-from .._support.settings import isolated_job
+from .._support.settings import guard_settings_no_grad
 from .._support.tensors import ArrayLike, as_real, refuse_where
 from .convergence import Convergence
 from .design.roots import NoiseRoots
@@ -40,7 +40,7 @@ def _priors(space: StateSpace, steps: int, driven: Tensor | None) -> list[_Prior
     return priors
 
 
-@isolated_job
+@guard_settings_no_grad
 def wasserstein_distance(
     system: LinearSystem, states: ArrayLike, window: int = 1, stride: int = 1, *, inputs: ArrayLike | None = None
 ) -> Tensor:
@@ -62,7 +62,7 @@ def wasserstein_distance(
     steps = space.check_steps(x.shape[1])
     window = whole_number("window", window, 1, steps)
     stride = whole_number("stride", stride)
-    with limited(1):
+    with limit_threads(1):
         priors = _priors(space, steps, drive(space, checked_inputs(space, inputs, 1, steps), slice(0, steps)))
         roots = NoiseRoots(space)
 
@@ -85,5 +85,5 @@ def wasserstein_distance(
 
     starts = range(0, steps - window + 1, stride)
     shares = [starts[first : first + 32] for first in range(0, len(starts), 32)]
-    squares = in_parallel(lambda share: torch.stack([square(start) for start in share]), shares)
+    squares = parallel_map(lambda share: torch.stack([square(start) for start in share]), shares)
     return torch.cat(squares).clamp_min(0).sqrt()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dyntex
-from dyntex.filters.design.optimal import lbfgs, newton
+from dyntex.filters.optimal import lbfgs, newton
 from oracles import Dense, assert_close, random_arrays, random_system
 
 

@@ -1,1 +1,1 @@
-"""Filtering files."""
+# TRANSITIONAL

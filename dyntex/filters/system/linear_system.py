@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._support.cores import limited
+from ..._support.cores import limit_threads
 from ..._support.devices import DeviceLike, float64_device, has_float64
 from ..._support.errors import DyntexError, check_seed, whole_number
 from ..._support.files import PathLike
-from ..._support.settings import isolated, isolated_job
+from ..._support.settings import guard_settings, guard_settings_no_grad
 from ..._support.tensors import ArrayLike, as_real
-from ..._support.transforms import is_transformed, opaque
+from ..._support.transforms import call_with_custom_derivatives, is_transformed
 from . import checks, file, sampling
 from .following import Source, is_followed
 from .inputs import checked_inputs, drive
@@ -87,8 +87,8 @@ class LinearSystem:
         self._sources: dict[str, Source] = {}
         self._take(given)
 
-    @isolated
-    @limited(1)
+    @guard_settings
+    @limit_threads(1)
     @torch.enable_grad()
     def _take(self, given: dict[str, ArrayLike]) -> None:
         """Check these arrays and use them from now on. After an error, the system is as it was."""
@@ -101,7 +101,7 @@ class LinearSystem:
 
         shaped = [space.arrays[name] for name in new]
         transformed = is_transformed(*shaped)
-        values = opaque(checked, *shaped) if transformed else checked(*shaped)
+        values = call_with_custom_derivatives(checked, *shaped) if transformed else checked(*shaped)
         followed = [] if transformed else [name for name in new if is_followed(given[name])]
         self._sources = {name: source for name, source in self._sources.items() if name not in given}
         self._sources |= {name: Source(name, given[name]) for name in followed}
@@ -139,7 +139,7 @@ class LinearSystem:
         vars(self).update(state)
         self._use(self._space)
 
-    @isolated
+    @guard_settings
     def to(self, device: DeviceLike) -> "LinearSystem":
         """The same system, with filters that run on `device`."""
         device = torch.device(device)
@@ -150,7 +150,7 @@ class LinearSystem:
         moved.__setstate__(vars(self) | {"device": device, "_space": replace(space, arrays=arrays, device=device)})
         return moved
 
-    @isolated_job
+    @guard_settings_no_grad
     def sample(
         self, steps: int, batch: int | None = None, seed: int = 0, *, inputs: ArrayLike | None = None
     ) -> tuple[Tensor, Tensor]:
@@ -165,7 +165,7 @@ class LinearSystem:
             raise DyntexError(f"batch is {batch}, but the system's per-sequence arrays are for {space.batch}")
         u = checked_inputs(space, inputs, batch, steps)
         batch = batch or (1 if u is None else len(u))
-        with limited(1):
+        with limit_threads(1):
             x, y = sampling.sample(space, steps, batch, check_seed(seed), drive(space, u, slice(0, steps)))
         dtype = torch.float64 if has_float64(self.device) else torch.float32
         return x.to(dtype).to(self.device), y.to(dtype).to(self.device)

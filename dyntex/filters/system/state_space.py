@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._support.cores import limited
+from ..._support.cores import limit_threads
 from ..._support.errors import DyntexError, whole_number
-from ..._support.tensors import surely
+from ..._support.tensors import all_true
 from ..linalg import LARGE, cholesky, diagonal, eye_like, product
 from .following import edits
 
@@ -69,10 +69,10 @@ class StateSpace:
         if self.n < LARGE or self.gains_vary or self.gains_per_sequence:
             return False
         A, Q, C, R, P0 = (self.arrays[name].detach() for name in REQUIRED)
-        with limited(1):  # waking three pools of threads would take thirty times as long
+        with limit_threads(1):  # waking three pools of threads would take thirty times as long
             is_contraction = not cholesky((1 + 1e-9) * eye_like(A) - product(A, A.T))[1]
             noise = C.square() @ diagonal(Q) + (R if self.diagonal_noise else diagonal(R))
-            return is_contraction and surely(C.square() @ diagonal(P0) < _FLOAT32_SPREAD**2 * noise)
+            return is_contraction and all_true(C.square() @ diagonal(P0) < _FLOAT32_SPREAD**2 * noise)
 
     def check_steps(self, steps: object) -> int:
         steps = whole_number("steps", steps)

@@ -1,1 +1,2 @@
-"""The optimal filter's convex program, its dual, and two solvers for that."""
+from ...optimal import lbfgs as lbfgs  # TRANSITIONAL
+from ...optimal import recipe as recipe  # TRANSITIONAL

@@ -7,7 +7,7 @@ from itertools import dropwhile, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-from ..._support.errors import DyntexError, warn
+from .._support.errors import DyntexError, warn
 from .cells import Row
 from .numbers import is_error, is_missing, is_number
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from ..._support.errors import DyntexError
+from .._support.errors import DyntexError
 
 
 class Ranks:

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...._support.devices import free_bytes
-from ...linalg import cholesky, diagonal, eye_like, inverse_root, product, sandwich, symmetric, trace
+from ..._support.devices import free_bytes
+from ..linalg import cholesky, diagonal, eye_like, inverse_root, product, sandwich, symmetric, trace
 from .dual import DualProblem, Iterate
 
 _SHRINK = 6.0

@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from ..._support.errors import DyntexError
+from .._support.errors import DyntexError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

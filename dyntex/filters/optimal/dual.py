@@ -15,8 +15,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...linalg import eye_like
-from ..coupling import News
+from ..design.coupling import News
+from ..linalg import eye_like
 
 _FLOOR = 2e-15  # added to X_k, relative to its trace. A larger X only loosens the bound, so it stays proven.
 

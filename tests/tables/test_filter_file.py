@@ -10,8 +10,8 @@ import psutil
 import pytest
 
 import dyntex
-from dyntex.filters.files import batch_file
 from dyntex.filters.named import make_filter
+from dyntex.tables import filter_file
 from oracles import assert_close, holes, random_arrays, random_system
 
 
@@ -31,7 +31,7 @@ def test_results_do_not_depend_on_the_chunks(name, job, monkeypatch):
     system, y = job
     expected = make_filter(name, system, 30).run(y, seed=5)
     for chunk, budget in [(None, 2**27), (1, 2**27), (5, 2**27), (None, 500)]:  # the last splits each sequence
-        monkeypatch.setitem(batch_file._CHUNK_BYTES, "cpu", budget)
+        monkeypatch.setitem(filter_file._CHUNK_BYTES, "cpu", budget)
         dyntex.filter_file("system.npz", "y.npy", "x.npy", filter=name, chunk=chunk, seed=5, device="cpu", force=True)
         assert_close(np.load("x.npy"), expected, 1e-9)
 

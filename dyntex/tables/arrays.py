@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._support.errors import DyntexError
-from ..._support.files import PathLike, check_input
-from ..run.batch import other_readings
+from .._support.errors import DyntexError
+from .._support.files import PathLike, check_input
+from ..filters.run.batch import other_readings
 from . import table
 from .layout import Choice
 

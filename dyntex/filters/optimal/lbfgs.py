@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ...linalg import diagonal
+from ..linalg import diagonal
 from .dual import DualProblem, Iterate
 
 _FLOOR = 1e-8  # keeps Lambda invertible

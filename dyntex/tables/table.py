@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._support.errors import DyntexError, warn
+from .._support.errors import DyntexError, warn
 from . import numbers
 from .cells import Row, Sheet, read_sheet
 from .layout import Choice, find_layout

@@ -1,0 +1,1 @@
+"""The optimal filter's convex program, its dual, and two solvers for that."""
