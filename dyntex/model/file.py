@@ -20,13 +20,13 @@ from ..filters.linalg import spectral_radius
 from ..restoration import learned as restoration
 from ..restoration.learned import Learned, Stored
 from ..texture import limits
-from ..texture.camera import cell_shape
-from ..texture.capture import stream_shape
-from ..texture.loadings import Loadings, Rounded, RoundedLoadings, WholeLoadings
-from ..texture.palette import KNOTS, Palette
+from ..texture.camera import stream_shape
+from ..texture.grids import quarter_shape
+from ..texture.loadings import DenseLoadings, Loadings, Quantised, QuantisedLoadings
+from ..texture.quantiles import KNOTS, QuantileTable
 from ..texture.regions import parse_regions
 from ..texture.texture import Texture
-from ..texture.training import Report
+from ..texture.training import TrainingReport
 from .earlier import converted, earlier_layout
 from .header import KEY, explained, fps_of, read_header, size_of
 from .scene import Scene
@@ -50,12 +50,12 @@ def _header_of(scene: Scene) -> dict[str, Any]:
         "report": vars(scene.report),
     }
     if scene.format_version > 2:
-        header["excluded"] = scene.excluded
-        header["rounded"] = isinstance(texture.loadings, RoundedLoadings)
-    if scene.palette is not None:
+        header["excluded"] = scene.texture.excluded
+        header["rounded"] = isinstance(texture.loadings, QuantisedLoadings)
+    if scene.texture.quantiles is not None:
         header["texture_share"] = scene.texture_share
-        header["fine_gain"] = scene.palette.fine_gain
-        header["detail_gain"] = scene.palette.detail_gain
+        header["fine_gain"] = scene.texture.quantiles.fine_gain
+        header["detail_gain"] = scene.texture.quantiles.detail_gain
     if learned is not None and learned.bank is not None:
         header["bank_runs"], header["bank_frames"] = learned.bank.texels.shape[:2]
     return header
@@ -64,13 +64,13 @@ def _header_of(scene: Scene) -> dict[str, Any]:
 def _arrays_of(scene: Scene) -> dict[str, Tensor]:
     texture = scene.texture
     arrays = {"mean": texture.mean, "noise_variance": texture.noise_variance, "A": texture.A}
-    if isinstance(loadings := texture.loadings, RoundedLoadings):
+    if isinstance(loadings := texture.loadings, QuantisedLoadings):
         arrays |= zip(_ROUNDED_ARRAYS, (*loadings.coarse, *loadings.detail), strict=True)
     else:
         arrays["loadings"] = loadings.dense
-    if scene.palette is not None and scene.usual_motion is not None:
-        arrays["palette"] = _rises(scene.palette.colours).view(torch.int8)
-        arrays["usual_motion"] = scene.usual_motion
+    if scene.texture.quantiles is not None and scene.texture.typical_motion is not None:
+        arrays["palette"] = _rises(scene.texture.quantiles.colours).view(torch.int8)
+        arrays["usual_motion"] = scene.texture.typical_motion
     learned = scene.earlier or ({} if scene.learned is None else scene.learned.arrays())
     return arrays | learned | {"frame_checksums": scene.checksums}
 
@@ -80,13 +80,13 @@ def _rises(colours: Tensor) -> Tensor:
     return torch.cat([colours[:1], colours[1:] - colours[:-1]])
 
 
-def _palette(header: dict[str, Any], arrays: dict[str, Tensor]) -> Palette | None:
+def _quantiles(header: dict[str, Any], arrays: dict[str, Tensor]) -> QuantileTable | None:
     if "palette" not in arrays:
         return None
     colours = arrays["palette"].view(torch.uint8)
     for knot in range(1, len(colours)):
         colours[knot] += colours[knot - 1]
-    return Palette(colours, *(real_number(name, header[name], 0, 2) for name in ("fine_gain", "detail_gain")))
+    return QuantileTable(colours, *(real_number(name, header[name], 0, 2) for name in ("fine_gain", "detail_gain")))
 
 
 def write(scene: Scene, path: PathLike, force: bool) -> None:
@@ -131,8 +131,17 @@ def read(path: PathLike) -> Scene:
             raise DyntexError("its dynamics A are not stable")
 
         loadings = _loadings(arrays, None if fine is None else partial(_checked, _FINE, fine, layout[_FINE], header))
-        texture = Texture(arrays["mean"], loadings, arrays["noise_variance"].float(), arrays["A"], fps_of(header))
         is_earlier = header["format_version"] < 3
+        texture = Texture(
+            arrays["mean"],
+            loadings,
+            arrays["noise_variance"].float(),
+            arrays["A"],
+            fps_of(header),
+            excluded=[] if is_earlier else parse_regions(header["excluded"]),
+            quantiles=_quantiles(header, arrays),
+            typical_motion=arrays.get("usual_motion"),
+        )
         of_restoration = {name: array for name, array in arrays.items() if "." in name and name not in _ROUNDED_ARRAYS}
         learned = None
         if header["has_detail"]:
@@ -145,25 +154,22 @@ def read(path: PathLike) -> Scene:
             checksums=arrays["frame_checksums"],
             report=_report(header["report"]),
             format_version=header["format_version"],
-            excluded=[] if is_earlier else parse_regions(header["excluded"]),
             earlier=of_restoration if header["format_version"] < 4 else {},
-            palette=_palette(header, arrays),
-            usual_motion=arrays.get("usual_motion"),
         )
 
 
 def _loadings(arrays: dict[str, Tensor], unpack_fine: Callable[[], Tensor] | None) -> Loadings:
     if "loadings" in arrays:
-        return WholeLoadings(arrays["loadings"])
-    coarse = Rounded(arrays["loadings.cells"], arrays["loadings.cell_steps"])
+        return DenseLoadings(arrays["loadings"])
+    coarse = Quantised(arrays["loadings.cells"], arrays["loadings.cell_steps"])
     steps = arrays["loadings.fine_steps"]
     if unpack_fine is None:
-        return RoundedLoadings(coarse, partial(Rounded, arrays[_FINE], steps))
-    return RoundedLoadings(coarse, partial(_unpacked, unpack_fine, steps))
+        return QuantisedLoadings(coarse, partial(Quantised, arrays[_FINE], steps))
+    return QuantisedLoadings(coarse, partial(_unpacked, unpack_fine, steps))
 
 
-def _unpacked(unpack: Callable[[], Tensor], steps: Tensor) -> Rounded:
-    return Rounded(unpack(), steps)
+def _unpacked(unpack: Callable[[], Tensor], steps: Tensor) -> Quantised:
+    return Quantised(unpack(), steps)
 
 
 def _layout(header: dict[str, Any]) -> dict[str, Stored]:
@@ -180,7 +186,7 @@ def _layout(header: dict[str, Any]) -> dict[str, Stored]:
     if version > 2 and header["rounded"]:
         del layout["loadings"]
         layout |= {
-            "loadings.cells": Stored((factors, 3, *cell_shape((height, width))), torch.int8, packed=True),
+            "loadings.cells": Stored((factors, 3, *quarter_shape((height, width))), torch.int8, packed=True),
             "loadings.cell_steps": Stored((factors, 3, 1, 1)),
             "loadings.fine": Stored((factors, height, width), torch.int8, packed=True),
             "loadings.fine_steps": Stored((factors, 1, 1)),
@@ -223,8 +229,8 @@ def _checked(name: str, array: Tensor, stored: Stored, header: dict[str, Any]) -
     return array
 
 
-def _report(values: dict[str, Any]) -> Report:
-    report = Report(**values)
+def _report(values: dict[str, Any]) -> TrainingReport:
+    report = TrainingReport(**values)
     kinds = {"source": str, "solver": str, "synthetic": bool, "source_size": list, "log_likelihood": list}
     for name, kind in kinds.items():
         if not isinstance(values[name], kind):

@@ -16,15 +16,15 @@ from ..restoration.learned import Known, Learned
 from ..restoration.learning.fit import learn
 from ..restoration.pipeline import Pipeline
 from ..restoration.settings import Settings
-from ..texture.camera import luma
 from ..texture.footage import AnyClip
-from ..texture.loadings import WholeLoadings
-from ..texture.palette import Palette, fit_palette
-from ..texture.regions import Region
-from ..texture.resampling import shrink
-from ..texture.steadiness import TEXTURED, usual_motion
+from ..texture.grids import luma
+from ..texture.loadings import DenseLoadings
+from ..texture.motion_map import MIN_TEXTURE_MOTION, typical_motion
+from ..texture.quantile_fit import fit_quantile_table
+from ..texture.quantiles import QuantileTable
+from ..texture.resampling import downsample
 from ..texture.texture import Texture
-from ..texture.training import Options, Report, train
+from ..texture.training import TrainingOptions, TrainingReport, train
 from .header import FORMAT_VERSION
 from .synthesis import trial_details
 
@@ -36,31 +36,26 @@ class Scene:
     texture: Texture
     learned: Learned | None  # None after --no-detail
     checksums: Tensor  # of each training frame
-    report: Report
+    report: TrainingReport
     format_version: int
-    excluded: list[Region]  # in the model's pixels
     earlier: dict[str, Tensor]  # `learned` as a file of an earlier format held it, to be saved the same
-    palette: Palette | None = None  # from format 4 on
-    usual_motion: Tensor | None = None  # the same; see texture/steadiness.py
 
     @classmethod
-    def fit(cls, clip: AnyClip, options: Options, detail: bool, device: torch.device) -> "Scene":
+    def fit(cls, clip: AnyClip, options: TrainingOptions, detail: bool, device: torch.device) -> "Scene":
         trained = train(clip, options, device)
         with serial_blas():
             learned = learn(trained, options.seed) if detail else None
             with bar("Fitting the natural rendering"):
                 details = trial_details(trained.texture, learned)
-                palette = fit_palette(trained.texture, trained.colours, trained.pairs, details)
+                quantiles = fit_quantile_table(trained.texture, trained.colours, trained.pairs, details)
+        motion = typical_motion(trained.summary.quarter_frames, trained.texture.fps)
         return cls(
-            texture=trained.texture,
+            texture=replace(trained.texture, quantiles=quantiles, typical_motion=motion),
             learned=learned,
             checksums=torch.tensor(trained.footage.checksums),
             report=trained.report,
             format_version=FORMAT_VERSION,
-            excluded=trained.excluded,
             earlier={},
-            palette=palette,
-            usual_motion=usual_motion(trained.survey.cells, trained.texture.fps),
         )
 
     def to(self, device: torch.device) -> "Scene":
@@ -70,32 +65,31 @@ class Scene:
             self,
             texture=self.texture.to(device),
             learned=self.learned and self.learned.to(device),
-            palette=self.palette and self.palette.to(device),
         )
 
     @cached_property
     def textured(self) -> Tensor:
         """A map on the CPU. For a format before 4, what the factors could not explain stands in for the motion."""
-        if self.usual_motion is not None:
-            return self.usual_motion > TEXTURED
+        if self.texture.typical_motion is not None:
+            return self.texture.typical_motion > MIN_TEXTURE_MOTION
         rows, columns = self.texture.block_shape
         variance = luma(self.texture.noise_variance)
         if self.learned is not None and self.learned.bank is not None:
             variance = self.learned.bank.usual_envelope.exp()
-        return _MOTION_OF_RESIDUAL * shrink(variance, (2 * rows, 2 * columns)).sqrt().cpu() > TEXTURED
+        return _MOTION_OF_RESIDUAL * downsample(variance, (2 * rows, 2 * columns)).sqrt().cpu() > MIN_TEXTURE_MOTION
 
     @property
     def texture_share(self) -> float:
         return float(self.textured.float().mean())
 
-    def palette_for(self, rendering: str) -> Palette | None:
+    def quantiles_for(self, rendering: str) -> QuantileTable | None:
         """None is the linear rendering, to which a model of an earlier format falls back, with a warning."""
-        if one_of("render", rendering, RENDERINGS) == "natural" and self.palette is None:
+        if one_of("render", rendering, RENDERINGS) == "natural" and self.texture.quantiles is None:
             warn(
                 f"this model is of format {self.format_version}, and so is rendered linearly, as before; "
                 "train it again to get the scene's own colours"
             )
-        return self.palette if rendering == "natural" else None
+        return self.texture.quantiles if rendering == "natural" else None
 
     @property
     def view(self) -> tuple[int, int]:
@@ -106,7 +100,9 @@ class Scene:
     def pipeline(self, settings: Settings, whole_dial: bool = False) -> Pipeline:
         if self.learned is None:
             raise DyntexError("this model was trained with --no-detail and cannot restore footage; train it without")
-        known = Known(self.texture, self.learned, self.palette, self.usual_motion, self.excluded)
+        known = Known(
+            self.texture, self.learned, self.texture.quantiles, self.texture.typical_motion, self.texture.excluded
+        )
         return Pipeline(known, settings, whole_dial)
 
     def info(self) -> dict[str, Any]:
@@ -123,7 +119,10 @@ class Scene:
             "spectral_radius": spectral_radius(texture.A),
             "texture_share": self.texture_share,
             "has_detail": self.learned is not None,
-            "full_precision": isinstance(texture.loadings, WholeLoadings),
-            "excluded": [list(region) for region in self.excluded],
+            "full_precision": isinstance(texture.loadings, DenseLoadings),
+            "excluded": [list(region) for region in self.texture.excluded],
             **vars(self.report),
         }
+
+    palette_for = quantiles_for  # TRANSITIONAL
+    palette = property(lambda self: self.texture.quantiles)  # TRANSITIONAL

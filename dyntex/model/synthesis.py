@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..restoration.detail.sampler import Sampler
 from ..restoration.learned import Learned
-from ..texture.palette import TRIED_FRAMES
+from ..texture.quantile_fit import TRIED_FRAMES
 from ..texture.texture import Texture
 from ..texture.trajectory import Trajectory
 
@@ -22,7 +22,7 @@ def _details(texture: Texture, learned: Learned, latents: Iterable[Tensor], seed
     sampler = Sampler(texture, learned.bank, learned.envelope, seed)
     for x in latents:
         texels = sampler.next_texels()
-        yield sampler.sample(texels, sampler.variance(texture.cells_of(x.float().to(texture.device))))
+        yield sampler.sample(texels, sampler.variance(texture.quarter_image(x.float().to(texture.device))))
 
 
 def trial_details(texture: Texture, learned: Learned | None) -> Tensor | None:

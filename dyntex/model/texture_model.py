@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property, partial
 from typing import Any
@@ -19,12 +19,12 @@ from .._support.settings import isolated, isolated_job
 from .._support.tensors import ArrayLike, as_real, refuse_where
 from ..filters.system.linear_system import LinearSystem
 from ..texture.array_clip import ArrayClip
-from ..texture.capture import check_noise
-from ..texture.loadings import Loadings, WholeLoadings
+from ..texture.camera import check_noise
+from ..texture.loadings import DenseLoadings, Loadings
 from ..texture.regions import RegionLike, parse_regions
 from ..texture.render import rgb_frames
 from ..texture.texture import Texture
-from ..texture.training import Options
+from ..texture.training import TrainingOptions
 from ..video.reading.series import open_clips
 from . import file
 from .scene import Scene
@@ -39,7 +39,7 @@ class _Dense:
         return vars(model)["stored_loadings"].dense
 
     def __set__(self, model: "TextureModel", value: Tensor | Loadings) -> None:
-        vars(model)["stored_loadings"] = WholeLoadings(value) if isinstance(value, Tensor) else value
+        vars(model)["stored_loadings"] = DenseLoadings(value) if isinstance(value, Tensor) else value
 
 
 def _clipped(texture: Texture, latents: Tensor) -> Tensor:
@@ -63,19 +63,19 @@ class TextureModel:
     noise_variance: Tensor  # type: ignore[misc]  # (height, width, 3) float32
     A: Tensor  # type: ignore[misc]  # (factors, factors) float64
     fps: Fraction  # type: ignore[misc]
-    _rest: dict[str, Any] = field(kw_only=True)  # the other fields of `Scene`
+    _origin: Scene = field(kw_only=True)
 
     @cached_property
     def _scene(self) -> Scene:
-        return Scene(
-            Texture(self.mean, vars(self)["stored_loadings"], self.noise_variance, self.A, self.fps), **self._rest
+        arrays = {name: vars(self)[name] for name in ("mean", "noise_variance", "A", "fps")}
+        return replace(
+            self._origin, texture=replace(self._origin.texture, loadings=vars(self)["stored_loadings"], **arrays)
         )
 
     @classmethod
     def _wrapping(cls, scene: Scene) -> "TextureModel":
         texture = scene.texture
-        rest = {one.name: getattr(scene, one.name) for one in fields(scene) if one.name != "texture"}
-        return cls(texture.mean, texture.loadings, texture.noise_variance, texture.A, texture.fps, _rest=rest)
+        return cls(texture.mean, texture.loadings, texture.noise_variance, texture.A, texture.fps, _origin=scene)
 
     @classmethod
     @isolated_job
@@ -104,7 +104,7 @@ class TextureModel:
         """
         chosen = pick_device(device)
         source = open_clips(clip, frames) if _names_files(clip) else ArrayClip(clip, frames)
-        options = Options(
+        options = TrainingOptions(
             size=size,
             factors=factors,
             solver=solver,
@@ -189,9 +189,9 @@ class TextureModel:
     @cached_property
     def _natural(self) -> Callable[[Tensor], Tensor]:
         texture = self._scene.texture
-        if (palette := self._scene.palette_for("natural")) is None:
+        if (quantiles := self._scene.quantiles_for("natural")) is None:
             return partial(_clipped, texture)
-        return rgb_frames(texture, palette)
+        return rgb_frames(texture, quantiles)
 
     def _frames(self, latents: ArrayLike, way: Callable[[Tensor], Tensor]) -> Tensor:
         given = as_real("latents", latents)

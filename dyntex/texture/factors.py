@@ -23,7 +23,7 @@ _CACHED_TILE = 2**19  # the same for one CPU thread, which keeps them in its cac
 
 
 @dataclass(frozen=True)
-class Factors:
+class FactorFit:
     mean: Tensor  # (values,)
     loadings: Tensor  # W (factors, values)
     noise_variance: Tensor  # psi (values,)
@@ -36,7 +36,7 @@ def _columns(values: Tensor, tile: int = _TILE) -> list[slice]:
     return [slice(start, start + width) for start in range(0, values.shape[1], width)]
 
 
-def in_tiles(work: Callable[[slice], object], values: Tensor) -> None:
+def for_column_tiles(work: Callable[[slice], object], values: Tensor) -> None:
     """`work` on each run of the columns of `values`, with each core on runs of its own."""
     tiles = _columns(values, _CACHED_TILE if values.device.type == "cpu" else _TILE)
     threads = min(cores(), len(tiles))
@@ -64,7 +64,7 @@ def gram(sample: Tensor, psi: Tensor) -> Tensor:
     return total
 
 
-def leading(symmetric: Tensor, count: int) -> tuple[Tensor, Tensor]:
+def leading_eigenpairs(symmetric: Tensor, count: int) -> tuple[Tensor, Tensor]:
     with limited(1):  # many short steps, each of which would wait for all threads
         values, vectors = torch.linalg.eigh(symmetric)
     return values.flip(0)[:count], vectors.flip(1)[:, :count]
@@ -78,7 +78,7 @@ def _power_step(sample: Tensor, psi: Tensor, basis: Tensor) -> tuple[Tensor, Ten
     for columns in _columns(sample):
         tile = _scaled(sample, columns, scale)
         image += (tile @ (rows @ tile).T).to(basis.device)
-    values, vectors = leading(basis.T @ image, basis.shape[1])
+    values, vectors = leading_eigenpairs(basis.T @ image, basis.shape[1])
     U, s, _ = torch.linalg.svd(image @ vectors / values.clamp_min(1e-7 * values[0]).sqrt(), full_matrices=False)
     return s.square(), U
 
@@ -98,7 +98,7 @@ def fit_basis(sample: Tensor, factors: int, seed: int) -> tuple[Tensor, Tensor, 
     basis = torch.linalg.qr(random.to(float64_device(sample.device))).Q
     for _ in range(_ITERATIONS):
         if count <= _GRAM_FRAMES:
-            energy, basis = leading(gram(sample, psi), factors)
+            energy, basis = leading_eigenpairs(gram(sample, psi), factors)
         else:
             energy, basis = _power_step(sample, psi, basis)
         signal = (energy[:factors] / count).clamp_min(1)
@@ -128,10 +128,10 @@ def _accumulate(moments: Tensor, power: Tensor, rows: Tensor, batch: Tensor, ori
         moments[:, columns].addmm_(rows, tile)
         power[columns] += tile.square_().sum(0)
 
-    in_tiles(add, batch)
+    for_column_tiles(add, batch)
 
 
-def fit_loadings(batches: Iterable[Tensor], latents: Tensor, device: torch.device) -> Factors:
+def fit_loadings(batches: Iterable[Tensor], latents: Tensor, device: torch.device) -> FactorFit:
     """Regress every value on the latents, in one pass over batches (frames, values)."""
     count = len(latents)
     start = 0
@@ -158,12 +158,12 @@ def _unexplained(variance: Tensor, W: Tensor) -> Tensor:
     return (variance - explained).clamp_min(NOISE_FLOOR)
 
 
-def _factors(mean: Tensor, W: Tensor, variance: Tensor, latents: Tensor) -> Factors:
+def _factors(mean: Tensor, W: Tensor, variance: Tensor, latents: Tensor) -> FactorFit:
     share = torch.stack([row.square().sum() for row in W]).sum() / variance.sum()
-    return Factors(mean, W, _unexplained(variance, W), latents, min(1, float(share)))
+    return FactorFit(mean, W, _unexplained(variance, W), latents, min(1, float(share)))
 
 
-def fit_sklearn(frames: Tensor, factors: int, seed: int) -> tuple[Factors, list[float]]:
+def fit_sklearn(frames: Tensor, factors: int, seed: int) -> tuple[FactorFit, list[float]]:
     """The reference solver, on all frames (frames, values) at once."""
     import warnings
 
@@ -179,3 +179,6 @@ def fit_sklearn(frames: Tensor, factors: int, seed: int) -> tuple[Factors, list[
     mean = torch.from_numpy(255 * analysis.mean_)
     variance = torch.from_numpy(255**2 * data.var(0))
     return _factors(mean.float(), W, variance.float(), latents), [float(v) / data.size for v in analysis.loglike_]
+
+
+in_tiles, leading = for_column_tiles, leading_eigenpairs  # TRANSITIONAL

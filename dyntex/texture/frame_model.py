@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from . import resampling
-from .camera import cell_shape, luma
-from .capture import LUMA
-from .factors import NOISE_FLOOR, Factors, fit_loadings
-from .loadings import Loadings, RoundedLoadings, WholeLoadings
+from .camera import LUMA
+from .factors import NOISE_FLOOR, FactorFit, fit_loadings
+from .grids import luma, quarter_shape
+from .loadings import DenseLoadings, Loadings, QuantisedLoadings
 from .resampling import Shape
 
 
@@ -31,18 +31,18 @@ def _half_loadings(W: Tensor) -> Tensor:
     return loadings
 
 
-def whole(factors: Factors, shape: Shape) -> FrameModel:
+def whole(factors: FactorFit, shape: Shape) -> FrameModel:
     """From factors of all RGB values."""
-    loadings = WholeLoadings(_half_loadings(factors.loadings).view(*shape, 3, -1))
+    loadings = DenseLoadings(_half_loadings(factors.loadings).view(*shape, 3, -1))
     mean, psi = (values.view(*shape, 3) for values in (factors.mean, factors.noise_variance))
     return FrameModel(mean, loadings, psi, factors.latents, factors.explained_variance)
 
 
 def fit_rounded(batches: Iterable[Tensor], latents: Tensor, shape: Shape, device: torch.device) -> FrameModel:
     """Only the luma and the cells of uint8 frames (count, height, width, 3) are regressed, in 40% of the memory."""
-    cells = cell_shape(shape)
+    cells = quarter_shape(shape)
     pixels = math.prod(shape)
-    shrink = resampling.area(shape, cells, device)
+    downsample = resampling.area(shape, cells, device)
     weights = torch.tensor(LUMA).to(device)
     total = torch.zeros(3, *shape, device=device)
 
@@ -52,12 +52,12 @@ def fit_rounded(batches: Iterable[Tensor], latents: Tensor, shape: Shape, device
             for row, frame in zip(values, batch.to(device), strict=True):
                 planes = frame.permute(2, 0, 1).to(torch.float32, memory_format=torch.contiguous_format)
                 total.add_(planes)
-                torch.cat([weights @ planes.flatten(1), shrink(planes).flatten()], out=row)
+                torch.cat([weights @ planes.flatten(1), downsample(planes).flatten()], out=row)
             yield values
 
     factors = fit_loadings(reduced(), latents, device)
     W = factors.loadings
-    loadings = RoundedLoadings.of(W[:, pixels:].unflatten(1, (3, *cells)), W[:, :pixels].unflatten(1, shape))
+    loadings = QuantisedLoadings.of(W[:, pixels:].unflatten(1, (3, *cells)), W[:, :pixels].unflatten(1, shape))
 
     # Each colour's psi stands to luma's as it does in the cell around it.
     of_luma = factors.noise_variance[:pixels].view(shape)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._support.errors import DyntexError, warn
 from .._support.ranges import format_ranges, runs
-from .survey import Survey
+from .summary import ClipSummary
 
 _STILL_LEVELS = 1.5
 _REGIONS = 4  # across a picture, in the vote on whether it has shifted
@@ -19,11 +19,11 @@ class Findings(NamedTuple):
     breaks: np.ndarray  # the frames that follow a cut or a join
 
 
-def inspect(found: Survey, name: str, first_frame: int, joins: Sequence[int]) -> Findings:
+def inspect(found: ClipSummary, name: str, first_frame: int, joins: Sequence[int]) -> Findings:
     """Refuse a still clip and warn of what spoils a model. `joins` are the frames that start another clip."""
-    some = found.cells[:: max(1, len(found.cells) // 100)]
+    some = found.quarter_frames[:: max(1, len(found.quarter_frames) // 100)]
     spread = max(float(some[:, channel].std(0, dtype=np.float32).max()) for channel in range(3))
-    if spread < _STILL_LEVELS and float(np.ptp(found.cells, 0).max()) < 8 * _STILL_LEVELS:
+    if spread < _STILL_LEVELS and float(np.ptp(found.quarter_frames, 0).max()) < 8 * _STILL_LEVELS:
         raise DyntexError(f"{name} is a still clip: nothing in it moves, so there are no dynamics to learn")
 
     def where(flags: np.ndarray) -> str:
@@ -36,12 +36,12 @@ def inspect(found: Survey, name: str, first_frame: int, joins: Sequence[int]) ->
         return f"choose {goal} with --frames{example}"
 
     steps = np.linalg.norm(np.diff(found.sketch, axis=0), axis=1)
-    joined = np.isin(np.arange(len(found.cells)), joins)
+    joined = np.isin(np.arange(len(found.quarter_frames)), joins)
     if joined[1:].all():
         raise DyntexError(f"each clip of {name} is a single frame, so there are no dynamics to learn")
     cuts = _cuts(steps) & ~joined
-    fades = _fades(found.cells)
-    moves = _camera_moves(found.cells)
+    fades = _fades(found.quarter_frames)
+    moves = _camera_moves(found.quarter_frames)
     if cuts.any():
         at = ", ".join(str(frame + first_frame) for frame in np.flatnonzero(cuts)[:6])
         warn(f"{name} has a cut at frame {at}; {advice(cuts, 'one shot')}")

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from .._support.errors import warn
 from . import resampling
-from .camera import to_cells
-from .resampling import smooth
+from .grids import to_quarter
+from .resampling import box_blur
 
 _CONTINUOUS = 1.5  # times the largest step of the frames before a join
 _WIDE = 0.12  # of the frame: differences as smooth as this are light, however much moves there
@@ -45,7 +45,7 @@ def _stretches(batches: Iterable[tuple[np.ndarray, bool]]) -> list[_Stretch]:
     usual_step = 0.0
     for batch, after_join in batches:
         frames = torch.from_numpy(batch)
-        cells = torch.cat([to_cells(some) for some in frames.split(4)])
+        cells = torch.cat([to_quarter(some) for some in frames.split(4)])
         if last is None or (after_join and float((cells[0] - last).norm()) > _CONTINUOUS * usual_step):
             start = found[-1].start + found[-1].count if found else 0
             found.append(_Stretch(start, 0, frames[0], cells[0], cells[0].square()))
@@ -57,8 +57,8 @@ def _stretches(batches: Iterable[tuple[np.ndarray, bool]]) -> list[_Stretch]:
 
 
 def _resembles(one: _Stretch, other: _Stretch) -> bool:
-    both = resampling.shrink(torch.stack([one.cell_mean.mean(0), other.cell_mean.mean(0)]), (16, 16))
-    edges = (both - smooth(both, 2)).flatten(1)
+    both = resampling.downsample(torch.stack([one.cell_mean.mean(0), other.cell_mean.mean(0)]), (16, 16))
+    edges = (both - box_blur(both, 2)).flatten(1)
     return bool(edges[0] @ edges[1] >= _RELATED * edges[0].norm() * edges[1].norm())
 
 
@@ -69,8 +69,8 @@ def _offset(stretch: _Stretch, reference: _Stretch) -> np.ndarray:
     cells = reference.cell_mean - stretch.cell_mean
     grid = cells.shape[1], cells.shape[2]
     light = resampling.gaussian(grid, _WIDE, cells.device)(cells)
-    energy = smooth((cells - light).square().mean(0))
-    lasting = (1 - smooth(stretch.variance + reference.variance) / (energy + 1e-6)).clamp_min(0)
+    energy = box_blur((cells - light).square().mean(0))
+    lasting = (1 - box_blur(stretch.variance + reference.variance) / (energy + 1e-6)).clamp_min(0)
     enlarge = resampling.bicubic(grid, frame, cells.device)
     offset = enlarge(light).lerp(difference, enlarge(lasting).clamp(0, 1))
     return offset.permute(1, 2, 0).round().short().contiguous().numpy()

@@ -13,31 +13,31 @@ import torch
 from torch import Tensor
 
 from . import resampling
-from .camera import cell_shape, luma
-from .capture import LUMA
-from .resampling import Shape, shrink
+from .camera import LUMA
+from .grids import luma, quarter_shape
+from .resampling import Shape, downsample
 
 _FINE_STEP = 0.35  # of a factor's RMS below a cell: 1% of that energy is lost, and 3.6 bits are left
 _FEW = 8  # factors
 _AT_ONCE = 2**22  # values
 
 
-class Rounded(NamedTuple):
+class Quantised(NamedTuple):
     """Rows of integers, each with a step of its own."""
 
     integers: Tensor  # int8 (..., rows, columns)
     steps: Tensor  # float32, with the leading dimensions and 1 for the others
 
     @classmethod
-    def of(cls, values: Tensor, dims: tuple[int, ...], least_step: Tensor | float = 0.0) -> "Rounded":
+    def of(cls, values: Tensor, dims: tuple[int, ...], least_step: Tensor | float = 0.0) -> "Quantised":
         steps = (values.abs().amax(dims, keepdim=True) / 127).clamp_min(least_step).clamp_min(1e-12)
         return cls((values / steps).round_().to(torch.int8), steps)
 
     def values(self, rows: slice = slice(None)) -> Tensor:
         return self.integers[rows] * self.steps[rows]
 
-    def to(self, device: torch.device) -> "Rounded":
-        return Rounded(self.integers.to(device), self.steps.to(device))
+    def to(self, device: torch.device) -> "Quantised":
+        return Quantised(self.integers.to(device), self.steps.to(device))
 
 
 def _runs(factors: int, shape: Shape) -> list[slice]:
@@ -46,17 +46,17 @@ def _runs(factors: int, shape: Shape) -> list[slice]:
 
 
 @dataclass(frozen=True, eq=False)
-class WholeLoadings:
+class DenseLoadings:
     dense: Tensor  # (height, width, 3, factors) float16
 
-    def to(self, device: torch.device) -> "WholeLoadings":
-        return WholeLoadings(self.dense.to(device))
+    def to(self, device: torch.device) -> "DenseLoadings":
+        return DenseLoadings(self.dense.to(device))
 
     @cached_property
     def cells(self) -> Tensor:
         """(factors, 3, cell rows, cell columns)."""
         height, width, _, factors = self.dense.shape
-        rows, columns = cell_shape((height, width))
+        rows, columns = quarter_shape((height, width))
         bands = []
         for row in range(rows):
             top = row * height / rows
@@ -66,10 +66,10 @@ class WholeLoadings:
             band = torch.zeros_like(self.dense[0], dtype=torch.float32)  # (width, 3, factors)
             for line, share in zip(lines, shares, strict=True):
                 band.add_(self.dense[line], alpha=share / (bottom - top))
-            bands.append(shrink(band.flatten(1).T[None, :, None], (1, columns))[0, :, 0])  # (3 factors, columns)
+            bands.append(downsample(band.flatten(1).T[None, :, None], (1, columns))[0, :, 0])  # (3 factors, columns)
         return torch.stack(bands, 1).unflatten(0, (3, factors)).transpose(0, 1).contiguous()
 
-    def cell_runs(self) -> Iterator[Tensor]:
+    def quarter_chunks(self) -> Iterator[Tensor]:
         return iter(self.cells.split(_FEW))
 
     def fine(self) -> Iterator[Tensor]:
@@ -79,30 +79,30 @@ class WholeLoadings:
         lumas = self.dense.new_empty(factors, height, width)
         for line, loadings in enumerate(self.dense):
             lumas[:, line] = (weights @ loadings.float()).T
-        enlarge = resampling.consistent(cell_shape((height, width)), (height, width), self.dense.device)
+        enlarge = resampling.consistent(quarter_shape((height, width)), (height, width), self.dense.device)
         return (lumas[run] - enlarge(luma(self.cells[run], 1)) for run in _runs(factors, (height, width)))
 
 
 @dataclass(frozen=True, eq=False)
-class RoundedLoadings:
-    coarse: Rounded  # (factors, 3, cell rows, cell columns)
-    make_detail: Callable[[], Rounded]  # unpacking it takes time and memory, and a fine stream never needs it
+class QuantisedLoadings:
+    coarse: Quantised  # (factors, 3, cell rows, cell columns)
+    make_detail: Callable[[], Quantised]  # unpacking it takes time and memory, and a fine stream never needs it
 
     @classmethod
-    def of(cls, cells: Tensor, lumas: Tensor) -> "RoundedLoadings":
+    def of(cls, cells: Tensor, lumas: Tensor) -> "QuantisedLoadings":
         factors, height, width = lumas.shape
-        enlarge = resampling.consistent(cell_shape((height, width)), (height, width), lumas.device)
+        enlarge = resampling.consistent(quarter_shape((height, width)), (height, width), lumas.device)
         runs = []
         for run in _runs(factors, (height, width)):
             fine = lumas[run] - enlarge(luma(cells[run], 1))
-            runs.append(Rounded.of(fine, (1, 2), _FINE_STEP * fine.square().mean((1, 2), keepdim=True).sqrt()))
-        return cls(Rounded.of(cells, (2, 3)), partial(Rounded, *map(torch.cat, zip(*runs, strict=True))))
+            runs.append(Quantised.of(fine, (1, 2), _FINE_STEP * fine.square().mean((1, 2), keepdim=True).sqrt()))
+        return cls(Quantised.of(cells, (2, 3)), partial(Quantised, *map(torch.cat, zip(*runs, strict=True))))
 
-    def to(self, device: torch.device) -> "RoundedLoadings":
-        return RoundedLoadings(self.coarse.to(device), partial(Rounded, *self.detail.to(device)))
+    def to(self, device: torch.device) -> "QuantisedLoadings":
+        return QuantisedLoadings(self.coarse.to(device), partial(Quantised, *self.detail.to(device)))
 
     @cached_property
-    def detail(self) -> Rounded:
+    def detail(self) -> Quantised:
         """(factors, height, width)."""
         return self.make_detail()
 
@@ -110,7 +110,7 @@ class RoundedLoadings:
     def cells(self) -> Tensor:
         return self.coarse.values()
 
-    def cell_runs(self) -> Iterator[Tensor]:
+    def quarter_chunks(self) -> Iterator[Tensor]:
         """`cells`, a few factors at a time."""
         return (self.coarse.values(slice(start, start + _FEW)) for start in range(0, len(self.coarse.steps), _FEW))
 
@@ -122,7 +122,7 @@ class RoundedLoadings:
     def dense(self) -> Tensor:
         """It is large, and restoration does without it."""
         factors, height, width = self.detail.integers.shape
-        enlarge = resampling.consistent(cell_shape((height, width)), (height, width), self.cells.device)
+        enlarge = resampling.consistent(quarter_shape((height, width)), (height, width), self.cells.device)
         planes = self.cells.new_empty(factors, 3, height, width, dtype=torch.float16)
         for run in _runs(factors, (3 * height, width)):
             planes[run] = enlarge(self.cells[run]) + self.detail.values(run)[:, None]
@@ -132,4 +132,6 @@ class RoundedLoadings:
         return dense
 
 
-Loadings = WholeLoadings | RoundedLoadings
+Loadings = DenseLoadings | QuantisedLoadings
+
+Rounded, RoundedLoadings = Quantised, QuantisedLoadings  # TRANSITIONAL

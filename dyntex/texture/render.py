@@ -1,4 +1,4 @@
-"""Latents to frames: the paper's affine map, or the natural one of `palette.py`."""
+"""Latents to frames: the paper's affine map, or the natural one of `quantiles.py`."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -11,7 +11,8 @@ from torch.nn import functional
 
 from .._support.tensors import suits_numpy
 from ..video import colour
-from .palette import KNOTS, Palette, Scores, look_up
+from .quantile_fit import TablePositions, look_up
+from .quantiles import KNOTS, QuantileTable
 from .texture import Texture
 
 BATCH = 64
@@ -23,23 +24,23 @@ class Renderer(Protocol):
         """uint8 4:2:0 planes (frames, values), for latents (frames, n) and luma detail (frames, height, width)."""
 
 
-def renderer_for(texture: Texture, palette: Palette | None) -> Renderer:
-    return LinearRenderer(texture) if palette is None else NaturalRenderer(texture, palette)
+def renderer_for(texture: Texture, quantiles: QuantileTable | None) -> Renderer:
+    return LinearRenderer(texture) if quantiles is None else NaturalRenderer(texture, quantiles)
 
 
-def rgb_frames(texture: Texture, palette: Palette | None) -> Callable[[Tensor], Tensor]:
+def rgb_frames(texture: Texture, quantiles: QuantileTable | None) -> Callable[[Tensor], Tensor]:
     """A function from latents (frames, n) to float32 RGB (frames, height, width, 3)."""
-    if palette is None:
+    if quantiles is None:
         return texture.decode
-    return partial(_natural_frames, texture, palette, Scores.of_pixels(texture, palette.fine_gain))
+    return partial(_natural_frames, texture, quantiles, TablePositions.of_pixels(texture, quantiles.fine_gain))
 
 
-def _natural_frames(texture: Texture, palette: Palette, scores: Scores, latents: Tensor) -> Tensor:
+def _natural_frames(texture: Texture, quantiles: QuantileTable, scores: TablePositions, latents: Tensor) -> Tensor:
     x = latents.float().to(texture.device)
     frames = x.new_empty(len(x), len(scores.scale), 3)
-    tables = palette.colours.flatten(2).permute(1, 2, 0)
+    tables = quantiles.colours.flatten(2).permute(1, 2, 0)
     for tile in _tiles(len(scores.scale), x):
-        places = Scores(scores.loadings[tile], scores.scale[tile]).places(x)
+        places = TablePositions(scores.loadings[tile], scores.scale[tile]).places(x)
         for channel, table in enumerate(tables):
             frames[:, tile, channel] = look_up(table[tile].float(), places.clone()).T
     return frames.unflatten(1, texture.shape)
@@ -62,12 +63,12 @@ def _for_planes(values: Tensor) -> Tensor:
 class NaturalRenderer:
     """Each pixel's luma comes from its own table, and each 2x2 square's chroma from the mean of its four."""
 
-    def __init__(self, texture: Texture, palette: Palette) -> None:
+    def __init__(self, texture: Texture, quantiles: QuantileTable) -> None:
         width, height = colour.even(texture.size)
         self._pixels = width * height
-        scores = Scores.of_pixels(texture, palette.fine_gain)
-        self._scores = Scores(*(_for_planes(part.unflatten(0, texture.shape)) for part in scores))
-        knots = [colour.yuv420(knot.permute(1, 2, 0)[None])[0] for knot in palette.colours]
+        scores = TablePositions.of_pixels(texture, quantiles.fine_gain)
+        self._scores = TablePositions(*(_for_planes(part.unflatten(0, texture.shape)) for part in scores))
+        knots = [colour.yuv420(knot.permute(1, 2, 0)[None])[0] for knot in quantiles.colours]
         self._table = torch.stack(knots, 1).add_(0.5)  # the half makes truncation round
 
     def frames(self, latents: Tensor, detail: Tensor | None = None) -> Tensor:

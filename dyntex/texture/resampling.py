@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .capture import Shape, area_shares
+from .camera import Shape, area_shares
 
 _NEGLIGIBLE = 1e-6
 _FAINT = 4e-3
@@ -121,7 +121,7 @@ def _bilinear(source: Shape, target: Shape, device: torch.device) -> Resampler:
     return _separable(partial(_interpolation, "bilinear"), source, target, device)
 
 
-def spread(maps: Tensor, shape: Shape) -> Tensor:
+def resize_bilinear(maps: Tensor, shape: Shape) -> Tensor:
     """Maps (..., rows, columns) on another grid, by bilinear interpolation."""
     rows, columns = maps.shape[-2:]
     return maps if (rows, columns) == shape else _bilinear((rows, columns), shape, maps.device)(maps)
@@ -180,7 +180,7 @@ def translation(shape: Shape, by: tuple[float, float], device: torch.device) -> 
     return Resampler(lanczos(shape[0], by[0]), lanczos(shape[1], by[1]), device)
 
 
-def shrink(planes: Tensor, shape: Shape) -> Tensor:
+def downsample(planes: Tensor, shape: Shape) -> Tensor:
     """Area means of planes (..., rows, columns). The result may be `planes` itself."""
     rows, columns = planes.shape[-2:]
     if (rows, columns) == (2 * shape[0], 2 * shape[1]):  # several times as fast as avg_pool2d
@@ -198,7 +198,7 @@ def _box_means(side: int, radius: int, device: torch.device) -> Tensor:
     return functional.one_hot(sources, side).float().mean(1).to(device)
 
 
-def smooth(planes: Tensor, radius: int = 1) -> Tensor:
+def box_blur(planes: Tensor, radius: int = 1) -> Tensor:
     """The mean over a square around each sample of planes (..., rows, columns). Edges are repeated."""
     rows, columns = planes.shape[-2:]
     if max(rows, columns) <= _SMALL_SIDE and planes.dtype == torch.float32:
@@ -210,3 +210,6 @@ def smooth(planes: Tensor, radius: int = 1) -> Tensor:
         first, *others = (padded.narrow(dim, shift, flat.shape[dim]) for shift in range(width))
         padded = sum(others, first)
     return padded.div_(width**2).view(planes.shape)
+
+
+shrink, smooth, spread = downsample, box_blur, resize_bilinear  # TRANSITIONAL

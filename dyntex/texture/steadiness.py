@@ -1,35 +1,4 @@
-"""Where the scene has a dynamic texture: a texture moves most of the time, whereas an object passes."""
+# TRANSITIONAL: delete the whole file
+from .motion_map import MIN_TEXTURE_MOTION, MOTION_LAG_SECONDS
 
-from fractions import Fraction
-
-import numpy as np
-import torch
-from torch import Tensor
-from torch.nn import functional
-
-from .camera import luma
-from .resampling import smooth
-
-TEXTURED = 1.0  # grey levels of `usual_motion`, from which a place counts as texture
-
-_PAIRS = 48
-APART_SECONDS = 0.3  # long enough for a slow texture to change, and for a frame that was sent twice to pass
-_MOST_OF_THE_TIME = 0.3  # the quantile over time
-_FLAT = 0.1  # a variance in grey levels
-
-
-def usual_motion(cells: np.ndarray, fps: Fraction) -> Tensor:
-    """How much each place changes in most moments, in grey levels, on a grid of half the cells' resolution.
-
-    `cells` are uint8 (frames, 3, rows, columns). A change of light only scales a place's structure, and does not count.
-    """
-    lag = max(1, min(round(APART_SECONDS * fps), len(cells) // 4))
-    firsts = np.unique(np.linspace(0, len(cells) - 1 - lag, _PAIRS).astype(int))
-    changes = []
-    for first in firsts:
-        pair = luma(torch.from_numpy(cells[[first, first + lag]]).float(), 1)
-        before, after = pair - smooth(pair, 3)
-        products = functional.avg_pool2d(torch.stack([before * before, after * after, before * after]), 2)
-        one, other, shared = smooth(products)
-        changes.append((one + other) / 2 * (1 - shared.clamp_min(0).square() / ((one + _FLAT) * (other + _FLAT))))
-    return torch.stack(changes).clamp_min(0).quantile(_MOST_OF_THE_TIME, 0).sqrt()
+TEXTURED, APART_SECONDS = MIN_TEXTURE_MOTION, MOTION_LAG_SECONDS

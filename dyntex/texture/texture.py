@@ -1,6 +1,7 @@
 """The texture model: frame = mean + loadings x, with x_k = A x_(k-1) + N(0, I - A A')."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 
@@ -10,11 +11,13 @@ from torch import Tensor
 from .._support.devices import float64_device
 from ..filters.linalg import eye_like
 from ..filters.system.linear_system import LinearSystem
-from .camera import cell_shape, luma, observe_cells, to_cells
-from .capture import stream_shape
+from .camera import stream_shape
 from .dynamics import driving_covariance, stationary_system
+from .grids import luma, observe_quarter, quarter_shape, to_quarter
 from .loadings import Loadings
-from .resampling import Shape, shrink
+from .quantiles import QuantileTable
+from .regions import Region
+from .resampling import Shape, downsample
 from .tiles import TileTable
 
 _TILE = 8192  # values whose loadings are widened to float32 at a time
@@ -29,16 +32,20 @@ class Texture:
     noise_variance: Tensor  # psi (height, width, 3) float32
     A: Tensor  # (factors, factors) float64
     fps: Fraction
+    quantiles: QuantileTable | None = None  # from format 4 on
+    typical_motion: Tensor | None = None  # the same, on the CPU; see motion_map.py
+    excluded: Sequence[Region] = ()  # in the model's pixels
 
     def to(self, device: torch.device) -> "Texture":
         if device == self.device:
             return self
-        return Texture(
+        return replace(
+            self,
             mean=self.mean.to(device),
             loadings=self.loadings.to(device),
             noise_variance=self.noise_variance.to(device),
             A=self.A.to(float64_device(device)),
-            fps=self.fps,
+            quantiles=self.quantiles and self.quantiles.to(device),
         )
 
     @property
@@ -64,42 +71,42 @@ class Texture:
         return stream_shape(self.shape)
 
     @property
-    def cell_shape(self) -> Shape:
-        return cell_shape(self.shape)
+    def quarter_shape(self) -> Shape:
+        return quarter_shape(self.shape)
 
     @cached_property
     def Q(self) -> Tensor:
         return driving_covariance(self.A)
 
     @cached_property
-    def mean_cells(self) -> Tensor:
+    def quarter_mean(self) -> Tensor:
         """(3, cell rows, cell columns)."""
-        return to_cells(self.mean[None])[0]
+        return to_quarter(self.mean[None])[0]
 
     @cached_property
     def mean_observation(self) -> Tensor:
         """(rows, columns)."""
-        return observe_cells(self.mean_cells[None])[0]
+        return observe_quarter(self.quarter_mean[None])[0]
 
-    def cells_of(self, x: Tensor) -> Tensor:
+    def quarter_image(self, x: Tensor) -> Tensor:
         """Loadings x at the resolution of cells, (3, cell rows, cell columns), for one vector of latents."""
-        return self._cell_table(x).view(3, *self.cell_shape)
+        return self._cell_table(x).view(3, *self.quarter_shape)
 
     @cached_property
     def _cell_table(self) -> TileTable:
         """The loadings' cells, with a tile for each line."""
-        lines = torch.cat([run.flatten(1, 2).half() for run in self.loadings.cell_runs()])
+        lines = torch.cat([run.flatten(1, 2).half() for run in self.loadings.quarter_chunks()])
         return TileTable(lines, torch.ones(lines.shape[:2], dtype=torch.bool))
 
     @cached_property
-    def luma_loadings(self) -> Tensor:
+    def quarter_luma_loadings(self) -> Tensor:
         """(factors, cell rows, cell columns)."""
-        return torch.cat([luma(run, 1) for run in self.loadings.cell_runs()])
+        return torch.cat([luma(run, 1) for run in self.loadings.quarter_chunks()])
 
     @cached_property
     def C(self) -> Tensor:
         """The paper's observation matrix, (rows x columns, factors)."""
-        return shrink(self.luma_loadings, self.block_shape).flatten(1).T
+        return downsample(self.quarter_luma_loadings, self.block_shape).flatten(1).T
 
     def system(self, noise: float) -> LinearSystem:
         R = self.A.new_full((len(self.C),), noise**2)
@@ -128,3 +135,8 @@ class Texture:
         for tile in self._tiles():
             frames[:, tile] = torch.addmm(self.mean.flatten()[tile], x, W[tile].float().T)
         return frames.unflatten(1, self.mean.shape)
+
+    cell_shape = quarter_shape  # TRANSITIONAL
+    cells_of = quarter_image  # TRANSITIONAL
+    mean_cells = property(lambda self: self.quarter_mean)  # TRANSITIONAL
+    luma_loadings = property(lambda self: self.quarter_luma_loadings)  # TRANSITIONAL

@@ -16,24 +16,24 @@ from .._support.ranges import SizeLike, check_fps, parse_size
 from ..video.reading.clip import SYNTHETIC_COMMENT
 from . import factors as analysis
 from . import frame_model, limits
-from .camera import CELL
 from .clock import find_clock
 from .dynamics import fit_dynamics
 from .footage import AnyClip, Footage, batch_frames
+from .grids import QUARTER_SCALE
 from .inspection import inspect
-from .palette import Examples, Pairs
+from .quantile_fit import FrameSample, Pairs
 from .regions import Crop, Region
-from .survey import SAMPLED_VALUES, Survey, survey
+from .summary import SAMPLED_VALUES, ClipSummary, summarise
 from .texture import Texture
 
 DEFAULT_FACTORS = 128
 DEFAULT_SIDE = 512
-_ROUNDED_FROM = 2**23  # values of loadings, 17 MB in float16; a smaller model is not worth rounding
+_QUANTISE_FROM_VALUES = 2**23  # values of loadings, 17 MB in float16; a smaller model is not worth rounding
 _KEPT_BYTES = 500e6  # a clip this small is decoded once and kept
 
 
 @dataclass(frozen=True)
-class Options:
+class TrainingOptions:
     """As `TextureModel.fit` takes them."""
 
     size: SizeLike = None
@@ -47,7 +47,7 @@ class Options:
 
 
 @dataclass(frozen=True)
-class Report:
+class TrainingReport:
     """How a model was made."""
 
     source: str  # the clip's name, without its folder
@@ -65,14 +65,13 @@ class Trained:
     """A texture, and what a later stage needs to learn more from the same frames."""
 
     texture: Texture
-    report: Report
+    report: TrainingReport
     footage: Footage
-    survey: Survey
+    summary: ClipSummary
     sample_noise_variance: Tensor  # psi of the survey's sampled values
-    excluded: list[Region]  # in the model's pixels
     breaks: np.ndarray  # the frames that do not follow on from the one before
-    colours: Tensor  # for the palette
-    pairs: Pairs  # see `Examples.pairs`
+    colours: Tensor  # for the quantiles
+    pairs: Pairs  # see `FrameSample.pairs`
 
 
 def _size(clip: AnyClip, size: SizeLike) -> tuple[int, int]:
@@ -110,7 +109,7 @@ def _supported(wanted: int, asked: int | None, most: int, reason: str) -> int:
 
 def _check_memory(count: int, values: int, factors: int, solver: str, rounding: bool, device: torch.device) -> None:
     fixed = 1.0e9 + values * ((2.5 if rounding else 6.5) * factors + 8 * batch_frames(values) + 300)
-    each_frame = SAMPLED_VALUES + values / CELL**2 + 100 * factors
+    each_frame = SAMPLED_VALUES + values / QUARTER_SCALE**2 + 100 * factors
     if solver == "sklearn":
         each_frame += 40 * values
     job = f"training on {count} frames at this size"
@@ -120,7 +119,7 @@ def _check_memory(count: int, values: int, factors: int, solver: str, rounding: 
         require_memory(fixed + count * SAMPLED_VALUES, job, advice, device)
 
 
-def train(clip: AnyClip, options: Options, device: torch.device) -> Trained:
+def train(clip: AnyClip, options: TrainingOptions, device: torch.device) -> Trained:
     solver = options.solver
     if solver not in ("fast", "sklearn"):
         raise DyntexError(f"solver must be 'fast' or 'sklearn', got {solver!r}")
@@ -133,18 +132,18 @@ def train(clip: AnyClip, options: Options, device: torch.device) -> Trained:
     wanted = asked or options.default_factors
     _check_count(len(clip.span), clip.name, asked)
     most = min(wanted, len(clip.span))
-    rounding = values * most >= _ROUNDED_FROM and solver == "fast" and not options.full_precision
+    rounding = values * most >= _QUANTISE_FROM_VALUES and solver == "fast" and not options.full_precision
     _check_memory(len(clip.span), values, most, solver, rounding, device)
 
     crop = Crop(clip.source_size, size)
     excluded = crop.to_model(options.exclude)
     footage = Footage(clip, size, excluded, keep=len(clip.span) * values <= _KEPT_BYTES or solver == "sklearn")
-    examples = Examples(len(clip.span), size)
-    found = survey(examples.collecting(footage.batches("Reading the clip")), len(clip.span), size, seed)
+    examples = FrameSample(len(clip.span), size)
+    found = summarise(examples.collecting(footage.batches("Reading the clip")), len(clip.span), size, seed)
     _check_count(len(found.sample), clip.name, asked)
     colours = examples.take_colours()
     distinct, breaks = inspect(found, clip.name, clip.span.start, clip.joins)
-    if clock := find_clock(found.cells, fps, size):
+    if clock := find_clock(found.quarter_frames, fps, size):
         warn(
             f"{clip.name} seems to have a burnt-in clock, and restored video would show the training clip's time; "
             f"train with --exclude {crop.to_source(clock)}"
@@ -169,8 +168,8 @@ def train(clip: AnyClip, options: Options, device: torch.device) -> Trained:
 
     joined = np.setdiff1d(np.arange(1, len(found.sample)), breaks) - 1
     A = fit_dynamics(fitted.latents, torch.from_numpy(joined).to(fitted.latents.device))
-    texture = Texture(fitted.mean, fitted.loadings, fitted.noise_variance, A, fps)
-    report = Report(
+    texture = Texture(fitted.mean, fitted.loadings, fitted.noise_variance, A, fps, excluded=excluded)
+    report = TrainingReport(
         source=clip.short_name,
         source_size=list(clip.source_size),
         first_frame=clip.span.start,
@@ -180,4 +179,8 @@ def train(clip: AnyClip, options: Options, device: torch.device) -> Trained:
         explained_variance=fitted.explained_variance,
         log_likelihood=trace,
     )
-    return Trained(texture.to(device), report, footage, found, psi, excluded, breaks, colours, examples.pairs)
+    return Trained(texture.to(device), report, footage, found, psi, breaks, colours, examples.pairs)
+
+
+Options = TrainingOptions  # TRANSITIONAL
+Trained.survey = property(lambda self: self.summary)  # type: ignore[attr-defined]  # TRANSITIONAL

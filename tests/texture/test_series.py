@@ -52,7 +52,7 @@ def test_clips_of_other_views_are_refused_or_reported(scene, tmp_path):
 
 
 def test_a_rounded_model_is_small_restores_as_well_and_is_saved_exactly(rippled_model, rippled, tmp_path, monkeypatch):
-    monkeypatch.setattr("dyntex.texture.training._ROUNDED_FROM", 0)
+    monkeypatch.setattr("dyntex.texture.training._QUANTISE_FROM_VALUES", 0)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         rounded = dyntex.TextureModel.fit(rippled[:240], factors=16, device="cpu")

@@ -118,7 +118,7 @@ def test_singular_dynamics_bars_and_clipped_sky_stay_finite(count, factor_count,
     ],
 )
 def test_bad_jobs_are_refused_before_any_frame_is_read(options, message, scene, monkeypatch):
-    monkeypatch.delattr(training, "survey")
+    monkeypatch.delattr(training, "summarise")
     with pytest.raises(dyntex.DyntexError, match=message):
         fit(scene[:40], **options)
 
@@ -189,8 +189,10 @@ def test_resampling_equals_torchs_bicubic_and_exact_area_means(target):
     large = resampling.bicubic((3, 5), target, cpu)(planes)
     assert_close(large, torch.nn.functional.interpolate(planes, target, mode="bicubic"), 1e-5)
     fine = np.kron(large, np.ones((3, 5)))  # now the small grid divides it
-    assert_close(resampling.shrink(large, (3, 5)), fine.reshape(2, 3, 3, target[0], 5, target[1]).mean((3, 5)), 1e-5)
-    assert_close(resampling.shrink(resampling.consistent((3, 5), target, cpu)(planes), (3, 5)), planes, 1e-5)
+    assert_close(
+        resampling.downsample(large, (3, 5)), fine.reshape(2, 3, 3, target[0], 5, target[1]).mean((3, 5)), 1e-5
+    )
+    assert_close(resampling.downsample(resampling.consistent((3, 5), target, cpu)(planes), (3, 5)), planes, 1e-5)
 
 
 def test_a_calm_stretch_beside_a_lively_one_is_not_taken_for_duplicates():
