@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from .experiments.small import system_experiment as system_experiment
     from .experiments.videos import video_experiment as video_experiment
     from .filters.files.batch_file import filter_file as filter_file
-    from .filters.learning.fit import fit_system as fit_system
+    from .filters.fitting.fit import fit_system as fit_system
     from .filters.public import KalmanFilter as KalmanFilter
     from .filters.public import OptimalPerceptualFilter as OptimalPerceptualFilter
     from .filters.public import PerceptualKalmanFilter as PerceptualKalmanFilter
@@ -46,7 +46,7 @@ _HOMES = {
     "demo": "experiments.demo",
     "evaluate": "jobs.evaluate",
     "filter_file": "filters.files.batch_file",
-    "fit_system": "filters.learning.fit",
+    "fit_system": "filters.fitting.fit",
     "restore": "jobs.restore",
     "show_progress": "_support.progress",
     "synthesize": "jobs.synthesize",

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._support.cores import limited
+from ..._support.cores import limit_threads
 from ..._support.devices import require_memory
 from ..._support.errors import DyntexError, DyntexWarning, real_number, warn, whole_number
 from ..._support.progress import bar
-from ..._support.settings import isolated_job
-from ..._support.tensors import ArrayLike, surely
+from ..._support.settings import guard_settings_no_grad
+from ..._support.tensors import ArrayLike, all_true
 from ..linalg import diagonal, factor, symmetric
 from ..run.batch import checked_batch
 from ..system.linear_system import LinearSystem, space_of, system_of
@@ -92,10 +92,10 @@ class _Problem:
     def _keeps_rank(self, name: str, trial: Tensor, plain: Tensor) -> bool:
         """EM never brings back a variance that has reached zero, so an extrapolation may not go most of the way."""
         if not self._is_matrix_of_noise(name):
-            return name != "R" or surely(trial >= plain / _GROWTH)
+            return name != "R" or all_true(trial >= plain / _GROWTH)
         units = diagonal(plain).sqrt()
         units = units.where(units > 0, 1)[..., None]
-        return surely(torch.linalg.eigvalsh((trial - plain / _GROWTH) / units / units.mT) > -1e-10)
+        return all_true(torch.linalg.eigvalsh((trial - plain / _GROWTH) / units / units.mT) > -1e-10)
 
     def _size(self, change: Arrays, scale: Arrays) -> float:
         return sum(float(change[name].square().sum() / (scale[name].square().sum() + 1e-300)) for name in scale) ** 0.5
@@ -120,7 +120,7 @@ class _Problem:
         return None
 
 
-@isolated_job
+@guard_settings_no_grad
 def fit_system(
     y: ArrayLike,
     start: LinearSystem,
@@ -145,7 +145,7 @@ def fit_system(
         space = replace(space, arrays={"initial_mean": space.arrays["A"].new_zeros(space.n)} | space.arrays)
     problem = _Problem(space, y, inputs, names)
     longest = _GROWTH
-    with limited(1), bar("Fitting the system", unit="iteration") as progress:
+    with limit_threads(1), bar("Fitting the system", unit="iteration") as progress:
         point = problem.at({name: space.arrays[name] for name in sorted(names)})
         trace = [point.log_likelihood]
         for _ in range(max_iterations):
