@@ -6,7 +6,7 @@ import scipy.linalg
 import torch
 
 import dyntex
-from dyntex.filters.run import runner
+from dyntex.filters.backends import scheduled as runner
 
 
 def covariance(rng, size, rank=None):

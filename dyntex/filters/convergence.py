@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._support.tensors import surely
+from .._support.tensors import all_true
 from .linalg import diagonal, side_by_side, triangular
 
 _SETTLED = 1e-12  # a relative change
@@ -51,7 +51,7 @@ class Convergence:
             return False
         round_off = torch.diag_embed(_EPSILON * torch.linalg.vector_norm(root, dim=-1) + 1e-150)
         scale = root
-        if not surely(diagonal(root) > 1e4 * diagonal(round_off)):  # a direction that is known exactly has no scale
+        if not all_true(diagonal(root) > 1e4 * diagonal(round_off)):  # a direction that is known exactly has no scale
             scale = triangular(side_by_side(root, 1e4 * round_off))
         whitened = torch.linalg.solve_triangular(scale, side_by_side(old_root, root, round_off), upper=False)
         before, after, noise = whitened.chunk(3, -1)

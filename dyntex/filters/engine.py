@@ -9,18 +9,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.cores import cores, in_parallel, limited
+from .._support.cores import cores, limit_threads, parallel_map
 from .._support.devices import free_bytes
 from .._support.errors import DyntexError
 from .._support.tensors import ArrayLike, wants_gradients
-from .design.plan import Designer, Plan, Stretch, each_step
-from .design.recipes import Recipe
-from .design.sensor import Sensors
+from . import patterns
+from .backends import lanes
+from .backends import scheduled as runner
+from .batch import Batch
+from .kalman.observation import MeasurementModels
+from .kalman.statistics import Sequences
 from .linalg import LARGE
-from .run import compiled, lanes, patterns, runner
-from .run.batch import Batch
-from .run.patterns import Group
-from .run.statistics import Sequences
+from .patterns import Group
+from .run import compiled
+from .schedule import Schedule, Scheduler, Segment, each_step
+from .strategies import Strategy
 from .system.linear_system import LinearSystem, space_of
 from .system.state_space import StateSpace
 
@@ -69,29 +72,29 @@ class Horizon(NamedTuple):
 
 
 def threads_for(space: StateSpace) -> AbstractContextManager[None]:
-    return limited(cores() if space.n >= _THREADED_STATE else 1)
+    return limit_threads(cores() if space.n >= _THREADED_STATE else 1)
 
 
 class Designed(NamedTuple):
-    sensors: Sensors  # their system is that of the group's sequences
-    plan: Plan
+    sensors: MeasurementModels  # their system is that of the group's sequences
+    plan: Schedule
 
 
 class Engine:
     """A recipe over a horizon. Gains for its own mask are kept if they are few, else found again for each use."""
 
-    def __init__(self, horizon: Horizon, recipe: Recipe) -> None:
+    def __init__(self, horizon: Horizon, recipe: Strategy) -> None:
         self.horizon = horizon
         self.space = horizon.space.detached() if recipe.is_perceptual else horizon.space
         self.recipe = recipe
-        self._sensors = Sensors(recipe.space)
-        self._kept: list[Stretch] | None = None
+        self._sensors = MeasurementModels(recipe.space)
+        self._kept: list[Segment] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_kept": None, "_sensors": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _sensors=Sensors(state["recipe"].space))
+        vars(self).update(state, _sensors=MeasurementModels(state["recipe"].space))
 
     def threads(self) -> AbstractContextManager[None]:
         return threads_for(self.space)
@@ -121,8 +124,8 @@ class Engine:
             return self._design(self.recipe, None, steps)
         return Designed(self._sensors, self._kept or self._keeping(self._design(self.recipe, None, steps).plan))
 
-    def _keeping(self, plan: Plan) -> Iterator[Stretch]:
-        kept: list[Stretch] | None = []
+    def _keeping(self, plan: Schedule) -> Iterator[Segment]:
+        kept: list[Segment] | None = []
         for stretch in plan:
             if kept is not None:
                 kept.append(stretch)
@@ -130,11 +133,11 @@ class Engine:
             yield stretch
         self._kept = kept
 
-    def _design(self, recipe: Recipe, seen: np.ndarray | None, steps: int) -> Designed:
+    def _design(self, recipe: Strategy, seen: np.ndarray | None, steps: int) -> Designed:
         shared = recipe is self.recipe and not any(array.requires_grad for array in recipe.space.arrays.values())
-        sensors = self._sensors if shared else Sensors(recipe.space)
+        sensors = self._sensors if shared else MeasurementModels(recipe.space)
         mask = self.horizon.mask(0, steps)[:, None] if seen is None else seen
-        return Designed(sensors, Designer(sensors, recipe.coupler(seen)).plan(mask))
+        return Designed(sensors, Scheduler(sensors, recipe.gain_rule(seen)).schedule(mask))
 
     def each_planned(self, steps_held: int, singly: bool = False) -> Iterator[Designed]:
         """The same for any system. With per-sequence gains, designs for parts of the batch, in order."""
@@ -220,7 +223,7 @@ class Engine:
             singly = plain and not clean and self._suits_single_patterns()
             jobs = self._designed_groups(batch, clean, steps_held=9, singly=singly)
             while some := list(islice(jobs, _PATTERNS_AT_ONCE if singly else 1)):
-                in_parallel(filter_group, some) if len(some) > 1 else filter_group(some[0])
+                parallel_map(filter_group, some) if len(some) > 1 else filter_group(some[0])
         return out
 
     def _suits_single_patterns(self) -> bool:

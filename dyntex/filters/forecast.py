@@ -8,11 +8,11 @@ from torch import Tensor
 
 from .._support.errors import DyntexError
 from .._support.tensors import ArrayLike
-from .design.recipes import Recipe
+from .batch import checked_batch
 from .engine import Engine, Horizon
+from .kalman import statistics
 from .linalg import sandwich, times
-from .run import statistics
-from .run.batch import checked_batch
+from .strategies import Strategy
 
 
 class Forecast(NamedTuple):
@@ -37,7 +37,7 @@ def forecast(horizon: Horizon, y: ArrayLike, steps: int, inputs: ArrayLike | Non
     device = space.arrays["A"].device
     ends = torch.tensor(form.lengths or [length - steps] * count).to(device)
     wanted = ends[:, None] + torch.arange(steps, device=device)
-    engine = Engine(horizon, Recipe(space.for_gains()))
+    engine = Engine(horizon, Strategy(space.for_gains()))
     found = engine.in_float64(batch, partial(statistics.predictions, wanted))
     P, x = found[..., :-1], found[..., -1]
 

@@ -8,13 +8,13 @@ import torch
 from scipy.linalg import lapack
 from torch import Tensor
 
-from .._support.tensors import suits_numpy, surely
+from .._support.tensors import all_true, can_use_numpy
 
 LARGE = 32  # from this side on, arithmetic costs more than the call that asks for it
 
 
 def _for_numpy(*matrices: Tensor) -> bool:
-    return matrices[0].shape[-1] >= LARGE and all(m.ndim == 2 for m in matrices) and suits_numpy(*matrices)
+    return matrices[0].shape[-1] >= LARGE and all(m.ndim == 2 for m in matrices) and can_use_numpy(*matrices)
 
 
 def product(*matrices: Tensor) -> Tensor:
@@ -34,7 +34,7 @@ def cholesky(matrix: Tensor) -> tuple[Tensor, bool]:
         lower, status = lapack.dpotrf(matrix.detach().numpy().T, lower=True)
         return torch.from_numpy(lower), status != 0 or not math.isfinite(lower[-1, -1])
     root, info = torch.linalg.cholesky_ex(matrix)
-    return root, surely(info.any())
+    return root, all_true(info.any())
 
 
 def inverse_root(root: Tensor) -> Tensor:
@@ -105,7 +105,7 @@ def triangular(wide: Tensor) -> Tensor:
     rows, columns = wide.shape[-2:]
     if columns < rows:
         wide = torch.nn.functional.pad(wide, (0, rows - columns))
-    if wide.ndim == 2 and suits_numpy(wide):  # a quarter of torch's time for a small matrix
+    if wide.ndim == 2 and can_use_numpy(wide):  # a quarter of torch's time for a small matrix
         # dgeqrfp would give the positive diagonal itself, but returns NaN for entries near the underflow threshold.
         lower = lapack.dgeqrf(wide.detach().numpy().T)[0][:rows].T
         return torch.from_numpy(lower * np.where(lower.diagonal() < 0, -1.0, 1.0)).tril()

@@ -3,7 +3,7 @@
 from .._support.errors import one_of
 from .._support.names import FILTERS
 from .._support.tensors import ArrayLike
-from .public import (
+from .api import (
     Filter,
     KalmanFilter,
     OptimalPerceptualFilter,

@@ -8,17 +8,17 @@ from torch import Tensor
 
 from .._support.cores import serial_blas
 from .._support.errors import DyntexError
-from .design.plan import Designer
-from .design.recipes import Recipe
-from .design.sensor import Sensors
-from .design.update import KalmanStep
+from .backends.blocks import Layout, program
+from .backends.scheduled import Runner
+from .batch import Batch
 from .engine import Engine
-from .run.batch import Batch
-from .run.blocks import Layout, program
-from .run.kernel import Placement
-from .run.patterns import seen_elements, whole_steps
-from .run.runner import Runner
-from .run.statistics import Sequences
+from .kalman.observation import MeasurementModels
+from .kalman.statistics import Sequences
+from .kalman.step import KalmanStep
+from .means import Placement
+from .patterns import seen_elements, whole_steps
+from .schedule import Scheduler
+from .strategies import Strategy
 from .system.state_space import StateSpace
 
 
@@ -51,10 +51,10 @@ class Taken(NamedTuple):
 class _Track:
     """Sequences that one designer serves. Once they differ in their gaps or their system, each is a pattern."""
 
-    def __init__(self, engine: Engine, recipe: Recipe, batch: Batch, seed: int) -> None:
+    def __init__(self, engine: Engine, recipe: Strategy, batch: Batch, seed: int) -> None:
         self._horizon = engine.horizon
-        self._own = self._sensors = Sensors(recipe.space)
-        self._designer = Designer(self._own, recipe.coupler(None))
+        self._own = self._sensors = MeasurementModels(recipe.space)
+        self._designer = Scheduler(self._own, recipe.gain_rule(None))
         self._runner = Runner(batch, slice(None), recipe.space.n, seed, recipe.is_perceptual)
         self._split = False
         self.taken: Taken | None = None
@@ -64,7 +64,7 @@ class _Track:
             self._split = True
             self._runner.split()
 
-    def extend(self, batch: Batch, sensors: Sensors | None) -> Tensor:
+    def extend(self, batch: Batch, sensors: MeasurementModels | None) -> Tensor:
         count, steps, _ = batch.y.shape
         observed = self._horizon.mask(batch.first_step, steps)
         seen = whole_steps(seen_elements(batch, observed))
@@ -82,7 +82,7 @@ class _Track:
         out = batch.y.new_empty(count, steps, space.n)
         place = Placement(out.dtype, out.device)
         layout = Layout(place, space.n, space.m, None if self._split else count, driven=batch.drive is not None)
-        self._runner.run(program(self._designer.plan(seen[0] if alike else seen), layout), batch, False, out)
+        self._runner.run(program(self._designer.schedule(seen[0] if alike else seen), layout), batch, False, out)
         step = self._designer.riccati.last
         self.taken = Taken(space, step, last_step, batch, start, bool(observed[0])) if step and steps == 1 else None
         return out.to(batch.dtype)
@@ -97,13 +97,13 @@ class Stepper:
         self._seed = seed
         self._first_sequence = first_sequence
         self._tracks: list[_Track] = []
-        self._sensors: Sensors | None = None
+        self._sensors: MeasurementModels | None = None
         self.position = 0
 
     def go_on_with(self, space: StateSpace) -> None:
         """Go on from the present state with that system. A perceptual filter may change only its sensor."""
         self._space = space
-        self._sensors = Sensors(space.for_gains())
+        self._sensors = MeasurementModels(space.for_gains())
 
     @property
     def taken(self) -> Taken | None:
@@ -125,7 +125,7 @@ class Stepper:
             raise DyntexError(f"the filter was designed for {horizon} steps, and all have been taken")
         parts = self._parts(Batch.of(self._space, y, inputs, self._first_sequence, self.position))
         self._tracks = self._tracks or [_Track(engine, self._recipe(part), part, self._seed) for part in parts]
-        sensors = self._sensors if system is None else Sensors(system)
+        sensors = self._sensors if system is None else MeasurementModels(system)
         with serial_blas():
             states = torch.cat([track.extend(part, sensors) for track, part in zip(self._tracks, parts, strict=True)])
         self.position += y.shape[1]
@@ -144,7 +144,7 @@ class Stepper:
 
         return [alone(row) for row in range(len(batch.y))]
 
-    def _recipe(self, batch: Batch) -> Recipe:
+    def _recipe(self, batch: Batch) -> Strategy:
         recipe = self._engine.recipe
         if not recipe.space.gains_per_sequence:
             return recipe

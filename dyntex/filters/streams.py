@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from .._support.errors import DyntexError
-from .._support.settings import isolated
+from .._support.settings import guard_settings
 from .._support.tensors import ArrayLike, as_real, tensors_in
 from .._support.transforms import is_transformed
+from .batch import as_data
 from .engine import Engine
+from .kalman import statistics
 from .linalg import sandwich
-from .run import statistics
-from .run.batch import as_data
 from .stepper import Stepper, Taken
 from .system.inputs import input_size
 from .system.linear_system import LinearSystem, space_of
@@ -37,7 +37,7 @@ class FilterStream:
         if edited := [name for name, count in self._space.edits().items() if count != self._edits[name]]:
             raise DyntexError(f"{edited[0]} was edited in place while this stream was running; start a new stream")
 
-    @isolated
+    @guard_settings
     def step(self, y: ArrayLike | None, inputs: ArrayLike | None = None) -> Tensor:
         """y (m,) or (batch, m) gives a state (n,) or (batch, n). None or NaN is missing.
 
@@ -93,7 +93,7 @@ class KalmanStream(FilterStream):
             self._space = space
             self._stepper.go_on_with(space)
 
-    @isolated
+    @guard_settings
     def step(
         self,
         y: ArrayLike | None,
@@ -139,13 +139,13 @@ class KalmanStream(FilterStream):
         return values.expand(self._shape[0], *own).clone() if len(self._shape) > 1 else values[0].clone()
 
     @property
-    @isolated
+    @guard_settings
     def covariance(self) -> Tensor:
         """Of the state's error, (n, n)."""
         return self._shaped(self._taken("covariance").step.P, 2)
 
     @property
-    @isolated
+    @guard_settings
     def innovation(self) -> Tensor:
         """y less its prediction, (m,); NaN where y was missing."""
         taken = self._taken("innovation")
@@ -156,7 +156,7 @@ class KalmanStream(FilterStream):
         return self._shaped(innovation.where(taken.seen(), torch.nan), 1)
 
     @property
-    @isolated
+    @guard_settings
     def innovation_covariance(self) -> Tensor:
         """C P C' + R for the predicted P, (m, m)."""
         taken = self._taken("innovation_covariance")
@@ -165,7 +165,7 @@ class KalmanStream(FilterStream):
         return self._shaped(sandwich(C, predicted) + (R.diag_embed() if taken.space.diagonal_noise else R), 2)
 
     @property
-    @isolated
+    @guard_settings
     def log_likelihood(self) -> Tensor:
         """log p(y | the earlier y), of its observed values. Over the steps it sums to the filter's."""
         return self._shaped(statistics.log_likelihood(self._taken("log_likelihood").sequences()), 0)

@@ -13,9 +13,10 @@ import torch
 
 import dyntex
 import exact
-from dyntex.filters.public import engine_of
-from dyntex.filters.run import compiled, lanes
-from dyntex.filters.run.batch import checked_batch
+from dyntex.filters.api import engine_of
+from dyntex.filters.backends import lanes
+from dyntex.filters.batch import checked_batch
+from dyntex.filters.run import compiled
 from dyntex.filters.stepper import Stepper
 
 STEPS = 150

@@ -10,7 +10,7 @@ import scipy.linalg
 import dyntex
 import exact
 from dyntex._support.names import FILTERS
-from dyntex.filters.design.optimal import recipe
+from dyntex.filters.optimal import recipe
 from dyntex.filters.named import make_filter
 from oracles import Dense, random_arrays
 

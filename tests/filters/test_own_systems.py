@@ -12,9 +12,11 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 import dyntex
 from dyntex._support.names import FILTERS
 from dyntex.filters import engine
-from dyntex.filters.design import costs
+from dyntex.filters.backends import lanes
+from dyntex.filters.backends import scheduled as runner
 from dyntex.filters.named import make_filter
-from dyntex.filters.run import compiled, lanes, runner
+from dyntex.filters.perceptual import costs
+from dyntex.filters.run import compiled
 from oracles import Dense, assert_close, holes, random_arrays, random_system
 
 

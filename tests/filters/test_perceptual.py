@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 import dyntex
 from dyntex._support.names import FILTERS
 from dyntex.filters import engine
-from dyntex.filters.design.polar import polar
 from dyntex.filters.named import make_filter
-from dyntex.filters.run.noise import normal, sequence_keys
+from dyntex.filters.noise import normal, sequence_keys
+from dyntex.filters.perceptual.polar import polar
 from oracles import Dense, assert_close, holes, random_arrays, random_system
 
 PERFECT = [name for name in FILTERS if name not in ("kalman", "tic")]

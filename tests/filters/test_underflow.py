@@ -1,7 +1,6 @@
 """States that decay fast leave entries near 1e-307 in a long gap, and no factorisation may turn them into NaN."""
 
 import numpy as np
-import pytest
 import torch
 
 import dyntex

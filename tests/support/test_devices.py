@@ -14,7 +14,7 @@ import standin
 from dyntex._support import devices
 from dyntex._support.devices import float64_device, pick_device
 from dyntex._support.names import FILTERS, RESTORE_FILTERS
-from dyntex._support.settings import own_settings
+from dyntex._support.settings import settings_guard
 from dyntex.filters.named import make_filter
 from footage import live, noisy, read_video, rms, shrunk, write_video
 from oracles import assert_close, holes, random_arrays, random_system
@@ -166,7 +166,7 @@ def test_the_report_for_a_gpu(device, capsys):
 def test_cudnn_is_repeatable_inside_a_job_and_left_as_it_was(monkeypatch):
     cudnn = torch.backends.cudnn
     monkeypatch.setattr(cudnn, "benchmark", True)
-    with own_settings():
+    with settings_guard():
         assert cudnn.deterministic and not cudnn.benchmark
     assert cudnn.benchmark and not cudnn.deterministic
 

@@ -1,93 +1,12 @@
-"""A filter's gains, step by step."""
-
-import sys
-from collections.abc import Callable, Iterable, Iterator
-from itertools import chain, pairwise, repeat
-from typing import NamedTuple, Protocol
-
-import numpy as np
-from torch import Tensor
-
-from ..linalg import product
-from .coupling import Blend
-from .riccati import Riccati
-from .sensor import Sensors
-from .update import KalmanStep
-
-FOREVER = sys.maxsize
-
-
-class Coupling(NamedTuple):
-    # None for the Kalman filter. A blend that no later one depends on comes as a function, for any thread to call.
-    blend: Blend | Callable[[], Blend] | None
-    lasts: int  # steps for which it holds if the Kalman step does not change
-
-
-class Coupler(Protocol):
-    """One pass of a filter forwards in time."""
-
-    def __call__(self, k: int, step: KalmanStep) -> Coupling: ...
-
-
-class Gains:
-    def __init__(self, kalman: KalmanStep, blend: Blend | Callable[[], Blend] | None) -> None:
-        self.kalman = kalman
-        self._blend = blend
-        self._innovation_gain: Tensor | None = None
-
-    @property
-    def blend(self) -> Blend | None:
-        if callable(blend := self._blend):
-            self._blend = blend = blend()
-        return blend
-
-    @property
-    def innovation_gain(self) -> Tensor | None:
-        """The paper's Pi K: the blend's `news`, to act on the innovation before it is whitened."""
-        blend = self.blend
-        update = self.kalman.update
-        if self._innovation_gain is None and blend is not None and blend.news is not None and update is not None:
-            self._innovation_gain = product(blend.news, update.whitener)
-        return self._innovation_gain
-
-    def finish(self) -> None:
-        """Do now what would otherwise be done at first use."""
-        _ = self.innovation_gain
-
-
-class Stretch(NamedTuple):
-    gains: Gains
-    steps: int  # consecutive ones that they serve
-
-
-Plan = Iterable[Stretch]
-
-
-def each_step(plan: Plan) -> Iterator[Gains]:
-    return chain.from_iterable(repeat(gains, steps) for gains, steps in plan)
-
-
-class Designer:
-    """Designs a filter forwards in time, holding only the present step."""
-
-    def __init__(self, sensors: Sensors, coupler: Coupler) -> None:
-        self.riccati = Riccati(sensors)
-        self._coupler = coupler
-        self._step = 0
-        self._valid_until = 0
-        self._gains: Gains | None = None
-
-    def plan(self, seen: np.ndarray) -> Iterator[Stretch]:
-        """Gains for the next steps. `seen` is (steps, m) or (steps, 1), after a dimension of patterns if any."""
-        seen = np.moveaxis(seen, -2, 0)
-        changes = [] if seen.strides[0] == 0 else (seen[1:] != seen[:-1]).any(tuple(range(1, seen.ndim)))
-        for start, stop in pairwise([0, *(np.flatnonzero(changes) + 1).tolist(), len(seen)]):
-            end = self._step + stop - start
-            while (k := self._step) < end:
-                kalman = self.riccati.step(k, seen[start])
-                if self._gains is None or kalman is not self._gains.kalman or k >= self._valid_until:
-                    coupling = self._coupler(k, kalman)
-                    self._gains = Gains(kalman, coupling.blend)
-                    self._valid_until = k + coupling.lasts
-                self._step = min(end, self._valid_until) if self.riccati.settled else k + 1
-                yield Stretch(self._gains, self._step - k)
+"""TRANSITIONAL."""
+# ruff: noqa
+from ..schedule import FOREVER as FOREVER
+from ..schedule import HeldGain as Coupling
+from ..schedule import GainRule as Coupler
+from ..schedule import StepGains as Gains
+from ..schedule import Segment as Stretch
+from ..schedule import Schedule as Plan
+from ..schedule import each_step as each_step
+from ..schedule import Scheduler as Designer
+Designer.plan = lambda self, seen: self.schedule(seen)
+Gains.blend = property(lambda self: self.perceptual)

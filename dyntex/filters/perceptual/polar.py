@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._support.tensors import surely
+from ..._support.tensors import all_true
 from ..linalg import LARGE, eye_like, product, row_norms, trace
 
 _RESOLVED = 1e-8  # of the largest singular value: the weakest direction that one SVD is trusted with
@@ -26,11 +26,11 @@ class Polar(NamedTuple):
 def _of_regular(matrix: Tensor) -> Tensor | None:
     """In half the time of an SVD. Squaring loses digits, so it declines unless the matrix is well conditioned."""
     values, V = torch.linalg.eigh(product(matrix.mT, matrix))
-    if not surely(values[..., 0] > 1e-9 * values[..., -1]):
+    if not all_true(values[..., 0] > 1e-9 * values[..., -1]):
         return None
     half = V * values[..., None, :] ** -0.25
     O = product(matrix, product(half, half.mT))
-    if surely(values[..., 0] > 1e-3 * values[..., -1]):
+    if all_true(values[..., 0] > 1e-3 * values[..., -1]):
         return O
     return 1.5 * O - 0.5 * product(O, product(O.mT, O))  # a Newton-Schulz step restores O'O = I to round-off
 
@@ -65,9 +65,9 @@ def polar(F: Tensor, B: Tensor, L: Tensor, usable: Tensor | None = None, may_be_
         O = O + product(U, V.mT)
         unpaired = unpaired - product(U, U.mT)
         rest = rest - product(V, V.mT)
-        if surely(trace(rest) < 0.5):
+        if all_true(trace(rest) < 0.5):
             return Polar(O, None)
-        if surely(trace(unpaired) < 0.5):
+        if all_true(trace(unpaired) < 0.5):
             return Polar(O, rest)
 
         # Terms that cancel each other pair nothing, and must not hide the weaker ones.
@@ -76,6 +76,6 @@ def polar(F: Tensor, B: Tensor, L: Tensor, usable: Tensor | None = None, may_be_
         L_left = _unused(L, rest)
         terms = row_norms(F_left) * B.abs() * row_norms(L_left).mT
         B = B * (terms > torch.finfo(B.dtype).tiny / _ROUND_OFF)
-        if surely(B == 0):
+        if all_true(B == 0):
             return Polar(O, rest)
         matrix = product(F_left.mT, B, L_left)

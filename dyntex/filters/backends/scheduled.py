@@ -11,17 +11,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._support.cores import cores, workers
-from ..._support.tensors import suits_numpy
-from ..design.plan import Gains, Plan, Stretch
-from ..design.sensor import Sensors
+from ..._support.cores import cores, worker_pool
+from ..._support.tensors import can_use_numpy
+from ..batch import Batch, part_of
+from ..kalman.observation import MeasurementModels
 from ..linalg import LARGE
+from ..means import Means, Placement
+from ..noise import normal, sequence_keys
+from ..patterns import Group, is_clean
+from ..schedule import Schedule, Segment, StepGains
 from ..system.state_space import StateSpace
-from .batch import Batch, part_of
 from .blocks import Block, Inputs, Layout, program
-from .kernel import Placement, State
-from .noise import normal, sequence_keys
-from .patterns import Group, is_clean
 
 _WINDOW_BYTES = 2**26  # of gains, designed ahead of the run
 _WORTH_THREADS = 2**18  # values of output
@@ -38,7 +38,7 @@ class Runner:
         numbers = torch.arange(len(batch.y), device=batch.y.device)[rows]
         self._keys = sequence_keys(seed, numbers + batch.first_sequence)
         start = batch.initial_state(rows, n)
-        self._state = State(start, start, torch.zeros_like(start)) if perceptual else State(start)
+        self._state = Means(start, start, torch.zeros_like(start)) if perceptual else Means(start)
         self.position = 0
 
     @property
@@ -50,7 +50,7 @@ class Runner:
         """From now on every sequence is a pattern of its own: (members,) becomes (members, 1)."""
         self.rows = torch.arange(len(self._keys), device=self._keys.device)[:, None]
         self._keys = self._keys[:, None]
-        self._state = State(*(None if part is None else part[:, None] for part in self._state))
+        self._state = Means(*(None if part is None else part[:, None] for part in self._state))
 
     def run(self, blocks: Iterable[Block], batch: Batch, clean: bool, out: Tensor, numpy: bool = False) -> None:
         """Filter the next steps into their places in `out`, which is shaped like the batch."""
@@ -59,7 +59,7 @@ class Runner:
             return tensor.detach().numpy() if numpy and tensor is not None else tensor
 
         n = out.shape[-1]
-        state = State(*map(view, self._state))
+        state = Means(*map(view, self._state))
         for block in blocks:
             span = slice(self.position - batch.first_step, self.position - batch.first_step + block.length)
             y, drive = batch.signals(self.rows, span, clean)
@@ -73,7 +73,7 @@ class Runner:
             if not isinstance(self.rows, slice):
                 out[self.rows, span] = _counted_once(part, self.rows)
             self.position += block.length
-        self._state = State(*(torch.from_numpy(part) if isinstance(part, np.ndarray) else part for part in state))
+        self._state = Means(*(torch.from_numpy(part) if isinstance(part, np.ndarray) else part for part in state))
 
 
 def _counted_once(part: Tensor, rows: Tensor) -> Tensor:
@@ -87,30 +87,32 @@ def _counted_once(part: Tensor, rows: Tensor) -> Tensor:
 
 def empty_output(batch: Batch, n: int) -> Tensor:
     y = batch.y
-    if suits_numpy(y):  # numpy asks for huge pages, which fill several times faster
+    if can_use_numpy(y):  # numpy asks for huge pages, which fill several times faster
         return torch.from_numpy(np.empty((*y.shape[:2], n), y.detach().numpy().dtype))
     return y.new_empty(*y.shape[:2], n)
 
 
 def _layout(space: StateSpace, batch: Batch, members: int | None) -> Layout:
-    numpy = members is not None and suits_numpy(*batch.tensors(), *space.arrays.values())
+    numpy = members is not None and can_use_numpy(*batch.tensors(), *space.arrays.values())
     place = Placement(batch.y.dtype, batch.y.device, numpy)
     return Layout(place, space.n, space.m, members, driven=batch.drive is not None)
 
 
-def apply(plan: Plan, space: StateSpace, batch: Batch, group: Group, seed: int, perceptual: bool, out: Tensor) -> None:
+def apply(
+    plan: Schedule, space: StateSpace, batch: Batch, group: Group, seed: int, perceptual: bool, out: Tensor
+) -> None:
     """Filter one group into `out`."""
     rows = group.rows
     layout = _layout(space, batch, len(batch.y) if isinstance(rows, slice) else len(rows) if rows.ndim == 1 else None)
     if layout.place.numpy and isinstance(rows, slice) and out.numel() >= _WORTH_THREADS:
-        with workers() as pool:
+        with worker_pool() as pool:
             _run_on_threads(pool, _Ahead(pool, plan, space.n), batch, layout, seed, perceptual, out)
     else:
         runner = Runner(batch, rows, space.n, seed, perceptual)
         runner.run(program(plan, layout), batch, group.clean, out, layout.place.numpy)
 
 
-def suits_projecting_first(sensors: Sensors, batch: Batch, out: Tensor) -> bool:
+def suits_projecting_first(sensors: MeasurementModels, batch: Batch, out: Tensor) -> bool:
     space = sensors.space
     if space.n < LARGE or sensors.varies or not sensors.collapses or space.gains_per_sequence:
         return False
@@ -118,7 +120,7 @@ def suits_projecting_first(sensors: Sensors, batch: Batch, out: Tensor) -> bool:
 
 
 def apply_projecting_first(
-    plan: Plan, sensors: Sensors, batch: Batch, seed: int, perceptual: bool, out: Tensor
+    plan: Schedule, sensors: MeasurementModels, batch: Batch, seed: int, perceptual: bool, out: Tensor
 ) -> bool:
     """Filter a whole batch of a large system on a CPU, or return False if it turns out to have gaps.
 
@@ -126,7 +128,7 @@ def apply_projecting_first(
     beside the design. NaN shows in its result, which saves a pass over y.
     """
     layout = replace(_layout(sensors.space, batch, len(out)), reduced=True)
-    with workers() as pool:
+    with worker_pool() as pool:
         projection = sensors.complete(0).projection
         assert projection is not None
         windows = _Ahead(pool, plan, layout.n)
@@ -139,16 +141,16 @@ def apply_projecting_first(
 class _Ahead:
     """A plan in windows. The design goes step by step, so the next window is made beside whatever else runs."""
 
-    def __init__(self, pool: Executor, plan: Plan, n: int) -> None:
+    def __init__(self, pool: Executor, plan: Schedule, n: int) -> None:
         self._pool = pool
         self._stretches = iter(plan)
         self._length = min(max(8, _WINDOW_BYTES // (32 * n**2)), 1024)
         self._coming = pool.submit(self._window)
 
-    def _window(self) -> list[Stretch]:
+    def _window(self) -> list[Segment]:
         return list(islice(self._stretches, self._length))
 
-    def __iter__(self) -> Iterator[list[Stretch]]:
+    def __iter__(self) -> Iterator[list[Segment]]:
         while window := self._coming.result():
             self._coming = self._pool.submit(self._window)
             yield window
@@ -165,7 +167,7 @@ def _run_on_threads(
     runners = [Runner(batch, slice(*ends), layout.n, seed, perceptual) for ends in pairwise(bounds)]
     for window in windows:
         if perceptual and layout.n >= LARGE:
-            list(pool.map(Gains.finish, {stretch.gains for stretch in window}))
+            list(pool.map(StepGains.finish, {stretch.gains for stretch in window}))
         blocks = list(program(window, layout))
         for running in [pool.submit(runner.run, blocks, batch, True, out, True) for runner in runners]:
             running.result()

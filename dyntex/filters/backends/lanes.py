@@ -20,13 +20,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..._support.cores import in_parallel
-from ..._support.tensors import surely
-from ..design.update import LEAST_LEFT
+from ..._support.cores import parallel_map
+from ..._support.tensors import all_true
+from ..batch import Batch
+from ..kalman.step import LEAST_LEFT
 from ..linalg import eye_like, symmetric
+from ..patterns import seen_elements, whole_steps
 from ..system.state_space import StateSpace
-from .batch import Batch
-from .patterns import seen_elements, whole_steps
 
 LARGEST = 8  # n and m
 _LANES = 4096  # at a time, so that the covariances stay in cache
@@ -119,7 +119,7 @@ def _sweep(problem: _Problem, belief: _Belief, states: Tensor | None) -> tuple[_
         # A first pass needs no check of its own: the second must bear it out.
         if states is not None and (k % _CHECK_EVERY == 0 or k == len(states) - 1):
             since = problem.C if len(problem.C) == 1 else problem.C[max(0, k - _CHECK_EVERY) : k + 1]
-            if not surely(_kept_digits(P, peak, since)):
+            if not all_true(_kept_digits(P, peak, since)):
                 raise _Declined
             peak = _variances(P)
     return _Belief(x, P), information
@@ -197,7 +197,7 @@ def _filter(space: StateSpace, batch: Batch, observed: np.ndarray, rows: slice, 
     ends, _ = _sweep(rest, starts, states)
     out[rows, 0] = first[0, :, :, 0].T
     out[rows, 1:] = states.permute(2, 3, 0, 1).flatten(1, 2)[:, : steps - 1]
-    if not surely(ends.x.isfinite()) or (chunks > 1 and not _joins_up(ends, starts)):
+    if not all_true(ends.x.isfinite()) or (chunks > 1 and not _joins_up(ends, starts)):
         raise _Declined
 
 
@@ -206,8 +206,8 @@ def _joins_up(ends: _Belief, starts: _Belief) -> bool:
     x, P = (array[..., :-1] for array in ends)
     deviations = _pivots(P).sqrt()
     allowed = _AGREEMENT * deviations[:, None] + 1e-13 * x.abs().amax(-1, keepdim=True)
-    means_agree = surely((starts.x[..., 1:] - x).abs() <= allowed)
-    return means_agree and surely((starts.P[..., 1:] - P).abs() <= _AGREEMENT * deviations[:, None] * deviations)
+    means_agree = all_true((starts.x[..., 1:] - x).abs() <= allowed)
+    return means_agree and all_true((starts.P[..., 1:] - P).abs() <= _AGREEMENT * deviations[:, None] * deviations)
 
 
 def filter_in_lanes(space: StateSpace, batch: Batch, observed: np.ndarray, out: Tensor) -> bool:
@@ -219,7 +219,7 @@ def filter_in_lanes(space: StateSpace, batch: Batch, observed: np.ndarray, out: 
     parts = [slice(count * shard // shards, count * (shard + 1) // shards) for shard in range(shards)]
 
     try:
-        in_parallel(lambda rows: _filter(space, batch, observed, rows, out), parts, out.device)
+        parallel_map(lambda rows: _filter(space, batch, observed, rows, out), parts, out.device)
     except _Declined:
         return False
     return True

@@ -8,9 +8,9 @@ from typing import Any, TypeVar, cast
 
 from torch import Tensor
 
-from .._support.settings import isolated
+from .._support.settings import guard_settings
 from .._support.tensors import tensors_in
-from .._support.transforms import is_traced, is_transformed, opaque
+from .._support.transforms import call_with_custom_derivatives, is_traced, is_transformed
 from .system.linear_system import space_of, system_of
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -49,7 +49,7 @@ def differentiable(method: Method) -> Method:
             result = method(plain, *positional, **dict(zip(options, keywords, strict=True)))
             return tuple(tensors_in(result))
 
-        outputs = opaque(on_plain_tensors, *varied.values(), *tensors_in(given))
+        outputs = call_with_custom_derivatives(on_plain_tensors, *varied.values(), *tensors_in(given))
         return _with_tensors(result, iter(outputs))
 
-    return cast(Method, isolated(wrapped))
+    return cast(Method, guard_settings(wrapped))

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..design.plan import Gains, Plan
-from .kernel import Array, Matrices, Placement, State, advance, matrices
+from ..means import Array, Means, Placement, StepMatrices, advance, matrices
+from ..schedule import Schedule, StepGains
 
 _SMALL = 40  # n + m up to which blocks are merged
 _PLAIN_STEPS = 8
@@ -48,17 +48,17 @@ def _xp(array: Array) -> Any:
     return np if isinstance(array, np.ndarray) else torch
 
 
-def _draws_noise(steps: list[Matrices]) -> bool:
-    return any(step.mixing is not None and step.mixing.noise is not None for step in steps)
+def _draws_noise(steps: list[StepMatrices]) -> bool:
+    return any(step.mixing is not None and step.mixing.from_noise is not None for step in steps)
 
 
 class Stepwise:
-    def __init__(self, steps: list[Matrices]) -> None:
+    def __init__(self, steps: list[StepMatrices]) -> None:
         self._steps = steps
         self.length = len(steps)
         self.draws_noise = _draws_noise(steps)
 
-    def apply(self, state: State, inputs: Inputs, out: Array) -> State:
+    def apply(self, state: Means, inputs: Inputs, out: Array) -> Means:
         outputs = []
         for k, step in enumerate(self._steps):
             state, output = advance(step, state, *(None if part is None else part[..., k, :] for part in inputs))
@@ -79,21 +79,21 @@ class _Merged(NamedTuple):
     to_state: Array
 
 
-def _merge(steps: list[Matrices], layout: Layout) -> _Merged:
+def _merge(steps: list[StepMatrices], layout: Layout) -> _Merged:
     """Find the matrix by running the identity."""
     n = layout.n
     length = len(steps)
     like = steps[0].A
     xp = _xp(like)
     draws_noise = _draws_noise(steps)
-    state_sizes = [n] * (1 if steps[0].mixing is None else len(State._fields))
+    state_sizes = [n] * (1 if steps[0].mixing is None else len(Means._fields))
     sizes = [*state_sizes, length * layout.m, length * n * layout.driven, length * n * draws_noise]
     identity = xp.eye(sum(sizes), dtype=like.dtype, device=like.device)
     ends = np.cumsum(sizes).tolist()
     *state, y, drive, eta = (identity[:, end - size : end] for size, end in zip(sizes, ends, strict=True))
     inputs = Inputs(*(part.reshape(len(part), length, -1) if part.shape[1] else None for part in (y, drive, eta)))
     outputs = xp.empty((len(identity), length, n), dtype=like.dtype, device=like.device)
-    after = Stepwise(steps).apply(State(*state), inputs, outputs)
+    after = Stepwise(steps).apply(Means(*state), inputs, outputs)
     to_state = xp.concatenate([part for part in after if part is not None], 1)
     return _Merged(length, draws_noise, outputs.reshape(len(identity), -1), to_state)
 
@@ -120,7 +120,7 @@ class Repeated:
         self.length = merged.steps * repeats
         self.draws_noise = merged.draws_noise
 
-    def apply(self, state: State, inputs: Inputs, out: Array) -> State:
+    def apply(self, state: Means, inputs: Inputs, out: Array) -> Means:
         xp = _xp(out)
         batch, _, n = out.shape
         to_outputs = self._merged.to_outputs
@@ -138,7 +138,7 @@ class Repeated:
         else:
             out[:] = (rows @ to_outputs).reshape(out.shape)
         after = rows[:, -1] @ to_state
-        return State(*(after[:, start : start + n] for start in range(0, held, n)))
+        return Means(*(after[:, start : start + n] for start in range(0, held, n)))
 
 
 def _scan(terms: Array, transition: Array) -> Array:
@@ -154,9 +154,9 @@ def _scan(terms: Array, transition: Array) -> Array:
 Block = Stepwise | Repeated
 
 
-def _pieces(plan: Plan, length: int, most_repeats: int) -> Iterator[tuple[list[Gains], int]]:
+def _pieces(plan: Schedule, length: int, most_repeats: int) -> Iterator[tuple[list[StepGains], int]]:
     """Lists of at most `length` gains, each with the number of times that it comes in a row."""
-    pending: list[Gains] = []
+    pending: list[StepGains] = []
     for gains, steps in plan:
         while steps:
             if not pending and steps >= length:
@@ -174,7 +174,7 @@ def _pieces(plan: Plan, length: int, most_repeats: int) -> Iterator[tuple[list[G
         yield pending, 1
 
 
-def program(plan: Plan, layout: Layout) -> Iterator[Block]:
+def program(plan: Schedule, layout: Layout) -> Iterator[Block]:
     merging = layout.sequences is not None and layout.n + layout.m <= _SMALL
     length = _PLAIN_STEPS
     most_repeats = 1
@@ -184,7 +184,7 @@ def program(plan: Plan, layout: Layout) -> Iterator[Block]:
         if layout.sequences <= _FEW:
             most_repeats = max(1, _SCANNED_VALUES // (64 * layout.sequences))
     rows = lru_cache(_STEP_MATRICES)(layout.place.rows)  # A and the sensor are mostly those of the step before
-    last: list[Gains] = []
+    last: list[StepGains] = []
     for gains, repeats in _pieces(plan, length, most_repeats):
         if gains != last:
             last = gains

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._support.tensors import surely
+from ..._support.tensors import all_true
 from ..linalg import diagonal, eye_like, side_by_side, symmetric, triangular
 from ..system.state_space import StateSpace
 from .roots import NoiseRoots
-from .update import KalmanStep, sources_and_noise
+from .step import KalmanStep, sources_and_noise
 
 
 class Rotation(NamedTuple):
@@ -30,7 +30,7 @@ class Rotation(NamedTuple):
 
 def _rotation(step: KalmanStep, last_root: Tensor, noise_root: Tensor) -> Rotation:
     n = step.A.shape[-1]
-    sensor = None if step.update is None else step.update.sensor
+    sensor = None if step.update is None else step.update.model
     wide = sources_and_noise(side_by_side(step.A @ last_root, noise_root), sensor)
     r = wide.shape[-2] - n
     Theta, upper = torch.linalg.qr(wide.mT, mode="complete")
@@ -51,7 +51,7 @@ def rotations(space: StateSpace, steps: Sequence[KalmanStep]) -> list[Rotation]:
         settled = k > 0 and step is steps[k - 1]
         found.append(found[-1] if settled and repeating else _rotation(step, L, roots.at(k).L))
         if not (settled and repeating):
-            repeating = settled and surely((found[-1].L - L).abs() <= 1e-11 * diagonal(L)[..., None])
+            repeating = settled and all_true((found[-1].L - L).abs() <= 1e-11 * diagonal(L)[..., None])
         L = found[-1].L
     return found
 

@@ -1,1 +1,0 @@
-from ..distance import exact_distances as exact_distances  # TRANSITIONAL

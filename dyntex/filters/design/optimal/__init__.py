@@ -1,2 +1,0 @@
-from ...optimal import lbfgs as lbfgs  # TRANSITIONAL
-from ...optimal import recipe as recipe  # TRANSITIONAL

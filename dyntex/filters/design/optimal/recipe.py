@@ -1,1 +1,0 @@
-from ...optimal.recipe import *  # noqa: F403  # TRANSITIONAL

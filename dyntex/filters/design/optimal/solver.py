@@ -1,1 +1,0 @@
-from ...optimal.solver import Limits as Limits  # TRANSITIONAL

@@ -1,0 +1,1 @@
+"""The Kalman filter's covariance recursion, its smoother and its likelihood."""
