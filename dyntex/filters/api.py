@@ -50,6 +50,17 @@ class Filter:
         if not is_transformed(*horizon.space.arrays.values()):
             self._prepare(self._engine)
 
+    def __repr__(self) -> str:
+        settings = "".join(f", {name}={value}" for name, value in self._settings().items())
+        return f"{type(self).__name__}({self.system!r}{settings})"
+
+    def _settings(self) -> dict[str, str]:
+        """Return what the repr shows beside the system."""
+        settings = {} if self.steps is None else {"steps": str(self.steps)}
+        if self._observed is not None:
+            settings["observed"] = f"<{self._observed.sum()} of {self.steps} steps>"
+        return settings
+
     @property
     def _engine(self) -> Engine:
         """For the system as it is now."""
@@ -273,7 +284,11 @@ class _WeightedFilter(Filter):
         horizon = Horizon.checked(system, steps, observed)
         self._weights = step_weights(weights, horizon.length(type(self).__name__))
         self.weights = torch.from_numpy(self._weights).to(system.A.device)
+        self._weights_name = repr(weights) if isinstance(weights, str) else f"<{len(self._weights)} values>"
         super().__init__(system, horizon.steps, horizon.observed)
+
+    def _settings(self) -> dict[str, str]:
+        return super()._settings() | {"weights": self._weights_name}
 
     @property
     def cost(self) -> Any:
@@ -289,8 +304,23 @@ class PerceptualKalmanFilter(_WeightedFilter):
     that allows. `weights` is "total", "terminal" or a vector (steps,).
     """
 
+    def __init__(
+        self,
+        system: LinearSystem,
+        steps: int | None = None,
+        observed: ArrayLike | None = None,
+        weights: str | ArrayLike = "total",
+        *,
+        realism: float = 1.0,
+    ) -> None:
+        self.realism = real_number("realism", realism, 0, 1)
+        super().__init__(system, steps, observed, weights)
+
+    def _settings(self) -> dict[str, str]:
+        return super()._settings() | ({} if self.realism == 1 else {"realism": f"{self.realism:g}"})
+
     def _recipe(self, horizon: Horizon) -> Strategy:
-        return PkfStrategy(horizon.space.for_gains(), self._weights)
+        return PkfStrategy(horizon.space.for_gains(), self._weights, self.realism)
 
 
 class OptimalPerceptualFilter(_WeightedFilter):

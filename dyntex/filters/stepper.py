@@ -19,6 +19,7 @@ from .means import Placement
 from .patterns import seen_elements, whole_steps
 from .schedule import Scheduler
 from .strategies import Strategy
+from .system.linear_system import LinearSystem, space_of
 from .system.state_space import StateSpace
 
 
@@ -77,6 +78,7 @@ class _Track:
         if space.gains_per_sequence or not alike:
             self._divide()
 
+        self._runner.cast(batch.y.dtype)
         start = self._runner.kalman_states
         last_step = self._designer.riccati.last
         out = batch.y.new_empty(count, steps, space.n)
@@ -99,19 +101,26 @@ class Stepper:
         self._tracks: list[_Track] = []
         self._sensors: MeasurementModels | None = None
         self.position = 0
+        self._dtype = torch.float32
 
     def go_on_with(self, space: StateSpace) -> None:
         """Go on from the present state with that system. A perceptual filter may change only its sensor."""
         self._space = space
         self._sensors = MeasurementModels(space.for_gains())
 
+    def set_system(self, system: LinearSystem) -> None:
+        """Go on from the present state with another system. A perceptual filter may change only C and R."""
+        self.go_on_with(space_of(system))
+
     @property
     def taken(self) -> Taken | None:
         """For a Kalman filter that is given single steps."""
         return self._tracks[0].taken if self._tracks else None
 
-    def step(self, y: Tensor) -> Tensor:
-        """One step (m,) of one sequence, checked already, gives (n,)."""
+    def step(self, y: Tensor | None) -> Tensor:
+        """One step (m,) of one sequence, checked already, gives (n,). None is a missing step."""
+        if y is None:
+            y = torch.full((self._space.m,), torch.nan, dtype=self._dtype, device=self._space.device)
         return self.extend(y[None, None])[0, 0]
 
     def extend(self, y: Tensor, inputs: Tensor | None = None, system: StateSpace | None = None) -> Tensor:
@@ -123,6 +132,7 @@ class Stepper:
         horizon = engine.horizon.steps
         if horizon is not None and self.position + y.shape[1] > horizon:
             raise DyntexError(f"the filter was designed for {horizon} steps, and all have been taken")
+        self._dtype = y.dtype
         parts = self._parts(Batch.of(self._space, y, inputs, self._first_sequence, self.position))
         self._tracks = self._tracks or [_Track(engine, self._recipe(part), part, self._seed) for part in parts]
         sensors = self._sensors if system is None else MeasurementModels(system)

@@ -15,7 +15,7 @@ from .kalman.roots import NoiseRoot, NoiseRoots
 from .kalman.step import KalmanStep, square_root_step
 from .linalg import diagonal, eye_like, factor, product, sandwich, spectral_radius, trace
 from .perceptual.costs import CostMatrices, CostReader
-from .perceptual.gains import Information, PerceptualGain, StepSummary, Unutilised, pkf_gain
+from .perceptual.gains import Information, PerceptualGain, StepSummary, Unutilised, pkf_gain, with_realism
 from .schedule import FOREVER, GainRule, HeldGain
 from .system.state_space import StateSpace
 
@@ -82,31 +82,34 @@ class PkfStrategy(Strategy):
 
     is_perceptual = True
 
-    def __init__(self, space: StateSpace, weights: np.ndarray) -> None:
+    def __init__(self, space: StateSpace, weights: np.ndarray, realism: float = 1.0) -> None:
         super().__init__(space)
+        self.realism = realism
         self.weights = weights
         self.roots = NoiseRoots(self.space)
         self.costs = CostMatrices(self.space, weights)
 
     def for_sequences(self, sequences: Tensor | slice | int) -> Strategy:
-        return PkfStrategy(self.space.select(sequences), self.weights)
+        return PkfStrategy(self.space.select(sequences), self.weights, self.realism)
 
     def gain_rule(self, seen: np.ndarray | None) -> GainRule:
-        return PkfRule(CostReader(self.costs), self.roots)
+        return PkfRule(CostReader(self.costs), self.roots, self.realism)
 
 
-def _pkf_blend(step: KalmanStep, B: Tensor, root: NoiseRoot) -> PerceptualGain:
-    return pkf_gain(StepSummary.of(step).F, B, root)
+def _pkf_blend(step: KalmanStep, B: Tensor, root: NoiseRoot, realism: float = 1.0) -> PerceptualGain:
+    F = StepSummary.of(step).F
+    return with_realism(pkf_gain(F, B, root), F, realism)
 
 
 class PkfRule:
-    def __init__(self, costs: CostReader, roots: NoiseRoots) -> None:
+    def __init__(self, costs: CostReader, roots: NoiseRoots, realism: float) -> None:
+        self._realism = realism
         self._costs = costs
         self._roots = roots
 
     def __call__(self, k: int, step: KalmanStep) -> HeldGain:
         cost = self._costs.at(k)
-        return HeldGain(partial(_pkf_blend, step, cost.B, self._roots.at(k)), cost.until - k)
+        return HeldGain(partial(_pkf_blend, step, cost.B, self._roots.at(k), self._realism), cost.until - k)
 
 
 class StationaryStrategy(Strategy):

@@ -46,6 +46,10 @@ class Runner:
         """(sequences, n)."""
         return self._state.kalman.flatten(0, -2)
 
+    def cast(self, dtype: torch.dtype) -> None:
+        """Carry the means in `dtype` from now on."""
+        self._state = Means(*(None if part is None else part.to(dtype) for part in self._state))
+
     def split(self) -> None:
         """From now on every sequence is a pattern of its own: (members,) becomes (members, 1)."""
         self.rows = torch.arange(len(self._keys), device=self._keys.device)[:, None]

@@ -66,6 +66,14 @@ def pkf_gain(F: Tensor | None, B: Tensor, root: NoiseRoot) -> PerceptualGain:
     return PerceptualGain(None, product(L, O.mT), None if rest is None else product(L, rest))
 
 
+def with_realism(gain: PerceptualGain, F: Tensor | None, realism: float) -> PerceptualGain:
+    """Return the gain of (1 - realism) times the Kalman filter plus realism times the filter of `gain`."""
+    if realism == 1:
+        return gain
+    innovation = None if F is None or gain.from_innovation is None else torch.lerp(F, gain.from_innovation, realism)
+    return PerceptualGain(None, innovation, None if gain.from_noise is None else realism * gain.from_noise)
+
+
 class Unutilised(NamedTuple):
     """Information G u. The vector u is white along the columns of `basis` that are not zero, and is zero elsewhere."""
 
