@@ -4,7 +4,7 @@ from torch import Tensor
 
 from .._support.errors import DyntexError
 from .._support.names import DEFAULT_CATCH_UP, LIVE_FILTERS
-from .._support.settings import isolated_job
+from .._support.settings import guard_settings_no_grad
 from .._support.tensors import ArrayLike
 from ..filters.named import check_filter_name
 from ..model.texture_model import TextureModel, open_scene
@@ -21,7 +21,7 @@ class Restorer:
     `noise` is estimated as frames arrive if it is not given.
     """
 
-    @isolated_job
+    @guard_settings_no_grad
     def __init__(
         self,
         model: TextureModel,
@@ -53,7 +53,7 @@ class Restorer:
         """Whether the last frame was made up, because its observation was missing."""
         return self._pipeline.invented
 
-    @isolated_job
+    @guard_settings_no_grad
     def see(self, image: ImageLike) -> None:
         """Take a full-size snapshot of the scene as it is now: a file, a PIL image, or RGB (height, width, 3).
 
@@ -61,7 +61,7 @@ class Restorer:
         """
         show_still(image, self._scene, self._pipeline)
 
-    @isolated_job
+    @guard_settings_no_grad
     def step(self, observation: ArrayLike | None) -> Tensor:
         """A uint8 frame (height, width, 3) for an observation in grey levels, or for None when it is missing.
 

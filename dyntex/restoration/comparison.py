@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..texture.resampling import Shape, shrink, smooth
+from ..texture.resampling import Shape, downsample, box_blur
 from .pyramid import shape_of
 
 LEAST_VARIANCE = 0.3  # in grey levels squared: what rounding and a codec leave in any stream
@@ -30,19 +30,19 @@ def doubt(plane: Tensor) -> float:
 
 def two_octaves(planes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The two finest octaves and the rest, all on the same grid."""
-    blurred = smooth(planes)
-    rest = smooth(blurred, 2)
+    blurred = box_blur(planes)
+    rest = box_blur(blurred, 2)
     return planes - blurred, blurred - rest, rest
 
 
 def finest_octave(planes: Tensor) -> Tensor:
-    return planes - smooth(planes)
+    return planes - box_blur(planes)
 
 
 def widely(maps: Tensor) -> Tensor:
     """Means over wide windows, on a coarser grid."""
     rows, columns = shape_of(maps)
-    return smooth(shrink(maps, (-(-rows // _WIDE), -(-columns // _WIDE))))
+    return box_blur(downsample(maps, (-(-rows // _WIDE), -(-columns // _WIDE))))
 
 
 class Comparison(NamedTuple):
@@ -59,7 +59,7 @@ class Comparison(NamedTuple):
     @classmethod
     def of(cls, seen: Tensor, guess: Tensor, shape: Shape | None = None, radius: int = 1) -> "Comparison":
         """Over squares of a grid of that shape, or of the planes' own."""
-        return cls(*smooth(shrink(cls.products(seen, guess), shape or shape_of(seen)), radius))
+        return cls(*box_blur(downsample(cls.products(seen, guess), shape or shape_of(seen)), radius))
 
     def towards(self, other: "Comparison", share: float) -> "Comparison":
         return Comparison(*(old.lerp(new, share) for old, new in zip(self, other, strict=True)))

@@ -9,16 +9,16 @@ import torch
 from torch import Tensor
 
 from .._support.names import BLOCK
-from ..texture.camera import CELLS_ACROSS, luma
-from ..texture.palette import Palette
+from ..texture.grids import BLOCK_AT_QUARTER, luma
+from ..texture.quantiles import QuantileTable
 from ..texture.regions import Region
-from ..texture.resampling import Shape, shrink, smooth
+from ..texture.resampling import Shape, downsample, box_blur
 from ..texture.texture import Texture
 from .network import GridNetwork, Weights
 
 NOISE_LEVELS = (1.5, 6.0, 24.0)  # the regression is learned at these, and interpolated in the logarithm
 FORECAST_LAGS = (1, 2, 4, 8, 16, 32, 64)
-BLOCK_VALUES = 3 * CELLS_ACROSS**2  # a block's colour cells
+BLOCK_VALUES = 3 * BLOCK_AT_QUARTER**2  # a block's colour cells
 LINEAR_FEATURES = 43
 FEATURES = LINEAR_FEATURES + 16
 HISTORY_PLANES = 10
@@ -109,8 +109,8 @@ class Known(NamedTuple):
 
     texture: Texture
     learned: Learned
-    palette: Palette | None
-    usual_motion: Tensor | None  # on the CPU, from format 4 on; see texture/steadiness.py
+    quantiles: QuantileTable | None
+    usual_motion: Tensor | None  # on the CPU, from format 4 on; see texture/motion_map.py
     excluded: Sequence[Region]
 
     def included(self) -> Tensor:
@@ -118,7 +118,7 @@ class Known(NamedTuple):
         inside = torch.zeros(self.texture.shape)
         for region in self.excluded:
             inside[region.slices] = 1
-        return (smooth(shrink(inside, self.texture.cell_shape)) < 1e-6).float().to(self.texture.device)
+        return (box_blur(downsample(inside, self.texture.quarter_shape)) < 1e-6).float().to(self.texture.device)
 
 
 class Stored(NamedTuple):
@@ -142,7 +142,7 @@ def layout(blocks: Shape, bank: tuple[int, int]) -> dict[str, Stored]:
         "detail.usual_step": Stored((levels,)),
         "detail.forecast": Stored((len(FORECAST_LAGS), 2)),
         "link.usual_flicker": Stored((1,)),
-        "link.cell_roughness": Stored((3, CELLS_ACROSS * rows - 1, CELLS_ACROSS * columns - 1)),
+        "link.cell_roughness": Stored((3, BLOCK_AT_QUARTER * rows - 1, BLOCK_AT_QUARTER * columns - 1)),
         "link.pair_roughness": Stored((3, 2 * rows - 1, 2 * columns - 1)),
         "link.colour_covariance": Stored((3, 3)),
         "bank.texels": Stored((*bank, rows, columns, BLOCK, BLOCK), torch.int8, packed=True),

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._support.cores import both, can_share
+from .._support.cores import run_both, worth_threading
 
 Weights = Mapping[str, Tensor]
 _FEWEST_ROWS = 3  # for each row of overlap; with fewer, halves save nothing
@@ -45,9 +45,9 @@ class GridNetwork:
     def in_halves(self, weights: Weights, planes: Tensor) -> Tensor:
         """The same values, from the upper and the lower half at once. Each block reaches one row into the other."""
         middle = planes.shape[2] // 2
-        if middle < _FEWEST_ROWS * self.depth or not can_share(planes.device):
+        if middle < _FEWEST_ROWS * self.depth or not worth_threading(planes.device):
             return self(weights, planes)
-        upper, lower = both(
+        upper, lower = run_both(
             partial(self, weights, planes[:, :, : middle + self.depth]),
             partial(self, weights, planes[:, :, middle - self.depth :]),
             planes.device,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._support.cores import both, half_the_cores
+from .._support.cores import half_the_cores, run_both
 from .._support.names import LIVE_FILTERS
 from .._support.tensors import ArrayLike
 from .background.backdrop import Motion
@@ -113,11 +113,11 @@ class Pipeline:
             return Layers(painting(), None, seen and seen.cleaned.whole)
 
         device = self._known.texture.device
-        texels, estimated = both(detailer.sampler.next_texels, partial(self._estimate, planes), device)
+        texels, estimated = run_both(detailer.sampler.next_texels, partial(self._estimate, planes), device)
         seen, moving, painting = estimated
         motion = seen and seen.motion
         gain = self.background.backdrop.detail_gain * self._estimator.novelty
-        picture, octaves = both(painting, partial(detailer.sample, texels, moving, motion, gain), device)
+        picture, octaves = run_both(painting, partial(detailer.sample, texels, moving, motion, gain), device)
         return Layers(picture, detailer.lacking(picture, octaves, motion), seen and seen.cleaned.whole)
 
     def finish(self, layers: Layers, realism: float, as_planes: bool = False) -> Tensor:
@@ -170,9 +170,9 @@ class Pipeline:
         """What the paper's filters show: the latents before the background, and in excluded regions the stream."""
         backdrop = self.background.backdrop
         x = latents.float().to(self._known.texture.device)
-        cells = self._factors.natural(self._known.texture.cells_of(x)) * self._included
+        cells = self._factors.natural(self._known.texture.quarter_image(x)) * self._included
         if seen is not None:
-            cells = cells + (1 - self._included) * seen.motion.grid.to_cells(seen.motion.planes)
+            cells = cells + (1 - self._included) * seen.motion.grid.to_quarter(seen.motion.planes)
         picture = backdrop.picture()._replace(cells=backdrop.cells + cells)
         return self._factors.with_fine(picture, x, backdrop.model_fit)
 

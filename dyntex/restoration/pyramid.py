@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..texture import resampling
-from ..texture.resampling import Shape, shrink, spread
+from ..texture.resampling import Shape, downsample, resize_bilinear
 from ..texture.texture import Texture
 from ..video import colour
 
@@ -31,7 +31,7 @@ class Picture(NamedTuple):
 
 
 def _on(weight: Tensor | float, part: Tensor) -> Tensor | float:
-    return spread(weight, shape_of(part)) if isinstance(weight, Tensor) and weight.ndim else weight
+    return resize_bilinear(weight, shape_of(part)) if isinstance(weight, Tensor) and weight.ndim else weight
 
 
 def shape_of(planes: Tensor) -> Shape:
@@ -47,14 +47,14 @@ class Pyramid:
         height, width = texture.shape
         rows, columns = texture.block_shape
         half = (height + 1) // 2, (width + 1) // 2
-        self.shapes = [texture.shape, half, texture.cell_shape, (2 * rows, 2 * columns), texture.block_shape]
+        self.shapes = [texture.shape, half, texture.quarter_shape, (2 * rows, 2 * columns), texture.block_shape]
         self._up = [resampling.doubling(coarse, fine, texture.device) for fine, coarse in pairwise(self.shapes)]
 
     def split(self, planes: Tensor, first: int = 0, last: int = CELLS) -> list[Tensor]:
         """Planes on the level `first` give their octaves, finest first, and then the level `last`."""
         parts = []
         for level in range(first, last):
-            coarser = shrink(planes, self.shapes[level + 1])
+            coarser = downsample(planes, self.shapes[level + 1])
             parts.append(planes - self._up[level](coarser))
             planes = coarser
         return [*parts, planes]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from .._support.errors import DyntexError, check_seed, real_number, whole_number
 from .._support.names import DEFAULT_CATCH_UP, DEFAULT_REALISM, RESTORE_FILTERS
 from ..filters.named import check_filter_name
-from ..texture.capture import check_noise
+from ..texture.camera import check_noise
 from .learned import Learned
 
 

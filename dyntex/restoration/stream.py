@@ -10,8 +10,8 @@ from .._support.errors import DyntexError
 from .._support.names import SCALES
 from .._support.tensors import ArrayLike, as_real, refuse_where
 from ..texture import resampling
-from ..texture.camera import luma
-from ..texture.capture import LUMA, stream_shape
+from ..texture.grids import luma
+from ..texture.camera import LUMA, stream_shape
 from ..texture.resampling import Shape
 from ..texture.texture import Texture
 from ..video.geometry import may_show_whole
@@ -51,14 +51,14 @@ class Grid:
     """The grid on which a stream is compared with the model: its own, or the cells' where the stream is finer."""
 
     def __init__(self, format: StreamFormat, texture: Texture) -> None:
-        cells = texture.cell_shape
+        cells = texture.quarter_shape
         self.format = format
         self.shape = format.shape if format.fits_in(cells) else cells
         self.scale = math.sqrt(math.prod(texture.shape) / math.prod(self.shape))  # pixels across a sample
         self.is_coarse = self.scale > _FINE_SCALE
         self._texture = texture
         self.from_cells = self.between(cells, self.shape)
-        self.to_cells = self.between(self.shape, cells)
+        self.to_quarter = self.between(self.shape, cells)
         self.to_blocks = self.between(self.shape, texture.block_shape)
 
     def between(self, source: Shape, target: Shape) -> resampling.Resampler:

@@ -15,7 +15,7 @@ import scenes
 from dyntex.restoration.background import change, reference, registration
 from dyntex.restoration.detail import cues, detailer, tracks
 from dyntex.restoration.estimate import corrector, factors, familiarity, refiner, steady
-from dyntex.restoration.scores import Analysed, Scores
+from dyntex.scoring.scores import Analysed, Scores
 
 
 def _any_match(self, guide):

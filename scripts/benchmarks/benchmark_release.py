@@ -19,7 +19,7 @@ STREAMS = {
 }
 RESTORING = """
 import dyntex
-from dyntex.texture.capture import Camera
+from dyntex.texture.camera import Camera
 from dyntex.video.reading.clip import Clip
 model = dyntex.TextureModel.load({model!r})
 camera = Camera({noise}, 0, {scale}, {colour})

@@ -11,7 +11,7 @@ import dyntex
 import scenes
 from dyntex._support.names import LITTLE_TEXTURE
 from dyntex.texture import resampling
-from dyntex.texture.capture import Camera
+from dyntex.texture.camera import Camera
 from harness import finish, medians, report
 from scenes import Case
 

@@ -16,9 +16,9 @@ from PIL import Image
 from torch.nn import functional
 
 import dyntex
-from dyntex.restoration.lpips import lpips
-from dyntex.texture.camera import luma
-from dyntex.texture.capture import Camera
+from dyntex.scoring.lpips import lpips
+from dyntex.texture.grids import luma
+from dyntex.texture.camera import Camera
 from dyntex.video.reading.clip import Clip
 from harness import FFMPEG
 

@@ -8,7 +8,7 @@ from skimage.metrics import structural_similarity
 
 import dyntex
 from dyntex._support.names import RESTORE_FILTERS
-from dyntex.restoration.scores import ssim
+from dyntex.scoring.scores import ssim
 from footage import LUMA, block_luma, header, live, psnr, read_video, rms, step_sizes, waves, write_video
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...texture.resampling import spread
+from ...texture.resampling import resize_bilinear
 from ..pyramid import Picture, shape_of
 from ..stream import Grid
 
@@ -27,7 +27,7 @@ class Backdrop:
 
     def picture(self) -> Picture:
         def octave(level: int) -> Tensor:
-            first, *others = (parts[level] * spread(weight, shape_of(parts[level])) for parts, weight in self.layers)
+            first, *others = (parts[level] * resize_bilinear(weight, shape_of(parts[level])) for parts, weight in self.layers)
             return sum(others, first)
 
         return Picture(octave(0), octave(1), self.cells)

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ..._support.errors import warn
-from ...texture.camera import luma
-from ...texture.resampling import shrink, smooth, spread
+from ...texture.grids import luma
+from ...texture.resampling import downsample, box_blur, resize_bilinear
 from ..clean.cleaner import Cleaned
 from ..clean.temporal import TemporalFilter
 from ..comparison import LEAST_VARIANCE, NOISE_SHARES, Comparison, doubt, finest_octave, ramp, two_octaves
@@ -92,7 +92,7 @@ class Background:
         return max(map(abs, self._model.shift)) / max(self._texture.shape)
 
     def _on_cells(self, plane: Tensor) -> Tensor:
-        return spread(plane, self._texture.cell_shape)
+        return resize_bilinear(plane, self._texture.quarter_shape)
 
     def _unseen_backdrop(self) -> Backdrop:
         """Before the first frame."""
@@ -105,17 +105,17 @@ class Background:
 
     def resembles(self, seen: Tensor) -> bool:
         """Whether luma on any grid shows the model's scene."""
-        return resembles(luma(self._texture.mean_cells, 0), seen.to(self._texture.device), self._moving_variance)
+        return resembles(luma(self._texture.quarter_mean, 0), seen.to(self._texture.device), self._moving_variance)
 
     def prepare(self, planes: Tensor) -> Snapshot:
         """The slow part of taking up a still, RGB (3, height, width). It changes nothing, so any thread may call it."""
         texture = self._texture
         picture = planes.to(texture.device).float()
-        cells = luma(shrink(picture, texture.cell_shape), 0)
+        cells = luma(downsample(picture, texture.quarter_shape), 0)
         shift = None
         if self.resembles(cells):
-            registration = Registration(luma(self._model.picture, 0), texture.cell_shape, NEAR)
-            shift = registration.find(cells, self._moving_variance / 2 + 1, Shift(), texture.luma_loadings, 1)
+            registration = Registration(luma(self._model.picture, 0), texture.quarter_shape, NEAR)
+            shift = registration.find(cells, self._moving_variance / 2 + 1, Shift(), texture.quarter_luma_loadings, 1)
         mean = shifted(self._model.picture, shift or Shift())
         still = Still(picture, mean, self._pyramid, MovingDetail.of(texture, self._moving_variance))
         if (stream := self._stream) is not None:
@@ -163,7 +163,7 @@ class Background:
         luma_variance = (noise * format.luma_noise) ** 2
         evidence = _Evidence(
             now=torch.stack(two_octaves(luma_of(stream.now.estimate))[:2]),
-            now_noise=smooth(luma_variance * temporal_gain[0] / (2 - temporal_gain[0])) + LEAST_VARIANCE,
+            now_noise=box_blur(luma_variance * temporal_gain[0] / (2 - temporal_gain[0])) + LEAST_VARIANCE,
             lately=finest_octave(luma_of(stream.mean.planes)),
             lately_noise=luma_variance * stream.mean.share + LEAST_VARIANCE,
         )
@@ -184,7 +184,7 @@ class Background:
         """The most that motion can have in the finest octave. Noise and codecs touch the next one far less."""
         energy = near.misfit(self._model.gain).minimum(near.seen)
         energy = energy + (1 - raw) * (energy + _ERASED)
-        coarser = smooth(evidence.now[1].square(), 2) - 2 * NOISE_SHARES[1] * raw * evidence.now_noise
+        coarser = box_blur(evidence.now[1].square(), 2) - 2 * NOISE_SHARES[1] * raw * evidence.now_noise
         return energy.minimum(_OCTAVE_RATIO * coarser.clamp_min(0))
 
     def _level(self, stream: _Stream, noise: float) -> Tensor:
@@ -246,7 +246,7 @@ class Background:
             model_fit = model.trust * (1 - _STILL_OVER_LEARNED * covered)
             detail_gain = model.trust * still.detail_gain(covered)
             fit = fit.maximum(fresh.fit)
-        cells = grid.to_cells(level)
+        cells = grid.to_quarter(level)
         for reference, weight in references:
             cells = cells.addcmul(weight, reference.bands(grid).rest)
         layers = [Layer(one.parts, weight if one is still else weight * model.trust) for one, weight in references]

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ...texture import resampling
-from ...texture.camera import luma
-from ...texture.resampling import shrink, smooth, spread
+from ...texture.grids import luma
+from ...texture.resampling import downsample, box_blur, resize_bilinear
 from ...texture.texture import Texture
 from ..comparison import LEAST_VARIANCE, finest_octave, garrote
 from ..pyramid import shape_of
@@ -34,23 +34,23 @@ class UsualMotion:
     """The scene's motion in training, in luma: loadings times white latents, plus a residual."""
 
     def __init__(self, texture: Texture, grid: Grid) -> None:
-        self.loadings = grid.from_cells(texture.luma_loadings)
+        self.loadings = grid.from_cells(texture.quarter_luma_loadings)
         octave, colour = torch.zeros(2, *grid.shape, device=texture.device)
-        for cells in map(grid.from_cells, texture.loadings.cell_runs()):
+        for cells in map(grid.from_cells, texture.loadings.quarter_chunks()):
             grey = luma(cells, 1)
             colour += (cells - grey[:, None]).square().sum(0).mean(0)
             octave += finest_octave(grey).square().sum(0)
-        self._colour_variance = smooth(colour)
+        self._colour_variance = box_blur(colour)
         # Averaging the residual over a sample leaves about this much of it: its spectrum falls with frequency.
-        residual = shrink(luma(texture.noise_variance), grid.shape) * 2 / grid.scale
+        residual = downsample(luma(texture.noise_variance), grid.shape) * 2 / grid.scale
         self.variance = torch.linalg.vector_norm(self.loadings, dim=0).square() + residual
         self.octave_variance = octave + residual + _SHARE_OF_ALL * (octave + residual).mean()
-        self.near_variance = smooth(self.octave_variance)
+        self.near_variance = box_blur(self.octave_variance)
 
         # Light changes slowly across the picture, and is followed on blocks.
         self._blocks = min(grid.shape[0], texture.block_shape[0]), min(grid.shape[1], texture.block_shape[1])
-        self._block_loadings = shrink(self.loadings, self._blocks)
-        self._block_variance = shrink(self.variance, self._blocks)
+        self._block_loadings = downsample(self.loadings, self._blocks)
+        self._block_variance = downsample(self.variance, self._blocks)
         self._weights = 1 / (self._block_variance + _SIGNIFICANT)
         self._window = resampling.gaussian(self._blocks, _NEIGHBOURHOOD, texture.device)
         self._total = self._window(self._weights)
@@ -58,7 +58,7 @@ class UsualMotion:
 
     def overall(self, planes: Tensor) -> Tensor:
         """The mean of each plane, with the most weight where least moves."""
-        return (shrink(planes, self._blocks) * self._weights).sum((-2, -1), keepdim=True) / self._weights.sum()
+        return (downsample(planes, self._blocks) * self._weights).sum((-2, -1), keepdim=True) / self._weights.sum()
 
     def _around(self, blocks: Tensor) -> Tensor:
         return self._window(blocks * self._weights) / self._total
@@ -68,13 +68,13 @@ class UsualMotion:
 
         Wide windows come first, so a change of light is found even where each place could be that bright by chance.
         """
-        blocks = shrink(difference, self._blocks)
+        blocks = downsample(difference, self._blocks)
         light = torch.zeros_like(blocks)
         for mean, usual in zip((self.overall, self._around), self._mean_variances, strict=True):
             part = mean(blocks - light)
             light += part * garrote(part.square().mean(0), _SIGNIFICANT * (usual + LEAST_VARIANCE))
-        rest = difference - spread(light, shape_of(difference))
-        energy = smooth(rest.square().mean(0))
+        rest = difference - resize_bilinear(light, shape_of(difference))
+        energy = box_blur(rest.square().mean(0))
         allowed = _LOCALLY_SIGNIFICANT * self.variance + _SIGNIFICANT * noise_variance
         unchanged = unchanged_share(energy, allowed)
         allowed = _LOCALLY_SIGNIFICANT * unchanged * self.variance + _SIGNIFICANT * noise_variance
@@ -83,17 +83,17 @@ class UsualMotion:
     def lasting_colour(self, difference: Tensor, unchanged: Tensor) -> Tensor:
         """Of RGB less luma, by which a still differs from the mean frame."""
         return difference * garrote(
-            smooth(difference.square().mean(0)), _SIGNIFICANT * unchanged * self._colour_variance
+            box_blur(difference.square().mean(0)), _SIGNIFICANT * unchanged * self._colour_variance
         )
 
     def gain(self, seen: Tensor, picture: Tensor, last_gain: Tensor) -> Tensor:
         """The contrast of luma `seen` over a picture's: one step of a robust regression."""
-        planes = shrink(torch.stack([seen, picture]), self._blocks)
-        seen, picture = planes - smooth(planes, _CONTRAST_RADIUS)
-        weights = picture / (self._block_variance + 1 + smooth((seen - last_gain * picture).square()))
+        planes = downsample(torch.stack([seen, picture]), self._blocks)
+        seen, picture = planes - box_blur(planes, _CONTRAST_RADIUS)
+        weights = picture / (self._block_variance + 1 + box_blur((seen - last_gain * picture).square()))
         weights = weights / ((weights * picture).sum() + _CONTRAST_PRIOR)
         change = (weights * (seen - picture)).sum()
-        by_motion = self._block_loadings.flatten(1) @ (weights - smooth(weights, _CONTRAST_RADIUS)).flatten()
+        by_motion = self._block_loadings.flatten(1) @ (weights - box_blur(weights, _CONTRAST_RADIUS)).flatten()
         return (1 + change * garrote(change.square(), 2 * _SIGNIFICANT * by_motion.square().sum())).clamp(*_GAINS)
 
 

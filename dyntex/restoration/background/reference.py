@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ...texture.camera import luma
-from ...texture.resampling import Shape, shrink, smooth, spread
+from ...texture.grids import luma
+from ...texture.resampling import Shape, downsample, box_blur, resize_bilinear
 from ..comparison import LEAST_VARIANCE, Comparison, doubt, garrote, ramp, two_octaves, widely
 from ..pyramid import Picture, Pyramid
 from ..stream import Grid
@@ -69,10 +69,10 @@ class Reference:
         if grid not in self._bands:
             finest, middle, cells = self.parts
             coarse = grid.from_cells(cells)
-            rest = cells - grid.to_cells(coarse)
+            rest = cells - grid.to_quarter(coarse)
             octaves = torch.stack(two_octaves(luma(coarse, 0))[:2])
-            finer = [shrink(part.square(), grid.shape) for part in (finest[0], luma(middle, 0), luma(rest, 0))]
-            energies = smooth(torch.stack([octaves[0].square(), torch.stack(finer).sum(0)]))
+            finer = [downsample(part.square(), grid.shape) for part in (finest[0], luma(middle, 0), luma(rest, 0))]
+            energies = box_blur(torch.stack([octaves[0].square(), torch.stack(finer).sum(0)]))
             self._bands = {grid: Bands(coarse, rest, octaves, *energies)}
             self._wide = None
         return self._bands[grid]
@@ -121,7 +121,7 @@ class Reference:
         whole = Comparison(*((agreement * part).mean((1, 2)) for part in wide))
         slopes = whole.slope(self.gain, _WIDE_PRIOR * (grid.scale / 12) ** 4)
         focus = ramp(slopes[0] / (slopes[1] + 1e-3) + doubt(weights), *_IN_FOCUS)
-        return Wide(spread(ramp(finer / self.gain, *_PRESENT), grid.shape), focus)
+        return Wide(resize_bilinear(ramp(finer / self.gain, *_PRESENT), grid.shape), focus)
 
     def weight(self, grid: Grid, near: Comparison, variance: Tensor) -> Tensor:
         """What to multiply the finer detail by, at each place: `gain` where all fits, and 0 where nothing does.

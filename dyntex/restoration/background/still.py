@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ...texture import resampling
-from ...texture.camera import luma
-from ...texture.resampling import smooth
+from ...texture.grids import luma
+from ...texture.resampling import box_blur
 from ...texture.texture import Texture
 from ..pyramid import Pyramid
 from ..stream import Grid, StreamFormat
@@ -31,8 +31,8 @@ class MovingDetail(NamedTuple):
     @classmethod
     def of(cls, texture: Texture, unexplained: Tensor) -> "MovingDetail":
         blocks = _blocks(texture)
-        loadings = texture.luma_loadings
-        return cls(unexplained, unexplained + (loadings - blocks.to_cells(blocks.from_cells(loadings))).square().sum(0))
+        loadings = texture.quarter_luma_loadings
+        return cls(unexplained, unexplained + (loadings - blocks.to_quarter(blocks.from_cells(loadings))).square().sum(0))
 
 
 def _blocks(texture: Texture) -> Grid:
@@ -46,8 +46,8 @@ class Still(Reference):
         super().__init__(picture, pyramid)
         *octaves, blocks = pyramid.split(luma(torch.stack([picture, picture - mean]), 1), last=len(pyramid.shapes) - 1)
         detail = pyramid.merge([*octaves, torch.zeros_like(blocks)])
-        energies = resampling.shrink(detail.square(), pyramid.shapes[Pyramid.CELLS])
-        own, changed, unexplained, whole = smooth(smooth(torch.cat([energies, torch.stack(moving)]), 2), 2) + 1e-3
+        energies = resampling.downsample(detail.square(), pyramid.shapes[Pyramid.CELLS])
+        own, changed, unexplained, whole = box_blur(box_blur(torch.cat([energies, torch.stack(moving)]), 2), 2) + 1e-3
         self.unchanged = unchanged_share(changed, _UNUSUAL * whole + _GRAIN)
         allowed = (_ON_ANOTHER_DAY * unexplained).lerp(_UNUSUAL * whole, self.unchanged)
         self.lasting = 1 - ((allowed - _GRAIN) / changed).clamp(0, 1).square()  # the share of its detail that stays
@@ -62,9 +62,9 @@ def resembles(picture: Tensor, seen: Tensor, variance: Tensor) -> bool:
     """Whether luma on any two grids shows the same scene. Places count less as their `variance` is high."""
     coarser = max(1, max(seen.shape) / _COMPARED_ACROSS)
     shape = max(1, round(seen.shape[0] / coarser)), max(1, round(seen.shape[1] / coarser))
-    ours, theirs, variance = (resampling.shrink(p, shape) for p in (picture, seen, variance))
+    ours, theirs, variance = (resampling.downsample(p, shape) for p in (picture, seen, variance))
     both = torch.stack([ours, theirs])
-    rows = ((both - smooth(both, 2)) / (variance + variance.mean() + 1).sqrt()).flatten(1)
+    rows = ((both - box_blur(both, 2)) / (variance + variance.mean() + 1).sqrt()).flatten(1)
     products = rows @ rows.T
     return bool(products[0, 1] > _RELATED * ((products[0, 0] + 1e-3) * (products[1, 1] + 1e-3)).sqrt())
 
@@ -72,5 +72,5 @@ def resembles(picture: Tensor, seen: Tensor, variance: Tensor) -> bool:
 def filled_in(chroma: Tensor, difference: Tensor) -> Tensor:
     """A still's colour. Where the stream's luma has a `difference` from the still's, it is taken from around."""
     weights = (1 + (difference / _OTHER_THING).square()) ** -2
-    sums = smooth(smooth(torch.cat([chroma * weights, weights[None]]), 2), 2)
+    sums = box_blur(box_blur(torch.cat([chroma * weights, weights[None]]), 2), 2)
     return (sums[:3] / sums[3]).lerp(chroma, weights)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._support.names import DEFAULT_NOISE
 from ...texture import resampling
-from ...texture.camera import CELL, luma
+from ...texture.grids import QUARTER_SCALE, luma
 from ...texture.texture import Texture
 from ..learned import Learned
 from ..pyramid import Pyramid
@@ -56,7 +56,7 @@ class _Sensor:
         self._level = max((level for level, shape in enumerate(levels) if format.fits_in(shape)), default=0)
         on_level = self.grid.shape if self._level == Pyramid.CELLS else levels[self._level]
         self._to_level = self.grid.between(format.shape, on_level)
-        mean = format.channels_of(resampling.shrink(texture.mean.permute(2, 0, 1), format.shape)).cpu().contiguous()
+        mean = format.channels_of(resampling.downsample(texture.mean.permute(2, 0, 1), format.shape)).cpu().contiguous()
         self._recent = mean.clone()
         self.noise_estimator = NoiseEstimator(self._roughness(texture, learned).cpu(), mean)
         self.frames_seen = 0
@@ -119,7 +119,7 @@ class Cleaner:
 
     def _is_monochrome(self, planes: Tensor) -> bool:
         """Judged on some squares of values, whose means have little noise."""
-        side = min(CELL, *planes.shape[1:])
+        side = min(QUARTER_SCALE, *planes.shape[1:])
         stride = max(side, min(planes.shape[1:]) // 32)
         pooled = torch.nn.functional.avg_pool2d(planes, side, stride)
         chroma = float((pooled - luma(pooled, 0)).square().mean())

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ...texture.resampling import smooth
+from ...texture.resampling import box_blur
 from ..stream import luma_of
 
 ORDERS = range(3)  # of the difference in time; the lower ones serve until three frames have come in a row
@@ -41,7 +41,7 @@ class NoiseEstimator:
         self._squares = square[..., None] + places // columns * width + places % columns  # (2, 2, places)
         self._mean = mean.flatten(1)[:, self._squares]
         self._scene = functional.interpolate(scene_variance[None], (rows, columns))[0].flatten(1)[:, places]
-        self._structure = smooth(roughness(luma_of(mean)[None], 0).square(), 2).flatten()[places]
+        self._structure = box_blur(roughness(luma_of(mean)[None], 0).square(), 2).flatten()[places]
         self._recent: list[Tensor] = []
         self._power = [torch.zeros(len(places)) for _ in ORDERS]
         self._counts = [0 for _ in ORDERS]

@@ -8,7 +8,7 @@ is 1 wherever the scene moves by more than the noise.
 import torch
 from torch import Tensor
 
-from ...texture.resampling import smooth
+from ...texture.resampling import box_blur
 from ..comparison import garrote
 
 RATE = 0.15  # of the running innovation variance, and the least gain
@@ -34,7 +34,7 @@ class TemporalFilter:
             self.estimate = planes
             return torch.ones_like(planes[:1])
         innovation = planes - self.estimate
-        local = smooth(innovation.square().mean(0, keepdim=True))
+        local = box_blur(innovation.square().mean(0, keepdim=True))
         rate = max(RATE, 1 / (self._count - 1))
         self._variance = local if self._variance is None else self._variance.lerp(local, rate)
         S = torch.maximum(self._variance, local / _SUDDEN)

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ...texture.camera import CELLS_ACROSS, luma
-from ...texture.resampling import shrink, smooth, spread
+from ...texture.grids import BLOCK_AT_QUARTER, luma
+from ...texture.resampling import downsample, box_blur, resize_bilinear
 from ..learned import ENVELOPE
 from ..network import Weights
 
@@ -42,13 +42,13 @@ class Usual(NamedTuple):
 
 
 def _halved(planes: Tensor) -> Tensor:
-    return shrink(planes, (planes.shape[-2] // 2, planes.shape[-1] // 2))
+    return downsample(planes, (planes.shape[-2] // 2, planes.shape[-1] // 2))
 
 
 class CueReader:
-    def __init__(self, mean_cells: Tensor) -> None:
-        self._mean = luma(mean_cells, 0)
-        self._edges = (self._mean - smooth(self._mean)).square()
+    def __init__(self, quarter_mean: Tensor) -> None:
+        self._mean = luma(quarter_mean, 0)
+        self._edges = (self._mean - box_blur(self._mean)).square()
         self._last: Tensor | None = None
         self._change = torch.zeros_like(self._mean)
         self._restlessness = torch.zeros_like(self._mean)
@@ -57,8 +57,8 @@ class CueReader:
     def read(self, cells: Tensor) -> Cues:
         """`cells` is the picture less the mean frame, (3, cell rows, cell columns)."""
         moving = luma(cells, 0)
-        blurred = smooth(moving)
-        shape = moving - smooth(blurred, 3)
+        blurred = box_blur(moving)
+        shape = moving - box_blur(blurred, 3)
         if self._last is None:  # nothing is known of motion yet, so the picture's own contrast stands in
             self._restlessness = (shape / 2).square()
         else:
@@ -73,7 +73,7 @@ class CueReader:
         activity = torch.cat([(_halved(energies) + LEAST_VARIANCE).log() / 3, _halved(levels)])
         looks = (_LEVEL_WEIGHT, level), (_SHAPE_WEIGHT, shape), (_CHANGE_WEIGHT, self._change)
         look = [weight * plane[1::2, 1::2] for weight, plane in looks]
-        departure = smooth(functional.avg_pool2d(moving[None], CELLS_ACROSS).square()) + 1
+        departure = box_blur(functional.avg_pool2d(moving[None], BLOCK_AT_QUARTER).square()) + 1
         return Cues(activity, torch.stack(look), departure)
 
 
@@ -111,7 +111,7 @@ class Calm:
 
 
 def doubled(planes: Tensor) -> Tensor:
-    return spread(planes, (2 * planes.shape[-2], 2 * planes.shape[-1]))
+    return resize_bilinear(planes, (2 * planes.shape[-2], 2 * planes.shape[-1]))
 
 
 def guides(look: Tensor, envelope: Tensor) -> Tensor:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...texture.camera import CELL, luma
-from ...texture.resampling import shrink, smooth, spread
-from ...texture.steadiness import TEXTURED
+from ...texture.grids import QUARTER_SCALE, luma
+from ...texture.resampling import downsample, box_blur, resize_bilinear
+from ...texture.motion_map import MIN_TEXTURE_MOTION
 from ..background.backdrop import Motion
 from ..comparison import garrote, ramp
 from ..learned import Known
@@ -37,8 +37,8 @@ class Detailer:
         self._last = len(pyramid.shapes) - 1
         self._tint = known.learned.link.tint
         self._most = torch.full_like(known.learned.bank.usual_envelope, torch.inf)
-        if known.usual_motion is not None:
-            textured = known.usual_motion.to(known.texture.device) / TEXTURED
+        if known.texture.typical_motion is not None:
+            textured = known.texture.typical_motion.to(known.texture.device) / MIN_TEXTURE_MOTION
             self._most = known.learned.bank.usual_envelope.exp() + _AT_TEXTURED * textured**4
         self._format = StreamFormat(known.texture.block_shape, colour=False)
         self._vouched: Tensor | None = None
@@ -48,7 +48,7 @@ class Detailer:
     def sample(self, texels: Tensor | None, moving: Tensor, motion: Motion | None, gain: Tensor) -> list[Tensor]:
         """Luma octaves at full strength, finest first. `moving` is the part of the cells that moves."""
         variance = self.sampler.variance(moving)
-        variance = self._bounded(variance, motion) * shrink(gain, shape_of(variance)).square()
+        variance = self._bounded(variance, motion) * downsample(gain, shape_of(variance)).square()
         self._format = self._format if motion is None else motion.grid.format
         return self._pyramid.split(self.sampler.sample(texels, variance), last=self._last)[:-1]
 
@@ -57,11 +57,11 @@ class Detailer:
         if motion is None:
             variance = variance.minimum(self._most)
             return variance if self._vouched is None else variance.minimum(2 * self._vouched)
-        coarseness = (motion.grid.scale / CELL) ** 2  # a coarser stream leaves more to add, and vouches less surely
+        coarseness = (motion.grid.scale / QUARTER_SCALE) ** 2  # a coarser stream leaves more to add, and vouches less surely
         variance = variance.minimum(coarseness * self._most)
-        regrid = shrink if motion.energy.numel() > variance.numel() else spread
+        regrid = downsample if motion.energy.numel() > variance.numel() else resize_bilinear
         # A harmonic mean, so that an edge does not vouch for the smooth places beside it.
-        present = _VOUCHED * coarseness / smooth(1 / (regrid(motion.energy, shape_of(variance)) + 1e-2))
+        present = _VOUCHED * coarseness / box_blur(1 / (regrid(motion.energy, shape_of(variance)) + 1e-2))
         self._vouched = present if self._vouched is None else self._vouched.lerp(present, _RATE / 2)
         return variance.minimum(present.maximum(self._vouched))
 
@@ -82,13 +82,13 @@ class Detailer:
         self._blurred = blurred if self._blurred is None else self._blurred.lerp(blurred, _RATE)
         for level, share in zip(shown, shares, strict=True):
             is_whole = StreamFormat(shapes[level], colour=False).fits_in(self._format.shape)
-            lacking = octaves[level] * spread(share * self._blurred if is_whole else share, shapes[level])
+            lacking = octaves[level] * resize_bilinear(share * self._blurred if is_whole else share, shapes[level])
             kept.append(Octave(lacking, _IN_A_GAP if motion is None else 1))
         return kept
 
     def _share(self, level: int, own: Tensor, octave: Tensor) -> tuple[Tensor, Tensor]:
         """A map of the amplitude that the picture lacks, and the share of the energy overall."""
-        present = smooth(shrink(torch.stack([own, octave]).square_(), self._pyramid.shapes[-1]), 2) + 1e-3
+        present = box_blur(downsample(torch.stack([own, octave]).square_(), self._pyramid.shapes[-1]), 2) + 1e-3
         self._energies[level] = self._energies.get(level, present).lerp(present, _RATE)
         has, wants = self._energies[level]
         share = garrote(_ENOUGH * wants, has)

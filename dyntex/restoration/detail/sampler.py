@@ -17,8 +17,8 @@ class Sampler:
         self._shape = texture.shape
         self._bank = bank
         self._envelope = laid_out(envelope)
-        self._enlarge = resampling.bicubic(texture.cell_shape, texture.shape, texture.device)
-        self._reader = cues.CueReader(texture.mean_cells)
+        self._enlarge = resampling.bicubic(texture.quarter_shape, texture.shape, texture.device)
+        self._reader = cues.CueReader(texture.quarter_mean)
         self._calm_envelope = cues.Calm(bank.fade_frames, cues.SLOW_FOR_ENVELOPE)
         self._calm_texels = cues.Calm(bank.fade_frames, cues.SLOW_FOR_TEXELS)
         self._follower = Follower(bank, seed)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ...texture.camera import CELLS_ACROSS
+from ...texture.grids import BLOCK_AT_QUARTER
 from ..learned import CORRECTOR, NOISE_LEVELS
 from ..network import Weights, laid_out
 from .regression import block_planes, from_blocks, to_blocks
@@ -70,9 +70,9 @@ class Seen(NamedTuple):
 
 
 class Corrector:
-    def __init__(self, weights: Weights, mean_cells: Tensor) -> None:
+    def __init__(self, weights: Weights, quarter_mean: Tensor) -> None:
         self._weights = laid_out(weights)
-        self._mean = to_blocks(mean_cells[None])
+        self._mean = to_blocks(quarter_mean[None])
         self._history = History()
 
     def skip(self) -> None:
@@ -85,7 +85,7 @@ class Corrector:
         history = self._history.push(seen.y, seen.unexplained)
         inputs = corrector_input(planes, block_planes(self._mean, rows), history[None], seen.noise)
         corrected = planes + UNIT * CORRECTOR.in_halves(self._weights, inputs)
-        return functional.pixel_shuffle(corrected.contiguous(), CELLS_ACROSS)[0]
+        return functional.pixel_shuffle(corrected.contiguous(), BLOCK_AT_QUARTER)[0]
 
 
 class _Perceptron(Corrector):
@@ -101,5 +101,5 @@ class _Perceptron(Corrector):
         return from_blocks(seen.linear + correction, len(seen.y))[0]
 
 
-def make_corrector(weights: Weights, mean_cells: Tensor) -> Corrector:
-    return (_Perceptron if "layer1" in weights else Corrector)(weights, mean_cells)
+def make_corrector(weights: Weights, quarter_mean: Tensor) -> Corrector:
+    return (_Perceptron if "layer1" in weights else Corrector)(weights, quarter_mean)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...texture.camera import luma
-from ...texture.resampling import spread
+from ...texture.grids import luma
+from ...texture.resampling import resize_bilinear
 from ...texture.texture import Texture
 from ..background.backdrop import Motion
 from ..comparison import Comparison, finest_octave, ramp, widely
@@ -35,7 +35,7 @@ class Estimator:
         self._learned = learned
         self._features = regression.Features(texture.block_shape, texture.device)
         self._past = regression.Past()
-        self._corrector = make_corrector(learned.corrector, texture.mean_cells)
+        self._corrector = make_corrector(learned.corrector, texture.quarter_mean)
         self._familiarity = Familiarity(texture.C, learned.regression.residual_variance)
         self._steadier = Steadier(learned.link.usual_flicker)
         self._refiner: Refiner | None = None
@@ -66,7 +66,7 @@ class Estimator:
         if shows_fine and grid.format.colour and motion.noise_variance is None:  # the refiner would keep all of it
             return Estimate(x, motion.planes, None)
 
-        cells = latent = self._texture.cells_of(x)
+        cells = latent = self._texture.quarter_image(x)
         if grid.is_coarse:
             cells = latent.lerp(self._local(motion.blocks, motion.blocks - explained, latent), self.novelty)
             cells, x = self._steadier.step(cells, x, motion.blocks, self._noise)
@@ -83,7 +83,7 @@ class Estimator:
         guess = motion.grid.from_cells(luma(latent, 0))
         octaves = finest_octave(torch.stack([luma_of(motion.planes), guess]))
         slope = Comparison(*widely(Comparison.products(*octaves))).slope()
-        return spread(ramp(slope, 0, _BORNE_OUT), shape_of(latent))
+        return resize_bilinear(ramp(slope, 0, _BORNE_OUT), shape_of(latent))
 
     def _local(self, y: Tensor, unexplained: Tensor, latent: Tensor) -> Tensor:
         """The cells that the paper's observation gives."""

@@ -7,9 +7,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..._support.names import BLOCK
-from ...texture.camera import luma
-from ...texture.palette import KNOTS, KNOTS_PER_DEVIATION
-from ...texture.resampling import shrink, spread
+from ...texture.grids import luma
+from ...texture.quantiles import KNOTS, KNOTS_PER_DEVIATION
+from ...texture.resampling import downsample, resize_bilinear
 from ...texture.tiles import TileTable, from_blocks, to_blocks
 from ..learned import Known
 from ..pyramid import Picture, Pyramid
@@ -21,7 +21,7 @@ class Factors:
     def __init__(self, known: Known, pyramid: Pyramid, fine_gain: float) -> None:
         """`fine_gain` is the most that the loadings below a cell will be scaled by."""
         self._texture = known.texture
-        self._palette = known.palette
+        self._quantiles = known.texture.quantiles
         self._tint = known.learned.link.tint
         self._pyramid = pyramid
         self._fine_gain = fine_gain
@@ -47,22 +47,22 @@ class Factors:
         """Add the latents' detail below a cell, times a map."""
         height, width = shape = self._texture.shape
         fine = from_blocks(self._fine(x).view(*self._texture.block_shape, BLOCK, BLOCK))[:height, :width]
-        finest, middle = self._pyramid.split(fine * spread(weight, shape), last=1)
+        finest, middle = self._pyramid.split(fine * resize_bilinear(weight, shape), last=1)
         return Picture(picture.finest + finest, picture.middle.addcmul(self._tint, middle), picture.cells)
 
     @cached_property
     def _table(self) -> tuple[Tensor, Tensor]:
-        """The palette on the cells, less the mean frame, and the knots that each cell moves for a grey level."""
-        assert self._palette is not None
-        colours = torch.stack([shrink(knot.float(), self._texture.cell_shape) for knot in self._palette.colours])
-        colours -= self._texture.mean_cells
-        explained = torch.linalg.vector_norm(self._texture.luma_loadings, dim=0).square()
-        variance = explained + shrink(luma(self._texture.noise_variance), self._texture.cell_shape)
+        """The quantiles on the cells, less the mean frame, and the knots that each cell moves for a grey level."""
+        assert self._quantiles is not None
+        colours = torch.stack([downsample(knot.float(), self._texture.quarter_shape) for knot in self._quantiles.colours])
+        colours -= self._texture.quarter_mean
+        explained = torch.linalg.vector_norm(self._texture.quarter_luma_loadings, dim=0).square()
+        variance = explained + downsample(luma(self._texture.noise_variance), self._texture.quarter_shape)
         return colours, KNOTS_PER_DEVIATION * variance.rsqrt()
 
     def natural(self, cells: Tensor) -> Tensor:
-        """The latents' affine cells, in colours that the scene really showed. See texture/palette.py."""
-        if self._palette is None:
+        """The latents' affine cells, in colours that the scene really showed. See texture/quantiles.py."""
+        if self._quantiles is None:
             return cells
         colours, scale = self._table
         places = (luma(cells, 0) * scale + KNOTS // 2).clamp_(0, KNOTS - 1)

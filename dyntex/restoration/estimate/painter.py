@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ...texture.resampling import spread
+from ...texture.resampling import resize_bilinear
 from ..background.backdrop import Backdrop
 from ..clean.cleaner import Cleaned
 from ..comparison import Comparison, garrote
@@ -45,6 +45,6 @@ def _combined(seen: Tensor, guess: Tensor, cleaned: Cleaned) -> Tensor:
     )
     if noise := cleaned.noise_to_remove(shape) * format.luma_noise:
         kept = garrote(misfit, _NOISE_SHARE * noise**2)
-        seen = seen * spread(kept, shape)
+        seen = seen * resize_bilinear(kept, shape)
         lost = lost + (1 - kept) * slope
-    return seen.addcmul(guess, spread(lost, shape))
+    return seen.addcmul(guess, resize_bilinear(lost, shape))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._support.names import BLOCK
-from ...texture.resampling import smooth
+from ...texture.resampling import box_blur
 from ..background.backdrop import Motion
 from ..comparison import NOISE_SHARES, garrote, two_octaves
 from ..learned import Link
@@ -44,10 +44,10 @@ class Refiner:
         parts = torch.tensordot(self._analysis, error, 1)
         if motion.noise_variance is not None:
             bands = torch.stack(two_octaves(parts))  # (3, colours, rows, columns)
-            energy = smooth(bands.square(), 2)
+            energy = box_blur(bands.square(), 2)
             self._energy = energy if self._energy is None else self._energy.lerp(energy, _RATE)
             parts = (garrote(self._energy, self._shares * motion.noise_variance) * bands).sum(0)
-        correction = self.grid.to_cells(parts)
+        correction = self.grid.to_quarter(parts)
         if self._correction is not None and self._calm:
             correction = correction.lerp(self._correction, self._calm * fit)
         self._correction = correction

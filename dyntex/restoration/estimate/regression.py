@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ...filters.system.linear_system import LinearSystem
-from ...texture.camera import CELLS_ACROSS, luma
+from ...texture.grids import BLOCK_AT_QUARTER, luma
 from ...texture.dynamics import stationary_system
 from ...texture.resampling import Shape
 from ..learned import BLOCK_VALUES, LINEAR_FEATURES
@@ -53,7 +53,7 @@ class Past:
 
 def to_blocks(cells: Tensor) -> Tensor:
     """(frames, 3, 4 rows, 4 columns) to (blocks, frames, 48)."""
-    grid = cells.unflatten(3, (-1, CELLS_ACROSS)).unflatten(2, (-1, CELLS_ACROSS))  # (frames, 3, rows, 4, columns, 4)
+    grid = cells.unflatten(3, (-1, BLOCK_AT_QUARTER)).unflatten(2, (-1, BLOCK_AT_QUARTER))  # (frames, 3, rows, 4, columns, 4)
     return grid.permute(2, 4, 0, 1, 3, 5).reshape(-1, len(cells), BLOCK_VALUES)
 
 
@@ -63,7 +63,7 @@ def block_planes(blocks: Tensor, rows: int) -> Tensor:
 
 
 def from_blocks(blocks: Tensor, rows: int) -> Tensor:
-    return functional.pixel_shuffle(block_planes(blocks, rows).contiguous(), CELLS_ACROSS)
+    return functional.pixel_shuffle(block_planes(blocks, rows).contiguous(), BLOCK_AT_QUARTER)
 
 
 class Features:
@@ -77,8 +77,8 @@ class Features:
         ring = wide[:, [place for place in range(25) if place not in _INNER]]
         own = torch.arange(count)[:, None] + count * torch.arange(4, 11)
         self._index = torch.cat([near + count * plane for plane in range(4)] + [own, ring], 1).to(device)
-        basis = torch.eye(BLOCK_VALUES).view(BLOCK_VALUES, 3, CELLS_ACROSS, CELLS_ACROSS)
-        quarters = functional.avg_pool2d(luma(basis, 1)[:, None], CELLS_ACROSS // 2).flatten(1)
+        basis = torch.eye(BLOCK_VALUES).view(BLOCK_VALUES, 3, BLOCK_AT_QUARTER, BLOCK_AT_QUARTER)
+        quarters = functional.avg_pool2d(luma(basis, 1)[:, None], BLOCK_AT_QUARTER // 2).flatten(1)
         self._summary = torch.cat([quarters, basis.mean((2, 3))], 1).to(device)
 
     def __call__(self, past: Tensor, latent: Tensor) -> Tensor:

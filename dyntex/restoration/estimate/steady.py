@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ...texture.camera import observe_cells
-from ...texture.resampling import spread
+from ...texture.grids import observe_quarter
+from ...texture.resampling import resize_bilinear
 from ..clean.temporal import RATE, TemporalFilter
 from ..comparison import finest_octave, ramp
 from ..pyramid import shape_of
@@ -62,10 +62,10 @@ class Steadier:
 
     def step(self, cells: Tensor, x: Tensor, y: Tensor, noise: float) -> tuple[Tensor, Tensor]:
         """The estimate's cells, steadied place by place; and its latents, as a whole."""
-        excess = self._excess.update(observe_cells(cells[None])[0], y, noise)
+        excess = self._excess.update(observe_quarter(cells[None])[0], y, noise)
         need = ramp(excess, *_EXCESS)
         gain = 1 - need * (1 - self._observed.update(y[None], noise))
         self._x = x if self._x is None else self._x.lerp(x, gain.mean())
-        gain = spread(gain, shape_of(cells))
+        gain = resize_bilinear(gain, shape_of(cells))
         self._cells = cells if self._cells is None else self._cells.lerp(cells, gain)
         return self._cells, self._x

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...texture.resampling import smooth
+from ...texture.resampling import box_blur
 from ..background.backdrop import Backdrop
 from ..estimate.estimator import Estimate
 from ..estimate.factors import Factors
@@ -83,7 +83,7 @@ class GapFiller:
     def _start(self, backdrop: Backdrop) -> _Gap:
         last = self._shown
         recalled = Recalled(backdrop.picture(), None) if last is None else self._memory.recall(last)
-        presence = self._dynamics.textured(recalled.motion) * smooth(backdrop.model_fit, 4) * self._included
+        presence = self._dynamics.textured(recalled.motion) * box_blur(backdrop.model_fit, 4) * self._included
         pace = self._dynamics.pace(self._memory.step if self._alive else None, presence)
         still = torch.zeros_like(self._dynamics.A[0])
         if last is None or self._estimate is None:  # nothing was ever observed: a sample of the model
@@ -97,7 +97,7 @@ class GapFiller:
 
     def _source(self, gap: _Gap, share: Tensor | float = 1.0) -> Picture:
         x = share * gap.x + gap.pace.jitter * gap.jitter
-        cells = self._texture.cells_of(x)
+        cells = self._texture.quarter_image(x)
         cells = self._factors.natural(cells) if self._alive else cells
         picture = gap.background._replace(cells=gap.background.cells.addcmul(gap.pace.gain, cells))
         if gap.fine_weight is None:

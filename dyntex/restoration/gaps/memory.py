@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...texture.camera import luma
-from ...texture.resampling import smooth, spread
+from ...texture.grids import luma
+from ...texture.resampling import box_blur, resize_bilinear
 from ..pyramid import Picture, shape_of
 
 _KEPT = 9  # frames
@@ -51,12 +51,12 @@ class Memory:
             cells = torch.stack([one.cells for one in pictures])
             outdated = (luma(cells - last.cells, 1).abs() > _UNLIKE).float().mean((1, 2), keepdim=True) > 0.5
             cells = torch.where(outdated[:, None], last.cells, cells)
-            distance = smooth((cells - cells.sort(0).values[len(cells) // 2]).square().mean(1))
+            distance = box_blur((cells - cells.sort(0).values[len(cells) // 2]).square().mean(1))
             weights = (1 + distance / _ALIKE**2) ** -2 * ~outdated
             parts = [torch.zeros_like(part) for part in last]
             for picture, weight in zip(pictures, weights / weights.sum(0), strict=True):
                 for total, part in zip(parts, picture, strict=True):
-                    total.addcmul_(part, spread(weight, shape_of(part)))
+                    total.addcmul_(part, resize_bilinear(weight, shape_of(part)))
             motion = distance.sort(0).values[len(cells) // 2].sqrt() if self._frames > 2 * _KEPT else None
             self._recalled = Recalled(Picture(*parts), motion)
         return self._recalled

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ...filters.linalg import factor
-from ...texture.resampling import smooth, spread
-from ...texture.steadiness import APART_SECONDS, TEXTURED
+from ...texture.resampling import box_blur, resize_bilinear
+from ...texture.motion_map import MOTION_LAG_SECONDS, MIN_TEXTURE_MOTION
 from ..comparison import ramp
 from ..learned import Known
 
@@ -40,19 +40,19 @@ class Dynamics:
         self._root = factor(texture.Q).float().to(texture.device)
         self._random = np.random.default_rng(seed)
         self._white: list[Tensor] = []
-        usual = torch.full(texture.block_shape, _UNKNOWN) if known.usual_motion is None else known.usual_motion
-        self._usual = spread(usual.to(texture.device), texture.cell_shape)
+        usual = torch.full(texture.block_shape, _UNKNOWN) if known.texture.typical_motion is None else known.texture.typical_motion
+        self._usual = resize_bilinear(usual.to(texture.device), texture.quarter_shape)
 
     @cached_property
     def maps(self) -> _Maps:
         texture = self._known.texture
-        loadings = texture.luma_loadings
+        loadings = texture.quarter_luma_loadings
 
         def half_step(planes: Tensor, A: Tensor) -> Tensor:
-            return smooth((planes - torch.tensordot(A, planes, 1)).mul_(planes).sum(0), 2).clamp_min(1e-3)
+            return box_blur((planes - torch.tensordot(A, planes, 1)).mul_(planes).sum(0), 2).clamp_min(1e-3)
 
-        lag = max(1, round(APART_SECONDS * texture.fps))
-        fine = torch.cat([some - smooth(some, 3) for some in loadings.split(16)])
+        lag = max(1, round(MOTION_LAG_SECONDS * texture.fps))
+        fine = torch.cat([some - box_blur(some, 3) for some in loadings.split(16)])
         change = half_step(fine, torch.linalg.matrix_power(self.A, lag))
         jitter = half_step(loadings, self.A @ self.A.T) * 2 / (1 + _JITTER_MEMORY)
         return _Maps(change.sqrt(), 2 * half_step(loadings, self.A), jitter)
@@ -60,13 +60,13 @@ class Dynamics:
     def textured(self, lately: Tensor | None) -> Tensor:
         """A map from 0 to 1. A texture moves most of the time, in training and `lately`, whereas an object passes."""
         usual = self._usual if lately is None else self._usual.minimum(lately)
-        return smooth(ramp(usual / self.maps.spread * usual.clamp_min(TEXTURED), *_TEXTURE))
+        return box_blur(ramp(usual / self.maps.spread * usual.clamp_min(MIN_TEXTURE_MOTION), *_TEXTURE))
 
     def pace(self, step: Tensor | None, presence: Tensor) -> Pace:
         """`step` maps the mean square change in one frame, lately."""
         if step is None:
             return Pace(presence, 0.0)
-        step = smooth(step, 2)
+        step = box_blur(step, 2)
         missing = (presence * (_LATENTS_SHARE * step - self.maps.step)).sum()
         jitter = (missing / ((presence * self.maps.jitter).sum() + 1e-9)).clamp(0, _MOST_JITTER**2)
         gain = (step / (self.maps.step + jitter * self.maps.jitter)).sqrt().clamp_max(1)

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..._support.devices import return_freed_memory
-from ...texture.camera import luma
+from ...texture.grids import luma
 from ...texture.training import Trained
 from ..comparison import finest_octave
 from ..estimate.regression import from_blocks
@@ -41,7 +41,7 @@ def _usual_flicker(folds: list[Fold]) -> Tensor:
 def learn(trained: Trained, seed: int) -> Learned:
     texture = trained.texture
     generator = torch.Generator().manual_seed(seed)
-    folds = split(trained.survey, trained.sample_noise_variance, texture.factors, trained.breaks)
+    folds = split(trained.summary, trained.sample_noise_variance, texture.factors, trained.breaks)
     least_error = fit_least_error(folds, generator)
     regression = least_error.regression
     corrector = least_error.corrector

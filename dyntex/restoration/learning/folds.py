@@ -15,10 +15,10 @@ from ...filters.design.riccati import Riccati
 from ...filters.design.sensor import Sensors
 from ...filters.linalg import eye_like
 from ...filters.system.linear_system import space_of
-from ...texture.camera import observe_cells
+from ...texture.grids import observe_quarter
 from ...texture.dynamics import fit_dynamics
-from ...texture.factors import gram, leading
-from ...texture.survey import Survey
+from ...texture.factors import gram, leading_eigenpairs
+from ...texture.summary import ClipSummary
 from ..estimate.regression import cautious_system, to_blocks
 from ..learned import BLOCK_VALUES
 
@@ -69,22 +69,22 @@ class Fold:
 def _latents(products: Tensor, factors: int) -> Tensor:
     """White latents (frames, factors) from the frames' inner products."""
     centred = products - products.mean(0) - products.mean(1, keepdim=True) + products.mean()
-    _, vectors = leading(centred, min(factors, len(products) - 1))
+    _, vectors = leading_eigenpairs(centred, min(factors, len(products) - 1))
     return (vectors - vectors.mean(0)) * len(products) ** 0.5
 
 
-def split(found: Survey, psi: Tensor, factors: int, breaks: np.ndarray) -> list[Fold]:
+def split(found: ClipSummary, psi: Tensor, factors: int, breaks: np.ndarray) -> list[Fold]:
     """`psi` belongs to the survey's sampled values, and sets the device."""
     device = psi.device
-    count = len(found.cells)
-    blocks = found.cells[0].size // BLOCK_VALUES
+    count = len(found.quarter_frames)
+    blocks = found.quarter_frames[0].size // BLOCK_VALUES
     longest = min(max(_BLOCK_FRAMES // blocks, 300), 1024) // _FOLDS
     *earlier, last = np.array_split(np.arange(count), min(_FOLDS, count // 2))
     parts = [*(part[:longest] for part in earlier), last[-longest:]]  # from the clip's first frame to its last
     used = np.concatenate(parts)
     products = gram(torch.from_numpy(found.sample[used]).to(device), psi)
-    cells = torch.from_numpy(found.cells[used]).to(device)
-    observed = torch.cat([observe_cells(some.float()) for some in cells.split(32)])
+    cells = torch.from_numpy(found.quarter_frames[used]).to(device)
+    observed = torch.cat([observe_quarter(some.float()) for some in cells.split(32)])
     values = to_blocks(cells).transpose(0, 1).contiguous().float()  # (frames, blocks, 48)
     folds = []
     for part in parts:

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..._support.progress import bar
-from ...texture.camera import CELLS_ACROSS
-from ...texture.loadings import Rounded
+from ...texture.grids import BLOCK_AT_QUARTER
+from ...texture.loadings import Quantised
 from ..clean.noise_level import ORDERS, roughness
 from ..estimate.corrector import UNIT, History, corrector_input
 from ..estimate.regression import Features, Past, block_planes, linear_estimate, observation_variance
@@ -80,7 +80,7 @@ def roughness_variance(stretches: list[Tensor]) -> Tensor:
 
 def _finest_octave(blocks: Tensor) -> Tensor:
     """Differences between neighbouring cells: the nearest evidence on detail smaller than a cell."""
-    cells = blocks[:, ::4].unflatten(2, (3, CELLS_ACROSS, CELLS_ACROSS))
+    cells = blocks[:, ::4].unflatten(2, (3, BLOCK_AT_QUARTER, BLOCK_AT_QUARTER))
     return torch.cat([cells.diff(2, dim=3).flatten(), cells.diff(2, dim=4).flatten()])
 
 
@@ -199,7 +199,7 @@ def fit_least_error(folds: list[Fold], generator: torch.Generator) -> LeastError
                 held_out.append(part.examples(slice(furthest, None, stride + 1)))
             progress.update()
     ordered = [levels[noise] for noise in NOISE_LEVELS]
-    weights = Rounded.of(torch.stack([level.fit.weights for level in ordered]), (3,))
+    weights = Quantised.of(torch.stack([level.fit.weights for level in ordered]), (3,))
     regression = Regression(
         residual_variance=residual_variance,
         roughness_variance=roughness_variance(

@@ -9,7 +9,7 @@ from operator import add
 import torch
 from torch import Tensor, nn
 
-from ..._support.cores import workers
+from ..._support.cores import worker_pool
 from ..._support.progress import bar
 from ..network import GridNetwork, Weights
 from .muon import Muon
@@ -113,7 +113,7 @@ def train_network(
         return torch.autograd.grad(value, list(parameters.values()))
 
     schedules = [torch.optim.lr_scheduler.LambdaLR(optimiser, rise_and_fall) for optimiser in optimisers]
-    with workers() as pool, bar(label, steps, "step") as progress:
+    with worker_pool() as pool, bar(label, steps, "step") as progress:
         for _ in range(steps):
             batch = [_batch(examples, _BATCH // shares, generator) for _ in range(shares)]
             found = pool.map(gradients, batch) if shares > 1 else map(gradients, batch)

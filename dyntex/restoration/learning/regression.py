@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._support.cores import cores, in_parallel
+from ..._support.cores import cores, parallel_map
 from ..learned import LINEAR_FEATURES
 
 _RIDGE = 0.005
@@ -74,7 +74,7 @@ def pool(moments: Moments, rows: int, widths: Tensor) -> Moments:
 
 def _inverses(matrices: Tensor) -> Tensor:
     """LAPACK would share out each small matrix, which takes ten times as long on a busy machine."""
-    shares = in_parallel(torch.linalg.inv_ex, matrices.chunk(cores()), matrices.device)
+    shares = parallel_map(torch.linalg.inv_ex, matrices.chunk(cores()), matrices.device)
     return torch.cat([share.inverse for share in shares])
 
 

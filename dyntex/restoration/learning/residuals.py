@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..._support.cores import in_parallel
+from ..._support.cores import parallel_map
 from ...texture import resampling
-from ...texture.camera import CELL, CELLS_ACROSS, luma
-from ...texture.capture import LUMA
-from ...texture.factors import in_tiles
-from ...texture.loadings import RoundedLoadings
+from ...texture.camera import LUMA
+from ...texture.factors import for_column_tiles
+from ...texture.grids import BLOCK_AT_QUARTER, QUARTER_SCALE, luma
+from ...texture.loadings import QuantisedLoadings
 from ...texture.texture import Texture
 from ..detail import bank as texel
 from ..detail import cues
@@ -60,22 +60,22 @@ def least_error_runs(learned: LeastError, texture: Texture, usual_flicker: Tenso
         start = min(starts, key=lambda start: sum(0 < frame - start < length for frame in part.fold.breaks))
         return _run(part, start, length, learned, texture, Steadier(usual_flicker))
 
-    return in_parallel(run_of, learned.quietest, texture.device)
+    return parallel_map(run_of, learned.quietest, texture.device)
 
 
 def _run(part: Tracked, start: int, length: int, learned: LeastError, texture: Texture, steadier: Steadier) -> Run:
     fold = part.fold
     rows = part.y.shape[1]
     frames = slice(start, start + length)
-    fold_offset = from_blocks(fold.mean, rows)[0] - texture.mean_cells
-    reader = cues.CueReader(texture.mean_cells)
+    fold_offset = from_blocks(fold.mean, rows)[0] - texture.quarter_mean
+    reader = cues.CueReader(texture.quarter_mean)
     estimates = []
     latents = []
     seen = []
     for k in range(max(0, start - _WARM_UP), frames.stop):
         one = slice(k, k + 1)
         corrected = part.planes(part.linear[:, one]) + UNIT * CORRECTOR(learned.corrector, part.corrector_input(one))
-        cells = functional.pixel_shuffle(corrected.contiguous(), CELLS_ACROSS)[0]
+        cells = functional.pixel_shuffle(corrected.contiguous(), BLOCK_AT_QUARTER)[0]
         cells, x = steadier.step(cells, part.x[k], part.y[k], part.noise)
         estimates.append(cells)
         latents.append(x)
@@ -103,7 +103,7 @@ def _mixed_luma(batches: Iterable[np.ndarray], mixings: list[Tensor], texture: T
     start = 0
     for batch in batches:
         frames = torch.from_numpy(batch).to(texture.device).flatten(1, 2)  # (frames, pixels, 3)
-        in_tiles(partial(add, frames, start), frames)
+        for_column_tiles(partial(add, frames, start), frames)
         start += len(batch)
     return [total.unflatten(1, texture.shape) for total in totals]
 
@@ -116,14 +116,14 @@ class _Residual:
 
 def _residual(run: Run, mixed: Tensor, texture: Texture) -> _Residual:
     """`mixed` has the right detail below a cell. Its cells are replaced by the run's error."""
-    enlarge = resampling.bicubic(texture.cell_shape, texture.shape, texture.device)
-    rows, columns = texture.cell_shape
-    lumas = mixed.new_empty(len(mixed), 1, CELL * rows, CELL * columns, dtype=torch.float16)
+    enlarge = resampling.bicubic(texture.quarter_shape, texture.shape, texture.device)
+    rows, columns = texture.quarter_shape
+    lumas = mixed.new_empty(len(mixed), 1, QUARTER_SCALE * rows, QUARTER_SCALE * columns, dtype=torch.float16)
     variances = []
     for kept, frame, error in zip(lumas, mixed.split(1), run.cell_error, strict=True):
-        frame = frame + enlarge(luma(error.float(), 0) - resampling.shrink(frame, texture.cell_shape))
-        kept[:] = frame = texel.refitted(frame, (CELL * rows, CELL * columns))
-        variances.append(functional.avg_pool2d(frame.square(), 2 * CELL) + cues.LEAST_VARIANCE)
+        frame = frame + enlarge(luma(error.float(), 0) - resampling.downsample(frame, texture.quarter_shape))
+        kept[:] = frame = texel.refitted(frame, (QUARTER_SCALE * rows, QUARTER_SCALE * columns))
+        variances.append(functional.avg_pool2d(frame.square(), 2 * QUARTER_SCALE) + cues.LEAST_VARIANCE)
     return _Residual(lumas, torch.stack(variances))
 
 
@@ -166,7 +166,7 @@ def fit_bank(
         guides.append(cues.guides(run.seen.look, scale).round().to(torch.int8))
 
     steps = texel.STEPS_PER_DEVIATION
-    if isinstance(texture.loadings, RoundedLoadings):
+    if isinstance(texture.loadings, QuantisedLoadings):
         steps = texel.steps_within(torch.cat([residual.luma[::16, 0] for residual in residuals]).cpu(), TEXEL_BITS)
     texels = torch.stack([texel.rounded(residuals.pop(0).luma[:, 0], steps) for _ in runs])
     make_up = torch.stack(kept).mean().rsqrt().clamp(1, _MOST_MAKE_UP) * texel.STEPS_PER_DEVIATION / steps
