@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..texture.resampling import Shape, downsample, box_blur
+from ..texture.resampling import Shape, box_blur, downsample
 from .pyramid import shape_of
 
 LEAST_VARIANCE = 0.3  # in grey levels squared: what rounding and a codec leave in any stream

@@ -1,127 +1,130 @@
-"""What restoration learns of a scene beyond its texture. A model file holds these arrays, group by group."""
+"""TRANSITIONAL: the keys of the model file, until model/ maps them itself."""
 
-import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._support.names import BLOCK
-from ..texture.grids import BLOCK_AT_QUARTER, luma
-from ..texture.quantiles import QuantileTable
-from ..texture.regions import Region
-from ..texture.resampling import Shape, downsample, box_blur
-from ..texture.texture import Texture
-from .network import GridNetwork, Weights
+from ..texture.grids import BLOCK_AT_QUARTER
+from ..texture.resampling import Shape
+from .parameters import (
+    BLOCK_VALUES,
+    CORRECTOR_NETWORK,
+    DESCRIPTOR_PLANES,
+    FORECAST_LAGS,
+    NOISE_LEVELS,
+    REGRESSION_FEATURES,
+    VARIANCE_NETWORK,
+    CorrectorInputs,
+    DetailParameters,
+    LearnedParameters,
+    RegressionParameters,
+    SceneStatistics,
+)
 
-NOISE_LEVELS = (1.5, 6.0, 24.0)  # the regression is learned at these, and interpolated in the logarithm
-FORECAST_LAGS = (1, 2, 4, 8, 16, 32, 64)
-BLOCK_VALUES = 3 * BLOCK_AT_QUARTER**2  # a block's colour cells
-LINEAR_FEATURES = 43
-FEATURES = LINEAR_FEATURES + 16
-HISTORY_PLANES = 10
-GUIDE_PLANES = 4
-
-CORRECTOR = GridNetwork(inputs=2 * BLOCK_VALUES + HISTORY_PLANES + 1, width=64, depth=3, outputs=BLOCK_VALUES)
-ENVELOPE = GridNetwork(inputs=7, width=16, depth=2, outputs=1)
-
-
-@dataclass(frozen=True)
-class Regression:
-    """The local regression, and the scene's statistics on frames that the factors have not seen."""
-
-    residual_variance: Tensor  # of each block's observation, beyond the factors and the sensor's noise
-    roughness_variance: Tensor  # see clean/noise_level.py
-    weights: Tensor  # int8, for each noise level and block
-    weight_steps: Tensor  # what an integer of each row stands for
-    trust: Tensor  # in the latent filter's cells
-    fine_gain: Tensor  # how much of the factors' detail below a cell holds on new frames
-    usual_step: Tensor  # RMS change between restored frames
-    forecast: Tensor  # for each lag, the weights of the last frame and of the latent prediction
-
-
-@dataclass(frozen=True)
-class Link:
-    """What noise and finer streams call for."""
-
-    usual_flicker: Tensor  # see estimate/steady.py
-    cell_roughness: Tensor  # `roughness_variance` at scale 4, as planes
-    pair_roughness: Tensor  # the same at scale 8
-    colour_covariance: Tensor  # of the error of the least-error cells
-
-    @property
-    def tint(self) -> Tensor:
-        """(3, 1, 1): the RGB that goes with one level of luma in this scene's detail, such as a flame's orange."""
-        with_luma = luma(self.colour_covariance + 1e-3)
-        return (with_luma / luma(with_luma))[:, None, None]
+FEATURES, GUIDE_PLANES = REGRESSION_FEATURES + 16, DESCRIPTOR_PLANES
+_STATISTICS = {
+    "detail.residual_variance": "residual_variance",
+    "detail.roughness_variance": "haar_variance_16x",
+    "link.pair_roughness": "haar_variance_8x",
+    "link.cell_roughness": "haar_variance_4x",
+    "link.usual_flicker": "flicker_variance",
+    "link.colour_covariance": "error_colour_covariance",
+}
+_REGRESSION = {
+    "detail.weights": "weights",
+    "detail.weight_steps": "weight_scales",
+    "detail.trust": "latent_gain",
+    "detail.fine_gain": "fine_gain",
+    "detail.forecast": "forecast_weights",
+}
+_DETAIL = {
+    "bank.texels": "patches",
+    "bank.guides": "descriptors",
+    "bank.usual_envelope": "median_log_variance",
+    "bank.usual_departure": "median_foreground_energy",
+    "bank.make_up": "compensation_gain",
+    "bank.fade_frames": "crossfade_frames",
+}
 
 
-@dataclass(frozen=True)
-class Bank:
-    """Runs of consecutive training frames, block by block. See detail/bank.py."""
+def arrays_of(learned: LearnedParameters) -> dict[str, Tensor]:
+    """Return the arrays by their names in the file."""
+    groups: list[Any] = [
+        (_STATISTICS, learned.statistics),
+        (_REGRESSION, learned.regression),
+        (_DETAIL, learned.detail),
+    ]
+    arrays = {key: getattr(group, name) for keys, group in groups if group for key, name in keys.items()}
+    arrays["detail.usual_step"] = torch.zeros_like(learned.regression.fine_gain)
+    arrays |= {f"corrector.{name}": array for name, array in learned.corrector.items()}
+    if learned.detail is not None:
+        arrays |= {f"envelope.{name}": array for name, array in learned.detail.variance_network.items()}
+    return arrays
 
-    texels: Tensor  # the residual over its envelope
-    guides: Tensor  # what a picture is matched on
-    usual_envelope: Tensor  # see detail/cues.py
-    usual_departure: Tensor
-    make_up: Tensor  # the gain that gives back what rare events and coarse rounding took from the texels
-    fade_frames: Tensor  # the length of a crossfade between tracks
+
+def perceptron_correction(weights: Mapping[str, Tensor], inputs: CorrectorInputs) -> Tensor:
+    """Run the corrector of format 1. Each layer's last row is its bias."""
+    unit = 32.0
+    padded = torch.nn.functional.pad(inputs.observation[None, None], (2, 2, 2, 2), mode="replicate")
+    squares = torch.nn.functional.unfold(padded, 5)[0].T.unflatten(1, (5, 5))
+    ring = torch.cat([squares[:, 0], squares[:, 1:4, ::4].flatten(1), squares[:, 4]], 1)
+    noise = torch.full_like(ring[:, :1], inputs.noise_code * unit)
+    values = torch.cat([inputs.features[:, 0], ring, inputs.estimate[:, 0], inputs.mean_code[:, 0], noise], 1) / unit
+    first, second, last = (weights[f"layer{number}"] for number in (1, 2, 3))
+    for layer in (first, second):
+        values = torch.addmm(layer[-1], values, layer[:-1]).relu_()
+    return unit * torch.addmm(last[-1], values, last[:-1])[:, None]
 
 
-@dataclass(frozen=True)
-class Learned:
-    """A model of format 1 has no bank, and so no envelope; its corrector is a perceptron."""
+class Learned(LearnedParameters):
+    """The old name."""
 
-    regression: Regression
-    corrector: Weights
-    link: Link
-    bank: Bank | None
-    envelope: Weights
+    @staticmethod
+    def from_arrays(arrays: Mapping[str, Tensor]) -> LearnedParameters:
+        """Read the arrays by their names in the file."""
 
-    def arrays(self) -> dict[str, Tensor]:
-        """By their names in the file."""
-        groups = {
-            "detail": vars(self.regression),
-            "corrector": self.corrector,
-            "link": vars(self.link),
-            "bank": vars(self.bank) if self.bank else {},
-            "envelope": self.envelope,
-        }
-        return {f"{group}.{name}": array for group, arrays in groups.items() for name, array in arrays.items()}
-
-    @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Tensor]) -> "Learned":
         def group(prefix: str) -> dict[str, Tensor]:
             return {name.split(".")[1]: array for name, array in arrays.items() if name.startswith(f"{prefix}.")}
 
-        # Formats 2 and 3 hold one array more, which nothing reads.
-        bank = Bank(*(group("bank")[field.name] for field in fields(Bank))) if group("bank") else None
-        return cls(Regression(**group("detail")), group("corrector"), Link(**group("link")), bank, group("envelope"))
+        def named(keys: dict[str, str]) -> dict[str, Tensor]:
+            return {name: arrays[key] for key, name in keys.items()}
 
-    def to(self, device: torch.device) -> "Learned":
-        return Learned.from_arrays({name: array.to(device) for name, array in self.arrays().items()})
+        detail = DetailParameters(**named(_DETAIL), variance_network=group("envelope")) if group("bank") else None
+        earlier = perceptron_correction if "corrector.layer1" in arrays else None
+        return LearnedParameters(
+            SceneStatistics(**named(_STATISTICS)),
+            RegressionParameters(**named(_REGRESSION)),
+            group("corrector"),
+            detail,
+            earlier,
+        )
 
 
 class Known(NamedTuple):
-    """All that a model tells restoration about the scene."""
+    """The old first argument of `Pipeline`."""
 
-    texture: Texture
-    learned: Learned
-    quantiles: QuantileTable | None
-    usual_motion: Tensor | None  # on the CPU, from format 4 on; see texture/motion_map.py
-    excluded: Sequence[Region]
+    texture: Any
+    learned: Any
+    palette: Any = None
+    usual_motion: Any = None
+    excluded: Any = None
 
     def included(self) -> Tensor:
-        """A map on the cells: 0 in and next to excluded regions, where only the stream is shown, and 1 elsewhere."""
+        """Return 0 in and next to excluded regions, and 1 elsewhere."""
+        from ..texture.resampling import box_blur, downsample
+
         inside = torch.zeros(self.texture.shape)
-        for region in self.excluded:
+        for region in self.texture.excluded:
             inside[region.slices] = 1
         return (box_blur(downsample(inside, self.texture.quarter_shape)) < 1e-6).float().to(self.texture.device)
 
 
 class Stored(NamedTuple):
+    """An array of the file."""
+
     shape: tuple[int, ...]
     dtype: torch.dtype = torch.float32
     packed: bool = False  # see _support/packing.py
@@ -135,8 +138,8 @@ def layout(blocks: Shape, bank: tuple[int, int]) -> dict[str, Stored]:
     stored = {
         "detail.residual_variance": Stored((count,)),
         "detail.roughness_variance": Stored((3, max(rows - 1, 1) * max(columns - 1, 1))),
-        "detail.weights": Stored((levels, count, LINEAR_FEATURES, BLOCK_VALUES), torch.int8, packed=True),
-        "detail.weight_steps": Stored((levels, count, LINEAR_FEATURES, 1)),
+        "detail.weights": Stored((levels, count, REGRESSION_FEATURES, BLOCK_VALUES), torch.int8, packed=True),
+        "detail.weight_steps": Stored((levels, count, REGRESSION_FEATURES, 1)),
         "detail.trust": Stored((levels, count)),
         "detail.fine_gain": Stored((levels,)),
         "detail.usual_step": Stored((levels,)),
@@ -152,14 +155,6 @@ def layout(blocks: Shape, bank: tuple[int, int]) -> dict[str, Stored]:
         "bank.make_up": Stored((1,)),
         "bank.fade_frames": Stored((1,)),
     }
-    for group, network in (("corrector", CORRECTOR), ("envelope", ENVELOPE)):
+    for group, network in (("corrector", CORRECTOR_NETWORK), ("envelope", VARIANCE_NETWORK)):
         stored |= {f"{group}.{name}": Stored(shape) for name, shape in network.shapes().items()}
     return stored
-
-
-def interpolate(table: Tensor, knots: tuple[float, ...], value: float) -> Tensor:
-    """The row of `table` for a value between evenly multiplying knots, clamped at the ends."""
-    place = math.log(max(value, knots[0]) / knots[0]) / math.log(knots[1] / knots[0])
-    place = min(place, len(knots) - 1)
-    below = min(int(place), len(knots) - 2)
-    return torch.lerp(table[below], table[below + 1], place - below)

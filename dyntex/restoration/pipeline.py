@@ -67,9 +67,9 @@ class Pipeline:
         self._filler = GapFiller(known, self._factors, is_natural, settings.catch_up, settings.seed)
         self._strict: StrictFilter | PlannedFilter | None = None
         if settings.is_strict and not self.needs_horizon:
-            self._strict = StrictFilter(settings.filter, texture, learned.regression, self.noise, settings.seed)
+            self._strict = StrictFilter(settings.filter, texture, learned.statistics, self.noise, settings.seed)
         self.realism = chosen_realism(settings, learned)
-        self.has_dial = is_natural and learned.bank is not None
+        self.has_dial = is_natural and learned.detail is not None
         self._detailer = None
         if self.has_dial and (self.realism or whole_dial):
             self._detailer = Detailer(known, self._pyramid, settings.seed)
@@ -181,7 +181,7 @@ class Pipeline:
         texture, learned, settings = self._known.texture, self._known.learned, self._settings
         cleaner = Cleaner(texture, learned, self._pyramid, settings.noise)
         background = Background(self._known, self._pyramid)
-        self._strict = PlannedFilter(settings.filter, texture, learned.regression, self.noise, settings.seed)
+        self._strict = PlannedFilter(settings.filter, texture, learned.statistics, self.noise, settings.seed)
         for planes in map(self._read, observations):
             if planes is None:
                 cleaner.skip()

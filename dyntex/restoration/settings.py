@@ -6,7 +6,7 @@ from .._support.errors import DyntexError, check_seed, real_number, whole_number
 from .._support.names import DEFAULT_CATCH_UP, DEFAULT_REALISM, RESTORE_FILTERS
 from ..filters.named import check_filter_name
 from ..texture.camera import check_noise
-from .learned import Learned
+from .parameters import LearnedParameters
 
 
 @dataclass(frozen=True)
@@ -34,10 +34,10 @@ class Settings:
         return self.filter not in ("natural", "kalman")
 
 
-def chosen_realism(settings: Settings, learned: Learned) -> float:
+def chosen_realism(settings: Settings, learned: LearnedParameters) -> float:
     if settings.realism is None:
-        return DEFAULT_REALISM if settings.filter == "natural" and learned.bank is not None else 0.0
-    if settings.realism and learned.bank is None:
+        return DEFAULT_REALISM if settings.filter == "natural" and learned.detail is not None else 0.0
+    if settings.realism and learned.detail is None:
         raise DyntexError(
             "this model is of format 1, which holds no detail to add; for realism above 0, train it again"
         )

@@ -10,8 +10,8 @@ from .._support.errors import DyntexError
 from .._support.names import SCALES
 from .._support.tensors import ArrayLike, as_real, refuse_where
 from ..texture import resampling
-from ..texture.grids import luma
 from ..texture.camera import LUMA, stream_shape
+from ..texture.grids import luma
 from ..texture.resampling import Shape
 from ..texture.texture import Texture
 from ..video.geometry import may_show_whole

@@ -27,7 +27,9 @@ class Backdrop:
 
     def picture(self) -> Picture:
         def octave(level: int) -> Tensor:
-            first, *others = (parts[level] * resize_bilinear(weight, shape_of(parts[level])) for parts, weight in self.layers)
+            first, *others = (
+                parts[level] * resize_bilinear(weight, shape_of(parts[level])) for parts, weight in self.layers
+            )
             return sum(others, first)
 
         return Picture(octave(0), octave(1), self.cells)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._support.errors import warn
 from ...texture.grids import luma
-from ...texture.resampling import downsample, box_blur, resize_bilinear
+from ...texture.resampling import box_blur, downsample, resize_bilinear
 from ..clean.cleaner import Cleaned
 from ..clean.temporal import TemporalFilter
 from ..comparison import LEAST_VARIANCE, NOISE_SHARES, Comparison, doubt, finest_octave, ramp, two_octaves
@@ -81,8 +81,8 @@ class Background:
         self._still: Still | None = None
         self._doubted: Snapshot | None = None  # unlike the model, and no frame has come to compare it with
         self._stream: _Stream | None = None
-        bank = known.learned.bank
-        usual = luma(texture.noise_variance) if bank is None else bank.usual_envelope.exp()
+        bank = known.learned.detail
+        usual = luma(texture.noise_variance) if bank is None else bank.median_log_variance.exp()
         self._moving_variance = self._on_cells(usual)
         self.backdrop = self._unseen_backdrop()
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...texture import resampling
 from ...texture.grids import luma
-from ...texture.resampling import downsample, box_blur, resize_bilinear
+from ...texture.resampling import box_blur, downsample, resize_bilinear
 from ...texture.texture import Texture
 from ..comparison import LEAST_VARIANCE, finest_octave, garrote
 from ..pyramid import shape_of

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ...texture.grids import luma
-from ...texture.resampling import Shape, downsample, box_blur, resize_bilinear
+from ...texture.resampling import Shape, box_blur, downsample, resize_bilinear
 from ..comparison import LEAST_VARIANCE, Comparison, doubt, garrote, ramp, two_octaves, widely
 from ..pyramid import Picture, Pyramid
 from ..stream import Grid

@@ -32,7 +32,9 @@ class MovingDetail(NamedTuple):
     def of(cls, texture: Texture, unexplained: Tensor) -> "MovingDetail":
         blocks = _blocks(texture)
         loadings = texture.quarter_luma_loadings
-        return cls(unexplained, unexplained + (loadings - blocks.to_quarter(blocks.from_cells(loadings))).square().sum(0))
+        return cls(
+            unexplained, unexplained + (loadings - blocks.to_quarter(blocks.from_cells(loadings))).square().sum(0)
+        )
 
 
 def _blocks(texture: Texture) -> Grid:

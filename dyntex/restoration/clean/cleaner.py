@@ -10,7 +10,7 @@ from ..._support.names import DEFAULT_NOISE
 from ...texture import resampling
 from ...texture.grids import QUARTER_SCALE, luma
 from ...texture.texture import Texture
-from ..learned import Learned
+from ..parameters import LearnedParameters
 from ..pyramid import Pyramid
 from ..stream import Grid, StreamFormat, is_neutral, luma_of
 from .noise_level import NoiseEstimator
@@ -49,7 +49,7 @@ def _raw(noise: float) -> float:
 class _Sensor:
     """What depends on the stream's format."""
 
-    def __init__(self, format: StreamFormat, texture: Texture, learned: Learned, pyramid: Pyramid) -> None:
+    def __init__(self, format: StreamFormat, texture: Texture, learned: LearnedParameters, pyramid: Pyramid) -> None:
         self.grid = Grid(format, texture)
         self._pyramid = pyramid
         levels = pyramid.shapes[: Pyramid.CELLS + 1]
@@ -61,10 +61,10 @@ class _Sensor:
         self.noise_estimator = NoiseEstimator(self._roughness(texture, learned).cpu(), mean)
         self.frames_seen = 0
 
-    def _roughness(self, texture: Texture, learned: Learned) -> Tensor:
+    def _roughness(self, texture: Texture, learned: LearnedParameters) -> Tensor:
         """The scene's own, (3, rows, columns), as learned on the nearest grid."""
-        learned_on = [learned.regression.roughness_variance.unflatten(1, (max(texture.block_shape[0] - 1, 1), -1))]
-        learned_on += [learned.link.pair_roughness, learned.link.cell_roughness]
+        learned_on = [learned.statistics.haar_variance_16x.unflatten(1, (max(texture.block_shape[0] - 1, 1), -1))]
+        learned_on += [learned.statistics.haar_variance_8x, learned.statistics.haar_variance_4x]
         return min(learned_on, key=lambda planes: abs(math.log((planes.shape[1] + 1) / self.grid.format.shape[0])))
 
     def repaired(self, planes: Tensor, noise: float) -> Tensor:
@@ -89,7 +89,7 @@ class _Sensor:
 
 
 class Cleaner:
-    def __init__(self, texture: Texture, learned: Learned, pyramid: Pyramid, noise: float | None) -> None:
+    def __init__(self, texture: Texture, learned: LearnedParameters, pyramid: Pyramid, noise: float | None) -> None:
         self._texture = texture
         self._learned = learned
         self._pyramid = pyramid

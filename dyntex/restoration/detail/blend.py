@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..._support.names import BLOCK
 from ...texture.tiles import from_blocks
-from ..learned import Bank
+from ..parameters import DetailParameters
 from .tracks import Follower
 
 _IN_CACHE = 256  # blocks that a CPU blends at a time
@@ -23,11 +23,11 @@ def _corners(tiles: Tensor) -> Tensor:
 class Blender:
     """Each block lies under the four tiles at its corners."""
 
-    def __init__(self, bank: Bank) -> None:
-        _, _, rows, columns, _, _ = bank.texels.shape
-        device = bank.texels.device
+    def __init__(self, bank: DetailParameters) -> None:
+        _, _, rows, columns, _, _ = bank.patches.shape
+        device = bank.patches.device
         self._grid = rows, columns
-        self._texels = bank.texels.view(-1, BLOCK**2)
+        self._texels = bank.patches.view(-1, BLOCK**2)
         self._blocks = torch.arange(rows * columns, device=device)[:, None]
         angle = math.pi / 2 * (torch.arange(BLOCK) + 0.5) / BLOCK
         sides = angle.cos(), angle.sin()  # their squares sum to 1, so independent residuals keep their variance

@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from ...texture.grids import BLOCK_AT_QUARTER, luma
-from ...texture.resampling import downsample, box_blur, resize_bilinear
-from ..learned import ENVELOPE
+from ...texture.resampling import box_blur, downsample, resize_bilinear
 from ..network import Weights
+from ..parameters import VARIANCE_NETWORK
 
 _RATE = 0.4  # of the running means of change, which bridge frames that a camera sends twice
 LEAST_VARIANCE = 0.05
@@ -93,7 +93,7 @@ def log_variance(weights: Weights, activity: Tensor, departure: Tensor, usual: U
     It may rise far above what is usual at a place only as far as the observation itself departs from the usual
     there. So a rare object from training, which the network may fancy that it sees, is not drawn.
     """
-    rise = ENVELOPE(weights, envelope_input(activity, usual.envelope))
+    rise = VARIANCE_NETWORK(weights, envelope_input(activity, usual.envelope))
     allowed = (_FREE_RISE * evidence(departure, usual)).log()
     return (usual.envelope + torch.minimum(rise, allowed)).clamp(-4, 9)
 

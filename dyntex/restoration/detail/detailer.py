@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ...texture.grids import QUARTER_SCALE, luma
-from ...texture.resampling import downsample, box_blur, resize_bilinear
 from ...texture.motion_map import MIN_TEXTURE_MOTION
+from ...texture.resampling import box_blur, downsample, resize_bilinear
 from ..background.backdrop import Motion
 from ..comparison import garrote, ramp
 from ..learned import Known
@@ -31,15 +31,15 @@ class Octave(NamedTuple):
 
 class Detailer:
     def __init__(self, known: Known, pyramid: Pyramid, seed: int) -> None:
-        assert known.learned.bank is not None
-        self.sampler = Sampler(known.texture, known.learned.bank, known.learned.envelope, seed)
+        assert known.learned.detail is not None
+        self.sampler = Sampler(known.texture, known.learned.detail, known.learned.detail.variance_network, seed)
         self._pyramid = pyramid
         self._last = len(pyramid.shapes) - 1
-        self._tint = known.learned.link.tint
-        self._most = torch.full_like(known.learned.bank.usual_envelope, torch.inf)
+        self._tint = known.learned.statistics.tint
+        self._most = torch.full_like(known.learned.detail.median_log_variance, torch.inf)
         if known.texture.typical_motion is not None:
             textured = known.texture.typical_motion.to(known.texture.device) / MIN_TEXTURE_MOTION
-            self._most = known.learned.bank.usual_envelope.exp() + _AT_TEXTURED * textured**4
+            self._most = known.learned.detail.median_log_variance.exp() + _AT_TEXTURED * textured**4
         self._format = StreamFormat(known.texture.block_shape, colour=False)
         self._vouched: Tensor | None = None
         self._energies: dict[int, Tensor] = {}
@@ -57,7 +57,9 @@ class Detailer:
         if motion is None:
             variance = variance.minimum(self._most)
             return variance if self._vouched is None else variance.minimum(2 * self._vouched)
-        coarseness = (motion.grid.scale / QUARTER_SCALE) ** 2  # a coarser stream leaves more to add, and vouches less surely
+        coarseness = (
+            motion.grid.scale / QUARTER_SCALE
+        ) ** 2  # a coarser stream leaves more to add, and vouches less surely
         variance = variance.minimum(coarseness * self._most)
         regrid = downsample if motion.energy.numel() > variance.numel() else resize_bilinear
         # A harmonic mean, so that an edge does not vouch for the smooth places beside it.

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..learned import Bank
+from ..parameters import DetailParameters
 
 _WINDOW = (0.4, 1.0, 1.0, 0.4)  # the weights of the blocks across a tile and its surroundings
 _CLEARLY_BETTER = 0.6  # at 1, tiles would never stop fading
@@ -51,10 +51,10 @@ def _windows(blocks: int) -> Tensor:
 class Follower:
     """A tile shows sin(angle) of `current` and cos(angle) of `previous`."""
 
-    def __init__(self, bank: Bank, seed: int) -> None:
-        runs, self._length, rows, columns, _, _ = bank.texels.shape
-        device = bank.guides.device
-        self._fade = max(float(bank.fade_frames), 1.0)
+    def __init__(self, bank: DetailParameters, seed: int) -> None:
+        runs, self._length, rows, columns, _, _ = bank.patches.shape
+        device = bank.descriptors.device
+        self._fade = max(float(bank.crossfade_frames), 1.0)
         # A search should come just as a crossfade ends, or a tile would sit idle on a track that no longer fits.
         self._period = min(_SEARCH_PERIODS, key=lambda period: -math.ceil(self._fade) % period)
         # A track leaves time to fade in and out. In a slow scene it cannot, and is let run past the end.
@@ -63,7 +63,7 @@ class Follower:
         too_late = torch.arange(runs * self._length) % self._length > latest
         self._barred = torch.where(too_late, torch.inf, 0).to(device)
 
-        guides = _by_block(bank.guides.flatten(0, 1)).contiguous()  # (blocks, values, frames)
+        guides = _by_block(bank.descriptors.flatten(0, 1)).contiguous()  # (blocks, values, frames)
         self._table = guides.flatten(0, 1).float()
         self._bags = torch.arange(len(self._table), device=device).view(guides.shape[:2])
         self._energies = torch.linalg.vector_norm(self._table.view(guides.shape), dim=1).square() / guides.shape[1]

@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from ...texture.grids import BLOCK_AT_QUARTER
-from ..learned import CORRECTOR, NOISE_LEVELS
-from ..network import Weights, laid_out
+from ..network import laid_out
+from ..parameters import CORRECTOR_NETWORK, NOISE_LEVELS, CorrectorInputs, LearnedParameters
 from .regression import block_planes, from_blocks, to_blocks
 
 UNIT = 32.0  # grey levels per unit of the networks
@@ -70,8 +70,9 @@ class Seen(NamedTuple):
 
 
 class Corrector:
-    def __init__(self, weights: Weights, quarter_mean: Tensor) -> None:
-        self._weights = laid_out(weights)
+    def __init__(self, learned: LearnedParameters, quarter_mean: Tensor) -> None:
+        self._earlier = learned.earlier_corrector
+        self._weights = laid_out(learned.corrector)
         self._mean = to_blocks(quarter_mean[None])
         self._history = History()
 
@@ -81,25 +82,11 @@ class Corrector:
     def __call__(self, seen: Seen) -> Tensor:
         """The regression's estimate, corrected: (3, cell rows, cell columns)."""
         rows = len(seen.y)
+        if self._earlier is not None:
+            read = CorrectorInputs(seen.y, seen.features, seen.linear, scene_code(self._mean), _noise_code(seen.noise))
+            return from_blocks(seen.linear + self._earlier(self._weights, read), rows)[0]
         planes = block_planes(seen.linear, rows)
         history = self._history.push(seen.y, seen.unexplained)
         inputs = corrector_input(planes, block_planes(self._mean, rows), history[None], seen.noise)
-        corrected = planes + UNIT * CORRECTOR.in_halves(self._weights, inputs)
+        corrected = planes + UNIT * CORRECTOR_NETWORK.in_halves(self._weights, inputs)
         return functional.pixel_shuffle(corrected.contiguous(), BLOCK_AT_QUARTER)[0]
-
-
-class _Perceptron(Corrector):
-    """That of format 1, which sees one block at a time. Each layer's last row is its bias."""
-
-    def __call__(self, seen: Seen) -> Tensor:
-        level = torch.full_like(seen.linear[..., :1], _noise_code(seen.noise) * UNIT)
-        values = torch.cat([seen.features, seen.linear, scene_code(self._mean), level], -1)[:, 0] / UNIT
-        first, second, last = (self._weights[f"layer{number}"] for number in (1, 2, 3))
-        for layer in (first, second):
-            values = torch.addmm(layer[-1], values, layer[:-1]).relu_()
-        correction = UNIT * torch.addmm(last[-1], values, last[:-1])[:, None]
-        return from_blocks(seen.linear + correction, len(seen.y))[0]
-
-
-def make_corrector(weights: Weights, quarter_mean: Tensor) -> Corrector:
-    return (_Perceptron if "layer1" in weights else Corrector)(weights, quarter_mean)

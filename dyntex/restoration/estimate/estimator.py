@@ -10,11 +10,11 @@ from ...texture.resampling import resize_bilinear
 from ...texture.texture import Texture
 from ..background.backdrop import Motion
 from ..comparison import Comparison, finest_octave, ramp, widely
-from ..learned import NOISE_LEVELS, Learned, interpolate
+from ..parameters import NOISE_LEVELS, LearnedParameters, interpolate_log
 from ..pyramid import shape_of
 from ..stream import luma_of
 from . import regression
-from .corrector import Seen, make_corrector
+from .corrector import Corrector, Seen
 from .familiarity import Familiarity
 from .latents import LatentFilter
 from .refiner import Refiner
@@ -30,22 +30,22 @@ class Estimate(NamedTuple):
 
 
 class Estimator:
-    def __init__(self, texture: Texture, learned: Learned, noise: float) -> None:
+    def __init__(self, texture: Texture, learned: LearnedParameters, noise: float) -> None:
         self._texture = texture
         self._learned = learned
         self._features = regression.Features(texture.block_shape, texture.device)
         self._past = regression.Past()
-        self._corrector = make_corrector(learned.corrector, texture.quarter_mean)
-        self._familiarity = Familiarity(texture.C, learned.regression.residual_variance)
-        self._steadier = Steadier(learned.link.usual_flicker)
+        self._corrector = Corrector(learned, texture.quarter_mean)
+        self._familiarity = Familiarity(texture.C, learned.statistics.residual_variance)
+        self._steadier = Steadier(learned.statistics.flicker_variance)
         self._refiner: Refiner | None = None
-        self._latents = LatentFilter(texture, learned.regression.residual_variance, noise)
+        self._latents = LatentFilter(texture, learned.statistics.residual_variance, noise)
         self._noise = noise
         self._weights: Tensor | None = None
         self.novelty = texture.mean.new_ones(())  # under 1 for footage that the factors hold already
 
     def _tuned(self, table: Tensor) -> Tensor:
-        return interpolate(table, NOISE_LEVELS, self._noise)
+        return interpolate_log(table, NOISE_LEVELS, self._noise)
 
     def skip(self) -> None:
         for stage in (self._latents, self._past, self._corrector, self._steadier, self._refiner):
@@ -73,7 +73,7 @@ class Estimator:
         else:
             fit = fit * self._borne_out(latent, motion)
         if self._refiner is None or self._refiner.grid is not grid:
-            self._refiner = Refiner(grid, self._learned.link)
+            self._refiner = Refiner(grid, self._learned.statistics)
         cells = cells * fit
         cells = cells + self._refiner.correction(cells, motion, fit)
         return Estimate(x, cells, None if shows_fine else fit * self._tuned(self._learned.regression.fine_gain))
@@ -89,8 +89,8 @@ class Estimator:
         """The cells that the paper's observation gives."""
         learned = self._learned.regression
         if self._weights is None:
-            self._weights = self._tuned(learned.weights * learned.weight_steps)
+            self._weights = self._tuned(learned.weights * learned.weight_scales)
         latent_blocks = regression.to_blocks(latent[None])
         features = self._features(self._past.push(y)[None], latent_blocks)
-        linear = regression.linear_estimate(features, latent_blocks, self._weights, self._tuned(learned.trust))
+        linear = regression.linear_estimate(features, latent_blocks, self._weights, self._tuned(learned.latent_gain))
         return self._corrector(Seen(y, unexplained, features, linear, self._noise))

@@ -22,7 +22,7 @@ class Factors:
         """`fine_gain` is the most that the loadings below a cell will be scaled by."""
         self._texture = known.texture
         self._quantiles = known.texture.quantiles
-        self._tint = known.learned.link.tint
+        self._tint = known.learned.statistics.tint
         self._pyramid = pyramid
         self._fine_gain = fine_gain
 
@@ -54,7 +54,9 @@ class Factors:
     def _table(self) -> tuple[Tensor, Tensor]:
         """The quantiles on the cells, less the mean frame, and the knots that each cell moves for a grey level."""
         assert self._quantiles is not None
-        colours = torch.stack([downsample(knot.float(), self._texture.quarter_shape) for knot in self._quantiles.colours])
+        colours = torch.stack(
+            [downsample(knot.float(), self._texture.quarter_shape) for knot in self._quantiles.colours]
+        )
         colours -= self._texture.quarter_mean
         explained = torch.linalg.vector_norm(self._texture.quarter_luma_loadings, dim=0).square()
         variance = explained + downsample(luma(self._texture.noise_variance), self._texture.quarter_shape)

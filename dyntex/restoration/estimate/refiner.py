@@ -11,7 +11,7 @@ from ..._support.names import BLOCK
 from ...texture.resampling import box_blur
 from ..background.backdrop import Motion
 from ..comparison import NOISE_SHARES, garrote, two_octaves
-from ..learned import Link
+from ..parameters import SceneStatistics
 from ..stream import Grid
 
 _RATE = 0.4  # of the running local energy
@@ -19,11 +19,11 @@ _CALM = 0.9  # how slowly a stream of blocks is followed where the learned stage
 
 
 class Refiner:
-    def __init__(self, grid: Grid, link: Link) -> None:
+    def __init__(self, grid: Grid, link: SceneStatistics) -> None:
         self.grid = grid
-        device = link.colour_covariance.device
+        device = link.error_colour_covariance.device
         if grid.format.colour:
-            synthesis = torch.linalg.eigh(link.colour_covariance.cpu()).eigenvectors
+            synthesis = torch.linalg.eigh(link.error_colour_covariance.cpu()).eigenvectors
             analysis = synthesis.T
         else:
             synthesis = link.tint[:, 0]

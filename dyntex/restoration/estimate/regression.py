@@ -10,10 +10,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from ...filters.system.linear_system import LinearSystem
-from ...texture.grids import BLOCK_AT_QUARTER, luma
 from ...texture.dynamics import stationary_system
+from ...texture.grids import BLOCK_AT_QUARTER, luma
 from ...texture.resampling import Shape
-from ..learned import BLOCK_VALUES, LINEAR_FEATURES
+from ..parameters import BLOCK_VALUES, REGRESSION_FEATURES
 
 _MEMORY = 0.8  # of the running mean of observations
 _DAMPING = 0.85  # new frames follow the fitted dynamics less closely than the training frames do
@@ -53,7 +53,9 @@ class Past:
 
 def to_blocks(cells: Tensor) -> Tensor:
     """(frames, 3, 4 rows, 4 columns) to (blocks, frames, 48)."""
-    grid = cells.unflatten(3, (-1, BLOCK_AT_QUARTER)).unflatten(2, (-1, BLOCK_AT_QUARTER))  # (frames, 3, rows, 4, columns, 4)
+    grid = cells.unflatten(3, (-1, BLOCK_AT_QUARTER)).unflatten(
+        2, (-1, BLOCK_AT_QUARTER)
+    )  # (frames, 3, rows, 4, columns, 4)
     return grid.permute(2, 4, 0, 1, 3, 5).reshape(-1, len(cells), BLOCK_VALUES)
 
 
@@ -74,9 +76,8 @@ class Features:
         numbers = torch.arange(count, dtype=torch.float32).view(1, 1, *shape)
         wide = functional.unfold(functional.pad(numbers, (2,) * 4, mode="replicate"), 5)[0].T.long()  # (blocks, 25)
         near = wide[:, _INNER]
-        ring = wide[:, [place for place in range(25) if place not in _INNER]]
         own = torch.arange(count)[:, None] + count * torch.arange(4, 11)
-        self._index = torch.cat([near + count * plane for plane in range(4)] + [own, ring], 1).to(device)
+        self._index = torch.cat([near + count * plane for plane in range(4)] + [own], 1).to(device)
         basis = torch.eye(BLOCK_VALUES).view(BLOCK_VALUES, 3, BLOCK_AT_QUARTER, BLOCK_AT_QUARTER)
         quarters = functional.avg_pool2d(luma(basis, 1)[:, None], BLOCK_AT_QUARTER // 2).flatten(1)
         self._summary = torch.cat([quarters, basis.mean((2, 3))], 1).to(device)
@@ -96,4 +97,4 @@ class Features:
 
 def linear_estimate(features: Tensor, latent: Tensor, weights: Tensor, trust: Tensor) -> Tensor:
     """(blocks, frames, 48)."""
-    return torch.baddbmm(trust[:, None, None] * latent, features[..., :LINEAR_FEATURES], weights)
+    return torch.baddbmm(trust[:, None, None] * latent, features[..., :REGRESSION_FEATURES], weights)

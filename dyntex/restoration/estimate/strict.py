@@ -11,13 +11,13 @@ from ...filters.system.linear_system import LinearSystem, space_of
 from ...texture.dynamics import stationary_system
 from ...texture.texture import Texture
 from ..background.backdrop import Motion
-from ..learned import Regression
+from ..parameters import SceneStatistics
 from .regression import observation_variance
 
 
-def _system(texture: Texture, regression: Regression, noise: float) -> LinearSystem:
+def _system(texture: Texture, statistics: SceneStatistics, noise: float) -> LinearSystem:
     """On the CPU, like the latent Kalman filter."""
-    R = observation_variance(regression.residual_variance.cpu(), noise)
+    R = observation_variance(statistics.residual_variance.cpu(), noise)
     return stationary_system(texture.A.cpu(), texture.C.cpu(), R)
 
 
@@ -28,26 +28,26 @@ def _flat(blocks: Tensor | None, texture: Texture) -> Tensor:
 class StrictFilter:
     """Step by step. Having no horizon, `pkf` is the stationary filter."""
 
-    def __init__(self, name: str, texture: Texture, regression: Regression, noise: float, seed: int) -> None:
+    def __init__(self, name: str, texture: Texture, statistics: SceneStatistics, noise: float, seed: int) -> None:
         self._texture = texture
-        self._regression = regression
+        self._statistics = statistics
         self._noise = noise
-        self._stream = make_stepper("stationary" if name == "pkf" else name, _system(texture, regression, noise), seed)
+        self._stream = make_stepper("stationary" if name == "pkf" else name, _system(texture, statistics, noise), seed)
 
     def step(self, motion: Motion | None) -> Tensor:
         if motion is not None and motion.block_noise != self._noise:
             self._noise = motion.block_noise
-            self._stream.go_on_with(space_of(_system(self._texture, self._regression, self._noise)))
+            self._stream.go_on_with(space_of(_system(self._texture, self._statistics, self._noise)))
         return self._stream.step(_flat(None if motion is None else motion.blocks, self._texture))
 
 
 class PlannedFilter:
     """A filter that is designed for the whole horizon. It is told of every frame before the first is asked for."""
 
-    def __init__(self, name: str, texture: Texture, regression: Regression, noise: float, seed: int) -> None:
+    def __init__(self, name: str, texture: Texture, statistics: SceneStatistics, noise: float, seed: int) -> None:
         self._name = name
         self._texture = texture
-        self._regression = regression
+        self._statistics = statistics
         self._noise = noise
         self._seed = seed
         self._blocks: list[Tensor | None] = []
@@ -60,6 +60,6 @@ class PlannedFilter:
     def step(self, motion: Motion | None) -> Tensor:
         if self._states is None:
             observed = np.array([y is not None for y in self._blocks])
-            chosen = make_filter(self._name, _system(self._texture, self._regression, self._noise), observed=observed)
+            chosen = make_filter(self._name, _system(self._texture, self._statistics, self._noise), observed=observed)
             self._states = iter(chosen.run(torch.stack([_flat(y, self._texture) for y in self._blocks]), self._seed))
         return next(self._states)

@@ -14,7 +14,8 @@ from ...texture.resampling import box_blur
 from ..background.backdrop import Backdrop
 from ..estimate.estimator import Estimate
 from ..estimate.factors import Factors
-from ..learned import FORECAST_LAGS, Known, interpolate
+from ..learned import Known
+from ..parameters import FORECAST_LAGS, interpolate_log
 from ..pyramid import Picture
 from .memory import Memory, Recalled
 from .motion import Dynamics, Pace
@@ -39,7 +40,7 @@ class GapFiller:
 
     def __init__(self, known: Known, factors: Factors, alive: bool, catch_up: int, seed: int) -> None:
         self._texture = known.texture
-        self._forecast = known.learned.regression.forecast
+        self._forecast = known.learned.regression.forecast_weights
         self._included = known.included()
         self._factors = factors
         self._alive = alive
@@ -113,7 +114,7 @@ class GapFiller:
         else:  # a learned mix of the last picture and the prediction
             gap.x = self._dynamics.A @ gap.x
             fading = min(1, 2 ** (1 - gap.age / FORECAST_LAGS[-1]))
-            held, predicted = fading * interpolate(self._forecast, FORECAST_LAGS, gap.age)
+            held, predicted = fading * interpolate_log(self._forecast, FORECAST_LAGS, gap.age)
             picture = self._source(gap, predicted)
             left = left + gap.presence * (held - left)
         return picture if gap.offset is None else picture.plus(gap.offset, left)

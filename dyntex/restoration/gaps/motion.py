@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ...filters.linalg import factor
+from ...texture.motion_map import MIN_TEXTURE_MOTION, MOTION_LAG_SECONDS
 from ...texture.resampling import box_blur, resize_bilinear
-from ...texture.motion_map import MOTION_LAG_SECONDS, MIN_TEXTURE_MOTION
 from ..comparison import ramp
 from ..learned import Known
 
@@ -40,7 +40,11 @@ class Dynamics:
         self._root = factor(texture.Q).float().to(texture.device)
         self._random = np.random.default_rng(seed)
         self._white: list[Tensor] = []
-        usual = torch.full(texture.block_shape, _UNKNOWN) if known.texture.typical_motion is None else known.texture.typical_motion
+        usual = (
+            torch.full(texture.block_shape, _UNKNOWN)
+            if known.texture.typical_motion is None
+            else known.texture.typical_motion
+        )
         self._usual = resize_bilinear(usual.to(texture.device), texture.quarter_shape)
 
     @cached_property

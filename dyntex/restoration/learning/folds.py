@@ -15,12 +15,12 @@ from ...filters.design.riccati import Riccati
 from ...filters.design.sensor import Sensors
 from ...filters.linalg import eye_like
 from ...filters.system.linear_system import space_of
-from ...texture.grids import observe_quarter
 from ...texture.dynamics import fit_dynamics
 from ...texture.factors import gram, leading_eigenpairs
+from ...texture.grids import observe_quarter
 from ...texture.summary import ClipSummary
 from ..estimate.regression import cautious_system, to_blocks
-from ..learned import BLOCK_VALUES
+from ..parameters import BLOCK_VALUES
 
 _FOLDS = 5
 _BLOCK_FRAMES = 2**20  # the most blocks x frames that are learned from

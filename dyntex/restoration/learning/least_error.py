@@ -14,8 +14,8 @@ from ...texture.loadings import Quantised
 from ..clean.noise_level import ORDERS, roughness
 from ..estimate.corrector import UNIT, History, corrector_input
 from ..estimate.regression import Features, Past, block_planes, linear_estimate, observation_variance
-from ..learned import CORRECTOR, FORECAST_LAGS, NOISE_LEVELS, Regression
 from ..network import Weights
+from ..parameters import CORRECTOR_NETWORK, FORECAST_LAGS, NOISE_LEVELS, RegressionParameters
 from .folds import Fold
 from .networks import Examples, train_network
 from .regression import Fit, Moments, choose_pooling, pool, regress
@@ -52,16 +52,16 @@ class Tracked:
 
 @dataclass(frozen=True)
 class LeastError:
-    regression: Regression
+    regression: RegressionParameters
     corrector: Weights
     quietest: list[Tracked]  # the folds at the lowest noise level
+    residual_variance: Tensor
 
 
 @dataclass(frozen=True)
 class _Level:
     fit: Fit
     fine_gain: Tensor
-    usual_step: Tensor
 
 
 def _residual_variance(folds: list[Fold]) -> Tensor:
@@ -156,21 +156,21 @@ class _Levels:
             moments = pool(moments, self._rows, self._widths)
             tracked.append(Tracked(fold, noise, y, x, planes, linear_estimate(features, latent, *regress(moments))))
             del kept, features, latent, moments
-        steps = torch.stack([(part.linear[:, 1::4] - part.linear[:, :-1:4]).square().mean() for part in tracked])
         return _Level(
             regress(pool(total, self._rows, self._widths)),
             (shared / own.clamp_min(1e-6)).clamp(0, 1),
-            steps.mean().sqrt(),
         ), tracked
 
 
 def _fit_corrector(training: list[Examples], held_out: list[Examples], generator: torch.Generator) -> Weights:
     """Its output is scaled to fit the held-out frames, so a useless network is switched off."""
-    weights = dict(train_network(CORRECTOR, training, functional.mse_loss, _STEPS, generator, "Learning to sharpen"))
+    weights = dict(
+        train_network(CORRECTOR_NETWORK, training, functional.mse_loss, _STEPS, generator, "Learning to sharpen")
+    )
     shared = own = weights["last"].new_zeros(())
     for examples in held_out:
         inputs, wanted = examples.patches(slice(None))
-        correction = CORRECTOR(weights, inputs)
+        correction = CORRECTOR_NETWORK(weights, inputs)
         shared = shared + (correction * wanted).sum()
         own = own + correction.square().sum()
     gain = _CAUTION * (shared / own.clamp_min(1e-12)).clamp(0, 1.1)
@@ -200,16 +200,11 @@ def fit_least_error(folds: list[Fold], generator: torch.Generator) -> LeastError
             progress.update()
     ordered = [levels[noise] for noise in NOISE_LEVELS]
     weights = Quantised.of(torch.stack([level.fit.weights for level in ordered]), (3,))
-    regression = Regression(
-        residual_variance=residual_variance,
-        roughness_variance=roughness_variance(
-            [part for fold in folds for part in fold.unbroken(fold.observed)]
-        ).flatten(1),
+    regression = RegressionParameters(
         weights=weights.integers,
-        weight_steps=weights.steps,
-        trust=torch.stack([level.fit.trust for level in ordered]),
+        weight_scales=weights.steps,
+        latent_gain=torch.stack([level.fit.trust for level in ordered]),
         fine_gain=torch.stack([level.fine_gain for level in ordered]),
-        usual_step=torch.stack([level.usual_step for level in ordered]),
-        forecast=forecast,
+        forecast_weights=forecast,
     )
-    return LeastError(regression, _fit_corrector(training, held_out, generator), tracked)
+    return LeastError(regression, _fit_corrector(training, held_out, generator), tracked, residual_variance)

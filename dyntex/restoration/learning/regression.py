@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._support.cores import cores, parallel_map
-from ..learned import LINEAR_FEATURES
+from ..parameters import REGRESSION_FEATURES
 
 _RIDGE = 0.005
 _SHARE_OF_ALL = 0.05  # of the whole picture's statistics in each block's, for parts that never moved
@@ -33,7 +33,7 @@ class Moments:
 
     @classmethod
     def of(cls, features: Tensor, latent: Tensor, truth: Tensor) -> "Moments":
-        X = features[..., :LINEAR_FEATURES]
+        X = features[..., :REGRESSION_FEATURES]
         L = latent.flatten(1)[:, None]
         T = truth.flatten(1)[:, None]
         return cls(XX=X.mT @ X, XL=X.mT @ latent, XT=X.mT @ truth, LL=(L @ L.mT).flatten(), LT=(L @ T.mT).flatten())

@@ -22,8 +22,7 @@ from ..detail import cues
 from ..estimate.corrector import UNIT
 from ..estimate.regression import from_blocks
 from ..estimate.steady import Steadier
-from ..learned import CORRECTOR, ENVELOPE, Bank
-from ..network import Weights
+from ..parameters import CORRECTOR_NETWORK, VARIANCE_NETWORK, DetailParameters
 from .least_error import LeastError, Tracked
 from .networks import Examples, train_network
 
@@ -74,7 +73,9 @@ def _run(part: Tracked, start: int, length: int, learned: LeastError, texture: T
     seen = []
     for k in range(max(0, start - _WARM_UP), frames.stop):
         one = slice(k, k + 1)
-        corrected = part.planes(part.linear[:, one]) + UNIT * CORRECTOR(learned.corrector, part.corrector_input(one))
+        corrected = part.planes(part.linear[:, one]) + UNIT * CORRECTOR_NETWORK(
+            learned.corrector, part.corrector_input(one)
+        )
         cells = functional.pixel_shuffle(corrected.contiguous(), BLOCK_AT_QUARTER)[0]
         cells, x = steadier.step(cells, part.x[k], part.y[k], part.noise)
         estimates.append(cells)
@@ -136,7 +137,7 @@ def _gamma_deviance(predicted: Tensor, log_variance: Tensor) -> Tensor:
 
 def fit_bank(
     runs: list[Run], batches: Iterable[np.ndarray], texture: Texture, generator: torch.Generator
-) -> tuple[Bank, Weights]:
+) -> DetailParameters:
     """The bank and its envelope network. `batches` are the training frames."""
     mixed = _mixed_luma(batches, [run.mixing for run in runs], texture)
     residuals = [_residual(run, mixed.pop(0), texture) for run in runs]
@@ -149,7 +150,9 @@ def fit_bank(
         _envelope_examples(run, residual, fading, usual)
         for run, residual, fading in zip(runs, residuals, fadings, strict=True)
     ]
-    weights = train_network(ENVELOPE, examples, _gamma_deviance, _STEPS, generator, "Learning the strength of detail")
+    weights = train_network(
+        VARIANCE_NETWORK, examples, _gamma_deviance, _STEPS, generator, "Learning the strength of detail"
+    )
     fade_frames = _fade_frames(residuals)
     guides = []
     kept = []
@@ -170,15 +173,16 @@ def fit_bank(
         steps = texel.steps_within(torch.cat([residual.luma[::16, 0] for residual in residuals]).cpu(), TEXEL_BITS)
     texels = torch.stack([texel.rounded(residuals.pop(0).luma[:, 0], steps) for _ in runs])
     make_up = torch.stack(kept).mean().rsqrt().clamp(1, _MOST_MAKE_UP) * texel.STEPS_PER_DEVIATION / steps
-    bank = Bank(
-        texels=texels,
-        guides=torch.stack(guides),
-        usual_envelope=usual.envelope,
-        usual_departure=usual.departure,
-        make_up=make_up[None],
-        fade_frames=fade_frames[None],
+    bank = DetailParameters(
+        patches=texels,
+        descriptors=torch.stack(guides),
+        median_log_variance=usual.envelope,
+        median_foreground_energy=usual.departure,
+        compensation_gain=make_up[None],
+        crossfade_frames=fade_frames[None],
+        variance_network=weights,
     )
-    return bank, weights
+    return bank
 
 
 def _median(planes: list[Tensor]) -> Tensor:
