@@ -1,6 +1,7 @@
 """Everything that a model holds, as the rest of dyntex sees it."""
 
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +13,7 @@ from .._support.errors import DyntexError, one_of, warn
 from .._support.names import RENDERINGS
 from .._support.progress import bar
 from ..filters.linalg import spectral_radius
-from ..restoration.learned import Known, Learned
+from ..restoration.learned import Learned
 from ..restoration.learning.fit import learn
 from ..restoration.pipeline import Pipeline
 from ..restoration.settings import Settings
@@ -97,13 +98,17 @@ class Scene:
         width, height = self.report.source_size
         return width, height
 
-    def pipeline(self, settings: Settings, whole_dial: bool = False) -> Pipeline:
+    def pipeline(
+        self,
+        settings: Settings,
+        fps: float | Fraction | None = None,
+        any_realism: bool = False,
+        whole_dial: bool = False,
+    ) -> Pipeline:
         if self.learned is None:
             raise DyntexError("this model was trained with --no-detail and cannot restore footage; train it without")
-        known = Known(
-            self.texture, self.learned, self.texture.quantiles, self.texture.typical_motion, self.texture.excluded
-        )
-        return Pipeline(known, settings, whole_dial)
+        fps, any_realism = fps or self.texture.fps, any_realism or whole_dial  # TRANSITIONAL: fps is required
+        return Pipeline(self.texture, self.learned, settings, fps, any_realism)
 
     def info(self) -> dict[str, Any]:
         texture = self.texture

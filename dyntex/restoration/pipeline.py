@@ -11,8 +11,9 @@ from torch import Tensor
 from .._support.cores import half_the_cores, run_both
 from .._support.names import LIVE_FILTERS
 from .._support.tensors import ArrayLike
+from ..texture.texture import Texture
 from .background.backdrop import Motion
-from .background.background import Background
+from .background.background import Background, Snapshot
 from .background.fit import FitMonitor
 from .clean.cleaner import Cleaned, Cleaner
 from .detail.detailer import Detailer, Octave
@@ -22,6 +23,7 @@ from .estimate.painter import paint
 from .estimate.strict import PlannedFilter, StrictFilter
 from .gaps.filler import GapFiller
 from .learned import Known
+from .parameters import LearnedParameters
 from .pyramid import Picture, Pyramid
 from .settings import Settings, chosen_realism
 from .stream import check_stream_shape, luma_of, read_observation
@@ -32,7 +34,11 @@ class Layers(NamedTuple):
 
     picture: Picture  # without sampled detail
     detail: list[Octave] | None
-    observation: Tensor | None  # as planes on the model's device
+    observed_planes: Tensor | None  # as planes on the model's device
+
+
+Layers.observation = property(lambda self: self.observed_planes)  # type: ignore[attr-defined]  # TRANSITIONAL
+FrameState, PreparedStill = Layers, Snapshot
 
 
 class _Seen(NamedTuple):
@@ -49,12 +55,20 @@ class _Estimated(NamedTuple):
 class Pipeline:
     """Causal and in constant memory, but for a filter that needs a horizon."""
 
-    def __init__(self, known: Known, settings: Settings, whole_dial: bool = False) -> None:
-        """With `whole_dial`, `natural` samples detail whatever its realism, so that `finish` can take any."""
-        texture, learned = known.texture, known.learned
+    def __init__(
+        self,
+        texture: Texture,
+        learned: LearnedParameters,
+        settings: Settings,
+        fps: float | Fraction,
+        any_realism: bool = False,
+    ) -> None:
+        """With `any_realism`, `natural` samples detail whatever its realism, so that `finish` can take any."""
+        known = Known(texture, learned)
         self._known = known
         self._settings = settings
-        self._fps = float(texture.fps)
+        self.fps = float(fps)
+        self.frame_count = 0
         self._pyramid = Pyramid(texture)
         self._included = known.included()
         self._cleaner = Cleaner(texture, learned, self._pyramid, settings.noise)
@@ -69,9 +83,9 @@ class Pipeline:
         if settings.is_strict and not self.needs_horizon:
             self._strict = StrictFilter(settings.filter, texture, learned.statistics, self.noise, settings.seed)
         self.realism = chosen_realism(settings, learned)
-        self.has_dial = is_natural and learned.detail is not None
+        self.can_add_detail = is_natural and learned.detail is not None
         self._detailer = None
-        if self.has_dial and (self.realism or whole_dial):
+        if self.can_add_detail and (self.realism or any_realism):
             self._detailer = Detailer(known, self._pyramid, settings.seed)
         self._accepted = (0, 0)  # the stream's shape
         self._monochrome = False
@@ -87,27 +101,32 @@ class Pipeline:
 
     @property
     def needs_horizon(self) -> bool:
-        """If so, `foresee` must come before the first frame."""
+        """If so, `plan` must come before the first frame."""
         return self._settings.filter not in LIVE_FILTERS
 
-    def set_rate(self, fps: Fraction) -> None:
+    def set_rate(self, fps: Fraction) -> None:  # TRANSITIONAL
         """The stream's, if it is not the training clip's."""
-        self._fps = float(fps)
+        self.fps = float(fps)
 
-    def see(self, still: Tensor) -> None:
+    def prepare_still(self, planes: Tensor) -> Snapshot:
+        """Do the slow part of `see`. Any thread may call this."""
+        return self.background.prepare(planes)
+
+    def see(self, still: Tensor | Snapshot) -> None:
         """Take up a snapshot of the scene, RGB (3, height, width)."""
-        self.background.see(self.background.prepare(still))
+        self.background.see(self.prepare_still(still) if isinstance(still, Tensor) else still)
 
     def step(self, observation: ArrayLike | None, as_planes: bool = False) -> Tensor:
         """A uint8 frame: RGB (height, width, 3), or the encoder's flat 4:2:0 planes."""
         # A frame is hundreds of short operations. With detail, it is better shared out as the two jobs of `layers`.
         with nullcontext() if self._detailer is None else half_the_cores():
-            return self.finish(self.layers(observation), self.realism, as_planes)
+            return self.render(self.process(observation), self.realism, as_planes)
 
-    def layers(self, observation: ArrayLike | None) -> Layers:
+    def process(self, observation: ArrayLike | None) -> Layers:
         """Clean, subtract the background, estimate, paint, and sample detail. Independent steps run side by side."""
         planes = self._read(observation)
         self.invented = planes is None
+        self.frame_count += 1
         if (detailer := self._detailer) is None:
             seen, _, painting = self._estimate(planes)
             return Layers(painting(), None, seen and seen.cleaned.whole)
@@ -120,7 +139,7 @@ class Pipeline:
         picture, octaves = run_both(painting, partial(detailer.sample, texels, moving, motion, gain), device)
         return Layers(picture, detailer.lacking(picture, octaves, motion), seen and seen.cleaned.whole)
 
-    def finish(self, layers: Layers, realism: float, as_planes: bool = False) -> Tensor:
+    def render(self, layers: Layers, realism: float, as_planes: bool = False) -> Tensor:
         picture = layers.picture
         if self._detailer is not None and layers.detail is not None and realism:
             picture = self._detailer.add(picture, layers.detail, realism)
@@ -142,8 +161,8 @@ class Pipeline:
             return None
         cleaned = self._cleaner.clean(planes)
         self._monochrome = cleaned.monochrome
-        motion = self.background.subtract(cleaned, self._fps)
-        self._monitor.update(self.background.backdrop.fit, self.background.moved, self._fps)
+        motion = self.background.subtract(cleaned, self.fps)
+        self._monitor.update(self.background.backdrop.fit, self.background.moved, self.fps)
         return _Seen(cleaned, motion)
 
     def _estimate(self, planes: Tensor | None) -> _Estimated:
@@ -153,7 +172,7 @@ class Pipeline:
             picture = self._of_latents(self._strict.step(seen and seen.motion), seen)
         elif seen is None:
             self._estimator.skip()
-            picture = self._filler.missing(backdrop, self._fps)
+            picture = self._filler.missing(backdrop, self.fps)
         else:
             estimate = self._estimator.step(seen.motion, backdrop.model_fit)
             painting = partial(self._paint, seen.cleaned, estimate)
@@ -164,7 +183,7 @@ class Pipeline:
 
     def _paint(self, cleaned: Cleaned, estimate: Estimate) -> Picture:
         picture = paint(cleaned, self.background.backdrop, estimate, self._factors)
-        return self._filler.observed(picture, estimate, self._fps)
+        return self._filler.observed(picture, estimate, self.fps)
 
     def _of_latents(self, latents: Tensor, seen: _Seen | None) -> Picture:
         """What the paper's filters show: the latents before the background, and in excluded regions the stream."""
@@ -176,7 +195,7 @@ class Pipeline:
         picture = backdrop.picture()._replace(cells=backdrop.cells + cells)
         return self._factors.with_fine(picture, x, backdrop.model_fit)
 
-    def foresee(self, observations: Iterable[ArrayLike | None]) -> None:
+    def plan(self, observations: Iterable[ArrayLike | None]) -> None:
         """Design a filter that needs a horizon, for the observations that `step` or `layers` will then get."""
         texture, learned, settings = self._known.texture, self._known.learned, self._settings
         cleaner = Cleaner(texture, learned, self._pyramid, settings.noise)
@@ -185,4 +204,7 @@ class Pipeline:
         for planes in map(self._read, observations):
             if planes is None:
                 cleaner.skip()
-            self._strict.expect(None if planes is None else background.subtract(cleaner.clean(planes), self._fps))
+            self._strict.expect(None if planes is None else background.subtract(cleaner.clean(planes), self.fps))
+
+    layers, finish, foresee = process, render, plan  # TRANSITIONAL
+    has_dial = property(lambda self: self.can_add_detail)  # TRANSITIONAL

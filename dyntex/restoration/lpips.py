@@ -1,1 +1,0 @@
-from ..scoring.lpips import lpips  # noqa: F401  # TRANSITIONAL

@@ -1,1 +1,0 @@
-from ..scoring.scores import Analysed, Scores, ssim  # noqa: F401  # TRANSITIONAL
