@@ -98,11 +98,11 @@ def job(command: Command) -> Command:
 
     @functools.wraps(command)
     def wrapped(device: str, quiet: bool, **arguments: Any) -> None:
-        from .._support.cores import cores, limited
+        from .._support.cores import cores, limit_threads
         from .._support.devices import pick_device
 
         chosen = pick_device(device)
-        with show_progress(_speaking()), heading(f"Device: {chosen}"), limited(cores()):
+        with show_progress(_speaking()), heading(f"Device: {chosen}"), limit_threads(cores()):
             command(device=chosen, **arguments)
 
     return _job_options(wrapped)

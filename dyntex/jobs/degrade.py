@@ -20,13 +20,13 @@ from .._support.ranges import (
     RangeLike,
     RangesLike,
     check_fps,
-    covers,
     format_ranges,
+    in_ranges,
     parse_range,
     parse_ranges,
     resolve_missing,
 )
-from .._support.signals import deferred
+from .._support.signals import defer_signals
 from ..model.header import Geometry, read_geometry
 from ..texture.capture import Camera, stream_shape
 from ..video.reading.convert import Framing
@@ -151,7 +151,7 @@ def degrade(
         else:
             intake = Intake(clip)
             if isinstance(output, Path):
-                stack.enter_context(deferred(intake.stop))
+                stack.enter_context(defer_signals(intake.stop))
             footage = _from_pipe(intake, input_format, geometry, frames, gaps, rate)
         try:
             first = next(footage.frames)
@@ -176,7 +176,7 @@ def degrade(
         holds_all = isinstance(output, Path) and bitrate is None
         for tick, frame in enumerate(chain([first], footage.frames)):
             levels = None if frame is None else camera.capture(frame)
-            levels = None if covers(footage.missing, tick) else levels
+            levels = None if in_ranges(footage.missing, tick) else levels
             sent = levels is not None or holds_all or tick == 0
             if sent:
                 send(black if levels is None else levels, tick)

@@ -14,7 +14,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from .._support.devices import DeviceLike
-from .._support.errors import DyntexError, one_of, overhearing, real_number, warn
+from .._support.errors import DyntexError, listen_to_warnings, one_of, real_number, warn
 from .._support.files import PathLike, check_output
 from .._support.names import (
     DEFAULT_CATCH_UP,
@@ -26,8 +26,8 @@ from .._support.names import (
 )
 from .._support.progress import bar
 from .._support.ranges import Range, RangeLike, RangesLike, check_fps, parse_range, parse_ranges
-from .._support.settings import isolated_job
-from .._support.signals import deferred
+from .._support.settings import guard_settings_no_grad
+from .._support.signals import defer_signals
 from ..filters.named import check_filter_name
 from ..model.scene import Scene
 from ..model.texture_model import ModelLike, model_file, open_scene
@@ -66,7 +66,7 @@ class _Shown(NamedTuple):
     arrival: Arrival
 
 
-@isolated_job
+@guard_settings_no_grad
 def restore(
     source: PathLike | IO[bytes],
     model: ModelLike,
@@ -126,11 +126,11 @@ def restore(
 
     with ExitStack() as stack:
         record = Record(None if log_path is None else stack.enter_context(log_path.open("w", encoding="utf-8")))
-        stack.enter_context(overhearing(lambda message: record.log("warning", message=message)))
+        stack.enter_context(listen_to_warnings(lambda message: record.log("warning", message=message)))
         if not isinstance(source, str | os.PathLike):
             intake = Intake(source)
             if isinstance(output, Path):
-                stack.enter_context(deferred(intake.stop))
+                stack.enter_context(defer_signals(intake.stop))
         scene = open_scene(model, device)
         pipeline = scene.pipeline(settings)
         opened: Source
@@ -247,7 +247,7 @@ class _Writing:
             elif isinstance(self.source, PipeSource):
                 write = stack.enter_context(outputs.to_recording(output, encoding, soundtrack, segment, self.record))
             else:
-                stack.enter_context(deferred(self.stopping.set))
+                stack.enter_context(defer_signals(self.stopping.set))
                 write = stack.enter_context(outputs.to_file(output, encoding, soundtrack, self.record, self._rest))
             progress = stack.enter_context(bar("Restoring", self.source.total))
             for frame in frames:

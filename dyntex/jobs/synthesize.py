@@ -11,7 +11,7 @@ from .._support.errors import DyntexError, check_seed, one_of, real_number, whol
 from .._support.files import PathLike
 from .._support.names import DEFAULT_CRF, RENDERINGS, SYNTHESIS_REALISM
 from .._support.progress import bar
-from .._support.settings import isolated_job
+from .._support.settings import guard_settings_no_grad
 from ..model.scene import Scene
 from ..model.synthesis import details_along
 from ..model.texture_model import ModelLike, model_file, open_scene
@@ -24,7 +24,7 @@ from ..video.writing import encode
 _BATCH_WITH_DETAIL = 16
 
 
-@isolated_job
+@guard_settings_no_grad
 def synthesize(
     model: ModelLike,
     output: PathLike,

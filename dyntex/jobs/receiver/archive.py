@@ -9,8 +9,8 @@ import numpy as np
 
 from ..._support.errors import warn
 from ..._support.files import PathLike
-from ..._support.ranges import covers, parse_ranges, resolve_missing, within
-from ..._support.threads import one_ahead
+from ..._support.ranges import in_ranges, parse_ranges, resolve_missing, resolve_range
+from ..._support.threads import prefetch
 from ...video.reading.clip import Clip
 from ...video.reading.convert import Framing
 from ...video.reading.decode import decode, decode_sound
@@ -67,7 +67,7 @@ class _Segment:
             arrival = Arrival(frame.pixels, second=second, trusted=SENDER_TAG in self.info.tags)
             if self._tagged and frame.pixels.mean() < _BLACK:
                 arrival = arrival.as_gap(MARKED)
-            elif covers(self._tagged, tick) and not warned:
+            elif in_ranges(self._tagged, tick) and not warned:
                 warn(f"{self.info.path} was edited after its gaps were marked; black frames are taken as the gaps")
                 warned = True
             yield arrival
@@ -93,7 +93,9 @@ class ArchiveSource:
         if self.has_audio and self.fps != own_fps:
             warn("the input's audio is left out, since --fps changes the speed of the picture")
             self.has_audio = False
-        self.span = self._images.span if self._images else within(reading.frames, self._starts[-1], "frames", str(path))
+        self.span = (
+            self._images.span if self._images else resolve_range(reading.frames, self._starts[-1], "frames", str(path))
+        )
         self.total = len(self.span)
         self._missing = resolve_missing(reading.missing, self.span, str(path))
         self._soundtrack: Soundtrack | None = None
@@ -116,7 +118,7 @@ class ArchiveSource:
         return FileSound(info.path, info.first_second + float(self.span.start / self.fps), seconds)
 
     def __iter__(self) -> Iterator[Arrival]:
-        return without(self._missing, one_ahead(self._chosen()))
+        return without(self._missing, prefetch(self._chosen()))
 
     def _chosen(self) -> Generator[Arrival, None, None]:
         if self._images:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._support.ranges import Range, covers
+from ..._support.ranges import Range, in_ranges
 from ...video.timing.filler import FROZEN, Expected, FillerFinder, GuessLimit
 
 # Why a frame is missing. A recorder's placeholders are FLAT or FROZEN.
@@ -44,7 +44,7 @@ class Reading:
 
 def without(missing: list[Range], arrivals: Iterable[Arrival]) -> Iterator[Arrival]:
     for number, arrival in enumerate(arrivals):
-        yield arrival.as_gap(REQUESTED) if covers(missing, number) and not arrival.repeat else arrival
+        yield arrival.as_gap(REQUESTED) if in_ranges(missing, number) and not arrival.repeat else arrival
 
 
 def without_filler(arrivals: Iterable[Arrival], scene: Expected, limit: GuessLimit, patient: bool) -> Iterator[Arrival]:

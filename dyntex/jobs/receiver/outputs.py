@@ -12,7 +12,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from ..._support.errors import warn
-from ..._support.files import partial_name, publish
+from ..._support.files import commit_file, partial_name
 from ...video import tags
 from ...video.writing import encode
 from ...video.writing.sound import Dubber, Muxer, Soundtrack
@@ -133,7 +133,7 @@ def to_file(
             cut = float(record.frames / encoding.fps) if left and encoding.sound else None
             encode.copy(draft, target, tags.of_restored(record.gaps), cut)
         else:
-            publish(draft, target)
+            commit_file(draft, target)
     finally:
         draft.unlink(missing_ok=True)
     if left is not None:
