@@ -1,20 +1,15 @@
-"""Restoring a file or a live stream, into a file or a pipe."""
+"""`restore`, the receiver's end of a link. It checks the arguments, and connects the parts in `receiver/`."""
 
 import os
-import threading
-from collections import deque
-from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from fractions import Fraction
 from itertools import chain
 from pathlib import Path
-from typing import IO, NamedTuple
-
-import numpy as np
+from typing import IO
 
 from .._support.devices import DeviceLike
-from .._support.errors import DyntexError, listen_to_warnings, one_of, real_number, warn
+from .._support.errors import DyntexError, listen_to_warnings, one_of, real_number
 from .._support.files import PathLike, check_output
 from .._support.names import (
     DEFAULT_CATCH_UP,
@@ -24,46 +19,43 @@ from .._support.names import (
     LIVE_FILTERS,
     PIXEL_FORMATS,
 )
-from .._support.progress import bar
-from .._support.ranges import Range, RangeLike, RangesLike, check_fps, parse_range, parse_ranges
+from .._support.ranges import RangeLike, RangesLike, check_fps, parse_range, parse_ranges
 from .._support.settings import guard_settings_no_grad
 from .._support.signals import defer_signals
 from ..filters.named import check_filter_name
-from ..model.scene import Scene
 from ..model.texture_model import ModelLike, model_file, open_scene
-from ..restoration.pipeline import Pipeline
 from ..restoration.settings import Settings
-from ..video import tags
 from ..video.reading.folders import files_of
 from ..video.reading.intake import Intake
-from ..video.timing.filler import Expected, GuessLimit
-from ..video.writing import encode, label
-from ..video.writing.sound import Soundtrack
-from .receiver import outputs
-from .receiver.archive import ArchiveSource
-from .receiver.arrivals import LATE, Arrival, Reading, without_filler
-from .receiver.record import Record
-from .receiver.sources import PipeSource
+from ..video.writing import encode
+from .receiver.file_source import FileSource
+from .receiver.pipe_source import PipeSource
+from .receiver.received import ReadOptions
+from .receiver.record import RestorationRecord
+from .receiver.restoring import Source, prepare_frames, restore_frames, trim_closing_gap
+from .receiver.writing import RestoredWriter, sound_to_carry
 from .stills import StillWatcher
-
-Source = ArchiveSource | PipeSource
-
-_CLOSING_SECONDS = 2
 
 
 @dataclass(frozen=True)
 class Restored:
+    """The summary that `restore` returns. Frames are numbered as in the output, and ranges are half-open.
+
+    Attributes:
+        frames: The number of frames that were written.
+        gaps: The invented frames, as ranges (start, stop).
+        noise: The sensor noise in grey levels: the caller's value, or the last estimate.
+        filler: The part of `gaps` in which a recorder had written flat or frozen frames.
+        dropped: The number of frames that came too late to be shown in real time.
+        fit: The share of the picture, from 0 to 1, that the model and the last still explained at the end.
+    """
+
     frames: int
-    gaps: list[tuple[int, int]]  # the invented frames
-    noise: float  # as given, or the last estimate
-    filler: list[tuple[int, int]] = field(default_factory=list)  # those gaps that a recorder had filled
-    dropped: int = 0  # frames that came too late to show, in real time
-    fit: float = 1.0  # the share of the picture that the model and the still explained at the end
-
-
-class _Shown(NamedTuple):
-    pixels: np.ndarray  # RGB for a pipe, and 4:2:0 planes for a file
-    arrival: Arrival
+    gaps: list[tuple[int, int]]
+    noise: float
+    filler: list[tuple[int, int]] = field(default_factory=list)
+    dropped: int = 0
+    fit: float = 1.0
 
 
 @guard_settings_no_grad
@@ -93,21 +85,63 @@ def restore(
     log: PathLike | None = None,
     segment: float | None = None,
 ) -> Restored:
-    """Restore a low-resolution video to one of full size, with the same length, rate and sound. See `Restorer`.
+    """Restore a low-resolution video of the model's scene to full size, with the same length, rate and sound.
 
-    `source` is a file, a folder of segments or images, or a binary stream. A stream holds a container, or raw
-    `pixel_format` frames at `fps`, where an all-zero frame is a missing one. With `realtime`, frames then come out by
-    the clock. A file that is made from a stream is a recording, which `segment` cuts every so many seconds.
-    A stopping signal finishes a file with the frames so far, and only then reaches the caller.
-    `output` may be a binary stream too, which gets raw rgb24, flushed frame by frame.
+    Frames that the source lacks are invented, and are listed in the result, in the output's tags and in the log.
+    Detail that is finer than the source comes from training or from the still, and is no evidence. `Restorer` does the
+    same for one frame at a time.
 
-    `still` is a file with a full-size snapshot of the scene, which is read again whenever it changes. A recorder's
-    flat or frozen frames are taken for a gap for up to `filler_limit` seconds, or with `keep_filler` never.
-    `mark_gaps` labels each invented frame, and `log` names a file for events, in JSON Lines.
+    Ctrl-C or another stopping signal first finishes the file with the frames so far, and then reaches the caller.
+
+    Args:
+        source: A video file, a folder of a recorder's segments or of images, or a binary stream. A stream holds a
+            container or raw frames, of which an all-zero one is missing. The frames may be grey or RGB, and of any
+            size up to the model's.
+        model: A `TextureModel`, or the path of its file.
+        output: The video file to write, or a binary stream, which gets raw rgb24 and is flushed after each frame.
+            A file that is made from a stream is a recording: it is written in place, and plays wherever it stops.
+        filter: "natural" adds detail, and keeps the texture moving in a gap. "kalman" has the minimum mean squared
+            error. The paper's filters, such as "pkf" and "tic", show only what the model's factors span. Those with a
+            horizon ("pkf-terminal", "optimal" and "optimal-terminal") cannot read a stream.
+        noise: The standard deviation of the sensor noise, in grey levels. By default it is estimated.
+        missing: Frames to treat as lost, such as "30:60,90:95", counted from the first frame that is used.
+        catch_up: The number of frames over which "natural" returns to the source after a gap.
+        crf: The encoder's constant rate factor, from 0 to 51. A lower one gives a better and larger file.
+        pixel_format: The layout of a stream's raw frames: "gray", "gray16le" or "rgb24". They are 16 times smaller
+            than the model's frames.
+        seed: The seed of the sampled detail and motion.
+        device: Where to compute. By default that is the model's device, or the best one if `model` is a path.
+        force: Whether to replace an existing output.
+        realism: How much detail "natural" adds, from 0 (the minimum error) to 1 (as much as the scene has). The
+            default is 0.65.
+        realtime: Whether to keep the frame rate by the wall clock, inventing frames while a stream stalls.
+        input_format: A stream's format: "raw", "matroska", "mpegts", "nut", "h264", "hevc" or "mjpeg". By default it
+            is detected.
+        fps: The frame rate. By default it is the source's, or the model's if the source states none.
+        keep_filler: Whether to show a recorder's flat or frozen frames as they are, and never take them for a gap.
+        still: An image file with a full-size snapshot of the scene as it is now. It is read again when it changes.
+        frames: The source's frames to use, as "A:B" or (A, B), from A up to but not including B.
+        filler_limit: For how many seconds flat or frozen frames are taken for a gap, before they are shown.
+        mark_gaps: Whether to caption each invented frame with the seconds since the last real one.
+        log: A file for the gaps, warnings and other events, in JSON Lines.
+        segment: The length in seconds of the files into which a recording is cut. They are named by their UTC time.
+
+    Returns:
+        A summary with these attributes. `frames` is the number of frames written. `gaps` lists the invented frames as
+        half-open ranges (start, stop), and `filler` those of them that a recorder had filled. `noise` is the noise in
+        grey levels, `dropped` counts the frames that came too late in real time, and `fit` is the share of the picture
+        that the model explained at the end.
+
+    Example:
+        >>> dyntex.degrade("clip.mp4", "scene.safetensors", "low.mkv", frames="300:320", missing="5:10")
+        20
+        >>> done = dyntex.restore("low.mkv", "scene.safetensors", "restored.mp4")
+        >>> done.frames, done.gaps
+        (20, [(5, 10)])
     """
     settings = Settings(filter, noise, catch_up, seed, realism)
     encode.check_crf(crf)
-    reading = Reading(
+    options = ReadOptions(
         frames=parse_range(frames),
         missing=parse_ranges(missing),
         filler_seconds=real_number("filler_limit", filler_limit, 0, 1e9) * (not keep_filler),
@@ -118,14 +152,16 @@ def restore(
         recording=isinstance(output, str | os.PathLike),
     )
     path = source if isinstance(source, str | os.PathLike) else None
-    _check_combination(path, settings, reading, segment)
+    _check_combination(path, settings, options, segment)
     inputs = [*files_of(path), model_file(model), still]
     if isinstance(output, str | os.PathLike):
         output = encode.check_video_output(output, force or segment is not None, inputs)
     log_path = _check_log(log, output, force, inputs)
 
     with ExitStack() as stack:
-        record = Record(None if log_path is None else stack.enter_context(log_path.open("w", encoding="utf-8")))
+        record = RestorationRecord(
+            None if log_path is None else stack.enter_context(log_path.open("w", encoding="utf-8"))
+        )
         stack.enter_context(listen_to_warnings(lambda message: record.log("warning", message=message)))
         if not isinstance(source, str | os.PathLike):
             intake = Intake(source)
@@ -135,142 +171,46 @@ def restore(
         pipeline = scene.pipeline(settings)
         opened: Source
         if path is None:
-            opened = stack.enter_context(closing(PipeSource(intake, scene.texture, reading)))
+            raw_size = scene.texture.block_shape[::-1]
+            opened = stack.enter_context(closing(PipeSource(intake, raw_size, scene.texture.fps, options)))
             stack.callback(intake.stop)
         else:
-            opened = ArchiveSource(path, scene.texture.fps, reading)
-        record.start(opened.fps, endless=path is None, source=path and os.fsdecode(path), filter=filter)
+            opened = FileSource(path, scene.texture.fps, options)
+        record.start(opened.fps, live=path is None, source=path and os.fsdecode(path), filter=filter)
         watcher = None
         if still is not None:
             watcher = StillWatcher(still, scene, pipeline, lambda: record.log("still", file=os.fsdecode(still)))
             stack.callback(watcher.close)
 
-        sound = _sound(opened, output)
-        shown = _restored(_arrivals(opened, scene, pipeline, reading), pipeline, watcher, isinstance(output, Path))
-        if isinstance(opened, PipeSource) and reading.recording:
-            shown = _without_the_wait_for_the_end(shown, opened.fps)
-        if first := next(shown, None):  # an earlier file stands until there is something to record
-            job = _Writing(opened, scene.texture.size, record, pipeline, mark_gaps)
-            job.write(chain([first], shown), output, crf, sound, segment)
+        sound = sound_to_carry(opened, output)
+        received = prepare_frames(opened, scene, pipeline, options.filler_seconds)
+        restored = restore_frames(received, pipeline, watcher, as_planes=isinstance(output, Path))
+        if isinstance(opened, PipeSource) and options.recording:
+            restored = trim_closing_gap(restored, opened.fps)
+        if first := next(restored, None):  # An earlier file stands until there is a frame to write.
+            writer = RestoredWriter(opened, scene.texture.size, record, pipeline, mark_gaps)
+            writer.write(chain([first], restored), output, crf, sound, segment)
         if isinstance(opened, PipeSource):
             opened.check_end(record.frames)
     return Restored(record.frames, record.gaps, pipeline.noise, record.filler, opened.dropped, pipeline.fit)
 
 
-def _check_combination(path: PathLike | None, settings: Settings, reading: Reading, segment: float | None) -> None:
+def _check_combination(path: PathLike | None, settings: Settings, options: ReadOptions, segment: float | None) -> None:
+    """Refuse the arguments that suit only a pipe, or only a file, when the source or the output is the other."""
     if path is None:
         check_filter_name(settings.filter, LIVE_FILTERS)
-    elif reading.realtime or reading.input_format is not None or segment is not None:
+    elif options.realtime or options.input_format is not None or segment is not None:
         raise DyntexError(f"--realtime, --input-format and --segment are for a pipe (-), but {path} is a file")
-    if segment is not None and real_number("segment", segment, 1, 1e9) and not reading.recording:
+    if segment is not None and real_number("segment", segment, 1, 1e9) and not options.recording:
         raise DyntexError("--segment cuts a recording into files, so the output must be a file name")
 
 
 def _check_log(
     log: PathLike | None, output: Path | IO[bytes], force: bool, inputs: list[PathLike | None]
 ) -> Path | None:
+    """Return the log's path, after checking that it can be written and is neither an input nor the video."""
     if log is None:
         return None
     if isinstance(output, Path) and Path(log).resolve() == output.resolve():
         raise DyntexError(f"the log and the video cannot both be written to {output}")
     return check_output(log, force, inputs)
-
-
-def _sound(source: Source, output: Path | IO[bytes]) -> encode.FileSound | Soundtrack | None:
-    if source.has_audio and isinstance(output, Path) and encode.holds_sound_and_tags(output):
-        return source.sound()
-    if source.has_audio:
-        warn(f"the input's audio is left out: {'a GIF holds' if isinstance(output, Path) else 'raw frames hold'} none")
-    return None
-
-
-def _arrivals(source: Source, scene: Scene, pipeline: Pipeline, reading: Reading) -> Iterable[Arrival]:
-    arrivals: Iterable[Arrival] = source
-    if reading.filler_seconds:
-        expected = Expected(float(scene.texture.mean_observation.std(correction=0)), scene.textured.numpy())
-        limit = GuessLimit(reading.filler_seconds, source.fps)
-        arrivals = without_filler(source, expected, limit, patient=isinstance(source, ArchiveSource))
-    if pipeline.needs_horizon:
-        arrivals = list(arrivals)
-        pipeline.foresee(arrival.pixels for arrival in arrivals)
-    pipeline.set_rate(source.fps)
-    return arrivals
-
-
-def _restored(
-    arrivals: Iterable[Arrival], pipeline: Pipeline, watcher: StillWatcher | None, as_planes: bool
-) -> Iterator[_Shown]:
-    pixels = None
-    for arrival in arrivals:
-        if watcher is not None:
-            watcher.pass_on()
-        if pixels is None or not arrival.repeat:
-            pixels = pipeline.step(arrival.pixels, as_planes).cpu().numpy()
-        yield _Shown(pixels, arrival._replace(pixels=None))
-
-
-def _without_the_wait_for_the_end(frames: Iterator[_Shown], fps: Fraction) -> Iterator[_Shown]:
-    """A sender takes a moment to close its pipe. What was invented meanwhile is no part of a recording."""
-    held: deque[_Shown] = deque()
-    for frame in frames:
-        waiting = frame.arrival.cause == LATE or (frame.arrival.repeat and bool(held))
-        held.append(frame)
-        while len(held) > waiting * _CLOSING_SECONDS * fps:
-            yield held.popleft()
-
-
-@dataclass(frozen=True)
-class _Writing:
-    """Counts, labels and writes restored frames."""
-
-    source: Source
-    size: tuple[int, int]
-    record: Record
-    pipeline: Pipeline
-    mark_gaps: bool
-    stopping: threading.Event = field(default_factory=threading.Event)
-
-    def write(
-        self,
-        frames: Iterable[_Shown],
-        output: Path | IO[bytes],
-        crf: int,
-        sound: encode.FileSound | Soundtrack | None,
-        segment: float | None,
-    ) -> None:
-        soundtrack = sound if isinstance(sound, Soundtrack) else None
-        file_sound = sound if isinstance(sound, encode.FileSound) else None
-        encoding = encode.Encoding(self.size, self.source.fps, crf, tags.carried(self.source.tags), file_sound)
-        with ExitStack() as stack:
-            if not isinstance(output, Path):
-                write = outputs.to_pipe(output)
-            elif isinstance(self.source, PipeSource):
-                write = stack.enter_context(outputs.to_recording(output, encoding, soundtrack, segment, self.record))
-            else:
-                stack.enter_context(defer_signals(self.stopping.set))
-                write = stack.enter_context(outputs.to_file(output, encoding, soundtrack, self.record, self._rest))
-            progress = stack.enter_context(bar("Restoring", self.source.total))
-            for frame in frames:
-                write(self._counted(frame), frame.arrival.second)
-                progress.update()
-                if self.stopping.is_set():
-                    break
-            self.record.finish(self.pipeline.fit)
-
-    def _counted(self, frame: _Shown) -> np.ndarray:
-        if self.record.wants_fit:
-            self.record.log("fit", fit=round(self.pipeline.fit, 3))
-        seconds = self.record.add(frame.arrival)
-        if seconds is None or not self.mark_gaps:
-            return frame.pixels
-        text = f"INVENTED +{seconds:.1f} s"
-        is_rgb = frame.pixels.ndim == 3
-        return label.on_rgb(frame.pixels, text) if is_rgb else label.on_planes(frame.pixels, self.size, text)
-
-    def _rest(self) -> Range | None:
-        """The frames of a file that a stop has left undone."""
-        assert isinstance(self.source, ArchiveSource)
-        span = self.source.span
-        if not self.stopping.is_set() or self.record.frames >= len(span):
-            return None
-        return span.start + self.record.frames, self.source.bounds[1]

@@ -119,7 +119,7 @@ class StillWatcher:
             return error
         return None
 
-    def pass_on(self) -> None:
+    def deliver(self) -> None:
         """Between frames: hand over what has come."""
         if self._newest:
             news = self._newest.pop()

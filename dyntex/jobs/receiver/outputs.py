@@ -16,7 +16,7 @@ from ..._support.files import commit_file, partial_name
 from ...video import tags
 from ...video.writing import encode
 from ...video.writing.sound import Dubber, Muxer, Soundtrack
-from .record import Record
+from .record import RestorationRecord
 
 Write = Callable[[np.ndarray, float | None], None]  # a frame, and its timestamp in the stream
 
@@ -85,7 +85,11 @@ def _unused(path: Path, suffix: str) -> Path:
 
 @contextmanager
 def to_recording(
-    path: Path, encoding: encode.Encoding, soundtrack: Soundtrack | None, segment_seconds: float | None, record: Record
+    path: Path,
+    encoding: encode.Encoding,
+    soundtrack: Soundtrack | None,
+    segment_seconds: float | None,
+    record: RestorationRecord,
 ) -> Iterator[Write]:
     """Segments are named by the time of their first frame: when the recording began, plus what it holds so far."""
     encoders = _Encoders(replace(encoding, recording=True, tags=encoding.tags | tags.of_restored(None)), soundtrack)
@@ -113,7 +117,7 @@ def to_file(
     path: Path,
     encoding: encode.Encoding,
     soundtrack: Soundtrack | None,
-    record: Record,
+    record: RestorationRecord,
     rest: Callable[[], tuple[int, int | None] | None],
 ) -> Iterator[Write]:
     """`rest` gives the source's frames that are left if the job was stopped. The file's name then says so.

@@ -8,93 +8,116 @@ from typing import IO, Any
 
 from ..._support.ranges import extend_runs
 from ...video.timing.filler import FLAT, FROZEN
-from .arrivals import Arrival
+from .received import ReceivedFrame
 
-_FIT_SECONDS = 10  # between entries
-_LONGEST_SKIP = 2.0  # seconds by which a timestamp may outrun the frames, and be no restart
-_MOST_GAPS = 100_000  # a live receiver keeps so many, the latest; the log has them all
+# The share of the picture that the model explains is logged at this interval. A shorter one fills the log of a
+# receiver that runs for days, and a longer one shows later that the camera has moved or the light has changed.
+_FIT_INTERVAL_SECONDS = 10
+# A timestamp that is further than this ahead of the frame count is logged as a restart of the stream's clock. With
+# less, the frames that are dropped after a burst would be logged as one. With more, short jumps would go unlogged.
+_RESTART_SECONDS = 2.0
+# A live receiver keeps only this many gaps in memory, the latest, which take about 12 MB. The log has them all.
+_MAX_GAPS_KEPT = 100_000
 
 
-class Record:
-    """Frames are numbered as in the result. Any thread may `log`."""
+class RestorationRecord:
+    """This counts the output's frames, lists those that were invented, and logs events if there is a log file.
+
+    Frames are numbered as in the output, from 0. Any thread may call `log`.
+
+    Attributes:
+        frames: The number of frames so far, which is also the number of the next frame.
+        gaps: The invented frames, as half-open ranges (start, stop).
+        filler: The part of `gaps` in which a recorder had written flat or frozen frames.
+    """
 
     def __init__(self, file: IO[str] | None) -> None:
         self._file = file
         self._lock = threading.Lock()
         self._fps = Fraction(1)
-        self._endless = False
-        self._cause: str | None = None  # of the present gap
+        self._live = False
+        self._gap_cause: str | None = None  # This is None between gaps.
         self._gap_start = 0
-        self._stamped: tuple[int, float] | None = None  # the last frame that had a timestamp, and that stamp
+        self._last_stamp: tuple[int, float] | None = None  # the last frame that had a timestamp, and that timestamp
         self.frames = 0
         self.gaps: list[tuple[int, int]] = []
         self.filler: list[tuple[int, int]] = []
 
+    def start(self, fps: Fraction, live: bool, **details: Any) -> None:
+        """Set the output's frame rate, and log the start. A `live` source has no known end."""
+        self._fps = fps
+        self._live = live
+        self.log("start", fps=float(fps), **details)
+
+    def add(self, frame: ReceivedFrame) -> float | None:
+        """Count the next frame. If it is invented, return the seconds since the last real frame, and else None."""
+        if frame.second is not None:
+            self._note_timestamp(frame.second)
+        cause = self._gap_cause if frame.repeat else frame.cause  # A repeat of an invented frame is invented too.
+        if cause != self._gap_cause:
+            self._change_gap_cause(cause)
+        if cause:
+            self._add_to(self.gaps)
+        if cause in (FLAT, FROZEN):
+            self._add_to(self.filler)
+        self.frames += 1
+        return float((self.frames - self.gaps[-1][0]) / self._fps) if cause else None
+
+    @property
+    def fit_is_due(self) -> bool:
+        """Whether to log the model's fit at this frame. The first entry waits a second for the estimate to settle."""
+        interval = max(1, round(_FIT_INTERVAL_SECONDS * self._fps))
+        return self._file is not None and self.frames % interval == min(round(self._fps), interval - 1)
+
+    def finish(self, fit: float) -> None:
+        """End the gap that is still open, if any, and log the final `fit` and the end."""
+        self._change_gap_cause(None)
+        self.log("fit", fit=round(fit, 3))
+        self.log("end")
+
     def log(self, event: str, **details: Any) -> None:
-        """One line, handed to the system at once, so that it survives this process."""
+        """Write one line to the log, and flush it at once so that it survives if this process is killed."""
         if self._file is None:
             return
         entry = {
             "event": event,
             "frame": self.frames,
             "time": round(float(self.frames / self._fps), 3),
-            "stream_time": None if (second := self._stream_second()) is None else round(second, 3),
+            "stream_time": None if (second := self._expected_stamp()) is None else round(second, 3),
             "clock": datetime.now(UTC).isoformat(timespec="milliseconds"),
         }
         with self._lock:
             if not self._file.closed:
                 print(json.dumps(entry | details), file=self._file, flush=True)
 
-    def _stream_second(self) -> float | None:
-        if self._stamped is None:
+    def _add_to(self, ranges: list[tuple[int, int]]) -> None:
+        """Add the present frame to a list of ranges."""
+        extend_runs(ranges, self.frames)
+        if self._live:
+            del ranges[:-_MAX_GAPS_KEPT]
+
+    def _expected_stamp(self) -> float | None:
+        """Extrapolate the stream's last timestamp to the present frame, in seconds."""
+        if self._last_stamp is None:
             return None
-        frame, second = self._stamped
+        frame, second = self._last_stamp
         return second + float((self.frames - frame) / self._fps)
 
-    def start(self, fps: Fraction, endless: bool, **details: Any) -> None:
-        self._fps = fps
-        self._endless = endless
-        self.log("start", fps=float(fps), **details)
-
-    def add(self, arrival: Arrival) -> float | None:
-        """Count the next frame. If it is invented, return the seconds since the last real one."""
-        if arrival.second is not None:
-            self._note_time(arrival.second)
-        cause = self._cause if arrival.repeat else arrival.cause
-        if cause != self._cause:
-            self._change_cause(cause)
-        for ranges in [self.gaps] * bool(cause) + [self.filler] * (cause in (FLAT, FROZEN)):
-            extend_runs(ranges, self.frames)
-            if self._endless:
-                del ranges[:-_MOST_GAPS]
-        self.frames += 1
-        return float((self.frames - self.gaps[-1][0]) / self._fps) if cause else None
-
-    def _note_time(self, second: float) -> None:
-        last = self._stamped
-        expected = self._stream_second()
-        self._stamped = self.frames, second
-        if (
-            last is not None
-            and expected is not None
-            and not last[1] - 1 / self._fps < second < expected + _LONGEST_SKIP
-        ):
+    def _note_timestamp(self, second: float) -> None:
+        """Remember the present frame's timestamp, and log a restart if it has run backwards or jumped ahead."""
+        previous, expected = self._last_stamp, self._expected_stamp()
+        self._last_stamp = self.frames, second
+        if previous is None or expected is None:
+            return
+        if not previous[1] - 1 / self._fps < second < expected + _RESTART_SECONDS:
             self.log("restart", jump_seconds=round(second - expected, 3))
 
-    def _change_cause(self, cause: str | None) -> None:
-        if self._cause:
-            self.log("gap_end", cause=self._cause, first_frame=self._gap_start, frames=self.frames - self._gap_start)
+    def _change_gap_cause(self, cause: str | None) -> None:
+        """Log the end of the present gap, if there is one, and the start of a new one if there is a `cause`."""
+        if self._gap_cause:
+            length = self.frames - self._gap_start
+            self.log("gap_end", cause=self._gap_cause, first_frame=self._gap_start, frames=length)
         if cause:
             self._gap_start = self.frames
             self.log("gap_start", cause=cause)
-        self._cause = cause
-
-    @property
-    def wants_fit(self) -> bool:
-        period = max(1, round(_FIT_SECONDS * self._fps))
-        return self._file is not None and self.frames % period == min(round(self._fps), period - 1)
-
-    def finish(self, fit: float) -> None:
-        self._change_cause(None)
-        self.log("fit", fit=round(fit, 3))
-        self.log("end")
+        self._gap_cause = cause
