@@ -1,4 +1,7 @@
-"""The commands. Each is a thin layer over one public function."""
+"""The `dyntex` group of commands. Each command is a thin layer over one public function.
+
+A command's docstring is its help. `research.py` has the commands that compare methods.
+"""
 
 import json
 from typing import Any

@@ -11,18 +11,25 @@ from tqdm import tqdm
 from .._support.names import LITTLE_TEXTURE
 from .._support.ranges import format_ranges
 
+_MAX_ERROR_LENGTH = 300  # characters; some libraries put whole arrays into an error's text
+_MAX_LISTED_RANGES = 8  # More ranges than this would not fit on a line, and are only counted.
+# Fitting A uses up one frame for each factor. Q has full rank only if as many frames again are left.
+_MIN_FRAMES_PER_FACTOR = 2
+
 
 def one_line(text: object) -> str:
-    """Control characters in a file name are shown escaped, not sent to the terminal."""
+    """Return the text with its control characters escaped, so that a file name cannot steer the terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
 
 
 def tell(line: str) -> None:
-    with contextlib.suppress(OSError):  # after a hang-up there is nobody to tell
-        tqdm.write(line, file=sys.stderr)  # leaves a progress bar whole
+    """Print a line on standard error."""
+    with contextlib.suppress(OSError):  # The terminal is gone after a hang-up.
+        tqdm.write(line, file=sys.stderr)  # Unlike `print`, this does not break up a progress bar.
 
 
 def versions() -> str:
+    """Return the versions of Python and of the main packages, for a bug report."""
     found = [f"Python {platform.python_version()} on {platform.system()} {platform.machine()}"]
     for package in ("dyntex-pkf", "torch", "av", "numpy", "scipy"):
         with contextlib.suppress(metadata.PackageNotFoundError):
@@ -31,15 +38,21 @@ def versions() -> str:
 
 
 def unexpected(error: Exception) -> str:
-    cause = " ".join(str(error).split())[:300]
+    """Describe an error that dyntex did not raise on purpose, with what a bug report needs."""
+    cause = " ".join(str(error).split())[:_MAX_ERROR_LENGTH]
     return f"unexpected {type(error).__name__}: {cause} ({versions()}); set DYNTEX_TRACEBACK=1 to see the traceback"
 
 
 def model_summary(info: dict[str, Any]) -> str:
+    """Return the table that `train` and `info` print, from the result of `TextureModel.info`."""
     first = info["first_frame"]
     count = info["training_frames"]
     ratio = info["frames_per_factor"]
-    few = "  (under 2: Q is singular and motion repeats; use a longer clip or fewer factors)" * (ratio < 2)
+    few = ""
+    if ratio < _MIN_FRAMES_PER_FACTOR:
+        few = (
+            f"  (under {_MIN_FRAMES_PER_FACTOR}: Q is singular and motion repeats; use a longer clip or fewer factors)"
+        )
     rows = {
         "source": f"{one_line(info['source'])}{' (synthetic)' * info['synthetic']}, frames {first}:{first + count}",
         "size": f"{info['width']}x{info['height']} at {info['fps']:.4g} frames/s",
@@ -57,6 +70,7 @@ def model_summary(info: dict[str, Any]) -> str:
 
 
 def what_to_expect(info: dict[str, Any]) -> str | None:
+    """Return a remark if little of the picture is a dynamic texture, and else None."""
     if info["texture_share"] >= LITTLE_TEXTURE:
         return None
     return (
@@ -67,24 +81,30 @@ def what_to_expect(info: dict[str, Any]) -> str | None:
 
 
 def cropping(info: dict[str, Any], advice: str) -> str | None:
+    """Return a remark that ends in `advice` if the model has another shape than its clip, and else None."""
     width, height = info["source_size"]
     if width * info["height"] == height * info["width"]:
         return None
     return f"the {width}x{height} clip was cropped to its centre square; {advice}"
 
 
-def _stretches(ranges: list[tuple[int, int]]) -> str:
-    return format_ranges(ranges) if len(ranges) <= 8 else f"{len(ranges)} stretches"
+def _list_or_count(ranges: list[tuple[int, int]]) -> str:
+    """Return a few ranges of frames as "A:B,C:D", and many as their number."""
+    return format_ranges(ranges) if len(ranges) <= _MAX_LISTED_RANGES else f"{len(ranges)} stretches"
 
 
 def explained_share(share: float) -> str:
+    """Put into words the share of the picture, from 0 to 1, that the model explains."""
     return f"the model explains {share:.0%} of the picture"
 
 
 def restore_summary(done: Any, estimated: bool) -> str:
-    parts = [f"{done.frames} frames", f"missing {_stretches(done.gaps) or 'none'}"]
+    """Describe the result of `restore`, to follow the output's name. `estimated` refers to the noise."""
+    parts = [f"{done.frames} frames", f"missing {_list_or_count(done.gaps) or 'none'}"]
     if done.filler:
-        parts.append(f"of which filler {_stretches(done.filler)} (a recorder's placeholder frames; see --filler-limit)")
+        parts.append(
+            f"of which filler {_list_or_count(done.filler)} (a recorder's placeholder frames; see --filler-limit)"
+        )
     if done.dropped:
         parts.append(f"{done.dropped} late frames dropped")
     return f": {', '.join(parts)}, noise {done.noise:.1f}{' (estimated)' * estimated}; {explained_share(done.fit)}"

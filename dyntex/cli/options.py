@@ -1,4 +1,4 @@
-"""Options that several commands share."""
+"""The options that several commands share, and the printing that `--quiet` turns off."""
 
 import functools
 import os
@@ -59,30 +59,35 @@ restore_filter = click.option(
 
 
 def output(metavar: str, text: str) -> Callable[[Command], Command]:
+    """Return the required option `-o`, with this placeholder and this help."""
     return click.option("-o", "--output", required=True, metavar=metavar, help=text)
 
 
-def _speaking() -> bool:
+def _is_verbose() -> bool:
+    """Tell whether to print results and progress. Under torchrun only the first rank does."""
     return not click.get_current_context().params["quiet"] and os.environ.get("RANK", "0") == "0"
 
 
 def say(text: str) -> None:
-    """Print a result, unless asked to be quiet."""
-    if _speaking():
+    """Print a result on standard output, unless `--quiet` was given."""
+    if _is_verbose():
         click.echo(text)
 
 
 def note(text: str | None) -> None:
-    if text and _speaking():
+    """Print a remark on standard error, if there is one, unless `--quiet` was given."""
+    if text and _is_verbose():
         tell(f"note: {text}")
 
 
 def wrote(path: object, what: str = "") -> None:
-    if _speaking():
+    """Name the file that was written, followed by `what`, on standard error, unless `--quiet` was given."""
+    if _is_verbose():
         tell(f"Wrote {one_line(path)}{what}")
 
 
 def _job_options(command: Command) -> Command:
+    """Add `--device`, `--seed`, `--force` and `--quiet` to a command."""
     for option in (
         click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors."),
         click.option("--force", is_flag=True, help="Replace existing files."),
@@ -94,7 +99,11 @@ def _job_options(command: Command) -> Command:
 
 
 def job(command: Command) -> Command:
-    """Adds --device, --seed, --force and --quiet. The device is named as the first step starts, after any refusal."""
+    """Decorate a command that computes with torch, and give it `--device`, `--seed`, `--force` and `--quiet`.
+
+    The command gets the chosen `torch.device`, and runs with no more threads than the process has cores. The device is
+    printed only when the first step starts, so that a refusal stays one line.
+    """
 
     @functools.wraps(command)
     def wrapped(device: str, quiet: bool, **arguments: Any) -> None:
@@ -102,18 +111,18 @@ def job(command: Command) -> Command:
         from .._support.devices import pick_device
 
         chosen = pick_device(device)
-        with show_progress(_speaking()), heading(f"Device: {chosen}"), limit_threads(cores()):
+        with show_progress(_is_verbose()), heading(f"Device: {chosen}"), limit_threads(cores()):
             command(device=chosen, **arguments)
 
     return _job_options(wrapped)
 
 
 def light_job(command: Command) -> Command:
-    """The same options, for a command that does without torch."""
+    """Give a command the same options as `job` does, without importing torch."""
 
     @functools.wraps(command)
     def wrapped(quiet: bool, **arguments: Any) -> None:
-        with show_progress(_speaking()):
+        with show_progress(_is_verbose()):
             command(**arguments)
 
     return _job_options(wrapped)

@@ -1,4 +1,4 @@
-"""What `-` stands for."""
+"""On the command line, `-` stands for standard input or output. This module turns it into a binary stream."""
 
 import signal
 import sys
@@ -12,13 +12,17 @@ from .._support.signals import stopping_signals
 
 
 def _binary(stream: TextIO) -> IO[bytes]:
+    """Return the bytes beneath a standard stream, and refuse a terminal, which neither gives nor takes video."""
     if stream.isatty():
         raise click.UsageError("- stands for video on a pipe, but this is a terminal")
     return stream.buffer
 
 
 def source(argument: str) -> str | IO[bytes]:
-    """Unbuffered: Python aborts if it ends while a thread still waits in a buffered read."""
+    """Return standard input for `-`, and any other argument as it is.
+
+    The stream is unbuffered, because Python aborts if it ends while a thread still waits in a buffered read.
+    """
     if argument != "-":
         return argument
     buffered = _binary(sys.stdin)
@@ -26,16 +30,22 @@ def source(argument: str) -> str | IO[bytes]:
 
 
 def sink(argument: str) -> str | IO[bytes]:
+    """Return standard output for `-`, and any other argument as it is."""
     return _binary(sys.stdout) if argument == "-" else argument
 
 
 def name(output: str) -> str:
+    """Return the words by which a message names an output."""
     return "standard output" if output == "-" else output
 
 
 @contextmanager
 def recording(source: str, output: str) -> Iterator[None]:
-    """From a pipe to a file, a stopping signal is the usual end: the job finishes its file, and that is success."""
+    """Ignore stopping signals that reach the command while it records from a pipe to a file.
+
+    A signal such as Ctrl-C is the usual way to end a recording. The job catches it, finishes its file, and then raises
+    it again. Ignoring it at that point lets the command print its summary and end with status 0.
+    """
     numbers = stopping_signals() if source == "-" and output != "-" else []
     handlers = {number: signal.signal(number, lambda *_: None) for number in numbers}
     try:

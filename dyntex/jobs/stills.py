@@ -1,4 +1,7 @@
-"""Stills on their way to the background: from a file or from memory, and from a file that keeps changing."""
+"""Stills are full-size snapshots of the scene, from which restoration takes the sharp background.
+
+This module reads a still from a file or from memory, and follows a file that a camera keeps replacing.
+"""
 
 import os
 import threading
@@ -23,11 +26,16 @@ from ..video.reading.images import crop_and_scale, read_image
 
 ImageLike = PathLike | Image.Image | ArrayLike
 
-_SMALLEST = 0.7  # of the model's size; a smaller picture would blur what the model has sharp
+# A still must have at least this share of the model's width and height. A smaller still would blur what the model has
+# sharp, and a larger share would refuse useful ones, such as 720p snapshots for a model of 1024 rows.
+_MIN_RELATIVE_SIZE = 0.7
+# The file is checked for changes at this interval. A longer one delays each new still. A shorter one takes a file that
+# a slow camera is still writing for a damaged one.
 _POLL_SECONDS = 0.1
 
 
-def _pixels(image: ImageLike) -> np.ndarray:
+def _as_rgb(image: ImageLike) -> np.ndarray:
+    """Return a file, a PIL image or an array of grey levels as uint8 RGB (rows, columns, 3)."""
     if isinstance(image, str | os.PathLike):
         return read_image(check_input(image))
     if isinstance(image, Image.Image):
@@ -42,40 +50,55 @@ def _pixels(image: ImageLike) -> np.ndarray:
 
 
 def read_still(image: ImageLike, scene: Scene) -> Tensor:
-    """uint8 planes (3, height, width) on the CPU, cropped and scaled as the training clip was."""
-    pixels = _pixels(image)
+    """Return the image as uint8 RGB (3, height, width) on the CPU, cropped and scaled as the training clip was.
+
+    Cameras often squeeze their whole view into a television raster such as 704x576. Such an image is first stretched
+    back to the shape of the view.
+    """
+    pixels = _as_rgb(image)
     rows, columns, _ = pixels.shape
     width, height = scene.texture.size
     source_width, source_height = scene.view
     if (columns, rows) != (width, height) and is_squeezed((columns, rows), scene.view):
         columns = round(rows * source_width / source_height)
         pixels = np.array(Image.fromarray(pixels).resize((columns, rows), Image.Resampling.BICUBIC))
-    if min(columns / width, rows / height) < _SMALLEST * min(1, source_width / width, source_height / height):
+    # A model that is larger than the camera's picture cannot ask for more than that picture has.
+    if min(columns / width, rows / height) < _MIN_RELATIVE_SIZE * min(1, source_width / width, source_height / height):
         raise DyntexError(f"the still is {columns}x{rows}, too small for a {width}x{height} model")
     return torch.tensor(crop_and_scale(pixels, (width, height))).permute(2, 0, 1).contiguous()
 
 
-def _unused(fault: object) -> None:
+def _warn_of_unusable(fault: object) -> None:
     warn(f"{fault}; the last good still stands, if there is one")
 
 
 def show_still(image: ImageLike, scene: Scene, pipeline: Pipeline) -> bool:
-    """What is wrong with a file gets a warning, since a camera may be writing it. A wrong array is an error."""
+    """Give the pipeline a still, and return whether it could be read.
+
+    A file that cannot be read gets only a warning, since a camera may be writing it. A wrong array is an error.
+    """
     try:
         planes = read_still(image, scene)
     except DyntexError as error:
         if not isinstance(image, str | os.PathLike):
             raise
-        _unused(error)
+        _warn_of_unusable(error)
         return False
     pipeline.see(planes)
     return True
 
 
 class StillWatcher:
-    """Shows the pipeline a file at once, and then reads each new version of it on a thread. Only the newest is kept.
+    """This gives the pipeline a file as its still, and then reads each new version of the file on a thread.
 
-    On a CPU the thread also prepares it. A GPU is used from one thread alone, since MPS aborts otherwise.
+    Only the newest version is kept until `deliver` hands it over. On a CPU the thread also does the costly preparation
+    of the still, so that no frame is delayed. It leaves a GPU alone, because MPS aborts if two threads use it.
+
+    Args:
+        path: The image file.
+        scene: The model, which gives the crop and the size.
+        pipeline: The restoration that takes the stills.
+        on_still: It is called each time that the pipeline has been given a still.
     """
 
     def __init__(self, path: PathLike, scene: Scene, pipeline: Pipeline, on_still: Callable[[], None]) -> None:
@@ -86,13 +109,14 @@ class StillWatcher:
         self._newest: deque[Snapshot | Tensor] = deque(maxlen=1)
         self._fault: deque[Exception] = deque(maxlen=1)
         self._closing = threading.Event()
-        self._seen = self._version()
+        self._last_version = self._version()
         if show_still(path, scene, pipeline):
             on_still()
         self._thread = threading.Thread(target=self._watch, daemon=True)
         self._thread.start()
 
     def _version(self) -> tuple[int, ...]:
+        """Return numbers that change when the file is rewritten or replaced, or () if it is absent."""
         try:
             status = self._path.stat()
         except OSError:
@@ -100,16 +124,18 @@ class StillWatcher:
         return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
     def _watch(self) -> None:
+        """Read each new version of the file until `close` is called. This runs on the thread."""
         fault: Exception | None = None
         while not self._closing.wait(_POLL_SECONDS):
-            if (version := self._version()) != self._seen:
-                self._seen = version
+            if (version := self._version()) != self._last_version:
+                self._last_version = version
                 fault = self._read()
-            elif fault is not None:  # so it was not caught in the middle of being written
+            elif fault is not None:  # The file has not changed since, so it was not merely half written.
                 self._fault.append(fault)
                 fault = None
 
     def _read(self) -> Exception | None:
+        """Read the file as the newest still. Return the error if that fails, and else None."""
         try:
             with half_the_cores(), torch.no_grad():
                 planes = read_still(self._path, self._scene)
@@ -120,14 +146,18 @@ class StillWatcher:
         return None
 
     def deliver(self) -> None:
-        """Between frames: hand over what has come."""
+        """Give the pipeline the newest still, and warn of a file that was unreadable. Call this between frames."""
         if self._newest:
-            news = self._newest.pop()
-            self._pipeline.background.see(news) if isinstance(news, Snapshot) else self._pipeline.see(news)
+            still = self._newest.pop()
+            if isinstance(still, Snapshot):
+                self._pipeline.background.see(still)
+            else:
+                self._pipeline.see(still)
             self._on_still()
         if self._fault:
-            _unused(self._fault.pop())
+            _warn_of_unusable(self._fault.pop())
 
     def close(self) -> None:
+        """Stop watching the file, and wait for the thread to end."""
         self._closing.set()
         self._thread.join()

@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 
 import dyntex
-from dyntex.texture.capture import Camera
+from dyntex.texture.camera import Camera
 from dyntex.video.reading.clip import Clip
 from harness import DYNTEX, finish, report
 
