@@ -15,13 +15,12 @@ if TYPE_CHECKING:
     from .experiments.demo import demo as demo
     from .experiments.small import system_experiment as system_experiment
     from .experiments.videos import video_experiment as video_experiment
-    from .filters.files.batch_file import filter_file as filter_file
+    from .filters.api import KalmanFilter as KalmanFilter
+    from .filters.api import OptimalPerceptualFilter as OptimalPerceptualFilter
+    from .filters.api import PerceptualKalmanFilter as PerceptualKalmanFilter
+    from .filters.api import PerSampleFilter as PerSampleFilter
+    from .filters.api import StationaryPerceptualFilter as StationaryPerceptualFilter
     from .filters.fitting.fit import fit_system as fit_system
-    from .filters.public import KalmanFilter as KalmanFilter
-    from .filters.public import OptimalPerceptualFilter as OptimalPerceptualFilter
-    from .filters.public import PerceptualKalmanFilter as PerceptualKalmanFilter
-    from .filters.public import PerSampleFilter as PerSampleFilter
-    from .filters.public import StationaryPerceptualFilter as StationaryPerceptualFilter
     from .filters.quality import wasserstein_distance as wasserstein_distance
     from .filters.system.linear_system import LinearSystem as LinearSystem
     from .jobs.degrade import degrade as degrade
@@ -30,22 +29,23 @@ if TYPE_CHECKING:
     from .jobs.restorer import Restorer as Restorer
     from .jobs.synthesize import synthesize as synthesize
     from .model.texture_model import TextureModel as TextureModel
+    from .tables.filter_file import filter_file as filter_file
 
 _HOMES = {
     "DyntexError": "_support.errors",
     "DyntexWarning": "_support.errors",
-    "KalmanFilter": "filters.public",
+    "KalmanFilter": "filters.api",
     "LinearSystem": "filters.system.linear_system",
-    "OptimalPerceptualFilter": "filters.public",
-    "PerSampleFilter": "filters.public",
-    "PerceptualKalmanFilter": "filters.public",
+    "OptimalPerceptualFilter": "filters.api",
+    "PerSampleFilter": "filters.api",
+    "PerceptualKalmanFilter": "filters.api",
     "Restorer": "jobs.restorer",
-    "StationaryPerceptualFilter": "filters.public",
+    "StationaryPerceptualFilter": "filters.api",
     "TextureModel": "model.texture_model",
     "degrade": "jobs.degrade",
     "demo": "experiments.demo",
     "evaluate": "jobs.evaluate",
-    "filter_file": "filters.files.batch_file",
+    "filter_file": "tables.filter_file",
     "fit_system": "filters.fitting.fit",
     "restore": "jobs.restore",
     "show_progress": "_support.progress",
