@@ -23,7 +23,7 @@ def is_traced(tensor: Tensor) -> bool:
 
 def is_transformed(*tensors: Tensor) -> bool:
     """Whether any is traced, or the caller is within a derivative of `torch.func`, which traces all new tensors."""
-    return any(map(is_traced, (torch.empty(0, device="cpu"), *tensors)))
+    return any(map(is_traced, (torch.empty(0, dtype=torch.float32, device="cpu"), *tensors)))
 
 
 def call_with_custom_derivatives(function: Function, *tensors: Tensor) -> Tensors:
