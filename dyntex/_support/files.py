@@ -5,7 +5,8 @@ import secrets
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from itertools import takewhile
 from pathlib import Path
 
 from .errors import DyntexError
@@ -26,23 +27,53 @@ def check_input(path: PathLike) -> Path:
     return file
 
 
+def _absent_folders(target: Path) -> list[Path]:
+    """Return the folders above `target` that do not exist yet, the innermost first."""
+    return list(takewhile(lambda folder: not folder.exists(), target.resolve().parents))
+
+
 def check_output(path: PathLike, force: bool, inputs: Iterable[PathLike | None] = ()) -> Path:
-    """Refuse a target that is an input, exists without `force` or cannot be written; make its folder."""
+    """Return `path`, unless it is one of the `inputs`, exists without `force`, or cannot be written.
+
+    The check leaves the disk as it is. Absent folders are made when the file is written.
+    """
     target = Path(path)
-    if target.exists():
-        if any(source is not None and Path(source).exists() and target.samefile(source) for source in inputs):
-            raise DyntexError(f"{target} is an input and is never overwritten; choose another output")
-        if not target.is_file():
-            raise DyntexError(f"{target} is {'a folder' if target.is_dir() else 'not a regular file'}")
-        if not force:
-            raise DyntexError(f"{target} exists; use --force to replace it")
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryFile(dir=target.resolve().parent):
+        if target.exists():
+            if any(source is not None and Path(source).exists() and target.samefile(source) for source in inputs):
+                raise DyntexError(f"{target} is an input and is never overwritten; choose another output")
+            if not target.is_file():
+                raise DyntexError(f"{target} is {'a folder' if target.is_dir() else 'not a regular file'}")
+            if not force:
+                raise DyntexError(f"{target} exists; use --force to replace it")
+        nearest_folder = target.resolve().parents[len(_absent_folders(target))]
+        # Permissions do not show a read-only or virtual file system, so this opens a nameless file there.
+        with tempfile.TemporaryFile(dir=nearest_folder):
             pass
     except OSError as error:
         raise DyntexError(f"cannot write {target}: {error.strerror}") from error
     return target
+
+
+def make_parent(target: Path) -> None:
+    """Make the folder that will hold `target`, and any above it. Call this just before the file is opened."""
+    try:
+        target.resolve().parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise DyntexError(f"cannot write {target}: {error.strerror}") from error
+
+
+@contextmanager
+def parent_folder(target: Path) -> Iterator[None]:
+    """Make the folder that will hold `target`, and remove the folders that this made if the block leaves them empty."""
+    absent = _absent_folders(target)
+    make_parent(target)
+    try:
+        yield
+    finally:
+        with suppress(OSError):  # `rmdir` refuses a folder that holds anything.
+            for folder in absent:
+                folder.rmdir()
 
 
 def partial_name(target: Path, token: int | None = None) -> Path:
@@ -62,30 +93,32 @@ def commit_file(partial: Path, target: Path) -> None:
 def atomic(target: Path) -> Iterator[Path]:
     """Yield a path to write to; it becomes `target` only if the block ends without an error."""
     partial = partial_name(target)
-    try:
-        yield partial
-        commit_file(partial, target)
-    except OSError as error:
-        raise DyntexError(f"cannot write {target}: {error.strerror or error}") from error
-    finally:
-        partial.unlink(missing_ok=True)
+    with parent_folder(target):
+        try:
+            yield partial
+            commit_file(partial, target)
+        except OSError as error:
+            raise DyntexError(f"cannot write {target}: {error.strerror or error}") from error
+        finally:
+            partial.unlink(missing_ok=True)
 
 
 @contextmanager
 def atomic_folder(folder: Path) -> Iterator[Path]:
     """Yield a scratch folder whose files move into `folder` together, once all of them are complete."""
     scratch = partial_name(folder / "results")
-    try:
-        scratch.mkdir(parents=True)
-        yield scratch
-        for file in sorted(path for path in scratch.rglob("*") if path.is_file()):
-            target = folder / file.relative_to(scratch)
-            target.parent.mkdir(parents=True, exist_ok=True)
-            commit_file(file, target)
-    except OSError as error:
-        raise DyntexError(f"cannot write into {folder}: {error.strerror or error}") from error
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
+    with parent_folder(scratch):
+        try:
+            scratch.mkdir()
+            yield scratch
+            for file in sorted(path for path in scratch.rglob("*") if path.is_file()):
+                target = folder / file.relative_to(scratch)
+                target.parent.mkdir(parents=True, exist_ok=True)
+                commit_file(file, target)
+        except OSError as error:
+            raise DyntexError(f"cannot write into {folder}: {error.strerror or error}") from error
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
 
 
 publish = commit_file  # TRANSITIONAL

@@ -3,6 +3,7 @@
 import io
 import secrets
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from .._support.devices import DeviceLike, free_bytes, has_float64, pick_device
 from .._support.errors import DyntexError, check_seed, whole_number
-from .._support.files import PathLike, atomic, check_output, commit_file, partial_name
+from .._support.files import PathLike, atomic, check_output, commit_file, parent_folder, partial_name
 from .._support.progress import bar
 from .._support.settings import guard_settings_no_grad
 from .._support.tensors import all_true, as_real
@@ -86,6 +87,15 @@ def _open(
     return y, u
 
 
+def _check_suffix(output: PathLike) -> None:
+    """Refuse an output whose name promises another format than an array or a table. A name with no suffix gets .npy."""
+    if (suffix := Path(output).suffix.lower()) not in ("", ".npy", *table.SUFFIXES):
+        raise DyntexError(
+            f"states are numbers, so the output must end in .npy, .csv or .tsv, got {suffix}; for a video of a texture "
+            "model's states, write STATES.npy and run: dyntex synthesize MODEL --latents STATES.npy -o OUT.mp4"
+        )
+
+
 @guard_settings_no_grad
 def filter_file(
     system: LinearSystem | PathLike,
@@ -113,6 +123,7 @@ def filter_file(
     the first row holds names. Both are needed only where the file cannot tell.
     """
     check_filter_name(filter)
+    _check_suffix(output)
     seed = check_seed(seed)
     chunk = None if chunk is None else whole_number("chunk", chunk)
     names = columns.split(",") if isinstance(columns, str) else columns
@@ -135,7 +146,8 @@ def filter_file(
                 if team.rank == 0:
                     _write_table(job, target)
         else:
-            _write_array(job, target, team)
+            with parent_folder(target) if team.rank == 0 else nullcontext():
+                _write_array(job, target, team)
     return job.shape
 
 

@@ -109,3 +109,18 @@ def test_a_rank_that_dies_leaves_no_output(job, tmp_path):
     victim.send_signal(signal.SIGKILL)
     process.communicate(timeout=120)
     assert process.returncode != 0 and sorted(os.listdir()) == ["system.npz", "y.npy"]
+
+
+@pytest.mark.parametrize("name", ["x.mp4", "x.npz", "new/x.PNG"])
+def test_an_output_that_is_no_array_or_table_is_refused(name, job):
+    with pytest.raises(dyntex.DyntexError, match=r"\.npy, \.csv or \.tsv.*synthesize MODEL --latents"):
+        dyntex.filter_file("system.npz", "y.npy", name)
+    assert sorted(os.listdir()) == ["system.npz", "y.npy"]
+
+
+def test_the_outputs_folder_is_made_only_for_a_result(job):
+    np.save("infinite.npy", np.full((3, 5), np.inf))
+    with pytest.raises(dyntex.DyntexError, match="inf"):
+        dyntex.filter_file("system.npz", "infinite.npy", "new/x.npy")
+    assert not os.path.exists("new")
+    assert dyntex.filter_file("system.npz", "y.npy", "new/x.npy") == np.load("new/x.npy").shape
