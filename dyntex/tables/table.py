@@ -10,6 +10,7 @@ import numpy as np
 from .._support.errors import DyntexError, warn
 from . import numbers
 from .cells import Row, Sheet, read_sheet
+from .date_column import warn_of_irregular_dates
 from .layout import Choice, find_layout
 
 SUFFIXES = (".csv", ".tsv")
@@ -75,6 +76,7 @@ def read(path: Path, columns: int, what: str, choice: Choice) -> tuple[np.ndarra
     if empty := [row.line for row in rows if not any(row.cells)]:
         lines = ", ".join(map(str, empty[:5])) + ", ..." * (len(empty) > 5)
         warn(f"the empty rows of {path} (line {lines}) are taken as missing steps; remove any that only separate")
+    warn_of_irregular_dates(path, header, rows, data)
     style = Style(
         delimiter="," if sheet.delimiter == " " else sheet.delimiter,
         decimal=mark,

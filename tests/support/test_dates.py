@@ -1,0 +1,137 @@
+"""Which dates are regular, and what is said of those that are not."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dyntex
+from dyntex._support.dates import warn_of_irregular_index
+
+DAYS = pd.date_range("2024-01-01", periods=60)
+BERLIN_HOURS = pd.date_range("2024-03-25", "2024-11-02", freq="h", tz="Europe/Berlin")
+SPRING_DAYS = pd.date_range("2024-03-01", periods=60, tz="America/New_York")
+
+
+def plain(index):
+    """The same dates as a file would give them, without pandas's record of their frequency."""
+    return pd.DatetimeIndex(index, freq=None)
+
+
+def warnings_for(value):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        warn_of_irregular_index("y", value)
+    return [str(one.message) for one in caught]
+
+
+def series(index):
+    return pd.Series(np.zeros(len(index)), index)
+
+
+FREQUENCIES = ["ms", "15min", "h", "bh", "D", "2D", "B", "W", "SMS", "MS", "ME", "BME", "QS", "QE", "YS", "YE"]
+
+
+@pytest.mark.parametrize("frequency", FREQUENCIES)
+def test_every_calendar_is_regular_until_a_row_is_absent_repeated_or_reversed(frequency):
+    index = plain(pd.date_range("2001-01-01", periods=70, freq=frequency))
+    assert not warnings_for(series(index))
+    for changed, word in [
+        (index.delete(42), "skip"),
+        (index.insert(30, index[30]), "repeat"),
+        (index[::-1], "run backwards"),
+        (index[[1, 0, *range(2, 70)]], "run backwards"),
+    ]:
+        (message,) = warnings_for(series(changed))
+        assert f"the dates of y {word} (" in message
+
+
+REGULAR = {
+    "hours in a zone": plain(BERLIN_HOURS),
+    "local hours without their zone": BERLIN_HOURS.tz_localize(None),
+    "days in a zone": plain(SPRING_DAYS),
+    "local midnights in UTC": plain(SPRING_DAYS.tz_convert("UTC")),
+    "six-hourly by the local clock": pd.date_range("2024-03-29", periods=20, freq="6h").tz_localize("Europe/Berlin"),
+    "Sunday to Thursday": plain(pd.bdate_range("2024-01-01", periods=40, freq="C", weekmask="Sun Mon Tue Wed Thu")),
+    "the caller's holidays": pd.bdate_range("2024-01-01", periods=40, freq="C", holidays=["2024-01-17"]),
+    "over one weekend": pd.to_datetime(["2024-01-04", "2024-01-05", "2024-01-08"]),
+    "jitter": DAYS + pd.to_timedelta(np.random.default_rng(0).uniform(0, 60, 60), "min"),
+    "periods": pd.period_range("2000Q1", periods=9, freq="Q"),
+    "one row": DAYS[:1],
+    "numbers": [5, 3, 3, 9],
+    "names": ["b12", "a10", "a10"],
+}
+
+
+@pytest.mark.parametrize("name", REGULAR)
+def test_regular_dates_and_other_labels_pass(name):
+    assert not warnings_for(series(REGULAR[name]))
+
+
+IRREGULAR = {
+    "15 days absent": (DAYS.delete(range(20, 35)), r"skip (2024-01-20 is followed by 2024-02-05)"),
+    "one weekend absent": (DAYS.delete([5, 6]), "asfreq"),
+    "newest first, with a frequency": (DAYS[::-1], "sort_index"),
+    "an hour absent on an ordinary Sunday": (BERLIN_HOURS[:3000].tz_localize(None).delete(24 * 76 + 2), "skip"),
+    "an hour absent in a zone": (BERLIN_HOURS.delete(24 * 6 + 2), "skip"),
+    "periods": (pd.period_range("2000-01", periods=9, freq="M").delete(4), "skip (2000-04 is followed by 2000-06)"),
+    "durations": (pd.to_timedelta([0, 1, 2, 4], "s"), "skip"),
+    "date objects": (DAYS.date[::-1], "backwards"),
+    "text": (DAYS.strftime("%d/%m/%Y").delete(40), "skip (09/02/2024 is followed by 11/02/2024)"),
+    "uneven": (pd.to_datetime([0, 20, 40, 70, 90], unit="s"), "unevenly"),
+    "two series, stacked": (pd.MultiIndex.from_product([["a", "b"], DAYS]), "backwards"),
+}
+
+
+@pytest.mark.parametrize("name", IRREGULAR)
+def test_irregular_dates_get_one_warning_with_the_place_or_the_remedy(name):
+    index, words = IRREGULAR[name]
+    (message,) = warnings_for(series(index).to_frame())
+    assert words in message
+
+
+def test_the_series_of_a_list_is_named():
+    (message,) = warnings_for([series(DAYS), series(DAYS[::-1]), series(DAYS[::-1])])
+    assert "y[1]" in message
+
+
+def filter_table(tmp_path, names, labels):
+    (tmp_path / "y.csv").write_text(f"{names},level\n" + "".join(f"{label},1.5\n" for label in labels))
+    dyntex.filter_file(dyntex.LinearSystem(1, 1, 1, 1, 1), tmp_path / "y.csv", tmp_path / "x.csv", force=True)
+
+
+BUSINESS_DAYS = pd.bdate_range("2023-12-01", periods=50)
+MONTHS = pd.date_range("2019-01-01", periods=50, freq="MS")
+HOURS = pd.date_range("2024-10-26", periods=50, freq="h", tz="Europe/Berlin")
+COLUMNS = {
+    "ISO": ("date", BUSINESS_DAYS.strftime("%Y-%m-%d")),
+    "American": ("when", BUSINESS_DAYS.strftime("%m/%d/%Y")),
+    "German": ("Datum", BUSINESS_DAYS.strftime("%d.%m.%Y")),
+    "digits": ("date", BUSINESS_DAYS.strftime("%Y%m%d")),
+    "serial": ("Date", (BUSINESS_DAYS - pd.Timestamp("1899-12-30")).days),
+    "Unix": ("timestamp", BUSINESS_DAYS.as_unit("s").astype(int)),
+    "month names": ("month", MONTHS.strftime("%b %Y")),
+    "year and month": ("year,month", MONTHS.strftime("%Y,%m")),
+    "quarters": ("quarter", pd.period_range("2001Q1", periods=50, freq="Q").astype(str)),
+    "years": ("year", np.arange(1871, 1921)),
+    "seconds": ("time (s)", np.arange(50) / 8),
+    "offsets": ("time", HOURS.map(pd.Timestamp.isoformat)),
+    "date and clock": ("date,time", HOURS.strftime("%Y-%m-%d,%H:%M")),
+    "beside a serial number": ("id,date", [f"{9000 - 7 * k},{day.date()}" for k, day in enumerate(BUSINESS_DAYS)]),
+}
+
+
+@pytest.mark.filterwarnings("error::dyntex.DyntexWarning")
+@pytest.mark.parametrize("name", COLUMNS)
+def test_a_tables_dates_are_checked_however_they_are_written(name, tmp_path):
+    names, labels = COLUMNS[name]
+    labels = list(labels)
+    filter_table(tmp_path, names, labels)
+    for changed, words in [
+        (labels[::-1], "run backwards .* oldest first"),
+        (labels[:41] + labels[42:], "skip .* add a row"),
+        (labels[:41] + labels[40:], "repeat .* one row for each"),
+    ]:
+        with pytest.warns(dyntex.DyntexWarning, match=f"y.csv {words}"):
+            filter_table(tmp_path, names, changed)
