@@ -41,10 +41,22 @@ announce() {
   esac
 }
 
+# The lock pins PyPI's build of PyTorch. Another build needs other CUDA packages, and may not exist in that version.
+write_lock_without_torch() {
+  grep -vE '^(torch|torchvision|triton|cuda-[a-z0-9-]+|nvidia-[a-z0-9-]+)==' scripts/lock.txt >.venv/lock-without-torch.txt
+}
+
+# An NVIDIA card that PyTorch cannot use is no error, so nothing else would mention it.
+report_unused_gpu() {
+  command -v nvidia-smi >/dev/null || return 0
+  "$bin/python" -c 'from dyntex.installation import unused_gpu_note as note; text = note(); text and print(text)' >&2 ||
+    true
+}
+
 install() (
   cd "$root"
   stamp=".venv/installed-${1:-base}"
-  wanted=$(cat pyproject.toml scripts/lock.txt dyntex/filters/run/*.c | cksum)
+  wanted=$(cat pyproject.toml scripts/lock.txt dyntex/filters/*/*.[ch] | cksum)
   chosen=$(cat .venv/torch-build 2>/dev/null || true)
   build=${DYNTEX_TORCH:-$chosen}
   [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ] || [ "$build" != "$chosen" ] || exit 0
@@ -53,13 +65,19 @@ install() (
   is_usable || make_venv
   announce
   options=(--constraint=scripts/lock.txt)
-  [ "${DYNTEX_LOCK:-1}" != 0 ] || options=(--upgrade)
+  if [ "${DYNTEX_LOCK:-1}" = 0 ]; then
+    options=(--upgrade)
+  elif [ -n "$build" ]; then
+    write_lock_without_torch
+    options=(--constraint=.venv/lock-without-torch.txt)
+  fi
   [ -z "$build" ] || options+=("--torch-backend=$build")
-  [ "$build" = "$chosen" ] || options+=(--reinstall-package=torch)
+  [ "$build" = "$chosen" ] || options+=(--reinstall-package=torch --reinstall-package=torchvision)
   "$bin/python" -m uv --version >/dev/null 2>&1 || "$bin/python" -m pip install --quiet uv
   "$bin/python" -m uv pip install --quiet --python .venv "${options[@]}" --editable ".${1:+[$1]}"
   echo "$build" >.venv/torch-build
   echo "$wanted" >"$stamp"
+  [ "$build" = cpu ] || report_unused_gpu
 )
 
 install "${1:-}"
