@@ -16,10 +16,10 @@ from torch.nn import functional
 
 from .._support.cores import parallel_map
 from .._support.tensors import all_true
-from .design.coupling import Blend
-from .design.plan import Gains, Plan, each_step
-from .design.roots import NoiseRoots
+from .kalman.roots import NoiseRoots
 from .linalg import eye_like, product, triangular
+from .perceptual.gains import PerceptualGain
+from .schedule import Schedule, StepGains, each_step
 from .system.state_space import StateSpace
 
 _ROUND_OFF = 1e-11  # relative to the prior's factor
@@ -38,23 +38,25 @@ class _Moment(NamedTuple):
     before: Tensor  # a factor of the old state's covariance
 
 
-def _filter_step(gains: Gains, old_size: int) -> _Step:
+def _filter_step(gains: StepGains, old_size: int) -> _Step:
     """The state is the accumulated output, then u."""
     A = gains.kalman.A
     update = gains.kalman.update
     n = len(A)
-    blend = gains.blend or Blend(None, None if update is None else update.F, None)
-    parts = [matrix for matrix in (blend.kept, blend.news, blend.noise) if matrix is not None]
+    blend = gains.perceptual or PerceptualGain(None, None if update is None else update.F, None)
+    parts = [matrix for matrix in (blend.from_memory, blend.from_innovation, blend.from_noise) if matrix is not None]
     rows = len(parts[0]) if parts else n
-    from_u = A.new_zeros(rows, old_size - n) if blend.kept is None else blend.kept
-    mix = torch.cat([A.new_zeros(rows, n), from_u, *(m for m in (blend.news, blend.noise) if m is not None)], 1)
+    from_u = A.new_zeros(rows, old_size - n) if blend.from_memory is None else blend.from_memory
+    mix = torch.cat(
+        [A.new_zeros(rows, n), from_u, *(m for m in (blend.from_innovation, blend.from_noise) if m is not None)], 1
+    )
     base = functional.pad(A, (0, mix.shape[1] - n))
     shown = base + mix[:n]
     return _Step(shown, torch.cat([shown if blend.accumulate else base, mix[n:]]))
 
 
-def _filter_steps(plan: Plan, n: int) -> Iterator[_Step]:
-    last: tuple[Gains, int] | None = None
+def _filter_steps(plan: Schedule, n: int) -> Iterator[_Step]:
+    last: tuple[StepGains, int] | None = None
     size = n
     for gains in each_step(plan):
         if (gains, size) != last:
@@ -125,7 +127,7 @@ def _windows(moments: Iterable[_Moment], window: int, stride: int) -> Iterator[t
             yield tuple(recent)
 
 
-def exact_distances(space: StateSpace, plan: Plan, steps: int, window: int, stride: int) -> Tensor:
+def exact_distances(space: StateSpace, plan: Schedule, steps: int, window: int, stride: int) -> Tensor:
     """For the windows that start at 0, stride, 2 stride and so on."""
     nothing = 0 * eye_like(space.arrays["A"])
     priors = _windows(_moments(_prior_steps(space, steps), nothing), window, stride)
@@ -135,6 +137,6 @@ def exact_distances(space: StateSpace, plan: Plan, steps: int, window: int, stri
     while some := list(islice(pairs, _AT_ONCE)):
         keys = [tuple(map(id, prior + output)) for prior, output in some]
         distinct = dict(zip(keys, some, strict=True))
-        found = dict(zip(distinct, parallel_map(_distance, list(distinct.values())), strict=True))
+        found = dict(zip(distinct, parallel_map(_distance, list(distinct.values()), nothing.device), strict=True))
         distances += [found[key] for key in keys]
     return torch.stack(distances)

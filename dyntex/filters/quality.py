@@ -10,7 +10,7 @@ from .._support.errors import DyntexError, whole_number
 from .._support.settings import guard_settings_no_grad
 from .._support.tensors import ArrayLike, as_real, refuse_where
 from .convergence import Convergence
-from .design.roots import NoiseRoots
+from .kalman.roots import NoiseRoots
 from .linalg import factor, product, sandwich
 from .system.inputs import checked_inputs, drive
 from .system.linear_system import LinearSystem, space_of

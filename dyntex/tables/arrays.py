@@ -6,7 +6,7 @@ import numpy as np
 
 from .._support.errors import DyntexError
 from .._support.files import PathLike, check_input
-from ..filters.run.batch import other_readings
+from ..filters.batch import other_readings
 from . import table
 from .layout import Choice
 

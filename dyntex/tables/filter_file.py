@@ -17,10 +17,10 @@ from .._support.files import PathLike, atomic, check_output, commit_file, parent
 from .._support.progress import bar
 from .._support.settings import guard_settings_no_grad
 from .._support.tensors import all_true, as_real
+from ..filters.api import Filter, engine_of
+from ..filters.batch import as_data
 from ..filters.linalg import eye_like
 from ..filters.named import check_filter_name, make_filter
-from ..filters.public import Filter, engine_of
-from ..filters.run.batch import as_data
 from ..filters.stepper import Stepper
 from ..filters.system.inputs import input_size
 from ..filters.system.linear_system import LinearSystem, space_of

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..design.coupling import News
 from ..linalg import eye_like
+from ..perceptual.gains import StepSummary
 
 _FLOOR = 2e-15  # added to X_k, relative to its trace. A larger X only loosens the bound, so it stays proven.
 
@@ -31,7 +31,7 @@ class Iterate(NamedTuple):
 
 
 class DualProblem:
-    def __init__(self, steps: Sequence[News], B: Sequence[Tensor], L: Sequence[Tensor]) -> None:
+    def __init__(self, steps: Sequence[StepSummary], B: Sequence[Tensor], L: Sequence[Tensor]) -> None:
         I = eye_like(steps[0].A)
         self._B = B
         self.A, self.Z, self._roots = (I.new_zeros(len(steps), *I.shape) for _ in range(3))

@@ -9,15 +9,15 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from ..._support.errors import warn
-from ..design.costs import CostReader
-from ..design.coupling import Blend, Kept, Knowledge, News, block_of, couple_update
-from ..design.errors import expected_errors
-from ..design.plan import Coupler, Coupling, Designer, each_step
-from ..design.recipes import PkfRecipe, no_coupling
-from ..design.roots import NoiseRoot, NoiseRoots
-from ..design.sensor import Sensors
-from ..design.update import KalmanStep
+from ..analysis import expected_errors
+from ..kalman.observation import MeasurementModels
+from ..kalman.roots import NoiseRoot, NoiseRoots
+from ..kalman.step import KalmanStep
 from ..linalg import eye_like, stacked
+from ..perceptual.costs import CostReader
+from ..perceptual.gains import Information, PerceptualGain, StepSummary, Unutilised, block_of, pkf_gain
+from ..schedule import GainRule, HeldGain, Scheduler, each_step
+from ..strategies import PkfStrategy, kalman_rule
 from ..system.state_space import StateSpace
 from .solver import Limits, Solution, solve
 
@@ -55,7 +55,7 @@ def _root_of(root: NoiseRoot, states: Tensor) -> NoiseRoot:
     return root._replace(L=block_of(root.L, states))
 
 
-class OptimalRecipe(PkfRecipe):
+class OptimalRecipe(PkfStrategy):
     """`observed` is the mask (steps,) that is planned for. Any other pattern is solved anew."""
 
     one_at_a_time = True
@@ -80,18 +80,18 @@ class OptimalRecipe(PkfRecipe):
             self._planned = self._solve(self._observed[:, None])
         return self._planned
 
-    def coupler(self, seen: np.ndarray | None) -> Coupler:
+    def gain_rule(self, seen: np.ndarray | None) -> GainRule:
         return self._coupler((self.planned if seen is None else self._solve(seen)).blocks)
 
-    def _coupler(self, blocks: list[_Block]) -> Coupler:
+    def _coupler(self, blocks: list[_Block]) -> GainRule:
         if all(block.solution.contractions is None for block in blocks):
-            return super().coupler(None)
+            return super().gain_rule(None)
         return _Spender(CostReader(self.costs), self.roots, blocks)
 
     def _solve(self, seen: np.ndarray) -> Optimum:
         """A tolerance on the whole cost would let a large block hide the error of a small one."""
-        sensors = Sensors(self.space)
-        steps = [News.of(gains.kalman) for gains in each_step(Designer(sensors, no_coupling).plan(seen))]
+        sensors = MeasurementModels(self.space)
+        steps = [StepSummary.of(gains.kalman) for gains in each_step(Scheduler(sensors, kalman_rule).schedule(seen))]
         costs = list(self.costs)
         blocks = []
         for states in _independent_blocks(self.space):
@@ -99,7 +99,7 @@ class OptimalRecipe(PkfRecipe):
             B = [block_of(cost, states) for cost in costs]
             roots = [_root_of(self.roots.at(k), states) for k in range(len(steps))]
             blocks.append(_Block(states, solve(news, B, roots, self.weights, self._limits)))
-        errors = expected_errors(Designer(sensors, self._coupler(blocks)).plan(seen))
+        errors = expected_errors(Scheduler(sensors, self._coupler(blocks)).schedule(seen))
         return _certified(blocks, float(errors.cpu().numpy() @ self.weights))
 
 
@@ -127,27 +127,27 @@ class _Spender:
         self._costs = costs
         self._roots = roots
         self._blocks = blocks
-        self._kept: list[Kept | None] = [None] * len(blocks)
+        self._kept: list[Unutilised | None] = [None] * len(blocks)
 
-    def _blend(self, number: int, k: int, news: News) -> Blend:
+    def _blend(self, number: int, k: int, news: StepSummary) -> PerceptualGain:
         states, solution = self._blocks[number]
         news = news.of_states(states)
         root = _root_of(self._roots.at(k), states)
         if solution.contractions is None or not 0 <= k - solution.first < len(solution.contractions):
-            return couple_update(news.F, block_of(self._costs.at(k).B, states), root)
-        spent = Knowledge(news, self._kept[number]).spend(solution.contractions[k - solution.first], root.L)
-        self._kept[number] = spent.kept
-        return spent.blend
+            return pkf_gain(news.F, block_of(self._costs.at(k).B, states), root)
+        spent = Information(news, self._kept[number]).recursive_gain(solution.contractions[k - solution.first], root.L)
+        self._kept[number] = spent.unutilised
+        return spent.gain
 
-    def __call__(self, k: int, step: KalmanStep) -> Coupling:
-        blends = [self._blend(number, k, News.of(step)) for number in range(len(self._blocks))]
+    def __call__(self, k: int, step: KalmanStep) -> HeldGain:
+        blends = [self._blend(number, k, StepSummary.of(step)) for number in range(len(self._blocks))]
         if len(blends) == 1:
-            return Coupling(blends[0], 1)
+            return HeldGain(blends[0], 1)
         selectors = [eye_like(step.A)[block.states] for block in self._blocks]
-        return Coupling(_joined(blends, selectors), 1)
+        return HeldGain(_joined(blends, selectors), 1)
 
 
-def _joined(blends: list[Blend], selectors: list[Tensor]) -> Blend:
+def _joined(blends: list[PerceptualGain], selectors: list[Tensor]) -> PerceptualGain:
     """The blend of all states. Each selector picks a block's states; all blocks read the same innovation."""
 
     def placed(matrix: Tensor, selector: Tensor) -> Tensor:
@@ -159,8 +159,8 @@ def _joined(blends: list[Blend], selectors: list[Tensor]) -> Blend:
         parts = [placed(one @ selector if per_state else one, selector) for one, selector in pairs]
         return sum(parts[1:], parts[0]) if parts else None
 
-    return Blend(
-        kept=total([blend.kept for blend in blends], per_state=True),
-        news=total([blend.news for blend in blends], per_state=False),
-        noise=total([blend.noise for blend in blends], per_state=True),
+    return PerceptualGain(
+        from_memory=total([blend.from_memory for blend in blends], per_state=True),
+        from_innovation=total([blend.from_innovation for blend in blends], per_state=False),
+        from_noise=total([blend.from_noise for blend in blends], per_state=True),
     )

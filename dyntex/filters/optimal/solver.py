@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ..._support.errors import warn
 from ..._support.progress import bar
-from ..design.coupling import Knowledge, News, couple_update
-from ..design.roots import NoiseRoot
+from ..kalman.roots import NoiseRoot
 from ..linalg import sandwich
+from ..perceptual.gains import Information, StepSummary, pkf_gain
 from . import lbfgs, newton
 from .dual import DualProblem, Iterate
 
@@ -41,14 +41,16 @@ class Solution:
         return max(0.0, 1 - self.bound / self.cost) if self.cost > 0 else 0.0
 
 
-def solve(steps: list[News], B: list[Tensor], roots: list[NoiseRoot], weights: np.ndarray, limits: Limits) -> Solution:
+def solve(
+    steps: list[StepSummary], B: list[Tensor], roots: list[NoiseRoot], weights: np.ndarray, limits: Limits
+) -> Solution:
     L = [root.L for root in roots]
     least = unaided = saved = B[0].new_zeros(())  # the Kalman cost; c less that; what the PKF saves on c
     for k, (_, F, variances) in enumerate(steps):
         least = least + float(weights[k]) * variances.sum()
         unaided = unaided + (B[k] @ L[k] * L[k]).sum()
         if F is not None:
-            news = couple_update(F, B[k], roots[k]).news
+            news = pkf_gain(F, B[k], roots[k]).from_innovation
             assert news is not None
             unaided = unaided + (B[k] @ F * F).sum()
             saved = saved + 2 * (B[k] @ F * news).sum()
@@ -67,7 +69,7 @@ class _Search:
     """Raises the bound by the dual, and lowers the cost by the filters that its iterates suggest."""
 
     problem: DualProblem
-    steps: list[News]
+    steps: list[StepSummary]
     first: int
     B: list[Tensor]
     L: list[Tensor]
@@ -82,13 +84,13 @@ class _Search:
         for index, step in enumerate(self.steps):
             B = self.B[self.first + index]
             L = self.L[self.first + index]
-            knowledge = Knowledge(step, kept)
+            knowledge = Information(step, kept)
             O = knowledge.whiten(targets[index])
             if prices is not None:
                 root = knowledge.root.mT
                 O = _best_contraction(O, root @ B @ L, sandwich(root, prices[index]), max(5, best.iterations // 4))
             contractions[index] = O
-            _, kept, Psi = knowledge.spend(contractions[index], L)
+            _, kept, Psi = knowledge.recursive_gain(contractions[index], L)
             saved = saved + 2 * (B * Psi).sum()
         cost = best.unaided - float(saved)
         return replace(best, first=self.first, contractions=contractions, cost=cost) if cost < best.cost else best
