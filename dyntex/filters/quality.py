@@ -85,5 +85,5 @@ def wasserstein_distance(
 
     starts = range(0, steps - window + 1, stride)
     shares = [starts[first : first + 32] for first in range(0, len(starts), 32)]
-    squares = parallel_map(lambda share: torch.stack([square(start) for start in share]), shares)
+    squares = parallel_map(lambda share: torch.stack([square(start) for start in share]), shares, x.device)
     return torch.cat(squares).clamp_min(0).sqrt()
