@@ -168,7 +168,9 @@ def restore(
             if isinstance(output, Path):
                 stack.enter_context(defer_signals(intake.stop))
         scene = open_scene(model, device)
-        pipeline = scene.pipeline(settings)
+        # The pipeline is made before a stream is waited for, so that a refusal comes at once and the first frame soon.
+        assumed_fps = options.fps or scene.texture.fps
+        pipeline = scene.pipeline(settings, assumed_fps)
         opened: Source
         if path is None:
             raw_size = scene.texture.block_shape[::-1]
@@ -176,6 +178,8 @@ def restore(
             stack.callback(intake.stop)
         else:
             opened = FileSource(path, scene.texture.fps, options)
+        if opened.fps != assumed_fps:
+            pipeline = scene.pipeline(settings, opened.fps)
         record.start(opened.fps, live=path is None, source=path and os.fsdecode(path), filter=filter)
         watcher = None
         if still is not None:

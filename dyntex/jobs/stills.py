@@ -19,8 +19,7 @@ from .._support.errors import DyntexError, warn
 from .._support.files import PathLike, check_input
 from .._support.tensors import ArrayLike, as_real
 from ..model.scene import Scene
-from ..restoration.background.background import Snapshot
-from ..restoration.pipeline import Pipeline
+from ..restoration.pipeline import Pipeline, PreparedStill
 from ..video.geometry import is_squeezed
 from ..video.reading.images import crop_and_scale, read_image
 
@@ -106,7 +105,7 @@ class StillWatcher:
         self._scene = scene
         self._pipeline = pipeline
         self._on_still = on_still
-        self._newest: deque[Snapshot | Tensor] = deque(maxlen=1)
+        self._newest: deque[PreparedStill | Tensor] = deque(maxlen=1)
         self._fault: deque[Exception] = deque(maxlen=1)
         self._closing = threading.Event()
         self._last_version = self._version()
@@ -140,7 +139,7 @@ class StillWatcher:
             with half_the_cores(), torch.no_grad():
                 planes = read_still(self._path, self._scene)
                 on_cpu = self._scene.texture.device.type == "cpu"
-                self._newest.append(self._pipeline.background.prepare(planes) if on_cpu else planes)
+                self._newest.append(self._pipeline.prepare_still(planes) if on_cpu else planes)
         except (DyntexError, OSError) as error:
             return error
         return None
@@ -148,11 +147,7 @@ class StillWatcher:
     def deliver(self) -> None:
         """Give the pipeline the newest still, and warn of a file that was unreadable. Call this between frames."""
         if self._newest:
-            still = self._newest.pop()
-            if isinstance(still, Snapshot):
-                self._pipeline.background.see(still)
-            else:
-                self._pipeline.see(still)
+            self._pipeline.see(self._newest.pop())
             self._on_still()
         if self._fault:
             _warn_of_unusable(self._fault.pop())

@@ -102,7 +102,7 @@ def _detail_gain(scene: Scene, quantiles: QuantileTable | None, realism: float |
         return quantiles.detail_gain * (SYNTHESIS_REALISM if realism is None else realism)
     if not realism:
         return 0
-    if scene.learned is None or scene.learned.bank is None:
+    if scene.learned is None or scene.learned.detail is None:
         raise DyntexError("this model holds no detail to add; for realism above 0, train it again, without --no-detail")
-    variance_ratio = luma(scene.texture.noise_variance).mean() / scene.learned.bank.usual_envelope.exp().mean()
+    variance_ratio = luma(scene.texture.noise_variance).mean() / scene.learned.detail.median_log_variance.exp().mean()
     return realism * min(1.0, float(variance_ratio.sqrt()))

@@ -48,8 +48,7 @@ def prepare_frames(source: Source, scene: Scene, pipeline: Pipeline, filler_seco
         frames = drop_filler(source, expected, limit, look_ahead=not isinstance(source, PipeSource))
     if pipeline.needs_horizon:
         frames = list(frames)
-        pipeline.foresee(frame.pixels for frame in frames)
-    pipeline.set_rate(source.fps)
+        pipeline.plan(frame.pixels for frame in frames)
     return frames
 
 
