@@ -117,7 +117,7 @@ def degrade(clip: str, output: str, scale: str, **arguments: Any) -> None:
 @options.still
 @options.frames
 @click.option("--mark-gaps", is_flag=True, help="Label each invented frame with the seconds since the last real one.")
-@click.option("--log", metavar="FILE", help="Write gaps, restarts, stills, warnings and the fit there, as JSON Lines.")
+@click.option("--log", metavar="FILE", help="Append gaps, restarts, stills, warnings and the fit, as JSON Lines.")
 @click.option(
     "--filler-limit",
     default=DEFAULT_FILLER_LIMIT,

@@ -15,7 +15,7 @@ from typing import IO, TYPE_CHECKING
 import numpy as np
 
 from .._support.errors import DyntexError, one_of, real_number, warn
-from .._support.files import PathLike, check_output
+from .._support.files import PathLike, check_output, make_parent
 from .._support.names import BLOCK, DEFAULT_NOISE, INPUT_FORMATS
 from .._support.progress import bar
 from .._support.ranges import (
@@ -210,6 +210,7 @@ def degrade(
         if not isinstance(output, Path):
             send = sender.to_pipe(output, coding, tags)
         elif path is None:  # A recording is written in place, so that it plays wherever it stops.
+            make_parent(output)
             send = sender.to_pipe(stack.enter_context(output.open("wb")), coding, tags)
         else:
             send = stack.enter_context(sender.to_file(output, coding, tags))

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import IO
 
 from .._support.devices import DeviceLike
-from .._support.errors import DyntexError, listen_to_warnings, one_of, real_number
-from .._support.files import PathLike, check_output
+from .._support.errors import DyntexError, one_of, real_number
+from .._support.files import PathLike
 from .._support.names import (
     DEFAULT_CATCH_UP,
     DEFAULT_CRF,
@@ -29,9 +29,10 @@ from ..video.reading.folders import files_of
 from ..video.reading.intake import Intake
 from ..video.writing import encode
 from .receiver.file_source import FileSource
+from .receiver.log import check_log
 from .receiver.pipe_source import PipeSource
 from .receiver.received import ReadOptions
-from .receiver.record import RestorationRecord
+from .receiver.record import keep_record
 from .receiver.restoring import Source, prepare_frames, restore_frames, trim_closing_gap
 from .receiver.writing import RestoredWriter, sound_to_carry
 from .stills import StillWatcher
@@ -123,7 +124,7 @@ def restore(
         frames: The source's frames to use, as "A:B" or (A, B), from A up to but not including B.
         filler_limit: For how many seconds flat or frozen frames are taken for a gap, before they are shown.
         mark_gaps: Whether to caption each invented frame with the seconds since the last real one.
-        log: A file for the gaps, warnings and other events, in JSON Lines.
+        log: A file for the gaps, warnings and other events, in JSON Lines. It is appended to, even with `force`.
         segment: The length in seconds of the files into which a recording is cut. They are named by their UTC time.
 
     Returns:
@@ -159,10 +160,7 @@ def restore(
     log_path = _check_log(log, output, force, inputs)
 
     with ExitStack() as stack:
-        record = RestorationRecord(
-            None if log_path is None else stack.enter_context(log_path.open("w", encoding="utf-8"))
-        )
-        stack.enter_context(listen_to_warnings(lambda message: record.log("warning", message=message)))
+        record = stack.enter_context(keep_record(log_path))
         if not isinstance(source, str | os.PathLike):
             intake = Intake(source)
             if isinstance(output, Path):
@@ -180,7 +178,13 @@ def restore(
             opened = FileSource(path, scene.texture.fps, options)
         if opened.fps != assumed_fps:
             pipeline = scene.pipeline(settings, opened.fps)
-        record.start(opened.fps, live=path is None, source=path and os.fsdecode(path), filter=filter)
+        record.start(
+            opened.fps,
+            live=path is None,
+            source=path and os.fsdecode(path),
+            first_frame=options.frames[0],
+            filter=filter,
+        )
         watcher = None
         if still is not None:
             watcher = StillWatcher(still, scene, pipeline, lambda: record.log("still", file=os.fsdecode(still)))
@@ -192,6 +196,7 @@ def restore(
         if isinstance(opened, PipeSource) and options.recording:
             restored = trim_closing_gap(restored, opened.fps)
         if first := next(restored, None):  # An earlier file stands until there is a frame to write.
+            record.open_log()
             writer = RestoredWriter(opened, scene.texture.size, record, pipeline, mark_gaps)
             writer.write(chain([first], restored), output, crf, sound, segment)
         if isinstance(opened, PipeSource):
@@ -212,9 +217,9 @@ def _check_combination(path: PathLike | None, settings: Settings, options: ReadO
 def _check_log(
     log: PathLike | None, output: Path | IO[bytes], force: bool, inputs: list[PathLike | None]
 ) -> Path | None:
-    """Return the log's path, after checking that it can be written and is neither an input nor the video."""
+    """Return the log's path, after checking that it can be appended to and is neither an input nor the video."""
     if log is None:
         return None
     if isinstance(output, Path) and Path(log).resolve() == output.resolve():
         raise DyntexError(f"the log and the video cannot both be written to {output}")
-    return check_output(log, force, inputs)
+    return check_log(log, force, inputs)

@@ -15,11 +15,6 @@ from dyntex.restoration.pipeline import Pipeline
 from footage import ffmpeg, header, live, psnr, read_video, write_video
 
 
-@pytest.fixture(scope="module")
-def levels(observed):
-    return observed.round().astype(np.uint8)
-
-
 def raw(source, model, **options):
     dyntex.restore(source, model, output := io.BytesIO(), **{"noise": 2} | options)
     return np.frombuffer(output.getvalue(), np.uint8).reshape(-1, 64, 96, 3)

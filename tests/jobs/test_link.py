@@ -19,11 +19,6 @@ COMMAND = [sys.executable, "-m", "dyntex"]
 FRAME_BYTES = 96 * 64 * 3
 
 
-@pytest.fixture(scope="module")
-def levels(observed):
-    return observed.round().astype(np.uint8)
-
-
 def wait_until(condition):
     deadline = time.monotonic() + 90
     while not condition():

@@ -9,11 +9,6 @@ import dyntex
 from footage import block_luma, noisy, traffic, write_video
 
 
-@pytest.fixture(scope="module")
-def levels(observed):
-    return observed.round().astype(np.uint8)
-
-
 def restored(levels, way, model, tmp_path, **options):
     if way == "pipe":
         source = io.BytesIO(levels.tobytes())

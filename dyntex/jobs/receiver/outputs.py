@@ -12,7 +12,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from ..._support.errors import warn
-from ..._support.files import commit_file, partial_name
+from ..._support.files import commit_file, make_parent, partial_name
 from ...video import tags
 from ...video.writing import encode
 from ...video.writing.sound import Dubber, Muxer, Soundtrack
@@ -46,6 +46,7 @@ class _Encoders:
         self._open: deque[_Open] = deque()
 
     def start(self, file: Path, path: Path) -> None:
+        make_parent(path)
         with ExitStack() as stack:
             write = stack.enter_context(encode.into(file, path, self._encoding))
             muxer = None

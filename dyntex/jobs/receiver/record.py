@@ -1,13 +1,16 @@
 """The record of a restoration: which frames were invented and why, and the log of events in JSON Lines."""
 
-import json
-import threading
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from datetime import UTC, datetime
 from fractions import Fraction
-from typing import IO, Any
+from pathlib import Path
+from typing import Any
 
+from ..._support.errors import listen_to_warnings
 from ..._support.ranges import extend_runs
 from ...video.timing.filler import FLAT, FROZEN
+from .log import LogFile
 from .received import ReceivedFrame
 
 # The share of the picture that the model explains is logged at this interval. A shorter one fills the log of a
@@ -31,9 +34,10 @@ class RestorationRecord:
         filler: The part of `gaps` in which a recorder had written flat or frozen frames.
     """
 
-    def __init__(self, file: IO[str] | None) -> None:
+    def __init__(self, file: LogFile | None) -> None:
         self._file = file
-        self._lock = threading.Lock()
+        self._early_warnings: list[str] | None = []  # They wait for `start`, so that each run begins with that event.
+        self._finished = False
         self._fps = Fraction(1)
         self._live = False
         self._gap_cause: str | None = None  # This is None between gaps.
@@ -48,6 +52,21 @@ class RestorationRecord:
         self._fps = fps
         self._live = live
         self.log("start", fps=float(fps), **details)
+        early, self._early_warnings = self._early_warnings, None
+        for message in early or ():
+            self.warning(message)
+
+    def open_log(self) -> None:
+        """Begin to write the log. Call this once the first frame is restored, which is after every check."""
+        if self._file is not None:
+            self._file.open()
+
+    def warning(self, message: str) -> None:
+        """Log a warning."""
+        if self._early_warnings is None:
+            self.log("warning", message=message)
+        else:
+            self._early_warnings.append(message)
 
     def add(self, frame: ReceivedFrame) -> float | None:
         """Count the next frame. If it is invented, return the seconds since the last real frame, and else None."""
@@ -69,14 +88,21 @@ class RestorationRecord:
         interval = max(1, round(_FIT_INTERVAL_SECONDS * self._fps))
         return self._file is not None and self.frames % interval == min(round(self._fps), interval - 1)
 
-    def finish(self, fit: float) -> None:
-        """End the gap that is still open, if any, and log the final `fit` and the end."""
+    def finish(self, fit: float, **details: Any) -> None:
+        """End the gap that is still open, if any, and log the final `fit` and the end, once the output is safe."""
         self._change_gap_cause(None)
         self.log("fit", fit=round(fit, 3))
-        self.log("end")
+        self.log("end", **details)
+        self._finished = True
+
+    def fail(self, error: BaseException) -> None:
+        """Log the error that ends the job. A signal that has let the output finish is no error."""
+        if isinstance(error, Exception) or not self._finished:
+            self._change_gap_cause(None)
+            self.log("error", message=str(error) if isinstance(error, Exception) else "interrupted")
 
     def log(self, event: str, **details: Any) -> None:
-        """Write one line to the log, and flush it at once so that it survives if this process is killed."""
+        """Add an event to the log, with the present frame's number and its time on each clock."""
         if self._file is None:
             return
         entry = {
@@ -86,9 +112,7 @@ class RestorationRecord:
             "stream_time": None if (second := self._expected_stamp()) is None else round(second, 3),
             "clock": datetime.now(UTC).isoformat(timespec="milliseconds"),
         }
-        with self._lock:
-            if not self._file.closed:
-                print(json.dumps(entry | details), file=self._file, flush=True)
+        self._file.append(entry | details)
 
     def _add_to(self, ranges: list[tuple[int, int]]) -> None:
         """Add the present frame to a list of ranges."""
@@ -121,3 +145,20 @@ class RestorationRecord:
             self._gap_start = self.frames
             self.log("gap_start", cause=cause)
         self._gap_cause = cause
+
+
+@contextmanager
+def keep_record(log: Path | None) -> Iterator[RestorationRecord]:
+    """Yield a new record. If there is a `log`, it also gets the block's warnings, and the error that ends the block."""
+    if log is None:
+        yield RestorationRecord(None)
+        return
+    with closing(LogFile(log)) as file:
+        record = RestorationRecord(file)
+        try:
+            with listen_to_warnings(record.warning):
+                yield record
+        except BaseException as error:
+            record.fail(error)
+            raise
+    file.check_complete()

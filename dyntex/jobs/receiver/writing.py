@@ -66,22 +66,23 @@ class RestoredWriter:
         soundtrack = sound if isinstance(sound, Soundtrack) else None
         file_sound = sound if isinstance(sound, encode.FileSound) else None
         encoding = encode.Encoding(self.size, self.source.fps, crf, tags.carried(self.source.tags), file_sound)
-        with ExitStack() as stack:
-            if not isinstance(output, Path):
-                write = outputs.to_pipe(output)
-            elif isinstance(self.source, PipeSource):
-                recording = outputs.to_recording(output, encoding, soundtrack, segment_seconds, self.record)
-                write = stack.enter_context(recording)
-            else:
-                stack.enter_context(defer_signals(self.stopping.set))
-                file = outputs.to_file(output, encoding, soundtrack, self.record, self._remaining_frames)
-                write = stack.enter_context(file)
-            progress = stack.enter_context(bar("Restoring", self.source.total))
-            for frame in frames:
-                write(self._record_and_label(frame), frame.received.second)
-                progress.update()
-                if self.stopping.is_set():
-                    break
+        with ExitStack() as signals:
+            with ExitStack() as stack:
+                if not isinstance(output, Path):
+                    write = outputs.to_pipe(output)
+                elif isinstance(self.source, PipeSource):
+                    recording = outputs.to_recording(output, encoding, soundtrack, segment_seconds, self.record)
+                    write = stack.enter_context(recording)
+                else:
+                    signals.enter_context(defer_signals(self.stopping.set))
+                    file = outputs.to_file(output, encoding, soundtrack, self.record, self._remaining_frames)
+                    write = stack.enter_context(file)
+                progress = stack.enter_context(bar("Restoring", self.source.total))
+                for frame in frames:
+                    write(self._record_and_label(frame), frame.received.second)
+                    progress.update()
+                    if self.stopping.is_set():
+                        break
             self.record.finish(self.pipeline.fit)
 
     def _record_and_label(self, frame: RestoredFrame) -> np.ndarray:
