@@ -12,7 +12,7 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from .._support import packing
-from .._support.cores import in_parallel
+from .._support.cores import parallel_map
 from .._support.errors import DyntexError, real_number, whole_number
 from .._support.files import PathLike, atomic, check_output
 from .._support.tensors import checksum
@@ -99,7 +99,7 @@ def write(scene: Scene, path: PathLike, force: bool) -> None:
     plain = dict(arrays)
     packed = [name for name, stored in layout.items() if stored.packed]
     arrays |= zip(
-        packed, in_parallel(lambda name: torch.from_numpy(packing.pack(arrays[name].numpy())), packed), strict=True
+        packed, parallel_map(lambda name: torch.from_numpy(packing.pack(arrays[name].numpy())), packed), strict=True
     )
     summed = arrays if scene.format_version > 3 else plain
     header["crc32"] = {name: checksum(array.numpy()) for name, array in summed.items()}
@@ -125,7 +125,7 @@ def read(path: PathLike) -> Scene:
                 _check_sum(name, array, header)
         fine = held.pop(_FINE).clone() if header["format_version"] > 3 and _FINE in held else None
         largest_first = sorted(held, key=lambda name: -held[name].numel())
-        checked = in_parallel(lambda name: _checked(name, held[name], layout[name], header), largest_first)
+        checked = parallel_map(lambda name: _checked(name, held[name], layout[name], header), largest_first)
         arrays = dict(zip(largest_first, checked, strict=True))
         if torch.linalg.matrix_norm(arrays["A"], 2) > 1 + 1e-9 or spectral_radius(arrays["A"]) >= 1:
             raise DyntexError("its dynamics A are not stable")

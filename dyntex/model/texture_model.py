@@ -15,7 +15,7 @@ from .._support.errors import DyntexError
 from .._support.files import PathLike
 from .._support.names import DEFAULT_NOISE
 from .._support.ranges import RangeLike, SizeLike
-from .._support.settings import isolated, isolated_job
+from .._support.settings import guard_settings, guard_settings_no_grad
 from .._support.tensors import ArrayLike, as_real, refuse_where
 from ..filters.system.linear_system import LinearSystem
 from ..texture.array_clip import ArrayClip
@@ -78,7 +78,7 @@ class TextureModel:
         return cls(texture.mean, texture.loadings, texture.noise_variance, texture.A, texture.fps, _origin=scene)
 
     @classmethod
-    @isolated_job
+    @guard_settings_no_grad
     def fit(
         cls,
         clip: PathLike | Sequence[PathLike] | ArrayLike,
@@ -116,13 +116,13 @@ class TextureModel:
         return cls._wrapping(Scene.fit(source, options, detail, chosen))
 
     @classmethod
-    @isolated_job
+    @guard_settings_no_grad
     def load(cls, path: PathLike, device: DeviceLike = "cpu") -> "TextureModel":
         """Read and validate a model file."""
         chosen = pick_device(device)
         return cls._wrapping(file.read(path).to(chosen))
 
-    @isolated_job
+    @guard_settings_no_grad
     def save(self, path: PathLike, *, force: bool = False) -> None:
         file.write(self._scene, path, force)
 
@@ -161,7 +161,7 @@ class TextureModel:
         """What `dyntex info --json` prints."""
         return self._scene.info()
 
-    @isolated
+    @guard_settings
     def encode(self, frames: ArrayLike) -> Tensor:
         """The posterior mean of the latents, (..., factors): (I + W' psi^-1 W)^-1 W' psi^-1 (frame - mean)."""
         given = as_real("frames", frames)
@@ -171,12 +171,12 @@ class TextureModel:
         latents = self._scene.texture.encode(given.reshape(-1, self.mean.numel()))
         return latents.reshape(*given.shape[:-3], self.factors)
 
-    @isolated
+    @guard_settings
     def decode(self, latents: ArrayLike) -> Tensor:
         """Frames (..., height, width, 3) in float32, not clipped, for latents (..., factors)."""
         return self._frames(latents, self._scene.texture.decode)
 
-    @isolated_job
+    @guard_settings_no_grad
     def render(self, latents: ArrayLike) -> Tensor:
         """As `decode`, but in the scene's own colours, from 0 to 255: a fixed nonlinear map, with no memory or noise.
 
@@ -199,7 +199,7 @@ class TextureModel:
             raise DyntexError(f"latents must have shape (..., {self.factors}), got {tuple(given.shape)}")
         return way(given.reshape(-1, self.factors)).reshape(*given.shape[:-1], *self.mean.shape)
 
-    @isolated_job
+    @guard_settings_no_grad
     def system(self, noise: float = DEFAULT_NOISE) -> LinearSystem:
         """The paper's system for a sensor noise in grey levels. y is an observation, flattened row by row."""
         return self._scene.texture.system(check_noise(noise))

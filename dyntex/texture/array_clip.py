@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from .._support.errors import DyntexError
-from .._support.ranges import RangeLike, parse_range, within
+from .._support.ranges import RangeLike, parse_range, resolve_range
 from .._support.tensors import ArrayLike, as_real
 from ..video.reading.clip import DEFAULT_FPS
 from ..video.reading.images import crop_and_scale
@@ -28,7 +28,7 @@ class ArrayClip:
                 f"got {pixels.dtype} of shape {tuple(pixels.shape)}"
             )
         self._pixels = pixels.cpu().numpy()
-        self.span = within(parse_range(frames), len(pixels), "frames", self.name)
+        self.span = resolve_range(parse_range(frames), len(pixels), "frames", self.name)
         self.source_size = pixels.shape[2], pixels.shape[1]
 
     def batches(self, size: tuple[int, int], batch: int = 16) -> Iterator[np.ndarray]:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._support.cores import cores, in_parallel, limited
+from .._support.cores import cores, limit_threads, parallel_map
 from .._support.devices import float64_device
 
 NOISE_FLOOR = 1 / 12  # the variance of rounding to whole grey levels
@@ -45,7 +45,7 @@ def for_column_tiles(work: Callable[[slice], object], values: Tensor) -> None:
         for columns in tiles[first::threads]:
             work(columns)
 
-    in_parallel(share, range(threads), values.device)
+    parallel_map(share, range(threads), values.device)
 
 
 def _scaled(sample: Tensor, columns: slice, scale: Tensor) -> Tensor:
@@ -65,7 +65,7 @@ def gram(sample: Tensor, psi: Tensor) -> Tensor:
 
 
 def leading_eigenpairs(symmetric: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    with limited(1):  # many short steps, each of which would wait for all threads
+    with limit_threads(1):  # many short steps, each of which would wait for all threads
         values, vectors = torch.linalg.eigh(symmetric)
     return values.flip(0)[:count], vectors.flip(1)[:, :count]
 

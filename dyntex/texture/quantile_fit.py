@@ -16,7 +16,7 @@ from scipy.special import ndtri
 from torch import Tensor
 from torch.nn import functional
 
-from .._support.cores import in_parallel
+from .._support.cores import parallel_map
 from ..filters.linalg import factor
 from . import resampling
 from .camera import LUMA
@@ -124,7 +124,7 @@ class FrameSample:
         weights = np.maximum(1 - np.abs(scores[:, None] - knots) / np.maximum(1, np.gradient(scores))[:, None], 1e-9)
         weights = (weights / weights.sum(0)).astype(np.float32)
         starts = range(0, len(frames[0]), _BAND // 4)
-        return torch.cat(in_parallel(partial(_sorted_colours, frames, weights), starts), 2)
+        return torch.cat(parallel_map(partial(_sorted_colours, frames, weights), starts), 2)
 
 
 def _sorted_colours(frames: list[np.ndarray], weights: np.ndarray, top: int) -> Tensor:
@@ -184,5 +184,5 @@ def fit_quantile_table(texture: Texture, colours: Tensor, pairs: Pairs, details:
         return [float((_motion(some, mean) - wanted).square().sum()) for some in frames]
 
     tried = product(_FINE_GAINS, _DETAIL_GAINS[: 1 if details is None else None])
-    _, gains = min(zip(np.ravel(in_parallel(errors, _FINE_GAINS, device)), tried, strict=True))
+    _, gains = min(zip(np.ravel(parallel_map(errors, _FINE_GAINS, device)), tried, strict=True))
     return QuantileTable(colours.to(device), *gains)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._support.tensors import suits_numpy
+from .._support.tensors import can_use_numpy
 from ..video import colour
 from .quantile_fit import TablePositions, look_up
 from .quantiles import KNOTS, QuantileTable
@@ -89,7 +89,7 @@ class NaturalRenderer:
 
     def _places(self, x: Tensor, added: Tensor | None, rows: slice) -> Tensor:
         loadings = self._scores.loadings[rows]
-        places = torch.from_numpy(loadings.numpy() @ x.numpy().T) if suits_numpy(x) else loadings @ x.T
+        places = torch.from_numpy(loadings.numpy() @ x.numpy().T) if can_use_numpy(x) else loadings @ x.T
         places.add_(KNOTS // 2)
         return places if added is None else places.addcmul_(self._scores.scale[rows], added[rows])
 
@@ -117,7 +117,7 @@ class LinearRenderer:
 
     def frames(self, latents: Tensor, detail: Tensor | None = None) -> Tensor:
         x = functional.pad(latents.float().to(self._basis.device), (0, 1), value=1)
-        if detail is not None or not suits_numpy(x):
+        if detail is not None or not can_use_numpy(x):
             levels = x @ self._basis.T
             if detail is not None:
                 levels[:, : self._pixels] += colour.LUMA_SCALE * _for_planes(detail.permute(1, 2, 0))[: self._pixels].T
