@@ -1,67 +1,147 @@
-"""What formats 1 and 2 hold for restoration, and how that becomes what today's pipeline reads."""
+"""Everything in which earlier formats of the model file differ from the current one.
+
+The reader and the writer in `file.py` know only the current format, and pass headers, layouts and arrays through this
+module. It describes files on disk, so it calls arrays by their keys in the file (see `keys.py`).
+
+| format | what it added |
+|---|---|
+| 1 | the texture model, a regression for restoration, and a perceptron that corrects the regression |
+| 2 | a convolutional corrector, statistics of finer streams ("link"), and exemplars of detail ("bank", "envelope") |
+| 3 | excluded regions, quantised loadings and regression weights, and exemplars that hold luma alone |
+| 4 | the quantile table ("palette"), the motion map ("usual_motion"), and checksums of the packed bytes |
+
+A block is 16x16 pixels. `blocks` is always the number of blocks in a frame, as (rows, columns).
+"""
 
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..restoration.learned import BLOCK_VALUES, FEATURES, GUIDE_PLANES, Learned, Stored, layout
+from ..restoration.learned import Stored
+from ..texture.camera import Shape
 from ..texture.grids import BLOCK_AT_QUARTER, QUARTER_SCALE
 from ..texture.loadings import Quantised
-from ..texture.resampling import Shape
 from ..texture.tiles import to_blocks
 
+# For each entry of the header, the format that added it, and the value that stands for it in an earlier file.
+_HEADER_ADDITIONS: dict[str, tuple[int, Any]] = {
+    "bank_runs": (2, 1),
+    "bank_frames": (2, 1),
+    "excluded": (3, []),
+    "rounded": (3, False),
+}
+
+# Arrays of restoration that the current format does not hold, with the first and the last format that did.
+RETIRED: dict[str, tuple[int, int, Stored]] = {
+    "link.light_covariance": (2, 2, Stored((2, 2))),
+    "bank.usual_liveliness": (2, 3, Stored((1,))),
+}
+
+# The sizes of format 1's perceptron. Its output is a block's RGB values at quarter resolution. Its input is 59
+# regression features, two such blocks, the noise level and a constant. Each later layer has a constant input too.
+_PERCEPTRON_OUTPUTS = 3 * BLOCK_AT_QUARTER**2
+_PERCEPTRON_INPUTS = 59 + 2 * _PERCEPTRON_OUTPUTS + 2
 _PERCEPTRON_WIDTH = 128
-_UNKNOWN_FLICKER = 1e3  # so large that the observation alone is believed
+
+_LUMA_SAMPLES = QUARTER_SCALE**2  # Format 2 stores an exemplar in squares of 4x4 luma values and two chroma values.
+
+# Format 1 did not measure how much its scene flickers, in squared grey levels. With a value this large no stream seems
+# to flicker more than the scene does, so none is smoothed over time.
+_UNKNOWN_FLICKER = 1e3
+# Nor did it measure the colour of its errors. They are taken to be grey, plus this share of independent variance in
+# each channel, which keeps their covariance regular.
+_CHROMA_VARIANCE = 0.1
 
 
-def earlier_layout(blocks: Shape, bank: tuple[int, int] | None) -> dict[str, Stored]:
-    """`bank` is None for format 1."""
-    stored = layout(blocks, bank or (0, 0))
-    del stored["detail.weight_steps"]
-    stored["detail.weights"] = Stored(stored["detail.weights"].shape, torch.float16)
-    stored["detail.innovation_variance"] = stored["detail.residual_variance"]
-    if bank is None:
-        return {name: one for name, one in stored.items() if name.startswith("detail.")} | {
-            "detail.layer1": Stored((FEATURES + 2 * BLOCK_VALUES + 2, _PERCEPTRON_WIDTH)),
-            "detail.layer2": Stored((_PERCEPTRON_WIDTH + 1, _PERCEPTRON_WIDTH)),
-            "detail.layer3": Stored((_PERCEPTRON_WIDTH + 1, BLOCK_VALUES)),
-        }
-    cells = BLOCK_AT_QUARTER * blocks[0], BLOCK_AT_QUARTER * blocks[1]
-    return stored | {
-        "link.light_covariance": Stored((2, 2)),
-        "bank.usual_liveliness": Stored((1,)),
-        "bank.texels": Stored(
-            (*bank, *cells, QUARTER_SCALE**2 + 2), torch.int8
-        ),  # a cell's luma, and two colour differences
-        "bank.guides": Stored((*bank, *cells, GUIDE_PLANES), torch.int8),
-    }
+def complete_header(header: dict[str, Any]) -> dict[str, Any]:
+    """Return the header with a default for each entry that its format lacks."""
+    version = header["format_version"]
+    return header | {name: default for name, (since, default) in _HEADER_ADDITIONS.items() if version < since}
 
 
-def _link_of_format_1(roughness: Tensor, blocks: Shape) -> dict[str, Tensor]:
-    """Nothing is known of finer streams, so the blocks' figures stand in, and errors are taken to be mostly grey."""
-    planes = roughness.unflatten(1, (max(blocks[0] - 1, 1), -1))[None]
-    cell, pair = (functional.interpolate(planes, [k * side - 1 for side in blocks])[0] for k in (BLOCK_AT_QUARTER, 2))
+def trim_header(header: dict[str, Any]) -> dict[str, Any]:
+    """Return the header without the entries that its format lacks, as it is to be written."""
+    lacking = {name for name, (since, _) in _HEADER_ADDITIONS.items() if header["format_version"] < since}
+    return {name: value for name, value in header.items() if name not in lacking}
+
+
+def checksums_cover_packed_bytes(version: int) -> bool:
+    """Return whether a checksum is of an array's bytes as stored. Before format 4 it is of the unpacked values."""
+    return version >= 4
+
+
+def adapt_layout(current: Mapping[str, Stored], header: dict[str, Any], blocks: Shape) -> dict[str, Stored]:
+    """Turn the layout that a model would have in the current format into its layout in the header's format."""
+    version = header["format_version"]
+    layout = dict(current)
+    if version < 4:
+        del layout["palette"], layout["usual_motion"]
+    if not header["has_detail"]:
+        return layout
+    layout |= {key: stored for key, (first, last, stored) in RETIRED.items() if first <= version <= last}
+    if version <= 2:
+        del layout["detail.weight_steps"]
+        layout["detail.weights"] = Stored(layout["detail.weights"].shape, torch.float16)
+        layout["detail.innovation_variance"] = layout["detail.residual_variance"]
+    if version == 2:
+        runs, frames, guide_planes, *_ = layout["bank.guides"].shape
+        squares = runs, frames, BLOCK_AT_QUARTER * blocks[0], BLOCK_AT_QUARTER * blocks[1]
+        layout["bank.texels"] = Stored((*squares, _LUMA_SAMPLES + 2), torch.int8)
+        layout["bank.guides"] = Stored((*squares, guide_planes), torch.int8)
+    if version == 1:
+        later_groups = ("corrector.", "link.", "bank.", "envelope.")
+        layout = {key: stored for key, stored in layout.items() if not key.startswith(later_groups)}
+        layout["detail.layer1"] = Stored((_PERCEPTRON_INPUTS, _PERCEPTRON_WIDTH))
+        layout["detail.layer2"] = Stored((_PERCEPTRON_WIDTH + 1, _PERCEPTRON_WIDTH))
+        layout["detail.layer3"] = Stored((_PERCEPTRON_WIDTH + 1, _PERCEPTRON_OUTPUTS))
+    return layout
+
+
+def upgrade_restoration(stored: Mapping[str, Tensor], version: int, blocks: Shape) -> dict[str, Tensor]:
+    """Convert restoration's arrays from a file of any format into those of the current format.
+
+    Format 1 has no exemplars, so its result lacks the groups "bank" and "envelope", and its "corrector" is a perceptron.
+    """
+    arrays = {key: array for key, array in stored.items() if key not in RETIRED}
+    if version <= 2:
+        del arrays["detail.innovation_variance"]
+        arrays["detail.weights"], arrays["detail.weight_steps"] = Quantised.of(arrays["detail.weights"].float(), (3,))
+    if version == 2:
+        arrays |= _exemplars_of_format_2(arrays["bank.texels"], arrays["bank.guides"])
+    if version == 1:
+        arrays = {key.replace("detail.layer", "corrector.layer"): array for key, array in arrays.items()}
+        arrays |= _stream_statistics_of_format_1(arrays["detail.roughness_variance"], blocks)
+    return arrays
+
+
+def _exemplars_of_format_2(squares: Tensor, guides: Tensor) -> dict[str, Tensor]:
+    """Drop the exemplars' chroma, regroup their luma in blocks, and halve the resolution of their matching features.
+
+    Both inputs are (runs, frames, rows, columns, values), with an entry for each square of 4x4 pixels.
+    """
+    pixels = squares[..., :_LUMA_SAMPLES].unflatten(-1, (QUARTER_SCALE, QUARTER_SCALE)).transpose(3, 4)
     return {
-        "link.usual_flicker": torch.tensor([_UNKNOWN_FLICKER]),
-        "link.cell_roughness": cell,
-        "link.pair_roughness": pair,
-        "link.colour_covariance": 1 + 0.1 * torch.eye(3),
+        "bank.texels": torch.stack([to_blocks(run.flatten(3, 4).flatten(1, 2)) for run in pixels]),
+        "bank.guides": guides[:, :, 1::2, 1::2].movedim(-1, 2).contiguous(),
     }
 
 
-def converted(earlier: Mapping[str, Tensor], blocks: Shape) -> Learned:
-    arrays = {name.replace("detail.layer", "corrector.layer"): array for name, array in earlier.items()}
-    del arrays["detail.innovation_variance"]
-    arrays["detail.weights"], arrays["detail.weight_steps"] = Quantised.of(arrays["detail.weights"].float(), (3,))
-    if "bank.texels" not in arrays:
-        return Learned.from_arrays(arrays | _link_of_format_1(arrays["detail.roughness_variance"], blocks))
+def _stream_statistics_of_format_1(haar_variance: Tensor, blocks: Shape) -> dict[str, Tensor]:
+    """Make up the statistics of finer streams, which format 1 lacks.
 
-    del arrays["link.light_covariance"]
-    pixels = (
-        arrays["bank.texels"][..., : QUARTER_SCALE**2].unflatten(-1, (QUARTER_SCALE, QUARTER_SCALE)).transpose(3, 4)
+    `haar_variance` is the variance of the scene's own diagonal Haar detail at 1/16 resolution, which the noise estimator
+    subtracts. It is flat, (3, (rows - 1) (columns - 1)). The same values stand in at 1/4 and 1/8 resolution.
+    """
+    planes = haar_variance.unflatten(1, (max(blocks[0] - 1, 1), -1))[None]
+    quarter, eighth = (
+        functional.interpolate(planes, [finer * side - 1 for side in blocks])[0] for finer in (BLOCK_AT_QUARTER, 2)
     )
-    arrays["bank.texels"] = torch.stack([to_blocks(run.flatten(3, 4).flatten(1, 2)) for run in pixels])
-    arrays["bank.guides"] = arrays["bank.guides"][:, :, 1::2, 1::2].movedim(-1, 2).contiguous()
-    return Learned.from_arrays(arrays)
+    return {
+        "link.usual_flicker": planes.new_full((1,), _UNKNOWN_FLICKER),
+        "link.cell_roughness": quarter,
+        "link.pair_roughness": eighth,
+        "link.colour_covariance": 1 + _CHROMA_VARIANCE * torch.eye(3, dtype=planes.dtype),
+    }

@@ -17,7 +17,7 @@ from .._support.ranges import check_fps
 from ..texture import limits
 
 FORMAT_VERSION = 4
-KEY = "dyntex"
+METADATA_KEY = "dyntex"
 
 _LONGEST_DESCRIPTION = 2**16  # bytes of JSON
 
@@ -45,7 +45,7 @@ class Geometry:
 
 
 @contextmanager
-def explained(path: PathLike) -> Iterator[Path]:
+def reporting_damage(path: PathLike) -> Iterator[Path]:
     """Turns whatever is wrong with the file into one line."""
     file = check_input(path)
     try:
@@ -60,7 +60,7 @@ def explained(path: PathLike) -> Iterator[Path]:
 
 
 def read_header(archive: Any) -> dict[str, Any]:
-    text = (archive.metadata() or {}).get(KEY)
+    text = (archive.metadata() or {}).get(METADATA_KEY)
     if text is None:
         raise DyntexError("it has no dyntex header")
     header = json.loads(text)
@@ -82,7 +82,7 @@ def fps_of(header: dict[str, Any]) -> Fraction:
 
 def read_geometry(path: PathLike) -> Geometry:
     """From a model file's header alone, or from a file that holds what `dyntex info --json` prints."""
-    with explained(path) as file:
+    with reporting_damage(path) as file:
         with open(file, "rb") as opened:
             start = opened.read(_LONGEST_DESCRIPTION)
         if b"\0" not in start[:8]:  # a model starts with its header's length in eight bytes

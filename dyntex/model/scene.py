@@ -39,7 +39,7 @@ class Scene:
     checksums: Tensor  # of each training frame
     report: TrainingReport
     format_version: int
-    earlier: dict[str, Tensor]  # `learned` as a file of an earlier format held it, to be saved the same
+    earlier_arrays: dict[str, Tensor]  # `learned` as a file of an earlier format held it, to be saved the same
 
     @classmethod
     def fit(cls, clip: AnyClip, options: TrainingOptions, detail: bool, device: torch.device) -> "Scene":
@@ -56,7 +56,7 @@ class Scene:
             checksums=torch.tensor(trained.footage.checksums),
             report=trained.report,
             format_version=FORMAT_VERSION,
-            earlier={},
+            earlier_arrays={},
         )
 
     def to(self, device: torch.device) -> "Scene":

@@ -43,8 +43,8 @@ def fit_rounded(batches: Iterable[Tensor], latents: Tensor, shape: Shape, device
     cells = quarter_shape(shape)
     pixels = math.prod(shape)
     downsample = resampling.area(shape, cells, device)
-    weights = torch.tensor(LUMA).to(device)
-    total = torch.zeros(3, *shape, device=device)
+    weights = torch.tensor(LUMA, dtype=torch.float32).to(device)
+    total = torch.zeros(3, *shape, dtype=torch.float32, device=device)
 
     def reduced() -> Iterator[Tensor]:
         for batch in batches:

@@ -75,7 +75,7 @@ class DenseLoadings:
     def fine(self) -> Iterator[Tensor]:
         """The luma that the cells leave out, in runs of factors (count, height, width)."""
         height, width, _, factors = self.dense.shape
-        weights = torch.tensor(LUMA).to(self.dense.device)
+        weights = torch.tensor(LUMA, dtype=torch.float32).to(self.dense.device)
         lumas = self.dense.new_empty(factors, height, width)
         for line, loadings in enumerate(self.dense):
             lumas[:, line] = (weights @ loadings.float()).T

@@ -18,10 +18,9 @@ from torch.nn import functional
 
 from .._support.cores import parallel_map
 from ..filters.linalg import factor
-from . import resampling
 from .camera import LUMA
 from .grids import luma
-from .quantiles import KNOTS, KNOTS_PER_DEVIATION, QuantileTable
+from .quantiles import KNOTS, KNOTS_PER_DEVIATION, QuantileTable, TablePositions, look_up
 from .texture import Texture
 
 _MOST_FRAMES = 100
@@ -33,48 +32,6 @@ _OCTAVES = 3
 TRIED_FRAMES = 16
 _FINE_GAINS = (0.0, 0.25, 0.5, 0.75, 1.0)
 _DETAIL_GAINS = (0.2, 0.4, 0.6, 0.8, 1.0, 1.25)
-
-
-def look_up(table: Tensor, places: Tensor) -> Tensor:
-    """Interpolate each row of `table` (pixels, knots) at its `places` (pixels, frames), which are used up."""
-    below = places.clamp_(0, KNOTS - 1).clamp_max(KNOTS - 2).long()
-    return table.gather(1, below).lerp_(table[:, 1:].gather(1, below), places.sub_(below))
-
-
-class TablePositions(NamedTuple):
-    """The place in each pixel's table is loadings x + scale x detail + the middle knot."""
-
-    loadings: Tensor  # (pixels, factors)
-    scale: Tensor  # (pixels, 1): knots for each grey level
-
-    @classmethod
-    def of(cls, loadings: Tensor, unexplained: Tensor) -> "TablePositions":
-        """The factors get only their share of a pixel's variance, which leaves the rest to sampled detail."""
-        variance = torch.linalg.vector_norm(loadings, dim=1, keepdim=True).square() + unexplained.reshape(-1, 1)
-        scale = KNOTS_PER_DEVIATION * variance.rsqrt()
-        return cls(loadings.mul_(scale), scale)
-
-    @classmethod
-    def of_pixels(cls, texture: Texture, fine_gain: float) -> "TablePositions":
-        loadings = texture.mean.new_empty(texture.mean.numel() // 3, texture.factors)
-        start = 0
-        for coarse, fine in _luma_loadings(texture):
-            loadings[:, start : start + len(fine)] = coarse.add_(fine, alpha=fine_gain).flatten(1).T
-            start += len(fine)
-        return cls.of(loadings, luma(texture.noise_variance))
-
-    def places(self, latents: Tensor) -> Tensor:
-        """(pixels, frames), for latents (frames, factors) and no detail."""
-        return (self.loadings @ latents.T).add_(KNOTS // 2)
-
-
-def _luma_loadings(texture: Texture) -> Iterator[tuple[Tensor, Tensor]]:
-    """Runs of factors (count, height, width): their enlarged cells, and what is finer."""
-    enlarge = resampling.consistent(texture.quarter_shape, texture.shape, texture.device)
-    start = 0
-    for fine in texture.loadings.fine():
-        yield enlarge(texture.quarter_luma_loadings[start : start + len(fine)]), fine
-        start += len(fine)
 
 
 def _bands(height: int, width: int) -> np.ndarray:
@@ -168,7 +125,7 @@ def fit_quantile_table(texture: Texture, colours: Tensor, pairs: Pairs, details:
     mean = luma(texture.mean)[rows]
     wanted = torch.stack([_motion(torch.from_numpy(np.stack(some)).to(device), mean) for some in pairs if some]).mean(0)
     table = luma(colours.to(device)[:, :, rows].float(), 1).flatten(1).T.contiguous()
-    runs = [(coarse[:, rows].flatten(1), fine[:, rows].flatten(1)) for coarse, fine in _luma_loadings(texture)]
+    runs = [(coarse[:, rows].flatten(1), fine[:, rows].flatten(1)) for coarse, fine in texture.luma_loading_chunks()]
     coarse, fine = (torch.cat(parts).T for parts in zip(*runs, strict=True))
     A = texture.A.cpu()
     x, white = torch.randn(2, TRIED_FRAMES, len(A), generator=torch.Generator().manual_seed(0), dtype=A.dtype)
@@ -178,7 +135,7 @@ def fit_quantile_table(texture: Texture, colours: Tensor, pairs: Pairs, details:
 
     def errors(fine_gain: float) -> list[float]:
         scores = TablePositions.of(coarse + fine_gain * fine, luma(texture.noise_variance)[rows])
-        plain = scores.places(latents)
+        plain = scores.at(latents)
         added = [plain] if details is None else (plain + gain * scores.scale * details.T for gain in _DETAIL_GAINS)
         frames = (look_up(table, places).T.reshape(-1, 2, *mean.shape) for places in added)
         return [float((_motion(some, mean) - wanted).square().sum()) for some in frames]

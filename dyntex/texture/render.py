@@ -11,8 +11,8 @@ from torch.nn import functional
 
 from .._support.tensors import can_use_numpy
 from ..video import colour
-from .quantile_fit import TablePositions, look_up
-from .quantiles import KNOTS, QuantileTable
+from .grids import luma
+from .quantiles import KNOTS, QuantileTable, TablePositions, look_up
 from .texture import Texture
 
 BATCH = 64
@@ -32,7 +32,16 @@ def rgb_frames(texture: Texture, quantiles: QuantileTable | None) -> Callable[[T
     """A function from latents (frames, n) to float32 RGB (frames, height, width, 3)."""
     if quantiles is None:
         return texture.decode
-    return partial(_natural_frames, texture, quantiles, TablePositions.of_pixels(texture, quantiles.fine_gain))
+    return partial(_natural_frames, texture, quantiles, _table_positions(texture, quantiles.fine_gain))
+
+
+def _table_positions(texture: Texture, fine_gain: float) -> TablePositions:
+    loadings = texture.mean.new_empty(texture.mean.numel() // 3, texture.factors)
+    start = 0
+    for coarse, fine in texture.luma_loading_chunks():
+        loadings[:, start : start + len(fine)] = coarse.add_(fine, alpha=fine_gain).flatten(1).T
+        start += len(fine)
+    return TablePositions.of(loadings, luma(texture.noise_variance))
 
 
 def _natural_frames(texture: Texture, quantiles: QuantileTable, scores: TablePositions, latents: Tensor) -> Tensor:
@@ -40,7 +49,7 @@ def _natural_frames(texture: Texture, quantiles: QuantileTable, scores: TablePos
     frames = x.new_empty(len(x), len(scores.scale), 3)
     tables = quantiles.colours.flatten(2).permute(1, 2, 0)
     for tile in _tiles(len(scores.scale), x):
-        places = TablePositions(scores.loadings[tile], scores.scale[tile]).places(x)
+        places = TablePositions(scores.loadings[tile], scores.scale[tile]).at(x)
         for channel, table in enumerate(tables):
             frames[:, tile, channel] = look_up(table[tile].float(), places.clone()).T
     return frames.unflatten(1, texture.shape)
@@ -66,7 +75,7 @@ class NaturalRenderer:
     def __init__(self, texture: Texture, quantiles: QuantileTable) -> None:
         width, height = colour.even(texture.size)
         self._pixels = width * height
-        scores = TablePositions.of_pixels(texture, quantiles.fine_gain)
+        scores = _table_positions(texture, quantiles.fine_gain)
         self._scores = TablePositions(*(_for_planes(part.unflatten(0, texture.shape)) for part in scores))
         knots = [colour.yuv420(knot.permute(1, 2, 0)[None])[0] for knot in quantiles.colours]
         self._table = torch.stack(knots, 1).add_(0.5)  # the half makes truncation round

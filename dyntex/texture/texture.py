@@ -1,6 +1,6 @@
 """The texture model: frame = mean + loadings x, with x_k = A x_(k-1) + N(0, I - A A')."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
@@ -11,6 +11,7 @@ from torch import Tensor
 from .._support.devices import float64_device
 from ..filters.linalg import eye_like
 from ..filters.system.linear_system import LinearSystem
+from . import resampling
 from .camera import stream_shape
 from .dynamics import driving_covariance, stationary_system
 from .grids import luma, observe_quarter, quarter_shape, to_quarter
@@ -102,6 +103,17 @@ class Texture:
     def quarter_luma_loadings(self) -> Tensor:
         """(factors, cell rows, cell columns)."""
         return torch.cat([luma(run, 1) for run in self.loadings.quarter_chunks()])
+
+    def luma_loading_chunks(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield the loadings' luma at full resolution, a few factors at a time, as two parts (count, height, width).
+
+        The first part is the quarter-resolution loadings, upsampled. The second is the finer rest.
+        """
+        upsample = resampling.consistent(self.quarter_shape, self.shape, self.device)
+        start = 0
+        for fine in self.loadings.fine():
+            yield upsample(self.quarter_luma_loadings[start : start + len(fine)]), fine
+            start += len(fine)
 
     @cached_property
     def C(self) -> Tensor:
