@@ -19,10 +19,10 @@ from .._support.cores import parallel_map
 from .._support.errors import DyntexError
 from .._support.files import atomic
 from .._support.tensors import checksum
-from ..restoration.learned import Stored
 from . import earlier
 from .header import METADATA_KEY
 from .layout import file_layout
+from .stored import Stored
 
 
 def write_arrays(target: Path, header: dict[str, Any], arrays: Mapping[str, Tensor]) -> None:
@@ -58,7 +58,7 @@ class PackedArray:
             raise DyntexError(f"{key} does not match its checksum")
 
     def __call__(self) -> Tensor:
-        """Return the unpacked array. A wrong shape or type, a value that is not finite, or a bad variance is refused."""
+        """Return the unpacked array. A wrong shape or type, or an impossible value, is refused."""
         key, array, stored = self._key, self._array, self._stored
         if stored.packed and (array.ndim, array.dtype) == (1, torch.uint8):
             array = torch.from_numpy(packing.unpack(array.numpy(), stored.shape))

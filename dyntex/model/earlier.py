@@ -20,11 +20,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..restoration.learned import Stored
+from ..restoration.network import Weights
+from ..restoration.parameters import BLOCK_VALUES, NOISE_LEVELS, CorrectorInputs
 from ..texture.camera import Shape
 from ..texture.grids import BLOCK_AT_QUARTER, QUARTER_SCALE
 from ..texture.loadings import Quantised
 from ..texture.tiles import to_blocks
+from .stored import Stored
 
 # For each entry of the header, the format that added it, and the value that stands for it in an earlier file.
 _HEADER_ADDITIONS: dict[str, tuple[int, Any]] = {
@@ -34,17 +36,18 @@ _HEADER_ADDITIONS: dict[str, tuple[int, Any]] = {
     "rounded": (3, False),
 }
 
-# Arrays of restoration that the current format does not hold, with the first and the last format that did.
-RETIRED: dict[str, tuple[int, int, Stored]] = {
+# Arrays of restoration that nothing reads, with the first and the last format that hold them.
+_RETIRED: dict[str, tuple[int, int, Stored]] = {
     "link.light_covariance": (2, 2, Stored((2, 2))),
     "bank.usual_liveliness": (2, 3, Stored((1,))),
+    "detail.usual_step": (1, 4, Stored((len(NOISE_LEVELS),))),
 }
 
 # The sizes of format 1's perceptron. Its output is a block's RGB values at quarter resolution. Its input is 59
 # regression features, two such blocks, the noise level and a constant. Each later layer has a constant input too.
-_PERCEPTRON_OUTPUTS = 3 * BLOCK_AT_QUARTER**2
-_PERCEPTRON_INPUTS = 59 + 2 * _PERCEPTRON_OUTPUTS + 2
+_PERCEPTRON_INPUTS = 59 + 2 * BLOCK_VALUES + 2
 _PERCEPTRON_WIDTH = 128
+_PERCEPTRON_UNIT = 32.0  # The perceptron was trained on values in units of this many grey levels.
 
 _LUMA_SAMPLES = QUARTER_SCALE**2  # Format 2 stores an exemplar in squares of 4x4 luma values and two chroma values.
 
@@ -81,7 +84,7 @@ def adapt_layout(current: Mapping[str, Stored], header: dict[str, Any], blocks: 
         del layout["palette"], layout["usual_motion"]
     if not header["has_detail"]:
         return layout
-    layout |= {key: stored for key, (first, last, stored) in RETIRED.items() if first <= version <= last}
+    layout |= {key: stored for key, (first, last, stored) in _RETIRED.items() if first <= version <= last}
     if version <= 2:
         del layout["detail.weight_steps"]
         layout["detail.weights"] = Stored(layout["detail.weights"].shape, torch.float16)
@@ -96,16 +99,21 @@ def adapt_layout(current: Mapping[str, Stored], header: dict[str, Any], blocks: 
         layout = {key: stored for key, stored in layout.items() if not key.startswith(later_groups)}
         layout["detail.layer1"] = Stored((_PERCEPTRON_INPUTS, _PERCEPTRON_WIDTH))
         layout["detail.layer2"] = Stored((_PERCEPTRON_WIDTH + 1, _PERCEPTRON_WIDTH))
-        layout["detail.layer3"] = Stored((_PERCEPTRON_WIDTH + 1, _PERCEPTRON_OUTPUTS))
+        layout["detail.layer3"] = Stored((_PERCEPTRON_WIDTH + 1, BLOCK_VALUES))
     return layout
+
+
+def retired_arrays() -> dict[str, Tensor]:
+    """Return zeros for the arrays that nothing reads, with which a new model can be written in an earlier format."""
+    return {key: torch.zeros(stored.shape, dtype=stored.dtype) for key, (_, _, stored) in _RETIRED.items()}
 
 
 def upgrade_restoration(stored: Mapping[str, Tensor], version: int, blocks: Shape) -> dict[str, Tensor]:
     """Convert restoration's arrays from a file of any format into those of the current format.
 
-    Format 1 has no exemplars, so its result lacks the groups "bank" and "envelope", and its "corrector" is a perceptron.
+    Format 1 has no exemplars, so its result lacks "bank" and "envelope". Its "corrector" is for `run_perceptron`.
     """
-    arrays = {key: array for key, array in stored.items() if key not in RETIRED}
+    arrays = {key: array for key, array in stored.items() if key not in _RETIRED}
     if version <= 2:
         del arrays["detail.innovation_variance"]
         arrays["detail.weights"], arrays["detail.weight_steps"] = Quantised.of(arrays["detail.weights"].float(), (3,))
@@ -132,8 +140,8 @@ def _exemplars_of_format_2(squares: Tensor, guides: Tensor) -> dict[str, Tensor]
 def _stream_statistics_of_format_1(haar_variance: Tensor, blocks: Shape) -> dict[str, Tensor]:
     """Make up the statistics of finer streams, which format 1 lacks.
 
-    `haar_variance` is the variance of the scene's own diagonal Haar detail at 1/16 resolution, which the noise estimator
-    subtracts. It is flat, (3, (rows - 1) (columns - 1)). The same values stand in at 1/4 and 1/8 resolution.
+    `haar_variance` is the variance of the scene's own diagonal Haar detail at 1/16 resolution. The noise
+    estimator subtracts it. It is flat, (3, (rows - 1) (columns - 1)). It stands in at 1/4 and 1/8 resolution.
     """
     planes = haar_variance.unflatten(1, (max(blocks[0] - 1, 1), -1))[None]
     quarter, eighth = (
@@ -145,3 +153,21 @@ def _stream_statistics_of_format_1(haar_variance: Tensor, blocks: Shape) -> dict
         "link.pair_roughness": eighth,
         "link.colour_covariance": 1 + _CHROMA_VARIANCE * torch.eye(3, dtype=planes.dtype),
     }
+
+
+def run_perceptron(weights: Weights, inputs: CorrectorInputs) -> Tensor:
+    """Return format 1's correction of the regression's estimate, (blocks, 1, 48), in grey levels.
+
+    The perceptron has two hidden layers with ReLU, and the last row of each layer's matrix is its bias. Besides the
+    regression's 43 features, it reads the 16 observations on the rim of the 5x5 square around each block.
+    """
+    padded = functional.pad(inputs.observation[None, None], (2, 2, 2, 2), mode="replicate")
+    squares = functional.unfold(padded, 5)[0].T.unflatten(1, (5, 5))
+    rim = torch.cat([squares[:, 0], squares[:, 1:4, ::4].flatten(1), squares[:, 4]], 1)
+    noise = torch.full_like(rim[:, :1], inputs.noise_code * _PERCEPTRON_UNIT)
+    values = torch.cat([inputs.features[:, 0], rim, inputs.estimate[:, 0], inputs.mean_code[:, 0], noise], 1)
+    values = values / _PERCEPTRON_UNIT
+    *hidden, last = (weights[f"layer{number}"] for number in (1, 2, 3))
+    for layer in hidden:
+        values = torch.addmm(layer[-1], values, layer[:-1]).relu_()
+    return _PERCEPTRON_UNIT * torch.addmm(last[-1], values, last[:-1])[:, None]

@@ -1,7 +1,8 @@
 """Converting between a `Scene` and its model file, which is one safetensors file with a JSON header.
 
-A file is validated in full before it is used. `archive.py` reads and writes the arrays, `layout.py` lists them, `keys.py`
-maps their names, and `earlier.py` holds the differences of earlier formats. docs/texture-model.md describes the format.
+A file is validated in full before it is used. `archive.py` reads and writes the arrays, `layout.py` lists them,
+`keys.py` maps their names, and `earlier.py` holds the differences of earlier formats. The format is described in
+docs/texture-model.md.
 """
 
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from torch import Tensor
 from .._support.errors import DyntexError, real_number, whole_number
 from .._support.files import PathLike, check_output
 from ..filters.linalg import spectral_radius
-from ..restoration.learned import Learned
+from ..restoration.parameters import DetailParameters, LearnedParameters, RegressionParameters, SceneStatistics
 from ..texture.loadings import DenseLoadings, Loadings, Quantised, QuantisedLoadings
 from ..texture.quantiles import QuantileTable
 from ..texture.regions import parse_regions
@@ -23,7 +24,7 @@ from ..texture.texture import Texture
 from ..texture.training import TrainingReport
 from . import earlier
 from .archive import read_arrays, write_arrays
-from .header import FORMAT_VERSION, fps_of, read_header, reporting_damage
+from .header import fps_of, read_header, reporting_damage
 from .keys import with_code_names, with_file_keys
 from .scene import Scene
 
@@ -36,8 +37,8 @@ def write(scene: Scene, path: PathLike, force: bool) -> None:
     target = check_output(path, force)
     arrays = _texture_arrays(scene.texture) | {"frame_checksums": scene.checksums}
     if scene.learned is not None:
-        arrays |= scene.learned.arrays()
-    write_arrays(target, _header_of(scene), with_file_keys(arrays) | scene.earlier_arrays)
+        arrays |= restoration_arrays(scene.learned)
+    write_arrays(target, _header_of(scene), earlier.retired_arrays() | with_file_keys(arrays) | scene.earlier_arrays)
 
 
 def _header_of(scene: Scene) -> dict[str, Any]:
@@ -60,8 +61,8 @@ def _header_of(scene: Scene) -> dict[str, Any]:
     if texture.quantiles is not None:
         header["fine_gain"] = texture.quantiles.fine_gain
         header["detail_gain"] = texture.quantiles.detail_gain
-    if scene.learned is not None and scene.learned.bank is not None:
-        header["bank_runs"], header["bank_frames"] = scene.learned.bank.texels.shape[:2]
+    if scene.learned is not None and scene.learned.detail is not None:
+        header["bank_runs"], header["bank_frames"] = scene.learned.detail.patches.shape[:2]
     return header
 
 
@@ -82,26 +83,42 @@ def _texture_arrays(texture: Texture) -> dict[str, Tensor]:
     return arrays
 
 
+def restoration_arrays(learned: LearnedParameters) -> dict[str, Tensor]:
+    """Return restoration's parameters as one flat dict, by the code's names."""
+    groups = {
+        "statistics": vars(learned.statistics),
+        "regression": vars(learned.regression),
+        "corrector": learned.corrector,
+    }
+    if learned.detail is not None:
+        groups["detail"] = dict(vars(learned.detail))
+        groups["variance_network"] = learned.detail.variance_network
+    named = {f"{group}.{name}": array for group, arrays in groups.items() for name, array in arrays.items()}
+    named.pop("detail.variance_network", None)
+    return named
+
+
 def read(path: PathLike) -> Scene:
     """Read a model file of any format onto the CPU. Whatever is wrong with it is raised as a `DyntexError`."""
     with reporting_damage(path) as file, safe_open(file, "pt") as archive:
         header = earlier.complete_header(read_header(archive))
         version = header["format_version"]
-        # The fine loadings are most of a large model, and restoring a stream at 1/4 resolution or more never reads them.
+        # The fine loadings are most of a large model, and a stream of 1/4 resolution or more never needs them.
         arrays, unpack_fine = read_arrays(archive, header, lazy_key="loadings.fine")
         texture = _texture(with_code_names(arrays), unpack_fine, header)
-        of_restoration = {key: array for key, array in arrays.items() if "." in key and not key.startswith("loadings.")}
-        learned = None
+        learned, earlier_arrays = None, {}
         if header["has_detail"]:
-            upgraded = earlier.upgrade_restoration(of_restoration, version, texture.block_shape)
-            learned = Learned.from_arrays(with_code_names(upgraded))
+            stored = {key: array for key, array in arrays.items() if "." in key and not key.startswith("loadings.")}
+            upgraded = earlier.upgrade_restoration(stored, version, texture.block_shape)
+            learned = _learned_parameters(with_code_names(upgraded))
+            earlier_arrays = {key: array for key, array in stored.items() if upgraded.get(key) is not array}
         return Scene(
             texture=texture,
             learned=learned,
             checksums=arrays["frame_checksums"],
             report=_report(header["report"]),
             format_version=version,
-            earlier_arrays=of_restoration if version < FORMAT_VERSION else {},
+            earlier_arrays=earlier_arrays,
         )
 
 
@@ -141,6 +158,22 @@ def _quantile_table(differences: Tensor, header: dict[str, Any]) -> QuantileTabl
         colours[knot] += colours[knot - 1]
     gains = (real_number(name, header[name], 0, _MAX_RENDERING_GAIN) for name in ("fine_gain", "detail_gain"))
     return QuantileTable(colours, *gains)
+
+
+def _learned_parameters(arrays: dict[str, Tensor]) -> LearnedParameters:
+    """Build restoration's parameters from a flat dict. This is the inverse of `restoration_arrays`."""
+
+    def group(prefix: str) -> dict[str, Tensor]:
+        return {name.partition(".")[2]: array for name, array in arrays.items() if name.startswith(f"{prefix}.")}
+
+    detail = group("detail")
+    return LearnedParameters(
+        statistics=SceneStatistics(**group("statistics")),
+        regression=RegressionParameters(**group("regression")),
+        corrector=group("corrector"),
+        detail=DetailParameters(**detail, variance_network=group("variance_network")) if detail else None,
+        earlier_corrector=earlier.run_perceptron if "corrector.layer1" in arrays else None,
+    )
 
 
 def _report(values: dict[str, Any]) -> TrainingReport:

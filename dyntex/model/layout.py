@@ -5,15 +5,16 @@ from typing import Any
 import torch
 
 from .._support.errors import whole_number
-from ..restoration import learned
-from ..restoration.learned import Stored
+from .._support.names import BLOCK
+from ..restoration import parameters
 from ..texture import limits
-from ..texture.camera import stream_shape
-from ..texture.grids import quarter_shape
+from ..texture.camera import Shape, stream_shape
+from ..texture.grids import BLOCK_AT_QUARTER, quarter_shape
 from ..texture.quantiles import KNOTS
 from . import earlier
 from .header import size_of
 from .keys import with_file_keys
+from .stored import Stored
 
 
 def _texture_layout(header: dict[str, Any]) -> dict[str, Stored]:
@@ -40,6 +41,41 @@ def _texture_layout(header: dict[str, Any]) -> dict[str, Stored]:
     }
 
 
+def _restoration_layout(blocks: Shape, runs: int, frames: int) -> dict[str, Stored]:
+    """Return the arrays of `restoration/parameters.py`, which describes them, by the code's names.
+
+    A frame has `blocks` = (rows, columns) blocks of 16x16 pixels. The exemplars are `runs` runs of `frames` frames.
+    """
+    rows, columns = blocks
+    count = rows * columns
+    levels = len(parameters.NOISE_LEVELS)
+    features = levels, count, parameters.REGRESSION_FEATURES
+    eighth = 2 * rows, 2 * columns
+    layout = {
+        "statistics.residual_variance": Stored((count,)),
+        "statistics.haar_variance_16x": Stored((3, max(rows - 1, 1) * max(columns - 1, 1))),
+        "statistics.haar_variance_8x": Stored((3, 2 * rows - 1, 2 * columns - 1)),
+        "statistics.haar_variance_4x": Stored((3, BLOCK_AT_QUARTER * rows - 1, BLOCK_AT_QUARTER * columns - 1)),
+        "statistics.flicker_variance": Stored((1,)),
+        "statistics.error_colour_covariance": Stored((3, 3)),
+        "regression.weights": Stored((*features, parameters.BLOCK_VALUES), torch.int8, packed=True),
+        "regression.weight_scales": Stored((*features, 1)),
+        "regression.latent_gain": Stored((levels, count)),
+        "regression.fine_gain": Stored((levels,)),
+        "regression.forecast_weights": Stored((len(parameters.FORECAST_LAGS), 2)),
+        "detail.patches": Stored((runs, frames, rows, columns, BLOCK, BLOCK), torch.int8, packed=True),
+        "detail.descriptors": Stored((runs, frames, parameters.DESCRIPTOR_PLANES, *eighth), torch.int8, packed=True),
+        "detail.median_log_variance": Stored(eighth),
+        "detail.median_foreground_energy": Stored(blocks),
+        "detail.compensation_gain": Stored((1,)),
+        "detail.crossfade_frames": Stored((1,)),
+    }
+    networks = {"corrector": parameters.CORRECTOR_NETWORK, "variance_network": parameters.VARIANCE_NETWORK}
+    for group, network in networks.items():
+        layout |= {f"{group}.{layer}": Stored(shape) for layer, shape in network.shapes().items()}
+    return layout
+
+
 def file_layout(header: dict[str, Any]) -> dict[str, Stored]:
     """Return the shape and type of every array in a file with this header, by the file's keys.
 
@@ -50,5 +86,5 @@ def file_layout(header: dict[str, Any]) -> dict[str, Stored]:
     layout = _texture_layout(header)
     if header["has_detail"]:
         runs, frames = (whole_number(name, header[name]) for name in ("bank_runs", "bank_frames"))
-        layout |= learned.layout(blocks, (runs, frames))
+        layout |= _restoration_layout(blocks, runs, frames)
     return earlier.adapt_layout(with_file_keys(layout), header, blocks)

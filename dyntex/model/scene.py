@@ -13,8 +13,8 @@ from .._support.errors import DyntexError, one_of, warn
 from .._support.names import RENDERINGS
 from .._support.progress import bar
 from ..filters.linalg import spectral_radius
-from ..restoration.learned import Learned
 from ..restoration.learning.fit import learn
+from ..restoration.parameters import LearnedParameters
 from ..restoration.pipeline import Pipeline
 from ..restoration.settings import Settings
 from ..texture.footage import AnyClip
@@ -35,7 +35,7 @@ _MOTION_OF_RESIDUAL = 0.35
 @dataclass(frozen=True, eq=False)
 class Scene:
     texture: Texture
-    learned: Learned | None  # None after --no-detail
+    learned: LearnedParameters | None  # None after --no-detail
     checksums: Tensor  # of each training frame
     report: TrainingReport
     format_version: int
@@ -75,8 +75,8 @@ class Scene:
             return self.texture.typical_motion > MIN_TEXTURE_MOTION
         rows, columns = self.texture.block_shape
         variance = luma(self.texture.noise_variance)
-        if self.learned is not None and self.learned.bank is not None:
-            variance = self.learned.bank.usual_envelope.exp()
+        if self.learned is not None and self.learned.detail is not None:
+            variance = self.learned.detail.median_log_variance.exp()
         return _MOTION_OF_RESIDUAL * downsample(variance, (2 * rows, 2 * columns)).sqrt().cpu() > MIN_TEXTURE_MOTION
 
     @property

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..restoration.detail.sampler import Sampler
-from ..restoration.learned import Learned
+from ..restoration.parameters import LearnedParameters
 from ..texture.quantile_fit import TRIED_FRAMES
 from ..texture.texture import Texture
 from ..texture.trajectory import Trajectory
@@ -17,7 +17,7 @@ from ..texture.trajectory import Trajectory
 _SEAM_FRAMES = 8  # over which a loop's detail crosses over to that of its start
 
 
-def _details(texture: Texture, learned: Learned, latents: Iterable[Tensor], seed: int) -> Iterator[Tensor]:
+def details_of(texture: Texture, learned: LearnedParameters, latents: Iterable[Tensor], seed: int) -> Iterator[Tensor]:
     assert learned.bank is not None
     sampler = Sampler(texture, learned.bank, learned.envelope, seed)
     for x in latents:
@@ -25,20 +25,20 @@ def _details(texture: Texture, learned: Learned, latents: Iterable[Tensor], seed
         yield sampler.sample(texels, sampler.variance(texture.quarter_image(x.float().to(texture.device))))
 
 
-def trial_details(texture: Texture, learned: Learned | None) -> Tensor | None:
+def trial_details(texture: Texture, learned: LearnedParameters | None) -> Tensor | None:
     """A stretch of detail at full strength, on which training fits its gain."""
     if learned is None:
         return None
     return torch.stack(list(details_along(texture, learned, Trajectory(texture, TRIED_FRAMES + 1, 0), 0)))
 
 
-def details_along(texture: Texture, learned: Learned, path: Trajectory, seed: int) -> Iterator[Tensor]:
+def details_along(texture: Texture, learned: LearnedParameters, path: Trajectory, seed: int) -> Iterator[Tensor]:
     """Luma (height, width) for each step. A loop's detail starts before frame 0, and its end fades into that."""
     if not path.loop:
-        yield from _details(texture, learned, chain.from_iterable(path), seed)
+        yield from details_of(texture, learned, chain.from_iterable(path), seed)
         return
     ending = deque(chain.from_iterable(path), maxlen=min(_SEAM_FRAMES, path.steps))
-    details = _details(texture, learned, chain(ending, chain.from_iterable(path)), seed)
+    details = details_of(texture, learned, chain(ending, chain.from_iterable(path)), seed)
     lead_in = [next(details) for _ in ending]
     for step, detail in enumerate(details, len(lead_in) - path.steps):
         if step >= 0:

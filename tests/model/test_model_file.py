@@ -16,6 +16,7 @@ import dyntex
 from dyntex._support.ranges import parse_range, parse_ranges, parse_size
 from dyntex._support.tensors import checksum
 from dyntex.cli.messages import model_summary
+from dyntex.model.file import restoration_arrays
 from dyntex.model.texture_model import open_scene
 from footage import block_luma, live, noisy, octave_ratios, ripples, rms, shrunk, step_sizes, waves
 
@@ -110,7 +111,7 @@ def test_round_trip_changes_nothing(model, model_file):
     assert loaded.info() == model.info() and loaded.fps == 24
     for name in ("mean", "loadings", "noise_variance", "A"):
         assert torch.equal(getattr(model, name), getattr(loaded, name))
-    before, after = (open_scene(one).learned.arrays() for one in (model, loaded))
+    before, after = (restoration_arrays(open_scene(one).learned) for one in (model, loaded))
     assert before.keys() == after.keys() and all(torch.equal(before[name], after[name]) for name in before)
 
 

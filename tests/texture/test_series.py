@@ -67,5 +67,5 @@ def test_a_rounded_model_is_small_restores_as_well_and_is_saved_exactly(rippled_
     loaded = dyntex.TextureModel.load(tmp_path / "model")
     assert torch.equal(loaded.loadings, rounded.loadings) and (live(loaded, y[:5]) == live(rounded, y[:5])).all()
     with safe_open(tmp_path / "model", "pt") as file:
-        assert 8 * len(file.get_tensor("bank.texels")) < 3.8 * open_scene(rounded).learned.bank.texels.numel()
+        assert 8 * len(file.get_tensor("bank.texels")) < 3.8 * open_scene(rounded).learned.detail.patches.numel()
         assert 8 * len(file.get_tensor("loadings.fine")) < 3.8 * 128 * 128 * 16

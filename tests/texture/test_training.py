@@ -11,6 +11,7 @@ from sklearn.decomposition import FactorAnalysis
 
 import dyntex
 from dyntex._support import devices
+from dyntex.model.file import restoration_arrays
 from dyntex.model.texture_model import open_scene
 from dyntex.texture import factors, resampling, training
 from dyntex.texture.dynamics import driving_covariance, fit_dynamics
@@ -99,7 +100,7 @@ def test_singular_dynamics_bars_and_clipped_sky_stay_finite(count, factor_count,
     model = fit(frames, factors=factor_count, detail=True)
     system = model.system()
     assert dyntex.PerceptualKalmanFilter(system, 8).run(system.sample(8)[1]).isfinite().all()
-    assert all(array.isfinite().all() for array in open_scene(model).learned.arrays().values())
+    assert all(array.isfinite().all() for array in restoration_arrays(open_scene(model).learned).values())
     restorer = dyntex.Restorer(model)
     shown = torch.stack([restorer.step(y) for y in [None, *block_luma(frames), None, None]]).float()
     assert shown[:, -1].mean() < 12 and shown[:, 0].mean() > 243
