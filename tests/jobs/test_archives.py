@@ -4,6 +4,7 @@ import io
 import os
 import re
 import signal
+import warnings
 
 import av
 import numpy as np
@@ -85,3 +86,30 @@ def test_segments_hold_every_frame_once_and_are_named_by_time(sound, model, leve
         with av.open(str(file)) as container:
             seconds = sum(piece.samples / piece.rate for piece in container.decode(audio=0))
         assert seconds == pytest.approx(len(part) / 20, abs=0.08)
+
+
+def dated(second):
+    return ["-metadata", f"creation_time=2026-01-31T12:{second // 60:02}:{second % 60:02}Z"]
+
+
+@pytest.mark.parametrize(
+    ("names", "options", "frames", "warning"),
+    [
+        (("a.ts", "b.ts"), (["-output_ts_offset", 10], ["-output_ts_offset", 610.5]), 10, r"jump by \+600.1 s"),
+        (("a.ts", "b.ts"), (["-output_ts_offset", 600], ["-output_ts_offset", 10]), 10, "jump by -590.4 s"),
+        (("a.ts", "b.ts"), (["-output_ts_offset", 10], ["-output_ts_offset", 11]), 15, None),
+        (("a.mp4", "b.mp4"), (dated(0), dated(600)), 10, "outage of about 600 s"),
+        (("a.mp4", "b.mp4"), (dated(0), dated(1)), 10, None),
+        (("2026-01-31_23-55-00.mp4", "2026-02-01_00-05-00.mp4"), ([], []), 10, "outage of about 600 s"),
+        (("a.ts", "b.ts"), ([], []), 10, None),
+    ],
+)
+def test_an_outage_between_segments_is_filled_or_announced(names, options, frames, warning, model, levels, tmp_path):
+    for name, more in zip(names, options, strict=True):
+        write_video(tmp_path / name, levels[:5], "-c:v", "libx264", "-qp", "0", *more, fps=10)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", dyntex.DyntexWarning)
+        assert len(raw(tmp_path, model, filter="kalman")) == frames
+    messages = [str(one.message) for one in caught if one.category is dyntex.DyntexWarning]
+    assert len(messages) == bool(warning)
+    assert all(re.search(warning, message) and names[1] in message for message in messages)

@@ -18,6 +18,7 @@ from ...video.reading.probe import probe
 from ...video.reading.series import check_rates, probe_segments
 from ...video.writing.encode import FileSound
 from ...video.writing.sound import Soundtrack
+from .outages import describe_outage
 from .received import LOST, ReadOptions, ReceivedFrame, drop_requested
 from .segment import VideoSegment
 
@@ -93,7 +94,13 @@ class FileSource:
             return
         first, stop = self.bounds
         next_number = first
-        for segment, start in zip(self._segments, self._starts, strict=False):
+        for number, (segment, start) in enumerate(zip(self._segments, self._starts, strict=False)):
+            if (
+                number
+                and start in self.span
+                and (outage := describe_outage(self._segments[number - 1].info, segment.info))
+            ):
+                warn(outage)
             yield from repeat(ReceivedFrame(None, LOST), min(start, self.span.stop) - next_number)
             next_number = max(next_number, start + segment.length)
             if first < start + segment.length and start < self.span.stop:
