@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._support.errors import warn
 from ..._support.files import PathLike
-from ..._support.ranges import resolve_missing, resolve_range
+from ..._support.ranges import format_ranges, resolve_missing, resolve_range
 from ..._support.threads import prefetch
 from ...video.reading.clip import Clip
 from ...video.reading.decode import decode_sound
@@ -83,6 +83,21 @@ class FileSource:
         info = self._segments[0].info
         seconds = None if self.bounds[1] is None else float(self.total / self.fps)
         return FileSound(info.path, info.first_second + float(self.span.start / self.fps), seconds)
+
+    def how_to_resume(self, frames_done: int) -> str:
+        """Return advice that ends in the options with which a second job restores the frames after the first few.
+
+        `--missing` counts from the first frame that is used, so its ranges are shifted back by `frames_done`.
+        """
+        options = f"go on with --frames {format_ranges([(self.span.start + frames_done, self.bounds[1])])}"
+        still_missing = [
+            (max(start - frames_done, 0), None if stop is None else stop - frames_done)
+            for start, stop in self._missing
+            if stop is None or stop > frames_done
+        ]
+        if still_missing:
+            return f"{options} --missing {format_ranges(still_missing)}"
+        return f"no missing frames are left, so leave that option out and {options}" if self._missing else options
 
     def __iter__(self) -> Iterator[ReceivedFrame]:
         return drop_requested(prefetch(self._frames_in_span()), self._missing)

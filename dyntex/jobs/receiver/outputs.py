@@ -120,6 +120,7 @@ def to_file(
     soundtrack: Soundtrack | None,
     record: RestorationRecord,
     rest: Callable[[], tuple[int, int | None] | None],
+    advice: Callable[[int], str],
 ) -> Iterator[Write]:
     """`rest` gives the source's frames that are left if the job was stopped. The file's name then says so.
 
@@ -142,5 +143,4 @@ def to_file(
     finally:
         draft.unlink(missing_ok=True)
     if left is not None:
-        start, stop = left
-        warn(f"stopped after {record.frames} frames, which are in {target}; go on with --frames {start}:{stop or ''}")
+        warn(f"stopped after {record.frames} frames, which are in {target}; {advice(record.frames)}")

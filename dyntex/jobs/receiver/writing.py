@@ -75,7 +75,9 @@ class RestoredWriter:
                     write = stack.enter_context(recording)
                 else:
                     signals.enter_context(defer_signals(self.stopping.set))
-                    file = outputs.to_file(output, encoding, soundtrack, self.record, self._remaining_frames)
+                    file = outputs.to_file(
+                        output, encoding, soundtrack, self.record, self._remaining_frames, self.source.how_to_resume
+                    )
                     write = stack.enter_context(file)
                 progress = stack.enter_context(bar("Restoring", self.source.total))
                 for frame in frames:
