@@ -12,7 +12,7 @@ from .._support.errors import DyntexWarning
 from .._support.progress import bar
 from ..model.scene import Scene
 from ..restoration.settings import Settings
-from ..texture.capture import Camera
+from ..texture.camera import Camera
 from ..video.colour import planes_of
 from ..video.reading.clip import Clip
 from ..video.writing import encode

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._support.cores import half_the_cores
 from .._support.progress import bar
-from ..texture.palette import Palette
+from ..texture.quantiles import QuantileTable
 from ..texture.render import BATCH, renderer_for
 from ..texture.texture import Texture
 from ..video import colour
@@ -27,7 +27,7 @@ _STILL_WIDTH = 208
 
 def write_videos(
     texture: Texture,
-    palette: Palette | None,
+    quantiles: QuantileTable | None,
     latents: dict[str, Tensor],
     grey: Tensor,
     observed: np.ndarray,
@@ -36,7 +36,7 @@ def write_videos(
     folder: Path,
 ) -> None:
     """`latents` starts with the truth. Each is decoded once, for its own video and for the comparison."""
-    renderer = renderer_for(texture, palette)
+    renderer = renderer_for(texture, quantiles)
     truth, *filters = latents
     # The first row holds what is given and the errors; the filters follow.
     labels = [LABELS[truth], "Observation", "Expected latent error", *(LABELS[name] for name in filters)]

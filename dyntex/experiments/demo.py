@@ -7,11 +7,11 @@ from .._support.devices import DeviceLike, pick_device
 from .._support.errors import check_seed
 from .._support.files import PathLike, atomic_folder
 from .._support.names import BLOCK, DEFAULT_NOISE, VIDEO_BATCH, VIDEO_FILTERS
-from .._support.settings import isolated_job
+from .._support.settings import guard_settings_no_grad
 from ..model import file
 from ..model.scene import Scene
 from ..texture.limits import MIN_FRAMES
-from ..texture.training import Options
+from ..texture.training import TrainingOptions
 from ..video.reading.clip import Clip
 from . import changing, real, report, restoration, videos
 from .lake import render_lake
@@ -50,7 +50,7 @@ def demo(
     return run(video, output, quick, seed, device, force).page
 
 
-@isolated_job
+@guard_settings_no_grad
 def run(video: PathLike | None, output: PathLike, quick: bool, seed: int, device: DeviceLike, force: bool) -> Demo:
     seed = check_seed(seed)
     chosen = pick_device(device)
@@ -63,11 +63,11 @@ def run(video: PathLike | None, output: PathLike, quick: bool, seed: int, device
     folder = check_folder(output, ["index.html", "model.safetensors", *results], force or ours, [video])
     source = source or Clip(_lake(folder, quick))
 
-    options = Options(seed=seed)
+    options = TrainingOptions(seed=seed)
     count = len(source.span)
     if quick:
         side = max(BLOCK, min(_QUICK_SIDE, min(source.source_size) // BLOCK * BLOCK))
-        options = Options(size=side, default_factors=_QUICK_FACTORS, seed=seed)
+        options = TrainingOptions(size=side, default_factors=_QUICK_FACTORS, seed=seed)
         count = min(count, _QUICK_FRAMES)
     end = count if count < len(source.span) else None  # an open end allows for packets that give no frame
     unseen = min(count // 5, _MOST_UNSEEN) * (count >= 2 * MIN_FRAMES)
@@ -87,12 +87,14 @@ def run(video: PathLike | None, output: PathLike, quick: bool, seed: int, device
         for name in videos.SETTINGS:
             (scratch / name).mkdir()
             metrics[name] = videos.run(
-                name, scene, scene.palette, scratch / name, VIDEO_FILTERS, DEFAULT_NOISE, batch, seed
+                name, scene, scene.texture.quantiles, scratch / name, VIDEO_FILTERS, DEFAULT_NOISE, batch, seed
             )
         on_real = {}
         for name in videos.SETTINGS if video is not None and unseen >= real.FEWEST_FRAMES else ():
             (place := scratch / f"real-{name}").mkdir()
-            on_real[name] = real.run(name, scene, scene.palette, source, place, VIDEO_FILTERS, DEFAULT_NOISE, seed)
+            on_real[name] = real.run(
+                name, scene, scene.texture.quantiles, source, place, VIDEO_FILTERS, DEFAULT_NOISE, seed
+            )
         info = scene.info()
         (scratch / "index.html").write_text(report.page(info, metrics, restored, on_real), encoding="utf-8")
     return Demo(index, info)

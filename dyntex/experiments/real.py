@@ -15,9 +15,9 @@ from ..filters.named import make_filter
 from ..jobs.evaluate import skip_training_frames
 from ..model.scene import Scene
 from ..restoration.settings import Settings
-from ..texture.capture import Camera
+from ..texture.camera import Camera
 from ..texture.footage import checksums
-from ..texture.palette import Palette
+from ..texture.quantiles import QuantileTable
 from ..texture.render import rgb_frames
 from ..video import colour
 from ..video.reading.clip import Clip
@@ -61,7 +61,7 @@ def select_unseen(clip: Clip | Series, scene: Scene, most: int) -> None:
 
 def _shown(
     scene: Scene,
-    palette: Palette | None,
+    quantiles: QuantileTable | None,
     y: Tensor,
     observed: np.ndarray,
     names: Sequence[str],
@@ -72,7 +72,7 @@ def _shown(
     texture = scene.texture
     system = texture.system(noise)
     latents = {name: make_filter(name, system, len(y), observed).run(y.flatten(1), seed) for name in names}
-    render = rgb_frames(texture, palette)
+    render = rgb_frames(texture, quantiles)
     pipeline = None if scene.learned is None else scene.pipeline(Settings(noise=noise, seed=seed))
     for start in range(0, len(y), _AT_ONCE):
         batches = {name: colour.to_bytes(render(path[start : start + _AT_ONCE])) for name, path in latents.items()}
@@ -98,7 +98,7 @@ def _scores(errors: list[float], changes: list[float], true_changes: list[float]
 def run(
     name: str,
     scene: Scene,
-    palette: Palette | None,
+    quantiles: QuantileTable | None,
     clip: Clip | Series,
     folder: Path,
     names: Sequence[str],
@@ -126,7 +126,7 @@ def run(
             for key, size in sizes.items()
         }
         progress = stack.enter_context(bar(f"{name.capitalize()} on real frames", len(y)))
-        shown = _shown(scene, palette, y, observed, names, noise, seed)
+        shown = _shown(scene, quantiles, y, observed, names, noise, seed)
         for step, (truth, frames) in enumerate(zip(_frames(clip, scene), shown, strict=True)):
             frames = {"truth": torch.from_numpy(truth)} | {key: frame.cpu() for key, frame in frames.items()}
             canvas = panels.blank(1)

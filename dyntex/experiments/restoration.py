@@ -11,7 +11,7 @@ from ..jobs.plots import draw_dial
 from ..model.scene import Scene
 from ..restoration.settings import Settings
 from ..scoring.scores import Analysed, Scores
-from ..texture.capture import Camera
+from ..texture.camera import Camera
 from ..video.colour import planes_of, to_bytes
 from ..video.reading.clip import Clip
 from ..video.reading.images import write_image

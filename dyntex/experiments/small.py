@@ -7,7 +7,7 @@ from .._support.errors import DyntexError, check_seed, whole_number
 from .._support.files import PathLike, atomic_folder
 from .._support.names import FILTERS
 from .._support.progress import bar
-from .._support.settings import isolated_job
+from .._support.settings import guard_settings_no_grad
 from ..filters.design.recipes import steady_prediction
 from ..filters.linalg import spectral_radius
 from ..filters.named import make_filter
@@ -35,7 +35,7 @@ def _long_run(system: LinearSystem, batch: int, seed: int) -> Metrics:
     return {"steps": _LONG_RUN, "empirical_mse": errors, "steady_state_mse": stationary.steady_state_mse}
 
 
-@isolated_job
+@guard_settings_no_grad
 def system_experiment(
     name: str,
     output: PathLike,

@@ -14,11 +14,11 @@ from .._support.files import PathLike, atomic_folder
 from .._support.names import DEFAULT_NOISE, RENDERINGS, VIDEO_BATCH, VIDEO_FILTERS
 from .._support.progress import bar
 from .._support.ranges import runs
-from .._support.settings import isolated_job
+from .._support.settings import guard_settings_no_grad
 from ..filters.named import make_filter
 from ..model.scene import Scene
 from ..model.texture_model import ModelLike, model_file, open_scene
-from ..texture.palette import Palette
+from ..texture.quantiles import QuantileTable
 from ..texture.render import rgb_frames
 from ..texture.texture import Texture
 from ..video.colour import to_bytes
@@ -66,7 +66,7 @@ def _motion(change: np.ndarray, true_change: np.ndarray, observed: np.ndarray) -
     return {name: float(np.sqrt(change[part].mean() / true_change.mean())) for name, part in parts.items()}
 
 
-@isolated_job
+@guard_settings_no_grad
 def video_experiment(
     name: str,
     model: ModelLike,
@@ -97,18 +97,18 @@ def video_experiment(
     folder = check_folder(output, files, force, [model_file(model), *files_of(clip)])
     source = None if clip is None else open_clips(clip, None)
     scene = open_scene(model, device)
-    palette = scene.palette_for(render)
+    quantiles = scene.quantiles_for(render)
     with atomic_folder(folder) as scratch:
         if source is None:
-            return run(name, scene, palette, scratch, names, noise, batch, seed)
+            return run(name, scene, quantiles, scratch, names, noise, batch, seed)
         real.select_unseen(source, scene, SETTINGS[name].steps)
-        return real.run(name, scene, palette, source, scratch, names, noise, seed)
+        return real.run(name, scene, quantiles, source, scratch, names, noise, seed)
 
 
 def run(
     name: str,
     scene: Scene,
-    palette: Palette | None,
+    quantiles: QuantileTable | None,
     folder: Path,
     names: Sequence[str],
     noise: float,
@@ -148,9 +148,9 @@ def run(
     plots.exact_distance(metrics, folder)
     source = "the synthetic lake" if scene.report.synthetic else scene.report.source
     title = f"{name.capitalize()}: truth sampled from a model of {source}"
-    frames = rgb_frames(texture, palette)
+    frames = rgb_frames(texture, quantiles)
     strip = {key: to_bytes(frames(path[list(stills)])) for key, path in shown.items()}
     del frames
     write_filmstrip(strip, stills, observed, title, folder / "filmstrip.png")
-    write_videos(texture, palette, shown, grey, observed, metrics, title, folder)
+    write_videos(texture, quantiles, shown, grey, observed, metrics, title, folder)
     return metrics

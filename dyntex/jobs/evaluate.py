@@ -17,17 +17,17 @@ from .._support.errors import real_number, warn
 from .._support.files import PathLike, atomic, check_output
 from .._support.names import BLOCK, DEFAULT_CATCH_UP, DEFAULT_NOISE
 from .._support.progress import bar
-from .._support.ranges import Range, RangeLike, RangesLike, covers, extend_runs, parse_ranges, resolve_missing
-from .._support.settings import isolated_job
+from .._support.ranges import Range, RangeLike, RangesLike, extend_runs, in_ranges, parse_ranges, resolve_missing
+from .._support.settings import guard_settings_no_grad
 from ..model.scene import Scene
 from ..model.texture_model import ModelLike, model_file, open_scene
 from ..restoration.pipeline import Pipeline
 from ..restoration.settings import Settings
 from ..scoring.scores import Analysed, Scores
 from ..texture import resampling
-from ..texture.camera import luma
-from ..texture.capture import Camera
+from ..texture.camera import Camera
 from ..texture.footage import checksums
+from ..texture.grids import luma
 from ..texture.texture import Texture
 from ..video.colour import planes_of
 from ..video.reading.clip import Clip
@@ -77,7 +77,7 @@ class Trial:
             known = np.isin(checksums(batch), self.scene.checksums.numpy())
             for frame, truth, trained_on in zip(batch, torch.from_numpy(batch).to(device), known, strict=True):
                 y = torch.from_numpy(self.camera.capture(frame)).float() if received is None else next(received)
-                yield Captured(truth, None if covers(self.missing, number) else y, bool(trained_on))
+                yield Captured(truth, None if in_ranges(self.missing, number) else y, bool(trained_on))
                 number += 1
 
     def frames(self, pipeline: Pipeline) -> Iterator[Compared]:
@@ -106,7 +106,7 @@ class _SimpleMethods:
 
     def _suit(self, seen: Tensor) -> None:
         self._shape = channels, rows, columns = seen.shape
-        small = resampling.shrink(torch.stack(list(self._pictures.values())), (rows, columns))
+        small = resampling.downsample(torch.stack(list(self._pictures.values())), (rows, columns))
         self._observed = small if channels == 3 else luma(small, 1)[:, None]
         self._enlarge = resampling.bicubic((rows, columns), self._texture.shape, self._texture.device)
 
@@ -135,7 +135,7 @@ def skip_training_frames(clip: Clip | Series, scene: Scene) -> None:
         clip.select((end, None))
 
 
-@isolated_job
+@guard_settings_no_grad
 def evaluate(
     clip: PathLike,
     model: ModelLike,

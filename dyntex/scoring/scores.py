@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from .._support.devices import has_float64
-from ..texture.camera import luma
+from ..texture.grids import luma
 
 _WINDOW = 7
 _OCTAVES = 5  # the coarsest is at the scale of the paper's blocks
