@@ -1,0 +1,220 @@
+"""The Kalman filter, log-likelihood, smoother and score of a small system on a CPU, by the kernel in small_kalman.c.
+
+A step of a small system is so little arithmetic that torch spends nearly all its time on the calls. The kernel is a
+plain loop instead. It carries each covariance as U D U' factors, so vague starts and singular covariances cost neither
+precision nor time. It is compiled when dyntex is installed. Where there was no C compiler, torch does the same work.
+
+The system is x_0 = initial_mean + N(0, P0), x_k = A x_(k-1) + drive + N(0, Q) and y_k = C x_k + offset + N(0, R), with
+n states and m observed values.
+"""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from functools import cache
+from importlib import import_module
+from itertools import accumulate, pairwise
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._support.cores import parallel_map
+
+# These follow the order and the limit in job.h.
+_SYSTEM_ARRAYS = ("A", "Q", "C", "R", "P0", "initial_mean", "drive", "offset")
+_STEP_OUTPUTS = ("means", "covariances", "smoothed_means", "smoothed_covariances", "lag_one_covariances")
+_MAX_STATES = 64
+_SEQUENCES_SHARING_COVARIANCES = 32
+
+# One call of the kernel, and so one thread, gets about this many nanoseconds of work. With less, starting the threads
+# costs more than they save. With more, mid-sized batches stay on one core and Ctrl-C waits longer.
+_SHARD_NANOSECONDS = 4e6
+
+# These rough costs only choose between the kernel and torch, and size the shards. A wrong value costs time near the
+# point where the two are level, and never changes a result.
+_KERNEL_NANOSECONDS_PER_STEP = 30.0
+_KERNEL_NANOSECONDS_PER_PRODUCT = 0.3  # This is for one multiplication and addition.
+_TORCH_NANOSECONDS_PER_PRODUCT = 0.05
+_TORCH_NANOSECONDS_PER_STEP = 150e3  # This is the overhead of the calls that make one step of the covariance recursion.
+
+
+class NoiseScore(NamedTuple):
+    """The sums over steps that make up the score of one regression, target = B [x; 1] + noise.
+
+    Here u is the smoothed noise divided by the noise's covariance, and z is [smoothed x; 1]. The gradient of the
+    log-likelihood with respect to the noise's covariance is (squares - information) / 2. The first dimension is for the
+    sequences, or is 1 if they are summed. For a diagonal R, `squares` and `information` hold only their diagonals.
+    """
+
+    squares: np.ndarray  # This is sum u u', of shape (sequences, size, size).
+    information: np.ndarray  # This is sum Cov(u), which is what the system expects `squares` to be.
+    gradient: np.ndarray  # This is the gradient with respect to B, of shape (sequences, size, n + 1).
+    regressors: np.ndarray  # This is sum z z', of shape (sequences, n + 1, n + 1).
+
+
+@cache
+def _kernel() -> ModuleType | None:
+    try:
+        return import_module(".small_kalman", __package__)
+    except ImportError:
+        return None
+
+
+def is_available() -> bool:
+    """Return whether the C kernel was compiled when dyntex was installed."""
+    return _kernel() is not None
+
+
+def _products_per_step(n: int, m: int, diagonal_noise: bool) -> tuple[int, int]:
+    """Return the kernel's multiplications in one step of the covariance, and in one step of a sequence's mean."""
+    return 3 * n**3 + 2 * m * n**2, n**2 + 2 * m * n + (0 if diagonal_noise else m**2)
+
+
+def suits(n: int, m: int, *, diagonal_noise: bool, sequences: int, shared_gains: bool) -> bool:
+    """Return whether the kernel is there, takes this size of system, and is estimated to be faster than torch.
+
+    `shared_gains` says that all sequences have the same gaps and the same A, Q, C, R and P0. Torch then runs one
+    covariance recursion, and moves all the means by large matrix products, at which BLAS beats the kernel.
+    """
+    if not is_available() or n > _MAX_STATES:
+        return False
+    covariance, mean = _products_per_step(n, m, diagonal_noise)
+    if shared_gains:
+        kernel_products = sequences * mean + covariance * -(-sequences // _SEQUENCES_SHARING_COVARIANCES)
+        torch_products = sequences * mean + covariance
+    else:
+        # Torch's batched factorisations of small matrices are no faster for each product than the kernel.
+        return True
+    in_torch = _TORCH_NANOSECONDS_PER_STEP + _TORCH_NANOSECONDS_PER_PRODUCT * torch_products
+    return _KERNEL_NANOSECONDS_PER_PRODUCT * kernel_products < in_torch
+
+
+def _extents(leading: tuple[int, ...], lengths: Sequence[int] | None) -> np.ndarray:
+    """Return (first row, length) of each sequence, for data of shape (batch, steps, m) or packed as (rows, m)."""
+    if len(leading) == 1:
+        counts = np.array(leading if lengths is None else lengths, np.int64)
+        return np.stack([counts.cumsum() - counts, counts], 1)
+    batch, steps = leading
+    counts = np.full(batch, steps, np.int64) if lengths is None else np.array(lengths, np.int64)
+    return np.stack([np.arange(batch) * steps, counts], 1)
+
+
+def _kernel_inputs(arrays: Mapping[str, np.ndarray], y: np.ndarray) -> list[np.ndarray]:
+    """Return the system's arrays and y in the kernel's order, each contiguous and with three dimensions."""
+    n, m = arrays["A"].shape[-1], y.shape[-1]
+    inputs = []
+    for name in _SYSTEM_ARRAYS:
+        array = arrays[name] if name in arrays else np.zeros((1, 1, m if name == "offset" else n))
+        inputs.append(np.ascontiguousarray(array, np.float64).reshape(*array.shape[:2], -1))
+    return [*inputs, np.ascontiguousarray(y, np.float64).reshape(1, -1, m)]
+
+
+def _shards(arrays: Mapping[str, np.ndarray], extents: np.ndarray) -> list[tuple[int, int]]:
+    """Split the sequences into ranges (first, stop) that hold about equal work.
+
+    The split does not depend on the number of cores, so neither does the round-off in a sum over sequences.
+    """
+    m, n = arrays["C"].shape[-2:]
+    products = sum(_products_per_step(n, m, arrays["R"].ndim == 3))
+    work = extents[:, 1].cumsum() * (_KERNEL_NANOSECONDS_PER_STEP + _KERNEL_NANOSECONDS_PER_PRODUCT * products)
+    if work[-1] < 2 * _SHARD_NANOSECONDS:
+        return [(0, len(extents))]
+    # A shard holds whole groups of sequences that can share their covariances, unless that leaves a single shard.
+    unit = _SEQUENCES_SHARING_COVARIANCES if len(extents) >= 2 * _SEQUENCES_SHARING_COVARIANCES else 1
+    starts = np.flatnonzero(np.diff(work // _SHARD_NANOSECONDS)) + 1
+    return list(pairwise(np.unique([0, *(starts // unit * unit), len(extents)]).tolist()))
+
+
+def _run_shards(
+    inputs: list[np.ndarray], outputs: list[list[np.ndarray | None]], extents: np.ndarray, shards: list[tuple[int, int]]
+) -> bool:
+    """Run the kernel on each shard with that shard's `outputs`, and return whether all of them kept their precision."""
+    kernel = _kernel()
+    assert kernel is not None
+
+    def run_shard(number: int) -> bool:
+        return kernel.run((*inputs, *outputs[number]), extents, *shards[number])
+
+    return run_shard(0) if len(shards) == 1 else all(parallel_map(run_shard, range(len(shards))))
+
+
+def run(
+    arrays: Mapping[str, Tensor | None],
+    y: Tensor,
+    wanted: Collection[str],
+    *,
+    lengths: Sequence[int] | None = None,
+    observed: np.ndarray | None = None,
+) -> dict[str, Tensor] | None:
+    """Filter or smooth a batch, and return the `wanted` results by name.
+
+    Args:
+        arrays: The system's A, Q, C, R and P0, and optionally its initial_mean, drive and offset. Each is a CPU tensor
+            of shape (batch or 1, steps or 1, its own dimensions). R is a matrix or its diagonal.
+        y: The observations, with NaN where they are missing. The shape is (batch, steps, m), or (rows, m) for
+            sequences that are packed one after another.
+        wanted: Any of "means", "covariances", "smoothed_means", "smoothed_covariances", "lag_one_covariances" and
+            "log_likelihood". Entry k of the lag-one covariances is Cov(x_k, x_(k-1) | all of y), and entry 0 is zero.
+        lengths: The number of steps in each sequence, if they differ. Results beyond a sequence's end are zero.
+        observed: A boolean mask of the steps whose observations count, in all sequences.
+
+    Returns:
+        Tensors in float64. The log-likelihood has the shape (batch,), and the others have the leading dimensions of y.
+        The result is None if C P C' + R is singular, a value overflows or precision is lost. The caller then runs the
+        torch filter, which explains the cause.
+    """
+    system = {name: array.detach().numpy() for name, array in arrays.items() if array is not None}
+    values = y.detach().numpy()
+    leading, n = values.shape[:-1], system["A"].shape[-1]
+    extents = _extents(leading, lengths)
+    if observed is not None and not observed.all():
+        counted = observed[: leading[1]] if len(leading) == 2 else np.concatenate([observed[:k] for k in extents[:, 1]])
+        values = np.where(counted[:, None], values, np.nan)
+
+    shapes = {name: (*leading, n) if name.endswith("means") else (*leading, n, n) for name in _STEP_OUTPUTS}
+    results = {name: np.zeros((shapes | {"log_likelihood": (len(extents),)})[name]) for name in wanted}
+    rows = values.size // values.shape[-1]
+    outputs = [results[name].reshape(1, rows, -1) if name in results else None for name in _STEP_OUTPUTS]
+    outputs.append(results["log_likelihood"].reshape(-1, 1, 1) if "log_likelihood" in results else None)
+    shards = _shards(system, extents)
+    if not _run_shards(_kernel_inputs(system, values), [[*outputs, None, None, None]] * len(shards), extents, shards):
+        return None
+    return {name: torch.from_numpy(result) for name, result in results.items()}
+
+
+def score(
+    arrays: Mapping[str, np.ndarray], y: np.ndarray, extents: np.ndarray, *, pooled: bool
+) -> tuple[np.ndarray, list[NoiseScore]]:
+    """Compute the log-likelihood of each sequence, and its gradient with respect to the system's arrays.
+
+    Args:
+        arrays: The system, as for `run` but in numpy arrays.
+        y: The observations (rows, m), with NaN where they are missing.
+        extents: The first row and the length of each sequence, as int64 of shape (sequences, 2).
+        pooled: Whether to sum the scores over the sequences.
+
+    Returns:
+        The log-likelihoods (sequences,), which are not finite where C P C' + R is singular or a value overflows, and
+        the scores of the start, the transition and the observation.
+    """
+    m, n = arrays["C"].shape[-2:]
+    layouts = [[noise, noise, (noise[0], n + 1), (n + 1, n + 1)] for noise in ((n, n), (n, n), arrays["R"].shape[2:])]
+    ends = [list(accumulate(map(math.prod, layout), initial=0)) for layout in layouts]
+    shards = _shards(arrays, extents)
+    log_likelihoods = np.zeros((len(extents), 1, 1))
+    # Pooled sums get a row for each shard, so that no two threads add to the same numbers.
+    sums = [np.zeros((len(shards) if pooled else len(extents), 1, end[-1])) for end in ends]
+    outputs = [
+        [*[None] * len(_STEP_OUTPUTS), log_likelihoods, *(part[row : row + 1] if pooled else part for part in sums)]
+        for row in range(len(shards))
+    ]
+    _run_shards(_kernel_inputs(arrays, y), outputs, extents, shards)
+
+    scores = []
+    for part, layout, end in zip(sums, layouts, ends, strict=True):
+        flat = part.sum(0) if pooled else part[:, 0]
+        spans = zip(pairwise(end), layout, strict=True)
+        scores.append(NoiseScore(*(flat[:, first:stop].reshape(-1, *shape) for (first, stop), shape in spans)))
+    return log_likelihoods[:, 0, 0], scores

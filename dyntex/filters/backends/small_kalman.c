@@ -1,0 +1,266 @@
+/* The Kalman filter, log-likelihood, smoother and score of a small system, as a Python extension module.
+ *
+ * This file takes the arrays from compiled.py, splits the sequences into groups that share their covariances, and runs
+ * the forward and backward passes over each group. The headers hold the arithmetic of a single step.
+ */
+#define Py_LIMITED_API 0x030B0000
+#include <Python.h>
+
+#include "job.h"
+#include "factored.h"
+#include "prepared.h"
+#include "filter.h"
+#include "smoother.h"
+#include "score.h"
+
+/* The backward pass reads the records of one segment of steps at a time, and they may take this many doubles (4 MB).
+ * With fewer, ordinary sequences have to be filtered twice. With more, the records fall out of the cache. */
+static const ptrdiff_t SEGMENT_DOUBLES = 1 << 19;
+
+/* A segment has at least this many steps. With fewer, the checkpoints of a wide system would fill the memory. */
+static const ptrdiff_t MIN_SEGMENT_STEPS = 64;
+
+typedef enum { PRECISE, IMPRECISE, OUT_OF_MEMORY } Outcome;
+
+/* This memory serves one call, and so one thread. */
+typedef struct {
+    Transition transition;
+    Observation observation;
+    double adjoints[MAX_MEMBERS * MAX_STATES]; /* (members, n) These are the smoother's r. */
+    Matrix information;                        /* This is N = Cov(r), for the score. */
+    Posterior posterior;
+    double *score_scratch;
+    double *records; /* The step records are followed by the checkpoints. There is room for `capacity` doubles. */
+    size_t capacity;
+} Workspace;
+
+INLINE int wants_posterior(const Job *job) {
+    return wants(job, SMOOTHED_COVARIANCES) || wants(job, LAG_ONE_COVARIANCES);
+}
+
+INLINE int wants_backward_pass(const Job *job) {
+    return wants(job, SMOOTHED_MEANS) || wants_posterior(job) || wants(job, START_SCORE);
+}
+
+/* Take the smoother or the score from after `step` to after the step before. */
+INLINE void backward_step(int n, const Job *job, const Group *group, ptrdiff_t step, const StepRecord *previous,
+                          const StepRecord *record, Workspace *work) {
+    int count = prepare_observation(job, group->first, step, &work->observation);
+    if (step == group->length - 1) {
+        set_zero(group->members * n, work->adjoints);
+        set_zero(n * n, work->information);
+        start_posterior(n, record, work->posterior);
+    }
+    /* The covariances need V as the filter left it, so they come first. */
+    if (wants_posterior(job)) smooth_covariances(n, job, group, step, count, previous, record, work->posterior);
+    if (!wants(job, SMOOTHED_MEANS) && !wants(job, START_SCORE)) return;
+    reorthogonalize(n, record);
+    if (wants(job, SMOOTHED_MEANS)) {
+        smooth_means(n, job, group, step, count, record, work->adjoints);
+        return;
+    }
+    if (count)
+        score_observation(n, job, group, &work->observation, record, work->adjoints, work->information,
+                          work->score_scratch);
+    score_transition(n, job, group, step, previous, record, work->adjoints, work->information);
+}
+
+static int reserve_records(Workspace *work, size_t doubles) {
+    if (doubles > work->capacity) {
+        free(work->records);
+        work->records = malloc(doubles * sizeof(double));
+        work->capacity = work->records ? doubles : 0;
+    }
+    return work->records != NULL;
+}
+
+/* Compute all wanted outputs of one group.
+ *
+ * The filter runs through the segments of steps in order, and saves its state at the start of each as a checkpoint.
+ * The backward pass then takes the segments in reverse order, and filters each again from its checkpoint to get its
+ * records back. So a long sequence needs little memory. Without a backward pass, two records are used in turn. */
+INLINE Outcome run_group(int n, const Job *job, const Group *group, Workspace *work) {
+    int members = group->members, backward = wants_backward_pass(job), precise = 1;
+    ptrdiff_t record_size = step_record_size(n, job->m, members), checkpoint_size = state_size(n, members);
+    ptrdiff_t segment_steps = backward ? Py_MAX(SEGMENT_DOUBLES / record_size, MIN_SEGMENT_STEPS) : group->length;
+    ptrdiff_t segments = (group->length + segment_steps - 1) / segment_steps;
+    ptrdiff_t slots = backward ? Py_MIN(segment_steps, group->length) + 1 : 2;
+    if (!reserve_records(work, slots * record_size + segments * checkpoint_size)) return OUT_OF_MEMORY;
+    double *records = work->records, *checkpoints = records + slots * record_size;
+    double log_likelihoods[MAX_MEMBERS] = {0};
+
+    /* Before step 0 the state is exactly zero, so U = I and D = 0. */
+    set_zero(checkpoint_size, checkpoints);
+    set_identity(n, checkpoints);
+    for (ptrdiff_t visit = 0; visit < 2 * segments - 1; visit++) {
+        int first_visit = visit < segments;
+        ptrdiff_t segment = first_visit ? visit : 2 * segments - 2 - visit;
+        ptrdiff_t start = segment * segment_steps, steps = Py_MIN(segment_steps, group->length - start);
+        double *sums = first_visit && wants(job, LOG_LIKELIHOOD) ? log_likelihoods : NULL;
+
+        copy(checkpoint_size, records, checkpoints + segment * checkpoint_size);
+        StepRecord previous = step_record(n, members, records);
+        for (ptrdiff_t k = 0; k < steps; k++) {
+            StepRecord record = step_record(n, members, records + (backward ? k + 1 : (k + 1) % 2) * record_size);
+            precise &= filter_step(n, job, group, start + k, &work->transition, &work->observation, &previous, &record,
+                                   sums);
+            previous = record;
+        }
+        precise &= all_finite(checkpoint_size, previous.factors);
+        if (visit < segments - 1) {
+            copy(checkpoint_size, checkpoints + (segment + 1) * checkpoint_size, previous.factors);
+            continue;
+        }
+        for (ptrdiff_t k = steps - 1; backward && k >= 0; k--) {
+            StepRecord before = step_record(n, members, records + k * record_size);
+            StepRecord record = step_record(n, members, records + (k + 1) * record_size);
+            backward_step(n, job, group, start + k, &before, &record, work);
+        }
+    }
+
+    for (int member = 0; member < members; member++) {
+        if (wants(job, LOG_LIKELIHOOD)) *entry(job, LOG_LIKELIHOOD, group->first + member, 0) = log_likelihoods[member];
+        if (wants(job, SMOOTHED_MEANS)) precise &= all_finite(n, row(job, SMOOTHED_MEANS, group->first + member, 0));
+    }
+    return precise ? PRECISE : IMPRECISE;
+}
+
+/* Each small n gets a copy of the kernel with its loops unrolled, which makes it about twice as fast. */
+#define KERNEL_FOR(name, n) \
+    NOINLINE Outcome name(const Job *job, const Group *group, Workspace *work) { return run_group(n, job, group, work); }
+KERNEL_FOR(run_1_state, 1)
+KERNEL_FOR(run_2_states, 2)
+KERNEL_FOR(run_3_states, 3)
+KERNEL_FOR(run_4_states, 4)
+KERNEL_FOR(run_5_states, 5)
+KERNEL_FOR(run_6_states, 6)
+KERNEL_FOR(run_any_size, job->n)
+
+static Outcome run_group_by_size(const Job *job, const Group *group, Workspace *work) {
+    switch (job->n) {
+    case 1: return run_1_state(job, group, work);
+    case 2: return run_2_states(job, group, work);
+    case 3: return run_3_states(job, group, work);
+    case 4: return run_4_states(job, group, work);
+    case 5: return run_5_states(job, group, work);
+    case 6: return run_6_states(job, group, work);
+    default: return run_any_size(job, group, work);
+    }
+}
+
+static int have_same_gaps(const Job *job, ptrdiff_t one, ptrdiff_t other) {
+    if (job->extents[one].length != job->extents[other].length) return 0;
+    const double *first = row(job, Y, one, 0), *second = row(job, Y, other, 0);
+    for (ptrdiff_t i = 0; i < job->extents[one].length * job->m; i++)
+        if (!isnan(first[i]) != !isnan(second[i])) return 0;
+    return 1;
+}
+
+/* Return the group that starts at sequence `first` and ends before `stop` at the latest. */
+static Group next_group(const Job *job, ptrdiff_t first, ptrdiff_t stop) {
+    Group group = {first, job->extents[first].length, 1};
+    /* Sequences go alone if they have gains of their own, or if each needs a score of its own. */
+    for (int name = ARRAY_A; name <= ARRAY_P0; name++)
+        if (job->arrays[name].sequence_stride) return group;
+    if (job->arrays[START_SCORE].sequence_stride) return group;
+    while (group.members < MAX_MEMBERS && first + group.members < stop &&
+           have_same_gaps(job, first, first + group.members))
+        group.members++;
+    return group;
+}
+
+/* Run the sequences from `first` up to `stop`, and return the worst outcome. */
+static Outcome run_sequences(const Job *job, ptrdiff_t first, ptrdiff_t stop) {
+    Outcome outcome = OUT_OF_MEMORY;
+    Workspace *work = malloc(sizeof(Workspace));
+    int *integers = malloc(2 * job->m * sizeof(int));
+    double *doubles = malloc((observation_doubles(job) + score_scratch_doubles(job)) * sizeof(double));
+    if (work && integers && doubles) {
+        work->transition.A = work->transition.Q = NULL;
+        work->observation = empty_observation(job, integers, doubles);
+        work->score_scratch = doubles + observation_doubles(job);
+        work->records = NULL;
+        work->capacity = 0;
+        outcome = PRECISE;
+        while (first < stop && outcome != OUT_OF_MEMORY) {
+            Group group = next_group(job, first, stop);
+            Outcome of_group = group.length ? run_group_by_size(job, &group, work) : PRECISE;
+            outcome = Py_MAX(outcome, of_group);
+            first += group.members;
+        }
+        free(work->records);
+    }
+    free(work);
+    free(integers);
+    free(doubles);
+    return outcome;
+}
+
+/* Point the job at the buffers, and return whether their shapes fit together and cover the sequences to be run.
+ *
+ * Every buffer of `views` has three dimensions. Those with a row for each step have the shape (1, rows, size). */
+static int describe_job(Job *job, const Py_buffer *views, const Py_buffer *extents, ptrdiff_t first, ptrdiff_t stop) {
+    for (int name = 0; name < ARRAY_COUNT; name++)
+        if (views[name].obj ? views[name].ndim != 3 || views[name].itemsize != sizeof(double) : name <= Y) return 0;
+    ptrdiff_t n = views[INITIAL_MEAN].shape[2], m = views[Y].shape[2], rows = views[Y].shape[1], longest = 0;
+    if (n < 1 || n > MAX_STATES || m < 1 || first < 0 || stop > extents->len / (ptrdiff_t)sizeof(Extent)) return 0;
+    *job = (Job){.extents = extents->buf, .n = (int)n, .m = (int)m, .diagonal_noise = views[ARRAY_R].shape[2] == m};
+    for (ptrdiff_t sequence = first; sequence < stop; sequence++) {
+        Extent extent = job->extents[sequence];
+        if (extent.first_row < 0 || extent.length < 0 || extent.first_row + extent.length > rows) return 0;
+        longest = Py_MAX(longest, extent.length);
+    }
+
+    ptrdiff_t sizes[ARRAY_COUNT] = {
+        n * n, n * n, m * n, job->diagonal_noise ? m : m * m, n * n, n, n, m,
+        m, n, n * n, n, n * n, n * n,
+        1, score_size(n, n, 0), score_size(n, n, 0), score_size(n, m, job->diagonal_noise),
+    };
+    for (int name = 0; name < ARRAY_COUNT; name++) {
+        if (!views[name].obj) continue;
+        ptrdiff_t sequences = views[name].shape[0], steps = views[name].shape[1], size = views[name].shape[2];
+        int by_row = name >= Y && name < LOG_LIKELIHOOD;
+        int fits = by_row ? sequences == 1 && steps == rows
+                          : (sequences == 1 || sequences >= stop) && (steps == 1 || steps >= longest);
+        if (!fits || size != sizes[name]) return 0;
+        job->arrays[name] = (Array){views[name].buf, sequences > 1 ? steps * size : 0, steps > 1 ? size : 0};
+    }
+    /* The three scores come together. They and the smoothed means use the same adjoints, so only one may be wanted. */
+    int scores = wants(job, START_SCORE) + wants(job, TRANSITION_SCORE) + wants(job, OBSERVATION_SCORE);
+    return scores == 0 || (scores == 3 && !wants(job, SMOOTHED_MEANS));
+}
+
+/* This is run(arrays, extents, first, stop) in Python. `arrays` is a tuple in the order of job.h, with None for each
+ * output that is not wanted. The outputs must be zero at first. The result says whether precision was kept. */
+static PyObject *run(PyObject *module, PyObject *arguments) {
+    PyObject *arrays, *result = NULL;
+    Py_buffer views[ARRAY_COUNT] = {{0}}, extents;
+    Py_ssize_t first, stop;
+    Job job;
+    if (!PyArg_ParseTuple(arguments, "O!y*nn", &PyTuple_Type, &arrays, &extents, &first, &stop)) return NULL;
+    for (int name = 0; name < ARRAY_COUNT && !PyErr_Occurred(); name++) {
+        PyObject *array = PyTuple_GetItem(arrays, name);
+        if (array && array != Py_None)
+            PyObject_GetBuffer(array, &views[name], PyBUF_C_CONTIGUOUS | (name > Y ? PyBUF_WRITABLE : 0));
+    }
+    if (!PyErr_Occurred() && !describe_job(&job, views, &extents, first, stop))
+        PyErr_SetString(PyExc_ValueError, "the arrays' shapes do not fit together");
+    if (!PyErr_Occurred()) {
+        Outcome outcome;
+        Py_BEGIN_ALLOW_THREADS
+        outcome = run_sequences(&job, first, stop);
+        Py_END_ALLOW_THREADS
+        result = outcome == OUT_OF_MEMORY ? PyErr_NoMemory() : PyBool_FromLong(outcome == PRECISE);
+    }
+    for (int name = 0; name < ARRAY_COUNT; name++) PyBuffer_Release(&views[name]);
+    PyBuffer_Release(&extents);
+    return result;
+}
+
+static PyMethodDef methods[] = {
+    {"run", run, METH_VARARGS, "Fill the outputs of the sequences first:stop, and return whether precision was kept."},
+    {NULL},
+};
+static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, "small_kalman", NULL, 0, methods};
+
+PyMODINIT_FUNC PyInit_small_kalman(void) { return PyModuleDef_Init(&module); }
