@@ -15,8 +15,8 @@ def covariance(random: np.random.Generator, size: int, rank: int) -> np.ndarray:
     return root @ root.T / size * 10 ** random.uniform(-2, 2)
 
 
-def problem(seed: int) -> tuple[dyntex.LinearSystem, np.ndarray, str | np.ndarray, str]:
-    """A system, its mask, its weights, and a line that describes them."""
+def problem(seed: int, decades: float) -> tuple[dyntex.LinearSystem, np.ndarray, str | np.ndarray, str]:
+    """A system, its mask, its weights, and a line that describes them. The states' units span `decades`."""
     random = np.random.default_rng(seed)
     n = int(random.choice([1, 2, 3, 5, 8, 16, 30]))
     m = int(random.integers(1, 2 * n + 1))
@@ -24,12 +24,13 @@ def problem(seed: int) -> tuple[dyntex.LinearSystem, np.ndarray, str | np.ndarra
     radius = float(random.choice([0.5, 0.9, 0.99, 1.0, 1.05]))
     rank = n + 2 if random.random() < 0.7 else max(1, n // 2)
     A = random.standard_normal((n, n))
+    units = np.logspace(-decades / 2, decades / 2, n)
     system = dyntex.LinearSystem(
-        A=radius * A / np.abs(np.linalg.eigvals(A)).max(),
-        Q=covariance(random, n, rank),
-        C=random.standard_normal((m, n)),
+        A=radius * A / np.abs(np.linalg.eigvals(A)).max() * np.outer(units, 1 / units),
+        Q=covariance(random, n, rank) * np.outer(units, units),
+        C=random.standard_normal((m, n)) / units,
         R=covariance(random, m, m + 2),
-        P0=covariance(random, n, rank),
+        P0=covariance(random, n, rank) * np.outer(units, units),
     )
     masks = [
         np.ones(steps, bool),
@@ -51,10 +52,12 @@ def problem(seed: int) -> tuple[dyntex.LinearSystem, np.ndarray, str | np.ndarra
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("seeds", type=int, nargs="*", default=range(150))
+    parser.add_argument("--decades", type=float, default=0, help="the span of the states' units, in powers of 10")
+    arguments = parser.parse_args()
     gaps = []
     warnings.simplefilter("ignore", dyntex.DyntexWarning)
-    for seed in parser.parse_args().seeds:
-        system, observed, weights, description = problem(seed)
+    for seed in arguments.seeds:
+        system, observed, weights, description = problem(seed, arguments.decades)
         start = time.perf_counter()
         optimal = dyntex.OptimalPerceptualFilter(system, observed=observed, weights=weights)
         gaps.append(optimal.gap)

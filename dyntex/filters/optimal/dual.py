@@ -18,7 +18,7 @@ from torch import Tensor
 from ..linalg import eye_like
 from ..perceptual.gains import StepSummary
 
-_FLOOR = 2e-15  # added to X_k, relative to its trace. A larger X only loosens the bound, so it stays proven.
+_FLOOR = 2e-15  # added to X_k, relative to each state's variance. A larger X only loosens the bound, so it stays proven.
 
 
 class Iterate(NamedTuple):
@@ -30,17 +30,29 @@ class Iterate(NamedTuple):
     G: Tensor | None = None  # factors of Delta, from a solver whose V may ask for more than is known
 
 
+def _typical_variances(steps: Sequence[StepSummary]) -> Tensor:
+    """Return a positive variance for each state, in that state's own unit, shape (n,).
+
+    It is the mean variance of the state's Kalman updates. A state that is never updated takes the least variance of its
+    error instead, and a state that is not random at all takes the least value of the other states.
+    """
+    updates = torch.stack([step.F.square().sum(1) for step in steps if step.F is not None]).mean(0)
+    errors = torch.stack([step.variances for step in steps]).amin(0)
+    typical = torch.where(updates > 0, updates, errors)
+    return torch.where(typical > 0, typical, typical[typical > 0].min())
+
+
 class DualProblem:
     def __init__(self, steps: Sequence[StepSummary], B: Sequence[Tensor], L: Sequence[Tensor]) -> None:
         I = eye_like(steps[0].A)
         self._B = B
         self.A, self.Z, self._roots = (I.new_zeros(len(steps), *I.shape) for _ in range(3))
-        typical = torch.stack([step.F.square().sum() for step in steps if step.F is not None]).mean()
+        typical = _typical_variances(steps)
         root = torch.zeros_like(I)
         for k, step in enumerate(steps):
             # X_k is kept as a root: added to X_k itself, the floor would be mostly round-off.
             known = step.A @ root if step.F is None else torch.cat([step.A @ root, step.F], 1)
-            floor = (_FLOOR * (known.square().sum() + typical)).sqrt() * I
+            floor = (_FLOOR * (known.square().sum(1) + typical)).sqrt().diag()
             root = self._roots[k] = torch.linalg.qr(torch.cat([known, floor], 1).mT, mode="r").R.mT
             self.Z[k] = root.mT @ B[k] @ L[k]
             if k:
