@@ -41,16 +41,18 @@ announce() {
   esac
 }
 
-# The lock pins PyPI's build of PyTorch. Another build needs other CUDA packages, and may not exist in that version.
+# The lock pins PyPI's build of PyTorch. Another build may not exist in that version, and needs other CUDA packages.
+# Some releases of PyTorch cap setuptools, too.
 write_lock_without_torch() {
-  grep -vE '^(torch|torchvision|triton|cuda-[a-z0-9-]+|nvidia-[a-z0-9-]+)==' scripts/lock.txt >.venv/lock-without-torch.txt
+  grep -vE '^(torch|torchvision|triton|setuptools|cuda-[a-z0-9-]+|nvidia-[a-z0-9-]+)==' scripts/lock.txt \
+    >.venv/lock-without-torch.txt
 }
 
 # An NVIDIA card that PyTorch cannot use is no error, so nothing else would mention it.
 report_unused_gpu() {
   command -v nvidia-smi >/dev/null || return 0
-  "$bin/python" -c 'from dyntex.installation import unused_gpu_note as note; text = note(); text and print(text)' >&2 ||
-    true
+  "$bin/python" -c 'from dyntex.installation import unused_gpu_note
+if note := unused_gpu_note(): print(note)' >&2 || true
 }
 
 install() (
