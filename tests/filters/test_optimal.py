@@ -5,7 +5,7 @@ import pytest
 
 import dyntex
 from dyntex.filters.optimal import lbfgs, newton
-from oracles import Dense, assert_close, random_arrays, random_system
+from oracles import Dense, assert_close, covariance, random_arrays, random_system
 
 
 @pytest.fixture(params=["newton", "lbfgs"])
@@ -72,3 +72,25 @@ def test_newton_takes_over_where_the_first_order_method_fails(monkeypatch):
     optimal = dyntex.OptimalPerceptualFilter(dyntex.LinearSystem(**arrays), 12)
     assert optimal.gap <= 0.004 and optimal.gap == pytest.approx(1 - optimal.lower_bound / optimal.cost, abs=1e-9)
     assert Dense(arrays, 12).output_moments(optimal)[1].sum() == pytest.approx(optimal.cost, rel=1e-9)
+
+
+def in_units(arrays, units):
+    """The same system, with each state multiplied by its unit."""
+    squares = np.outer(units, units)
+    scaled = {"A": arrays["A"] * np.outer(units, 1 / units), "C": arrays["C"] / units}
+    return arrays | scaled | {"Q": arrays["Q"] * squares, "P0": arrays["P0"] * squares}
+
+
+@pytest.mark.filterwarnings("error::dyntex.DyntexWarning")
+@pytest.mark.parametrize("units", [(1e-3, 1, 1e3), (1e-6, 1, 1e5), (1e5, 1e-6, 1)])
+@pytest.mark.parametrize("rank", [1, 3])
+def test_states_in_very_different_units_reach_the_tolerance(units, rank):
+    steps = 64 if rank == 1 else 12  # A floor that is too large needs some fifty steps to overflow.
+    arrays = in_units(random_arrays(3) | {"Q": covariance(np.random.default_rng(0), 3, rank)}, np.array(units))
+    optimal = dyntex.OptimalPerceptualFilter(dyntex.LinearSystem(**arrays), steps, np.arange(steps) % 8 < 5)
+    assert optimal.gap <= 1e-5
+    dense = Dense(arrays, steps)
+    total, errors = dense.output_moments(optimal)
+    assert errors.sum() == pytest.approx(optimal.cost, rel=1e-7)
+    deviations = np.sqrt(np.diag(dense.xx))
+    assert np.abs((total - dense.xx) / np.outer(deviations, deviations)).max() < 1e-6
