@@ -83,7 +83,7 @@ def test_a_changed_header_builds_the_kernel_again(set_up, tmp_path):
 
 
 def test_the_build_lists_every_c_file():
-    found = {path.relative_to(ROOT).as_posix() for path in (ROOT / "dyntex").rglob("*.[ch]")}
+    found = {path.relative_to(ROOT).as_posix() for path in (ROOT / KERNEL["sources"][0]).parent.glob("*.[ch]")}
     assert found == {*KERNEL["sources"], *KERNEL["depends"]}
 
 
