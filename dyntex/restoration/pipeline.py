@@ -135,7 +135,7 @@ class Pipeline:
         texels, estimated = run_both(detailer.sampler.next_texels, partial(self._estimate, planes), device)
         seen, moving, painting = estimated
         motion = seen and seen.motion
-        gain = self.background.backdrop.detail_gain * self._estimator.novelty
+        gain = self.background.backdrop.detail_gain
         picture, octaves = run_both(painting, partial(detailer.sample, texels, moving, motion, gain), device)
         return Layers(picture, detailer.lacking(picture, octaves, motion), seen and seen.cleaned.whole)
 

@@ -14,7 +14,7 @@ import torch
 import scenes
 from dyntex.restoration.background import change, reference, registration
 from dyntex.restoration.detail import cues, detailer, tracks
-from dyntex.restoration.estimate import corrector, factors, familiarity, refiner, steady
+from dyntex.restoration.estimate import corrector, factors, refiner, steady
 from dyntex.scoring.scores import Analysed, Scores
 
 
@@ -39,7 +39,6 @@ STAGES = {
     "level test": (reference.Reference, "unreplaced", lambda *_: 1),
     "registration": (registration.Registration, "find", lambda *_: registration.Shift()),
     "corrector network": (corrector, "CORRECTOR", mock.Mock(in_halves=lambda weights, inputs: 0)),
-    "test for repeated footage": (familiarity.Familiarity, "update", lambda *_: torch.zeros(())),
     "temporal smoothing": (steady.Steadier, "step", lambda self, cells, latents, y, noise: (cells, latents)),
     "back-projection": (refiner.Refiner, "correction", lambda *_: 0),
     "loadings below a cell": (factors.Factors, "with_fine", lambda self, picture, x, weight: picture),

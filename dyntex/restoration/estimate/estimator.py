@@ -15,7 +15,6 @@ from ..pyramid import shape_of
 from ..stream import luma_of
 from . import regression
 from .corrector import Corrector, Seen
-from .familiarity import Familiarity
 from .latents import LatentFilter
 from .refiner import Refiner
 from .steady import Steadier
@@ -36,13 +35,11 @@ class Estimator:
         self._features = regression.Features(texture.block_shape, texture.device)
         self._past = regression.Past()
         self._corrector = Corrector(learned, texture.quarter_mean)
-        self._familiarity = Familiarity(texture.C, learned.statistics.residual_variance)
         self._steadier = Steadier(learned.statistics.flicker_variance)
         self._refiner: Refiner | None = None
         self._latents = LatentFilter(texture, learned.statistics.residual_variance, noise)
         self._noise = noise
         self._weights: Tensor | None = None
-        self.novelty = texture.mean.new_ones(())  # under 1 for footage that the factors hold already
 
     def _tuned(self, table: Tensor) -> Tensor:
         return interpolate_log(table, NOISE_LEVELS, self._noise)
@@ -60,7 +57,6 @@ class Estimator:
             self._latents.retune(self._noise)
         x = self._latents.step(motion.blocks.flatten()).to(self._texture.device)
         explained = (self._texture.C @ x).view_as(motion.blocks)
-        self.novelty = 1 - self._familiarity.update(motion.blocks, explained, self._noise)
         grid = motion.grid
         shows_fine = not grid.format.fits_in(grid.shape)
         if shows_fine and grid.format.colour and motion.noise_variance is None:  # the refiner would keep all of it
@@ -68,7 +64,7 @@ class Estimator:
 
         cells = latent = self._texture.quarter_image(x)
         if grid.is_coarse:
-            cells = latent.lerp(self._local(motion.blocks, motion.blocks - explained, latent), self.novelty)
+            cells = self._local(motion.blocks, motion.blocks - explained, latent)
             cells, x = self._steadier.step(cells, x, motion.blocks, self._noise)
         else:
             fit = fit * self._borne_out(latent, motion)
