@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...filters.named import make_filter, make_stepper
-from ...filters.system.linear_system import LinearSystem, space_of
+from ...filters.system.linear_system import LinearSystem
 from ...texture.dynamics import stationary_system
 from ...texture.texture import Texture
 from ..background.backdrop import Motion
@@ -37,7 +37,7 @@ class StrictFilter:
     def step(self, motion: Motion | None) -> Tensor:
         if motion is not None and motion.block_noise != self._noise:
             self._noise = motion.block_noise
-            self._stream.go_on_with(space_of(_system(self._texture, self._statistics, self._noise)))
+            self._stream.set_system(_system(self._texture, self._statistics, self._noise))
         return self._stream.step(_flat(None if motion is None else motion.blocks, self._texture))
 
 
