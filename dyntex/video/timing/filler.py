@@ -25,15 +25,15 @@ _SUDDEN = 5.0  # times the usual change: the light or the view is another, and t
 _REMEMBERED = 30  # frames
 
 
-class Expected(NamedTuple):
+class ExpectedScene(NamedTuple):
     """What the model knows of the scene."""
 
     contrast: float  # of its mean frame, in grey levels
     moving: np.ndarray  # (rows, columns), on any grid: true where its texture always moves
 
 
-class FillerFinder:
-    def __init__(self, expected: Expected) -> None:
+class FillerDetector:
+    def __init__(self, expected: ExpectedScene) -> None:
         self._expected = expected
         self._last: np.ndarray | None = None
         self._motion: deque[float] = deque(maxlen=_REMEMBERED)  # the texture's median change in each new frame
@@ -83,7 +83,7 @@ def _is_flat(frame: np.ndarray) -> bool:
     return bool(np.ptp(frame, (0, 1)).max() < _ONE_LEVEL)
 
 
-class GuessLimit:
+class FillerLimit:
     """Announces each guess that frames are placeholders, and gives it up after so many seconds."""
 
     def __init__(self, seconds: float, fps: Fraction) -> None:
@@ -102,3 +102,6 @@ class GuessLimit:
         elif self._most and self._run == self._most + 1:
             warn(f"the picture is still {kind} after {self._seconds:g} s, and is shown as it is from frame {number}")
         return 0 < self._run <= self._most
+
+
+Expected, FillerFinder, GuessLimit = ExpectedScene, FillerDetector, FillerLimit  # TRANSITIONAL

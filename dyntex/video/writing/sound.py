@@ -77,7 +77,7 @@ class _Sink:
         self._write(np.frombuffer(data, np.uint8))
 
 
-class Muxer:
+class NutMuxer:
     """Joins raw frames and their sound into one NUT stream for the encoder."""
 
     def __init__(self, write: Write, size: tuple[int, int], fps: Fraction) -> None:
@@ -116,12 +116,12 @@ class Muxer:
 class _Owed(NamedTuple):
     """The sound of a frame that has been written."""
 
-    muxer: Muxer
+    muxer: NutMuxer
     second: float | None
     samples: int
 
 
-class Dubber:
+class SoundInterleaver:
     """Gives each frame its sound a moment after the frame is written, when that sound has surely arrived."""
 
     def __init__(self, soundtrack: Soundtrack, fps: Fraction) -> None:
@@ -130,17 +130,17 @@ class Dubber:
         self._owed: deque[_Owed] = deque()
         self._cursor: int | None = None  # in samples of the stream's time
 
-    def write(self, muxer: Muxer, planes: np.ndarray, second: float | None) -> None:
+    def write(self, muxer: NutMuxer, planes: np.ndarray, second: float | None) -> None:
         """`second` is the frame's time in the stream, or None for a frame of a gap."""
         self._owed.append(_Owed(muxer, second, muxer.write_frame(planes)))
         if len(self._owed) > self._lag:
             self._pay()
 
-    def owes(self, muxer: Muxer) -> bool:
+    def owes(self, muxer: NutMuxer) -> bool:
         """Whether the earliest frame that lacks its sound went to that muxer."""
         return bool(self._owed) and self._owed[0].muxer is muxer
 
-    def settle(self, muxer: Muxer) -> None:
+    def settle(self, muxer: NutMuxer) -> None:
         while self.owes(muxer):
             self._pay()
 
@@ -153,3 +153,7 @@ class Dubber:
         else:
             muxer.write_sound(self._soundtrack.take(self._cursor, count))
             self._cursor += count
+
+
+Dubber = SoundInterleaver  # TRANSITIONAL
+Muxer = NutMuxer  # TRANSITIONAL
