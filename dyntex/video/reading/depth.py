@@ -1,0 +1,310 @@
+"""Scaling samples of more than 8 bits to grey levels, which run from 0 for black to 255 for white.
+
+A sample's type does not say which values are black and white. Cameras store 10, 12 or 14 bits in 16, a thermal camera
+uses a narrow band far above zero, and floats may run from 0 to 1, from -1 to 1 or from 0 to 255. The pair of stored
+values that become black and white is called the value range, and the scaling is
+
+    grey level = 255 (sample - low) / (high - low).
+
+The range is the first of these that applies:
+
+1. the range that the user gave;
+2. the range of the model's training clip, if the samples lie near it;
+3. the smallest standard range that holds the samples;
+4. the samples' own extremes with a margin. This also replaces a standard range of which a training clip uses little.
+
+Samples of 8 bits are grey levels already, and are never scaled.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._support.errors import DyntexError, warn
+
+ValueRange = tuple[float, float]  # the stored values that are black and white
+ValueRangeLike = str | Sequence[float] | None
+
+FULL_16_BITS = (0.0, 65535.0)
+_UNIT, _SIGNED_UNIT, _GREY_LEVELS = (0.0, 1.0), (-1.0, 1.0), (0.0, 255.0)
+_STANDARD_RANGES = {_UNIT, _SIGNED_UNIT, *((0.0, 2.0**bits - 1) for bits in range(8, 17))}
+
+# The range is found from this many frames, spread over the source. Fewer would miss more short bright events, and
+# more would slow down opening a clip.
+_SAMPLED_FRAMES = 16
+# About this many values of each of those frames are kept for statistics, which bounds the memory for large frames.
+_SAMPLED_VALUES = 20_000
+# A single pixel that lies this many times the frame's own span beyond all 2x2 blocks is a sensor defect. With a
+# smaller factor thin highlights are clipped, and with a larger one a hot pixel darkens the whole clip.
+_DEFECT_SPANS = 3
+# Floats are not clipped, so noise and ringing overshoot their range. A range holds floats if, for each of these
+# overshoots in units of its span, at least this share of the values lies within it. Stricter limits would rescale a
+# noisy night scene, and laxer ones would take data from -1 to 1 for data from 0 to 1.
+_SHARE_WITHIN_OVERSHOOT = {0.1: 0.7, 0.5: 0.98}
+_MOST_OVERSHOOT = 2  # No value may lie further out, so that a dark scene with a few lamps is scaled by its lamps.
+# A training clip that spans less than this share of its standard range, 32 grey levels, is stretched. A larger share
+# would also stretch ordinary scenes of low contrast, and a smaller one would leave thermal clips too few levels.
+_LEAST_USED_SHARE = 1 / 8
+# A stretched range is widened by this share of its span at each end. With less, later streams are clipped sooner, and
+# with more, the clip has fewer grey levels.
+_STRETCH_MARGIN = 0.1
+# Floats that fit a standard range this many times narrower than the model's are in that range's units. The factor
+# must separate 255 from 1023, and must not separate 0..1 from -1..1.
+_OTHER_UNITS = 4
+# A warning is given when this share of a frame is more than this many grey levels outside the range. Smaller limits
+# would warn of lamps and of noise, and larger ones would miss a change of units.
+_CLIPPED_LEVELS = 100
+_CLIPPED_SHARE = 0.1
+
+
+def parse_value_range(value: ValueRangeLike) -> ValueRange | None:
+    """Check a value range that is given as "LOW:HIGH" or as a pair of numbers. None stays None."""
+    if value is None:
+        return None
+    try:
+        low, high = map(float, value.split(":") if isinstance(value, str) else value)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not (low < high and math.isfinite(high - low)):
+        raise DyntexError(
+            f"value_range must be LOW:HIGH, the stored values of black and white, such as 0:4095, got {value!r}"
+        )
+    return low, high
+
+
+@dataclass(frozen=True)
+class RangeRule:
+    """What is known about the value range before any sample has been seen."""
+
+    given: ValueRange | None = None  # The user chose this range.
+    model: ValueRange | None = None  # The model's training clip had this range.
+    training: bool = False  # The clip is for training, so it may be stretched to a range of its own.
+
+
+class SampleType(NamedTuple):
+    """What a file's format or an array's dtype says about its samples. Each type gets its own value range."""
+
+    is_float: bool = False
+    stated_bits: int | None = None  # A video format such as 10-bit H.264 states that it uses exactly so many bits.
+    is_yuv: bool = False  # The samples were converted from YUV, whose black and white are fixed by a standard.
+
+
+class Samples(NamedTuple):
+    """One frame as it is stored."""
+
+    values: np.ndarray  # The shape is (height, width, channels).
+    type: SampleType
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Samples":
+        """Describe an image or an array, about which nothing is known but its dtype."""
+        return cls(values, SampleType(is_float=values.dtype.kind == "f"))
+
+
+Sampler = Callable[[int], Iterable[Samples]]  # It yields up to so many frames, spread evenly over a source.
+
+
+class _Usage(NamedTuple):
+    """Which values some frames use."""
+
+    low: float  # The extremes leave out sensor defects.
+    high: float
+    values: np.ndarray  # This is a flat subsample of the finite values.
+
+    def fits(self, value_range: ValueRange, is_float: bool) -> bool:
+        """Return whether the range holds the values. Floats may overshoot it a little, and integers may not."""
+        low, high = value_range
+        if not is_float:
+            return low <= self.low and self.high <= high
+        if max(low - self.low, self.high - high) > _MOST_OVERSHOOT * (high - low) or np.median(self.values) > high:
+            return False
+        overshoot = np.maximum(low - self.values, self.values - high) / (high - low)
+        return all(np.mean(overshoot <= most) >= share for most, share in _SHARE_WITHIN_OVERSHOOT.items())
+
+    def lies_near(self, value_range: ValueRange) -> bool:
+        """Return whether the median is within one span of the range, as it is for the same camera on another day."""
+        low, high = value_range
+        return bool(low - (high - low) <= np.median(self.values) <= high + (high - low))
+
+    def came_from_8_bits(self, value_range: ValueRange) -> bool:
+        """Return whether every value is a whole grey level of the range, as it is after a conversion from 8 bits."""
+        low, high = value_range
+        levels = (self.values - low) * (255 / (high - low))
+        return bool(np.abs(levels - np.rint(levels)).max() < 1e-3)  # This allows for the round-off of float32.
+
+
+def _usage_of_frame(frame: np.ndarray) -> _Usage | None:
+    """Measure one frame (height, width, channels). Return None for a flat or missing frame, which tells nothing.
+
+    The extremes over 2x2 blocks (a morphological erosion and dilation) ignore single hot or dead pixels.
+    """
+    values = frame.astype(np.float32 if frame.dtype.itemsize <= 2 else np.float64)
+    is_finite = np.isfinite(values)
+    finite = values[is_finite]
+    if not finite.size or finite.min() == finite.max():
+        return None
+    subsample = finite[:: max(1, finite.size // _SAMPLED_VALUES) | 1].astype(np.float64)
+    values[~is_finite] = np.median(subsample)
+    if min(values.shape[:2]) > 1:
+        corners = [values[:-1, :-1], values[:-1, 1:], values[1:, :-1], values[1:, 1:]]
+        low, high = sorted([np.maximum.reduce(corners).min(), np.minimum.reduce(corners).max()])
+        reach = _DEFECT_SPANS * (high - low)
+        plausible = finite[(finite >= low - reach) & (finite <= high + reach)]
+        finite = plausible if reach and plausible.size else finite
+    return _Usage(float(finite.min()), float(finite.max()), subsample)
+
+
+def _usage_of(frames: Iterable[np.ndarray]) -> _Usage | None:
+    """Measure several frames together. Return None if all are flat or missing."""
+    usages = [usage for usage in map(_usage_of_frame, frames) if usage is not None]
+    if not usages:
+        return None
+    lows, highs, values = zip(*usages, strict=True)
+    return _Usage(min(lows), max(highs), np.concatenate(values))
+
+
+def nominal_range(sample_type: SampleType) -> ValueRange:
+    """Return the range that the type suggests by itself: 0 to 1 for floats, and all the bits for integers."""
+    return _UNIT if sample_type.is_float else (0.0, 2.0 ** (sample_type.stated_bits or 16) - 1)
+
+
+def _standard_range(usage: _Usage, sample_type: SampleType, training: bool) -> ValueRange | None:
+    """Return the smallest standard range that holds the values, or None if none does.
+
+    Outside training, 14 bits are not considered, because a 16-bit stream of a night scene uses as little.
+    """
+    if sample_type.stated_bits:
+        return nominal_range(sample_type)
+    if not sample_type.is_float and usage.high > 255 and usage.came_from_8_bits(FULL_16_BITS):
+        return FULL_16_BITS if usage.fits(FULL_16_BITS, is_float=False) else None
+    depths = (8, 10, 12, 14, 16) if training else (8, 10, 12, 16)
+    candidates = [_UNIT, _SIGNED_UNIT] * sample_type.is_float + [(0.0, 2.0**bits - 1) for bits in depths]
+    return next((candidate for candidate in candidates if usage.fits(candidate, sample_type.is_float)), None)
+
+
+def _stretched_range(usage: _Usage) -> ValueRange:
+    """Return the values' own extremes with a margin, rounded outwards to about a hundredth of their span."""
+    span = usage.high - usage.low
+    decimals = 2 - math.floor(math.log10(span))
+    margin = _STRETCH_MARGIN * span
+    return round(usage.low - margin, decimals), round(usage.high + margin, decimals)
+
+
+def _own_range(usage: _Usage, sample_type: SampleType, training: bool) -> ValueRange:
+    """Choose a range from the values alone, by rules 3 and 4 of this module."""
+    standard = _standard_range(usage, sample_type, training)
+    if standard is None:
+        return _stretched_range(usage)
+    is_narrow = usage.high - usage.low < _LEAST_USED_SHARE * (standard[1] - standard[0])
+    if training and is_narrow and not usage.came_from_8_bits(standard):
+        return _stretched_range(usage)
+    return standard
+
+
+def _suits_model(model: ValueRange, usage: _Usage, sample_type: SampleType) -> bool:
+    """Return whether the samples seem to be in the same units as the model's training clip."""
+    if sample_type.is_float:
+        standard = _standard_range(usage, sample_type, training=False)
+        if standard in (_UNIT, _SIGNED_UNIT, _GREY_LEVELS):
+            assert standard is not None
+            if _OTHER_UNITS * (standard[1] - standard[0]) <= model[1] - model[0]:
+                return False
+    return usage.lies_near(model)
+
+
+def _typed(value_range: ValueRange) -> str:
+    return "{:.8g}:{:.8g}".format(*value_range)
+
+
+class Scaler:
+    """Chooses the value range of one source, once for each type of sample, and scales its frames.
+
+    A file adds a `Sampler`, so that the choice rests on frames from all of it, whichever frames are read. A pipe
+    cannot be sampled ahead, and one dark frame says little, so a pipe has the user's range, the model's range or the
+    nominal range of its format.
+    """
+
+    def __init__(self, rule: RangeRule, name: str) -> None:
+        """Take the rule, and the source's name for warnings."""
+        self.rule = rule
+        self.samplers: list[Sampler] = []
+        self._name = name
+        self._ranges: dict[SampleType, ValueRange] = {}
+        self._warned_of_clipping = False
+
+    def range_for(self, sample_type: SampleType, frame: Callable[[], np.ndarray]) -> ValueRange:
+        """Return the range of this type of sample. `frame` gives the values of the frame at hand, if needed."""
+        if self.rule.given is not None:
+            return self.rule.given
+        if sample_type not in self._ranges:
+            model = self.rule.model
+            if sample_type.stated_bits and model in _STANDARD_RANGES:
+                model = None  # The format's own depth is more reliable than the depth of another clip.
+            if sample_type.is_yuv and model is None:
+                return nominal_range(sample_type)
+            usage = self._sampled_usage(sample_type) or _usage_of([frame()])
+            if usage is None:  # Nothing but flat frames has come so far, so the choice is put off.
+                level = float(np.nan_to_num(frame().flat[0]))
+                flat = _Usage(level, level, np.array([level]))
+                guess = _standard_range(flat, sample_type, training=False) if sample_type.is_float else None
+                return model or guess or nominal_range(sample_type)
+            self._ranges[sample_type] = self._choose(usage, sample_type, model)
+        return self._ranges[sample_type]
+
+    def _sampled_usage(self, sample_type: SampleType) -> _Usage | None:
+        """Measure frames of this type from all the samplers, or from an even choice of them if there are many."""
+        samplers = self.samplers[:: max(1, len(self.samplers) // _SAMPLED_FRAMES)]
+        each = max(2, _SAMPLED_FRAMES // max(1, len(samplers)))
+        return _usage_of(one.values for sampler in samplers for one in sampler(each) if one.type == sample_type)
+
+    def _choose(self, usage: _Usage, sample_type: SampleType, model: ValueRange | None) -> ValueRange:
+        """Apply rules 2 to 4 of this module, and tell the user of any choice that is not the ordinary one."""
+        if model is not None and _suits_model(model, usage, sample_type):
+            return model
+        nominal = nominal_range(sample_type)
+        own = nominal if sample_type.is_yuv else _own_range(usage, sample_type, self.rule.training)
+        found = f"{self._name} has values from {usage.low:.6g} to {usage.high:.6g}"
+        if not self.samplers:
+            if own != nominal:
+                warn(f"{found}, and is read as {_typed(nominal)}; if it is too dark, give --value-range {_typed(own)}")
+            elif model is not None and not sample_type.is_yuv:
+                warn(f"{found}, far from the model's {_typed(model)}, and is read as {_typed(nominal)}")
+            return nominal
+        is_ordinary = own == nominal or (own == _GREY_LEVELS and not self.rule.training)
+        if not is_ordinary:
+            warn(f"{found}, so {_typed(own)} is taken as black to white; to choose another range, give --value-range")
+        elif model is not None and not (sample_type.is_float or sample_type.is_yuv):
+            warn(f"{found}, far from the model's {_typed(model)}, and is read as {_typed(own)}")
+        return own
+
+    def grey_levels(self, samples: Samples) -> np.ndarray:
+        """Scale a frame to float32 grey levels of the same shape. Integers are clipped, and floats are not."""
+        return self.scaled(samples, self.range_for(samples.type, lambda: samples.values))
+
+    def scaled(self, samples: Samples, value_range: ValueRange) -> np.ndarray:
+        """Do the same as `grey_levels` with a range that has been chosen already."""
+        low, high = value_range
+        values = samples.values.astype(np.result_type(samples.values.dtype, np.float32), copy=False)
+        levels = ((values - low) / ((high - low) / 255)).astype(np.float32, copy=False)
+        if self.rule.given is None and not self._warned_of_clipping:
+            self._check_clipping(levels, samples.values, value_range)
+        return levels if samples.type.is_float else levels.clip(0, 255, out=levels)
+
+    def _check_clipping(self, levels: np.ndarray, stored: np.ndarray, value_range: ValueRange) -> None:
+        """Warn once if much of a frame is far outside a range that was chosen from other frames."""
+        step = max(1, math.isqrt(levels.size // _SAMPLED_VALUES))
+        outside = np.abs(levels[::step, ::step] - 127.5) > 127.5 + _CLIPPED_LEVELS
+        if outside.mean() > _CLIPPED_SHARE and stored.any():  # An all-zero frame marks a gap.
+            self._warned_of_clipping = True
+            warn(
+                f"{self._name} has frames far outside {_typed(value_range)}, which is taken as black to white; "
+                "to choose another range, give --value-range"
+            )
+
+
+def as_bytes(levels: np.ndarray) -> np.ndarray:
+    """Round grey levels to uint8. Values outside 0 to 255 are clipped, and NaN becomes black."""
+    return levels if levels.dtype == np.uint8 else np.rint(np.nan_to_num(levels)).clip(0, 255).astype(np.uint8)
