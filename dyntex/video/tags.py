@@ -1,14 +1,24 @@
-"""The tags that dyntex reads, carries over and writes. Keys are in capitals, as `tags_of` gives them."""
+"""The metadata tags that dyntex reads from videos, carries over to its outputs, and writes.
 
+Tags that were read have keys in capitals, because containers differ in case. Tags to be written have ffmpeg's names.
+"""
+
+import enum
 from collections.abc import Mapping, Sequence
 
 from .._support.ranges import Range, format_ranges
 
-GAPS_TAG = "DYNTEX_MISSING"  # the ranges of frames that `degrade` left out
-SENDER_TAG = "DYNTEX"  # `degrade` made this stream, so every gap in it is marked
+GAPS_TAG = "DYNTEX_MISSING"  # This tag lists the ranges of frames that `degrade` left out.
+SENDER_TAG = "DYNTEX"  # This tag says that `degrade` made the stream, so that every gap in it is marked.
 
-_LONGEST = 1000  # characters
-_CARRIED = {
+_RESTORED = "Restored by dyntex."
+_RENDERED = "Rendered by dyntex."
+RENDERED_TAGS = {"comment": _RENDERED}  # A video with no comment of its own gets this one, which marks it as a result.
+
+# A carried tag is cut to so many characters. Tags go to ffmpeg as arguments, and a command line's length is limited.
+_LONGEST_CARRIED = 1000
+# Each tag that is carried over is taken from the first of these keys that the input has.
+_CARRIED_KEYS = {
     "creation_time": ("CREATION_TIME",),
     "date": ("DATE", "COM.APPLE.QUICKTIME.CREATIONDATE"),
     "title": ("TITLE",),
@@ -16,16 +26,41 @@ _CARRIED = {
 }
 
 
+class Origin(enum.IntEnum):
+    """Who made a video, in the order of the distance from the camera."""
+
+    CAMERA = enum.auto()  # Any other program made it.
+    SENDER = enum.auto()  # `degrade` made it.
+    RESULT = enum.auto()  # dyntex restored or rendered it.
+
+
+def origin_of(tags: Mapping[str, str]) -> Origin:
+    """Tell from a video's tags who made it. A result has its tags from its first byte on, even if it is unfinished."""
+    if tags.get("COMMENT", "").startswith((_RESTORED, _RENDERED)):
+        return Origin.RESULT
+    return Origin.SENDER if SENDER_TAG in tags else Origin.CAMERA
+
+
 def carried(tags: Mapping[str, str]) -> dict[str, str]:
-    """An input's date, title and location, under the names that ffmpeg writes."""
-    found = {name: next(filter(None, map(tags.get, keys)), "") for name, keys in _CARRIED.items()}
-    return {name: value[:_LONGEST].encode(errors="replace").decode() for name, value in found.items() if value}
+    """Return an input's date, title and location, as tags to be written."""
+    found = {name: next(filter(None, map(tags.get, keys)), "") for name, keys in _CARRIED_KEYS.items()}
+    return {name: value[:_LONGEST_CARRIED].encode(errors="replace").decode() for name, value in found.items() if value}
+
+
+def _restored(listed: str) -> dict[str, str]:
+    return {
+        "comment": f"{_RESTORED} Detail that is finer than the received stream is no evidence.",
+        "description": f"Invented frames: {listed}",
+    }
 
 
 def of_restored(invented: Sequence[Range] | None) -> dict[str, str]:
-    """`invented` is None for a live recording, whose tags are written before its frames."""
-    listed = "not listed in a live recording; see its log" if invented is None else format_ranges(invented) or "none"
-    return {
-        "comment": "Restored by dyntex. Detail that is finer than the received stream is no evidence.",
-        "description": f"Invented frames: {listed}",
-    }
+    """Return the tags of a restored video. `invented` is None for a live recording, whose tags precede its frames."""
+    if invented is None:
+        return _restored("not listed in a live recording; see its log")
+    return _restored(format_ranges(invented) or "none")
+
+
+def of_draft() -> dict[str, str]:
+    """Return the tags with which a restored file is begun. They stay true if the final tags cannot be written."""
+    return _restored("not listed in this file; see the .json file beside it, or the log")

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import av
-from av.container import InputContainer
+from av.container import Container, InputContainer
 from av.stream import Disposition
 from av.video.stream import VideoStream
 
@@ -41,8 +41,10 @@ def local(path: Path) -> str:
 
 
 @contextmanager
-def open_file(path: Path) -> Iterator[InputContainer]:
+def open_file(path: Path, header_only: bool = False) -> Iterator[InputContainer]:
     options = {"protocol_whitelist": "file", "format_whitelist": FILE_FORMATS}
+    if header_only:
+        options |= {"analyzeduration": "1", "fpsprobesize": "0"}
     try:
         container = open_input(local(path), None, options)
     except PermissionError as error:
@@ -74,7 +76,7 @@ def video_stream(container: InputContainer, name: object) -> VideoStream:
     return chosen
 
 
-def tags_of(container: InputContainer) -> dict[str, str]:
+def tags_of(container: Container) -> dict[str, str]:
     return {key.upper(): value for key, value in container.metadata.items()}
 
 

@@ -1,41 +1,91 @@
-"""What a folder holds: a clip's frames as images, or a recorder's segments. Hidden files are passed over."""
+"""Listing what a folder holds: a clip's frames as images or .npy files, or a recorder's segments as videos.
 
-import re
+Hidden files are left out, and so are the videos that dyntex itself has written among a camera's segments.
+"""
+
+from functools import lru_cache
 from pathlib import Path
 
 from ..._support.errors import DyntexError
 from ..._support.files import PathLike
+from ..tags import Origin, origin_of
+from .container import open_file, tags_of
+from .numbering import Numbering, read_numbering
 
-_IMAGES = {".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".webp", ".ppm", ".pgm", ".pnm", ".tga", ".jp2"}
-_VIDEOS = {".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".ts", ".mts", ".m2ts", ".flv", ".mpg", ".mpeg", ".asf"}
-_VIDEOS |= {".wmv", ".ogv", ".nut", ".y4m", ".dav", ".3gp", ".h264", ".264", ".h265", ".265", ".hevc", ".mjpeg"}
-_THUMBNAILS = 5  # images for each video, up to which they are taken for its previews
+TIFF_SUFFIXES = {".tif", ".tiff"}
+IMAGE_SUFFIXES = TIFF_SUFFIXES | {".png", ".jpg", ".jpeg", ".bmp", ".webp", ".ppm", ".pgm", ".pnm", ".tga", ".jp2"}
+VIDEO_SUFFIXES = {
+    *(".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".ts", ".mts", ".m2ts", ".flv", ".mpg", ".mpeg", ".asf"),
+    *(".wmv", ".ogv", ".nut", ".y4m", ".dav", ".3gp", ".h264", ".264", ".h265", ".265", ".hevc", ".mjpeg"),
+}
+_WRITTEN_SUFFIXES = {".mp4", ".mov", ".mkv", ".webm"}  # Only these videos can be dyntex's own.
+
+# Up to this many images for each video are taken for a recorder's previews. With a larger number, a short clip of
+# images would be hidden by one stray video; with a smaller one, the previews would be read in place of the videos.
+_PREVIEWS_PER_VIDEO = 5
 
 
-def _natural(path: Path) -> tuple[list[str | int], str]:
-    parts = re.split(r"([0-9]+)", path.stem.casefold())
-    return [int(part) if index % 2 else part for index, part in enumerate(parts)], path.name
+def files_with(folder: Path, suffixes: set[str]) -> list[Path]:
+    """List the visible files of a folder that have one of these suffixes, in either letter case and in no order."""
+    return [p for p in folder.iterdir() if p.suffix.lower() in suffixes and p.name[0] != "." and p.is_file()]
 
 
-def _listed(folder: Path, suffixes: set[str]) -> list[Path]:
-    """In natural order: 2 before 10."""
-    files = [p for p in folder.iterdir() if p.suffix.lower() in suffixes and p.name[0] != "." and p.is_file()]
-    return sorted(files, key=_natural)
+@lru_cache(maxsize=2**16)
+def _origin(path: Path, modified_ns: int, size: int) -> Origin | None:
+    """Read who made a video, or return None if it cannot be opened. The time and the size only key the cache."""
+    try:
+        with open_file(path, header_only=True) as container:
+            return origin_of(tags_of(container))
+    except DyntexError:
+        return None
 
 
-def list_images(folder: Path) -> list[Path]:
-    if not (files := _listed(folder, _IMAGES)):
-        raise DyntexError(f"{folder} holds no images ({', '.join(sorted(_IMAGES))}) and no videos")
-    return files
+def _footage_videos(folder: Path) -> list[Path]:
+    """List the videos that are nearest to the camera.
+
+    These are the camera's own files if there are any, or else the streams that `degrade` made, or else dyntex's
+    results. So a result is never read as a part of its own input, and a folder of results can still be scored.
+    """
+    origins: dict[Path, Origin | None] = {}
+    for path in files_with(folder, VIDEO_SUFFIXES):
+        status = path.stat()
+        may_be_ours = path.suffix.lower() in _WRITTEN_SUFFIXES
+        origins[path] = _origin(path.absolute(), status.st_mtime_ns, status.st_size) if may_be_ours else Origin.CAMERA
+    nearest = min((origin for origin in origins.values() if origin is not None), default=None)
+    if nearest == Origin.RESULT and (files_with(folder, IMAGE_SUFFIXES) or len(files_with(folder, {".npy"})) > 1):
+        return []
+    return [path for path, origin in origins.items() if origin in (nearest, None)]
+
+
+def _frame_files(folder: Path) -> list[Path]:
+    """List the images, or else the .npy files. A .npy file with a tag file beside it is one of dyntex's results."""
+    arrays = files_with(folder, {".npy"})
+    footage = [path for path in arrays if not path.with_name(f"{path.name}.json").exists()]
+    return files_with(folder, IMAGE_SUFFIXES) or footage or arrays
+
+
+def list_frame_files(folder: Path) -> Numbering:
+    """List a folder's images, or else its .npy files, in playing order."""
+    if not (files := _frame_files(folder)):
+        raise DyntexError(f"{folder} holds no images ({', '.join(sorted(IMAGE_SUFFIXES))}, .npy) and no videos")
+    return read_numbering(files)
 
 
 def list_segments(path: Path) -> list[Path]:
-    """Empty for a file, and for a folder of images."""
-    videos = _listed(path, _VIDEOS) if path.is_dir() else []
-    return videos if videos and len(_listed(path, _IMAGES)) <= _THUMBNAILS * len(videos) else []
+    """List a folder's videos in playing order. The list is empty for a file, and for a folder of images."""
+    videos = _footage_videos(path) if path.is_dir() else []
+    if not videos or len(files_with(path, IMAGE_SUFFIXES)) > _PREVIEWS_PER_VIDEO * len(videos):
+        return []
+    return read_numbering(videos).files
 
 
 def files_of(*paths: PathLike | None) -> list[PathLike]:
-    """The files that these paths stand for, which no output may replace."""
-    given = [Path(path) for path in paths if path is not None]
-    return [file for path in given for file in (_listed(path, _VIDEOS | _IMAGES) if path.is_dir() else [path])]
+    """List the input files that these paths stand for, which no output may replace. None stands for no file."""
+    files: list[PathLike] = []
+    for path in [Path(path) for path in paths if path is not None]:
+        if path.is_dir():
+            videos = _footage_videos(path)
+            files += [*videos, *(files_with(path, IMAGE_SUFFIXES) if videos else _frame_files(path))]
+        else:
+            files.append(path)
+    return files

@@ -1,44 +1,196 @@
-"""Reading, writing and fitting single pictures."""
+"""Reading image files, including TIFF stacks, at their full depth; and writing, cropping and scaling one image.
 
+Pillow decodes images of 8 bits and deep grey images. It keeps only the upper byte of deep colour, so those files are
+decoded by tifffile or by libav.
+"""
+
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+import av
 import imageio.v3 as iio
 import numpy as np
-from imageio.core import Request
-from imageio.plugins.pillow import PillowPlugin
-from PIL import Image
+import tifffile
+from PIL import ExifTags, Image
 
 from ..._support.errors import DyntexError
+from ..geometry import Size
+from .arrays import ReadFrame, Stack
+from .depth import RangeRule, Samples, Scaler, as_bytes
 
-# How a picture with each EXIF orientation is made upright: quarter turns anticlockwise, then a mirror.
+# For each EXIF orientation, these quarter turns anticlockwise, and then perhaps a mirror, make the image upright.
 _UPRIGHT = {2: (0, True), 3: (2, False), 4: (2, True), 5: (3, True), 6: (3, False), 7: (1, True), 8: (1, False)}
+_TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")  # These cover both byte orders, and BigTIFF.
+_PNG_DEPTH_OFFSET = 24  # This byte of a PNG file holds the bits for each sample.
+_DEEP_PPM = re.compile(rb"P6\s+\d+\s+\d+\s+65535\s")
 
 
-def read_image(path: Path) -> np.ndarray:
-    """(height, width, 3) uint8 RGB, upright, without alpha."""
+def _upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
+    """Turn and mirror an image (height, width, channels) as its EXIF orientation says."""
+    turns, mirrored = _UPRIGHT.get(orientation, (0, False))
+    return np.rot90(pixels, turns)[:, :: -1 if mirrored else 1]
+
+
+def _from_pillow(image: Image.Image) -> np.ndarray:
+    """Return the samples (height, width, 1 or 3) of a Pillow image, without alpha."""
+    if image.mode[0] in "IF":  # Converting deep grey would clip it to 8 bits.
+        return np.asarray(image)[..., None]
+    return np.asarray(image if image.mode == "RGB" else image.convert("RGBA"))[..., :3]
+
+
+def _from_libav(data: bytes, codec: str) -> np.ndarray:
+    """Decode a whole file of 16-bit colour to uint16 (height, width, 3)."""
+    decoder = av.CodecContext.create(codec, "r")
+    frame = [*decoder.decode(av.Packet(data)), *decoder.decode(None)][0]  # type: ignore[attr-defined]
+    return frame.to_ndarray(format="rgb48le")
+
+
+@contextmanager
+def _decoding(name: str) -> Iterator[None]:
+    """Turn any failure of the block into a `DyntexError`, since image decoders raise many kinds of error."""
     try:
-        # imageio gets an open file: it would take some names for a URL or a member of an archive.
-        with open(path, "rb") as file:
-            image = PillowPlugin(Request(file, "r"))
-            about = image.metadata(index=0, exclude_applied=False)
-            deep = about["mode"][0] in "IF"  # Pillow would clip these to 8 bits, not scale
-            pixels = image.read(index=0) if deep else image.read(index=0, mode="RGBA")
-    except Exception as error:  # image decoders raise many kinds
-        raise DyntexError(f"{path} is not a readable image") from error
-    if deep:
-        grey = pixels * 255 if pixels.dtype.kind == "f" else pixels / 257
-        pixels = np.rint(np.nan_to_num(grey)).clip(0, 255).astype(np.uint8)[..., None].repeat(3, -1)
-    turns, mirrored = _UPRIGHT.get(about.get("Orientation", 1), (0, False))
-    return np.rot90(pixels, turns)[:, :: -1 if mirrored else 1, :3].copy()
+        yield
+    except DyntexError:
+        raise
+    except Exception as error:
+        raise DyntexError(f"{name} is not a readable image") from error
+
+
+class ImageFile:
+    """An image in any format but TIFF, as a stack of one frame."""
+
+    count = 1
+
+    def __init__(self, path: Path) -> None:
+        """Note the path. The file is not opened until its frame is read."""
+        self.name = str(path)
+        self._path = path
+
+    @contextmanager
+    def opened(self) -> Iterator[ReadFrame]:
+        """Give the function that reads the frame."""
+        yield lambda _: self._read()
+
+    def _read(self) -> np.ndarray:
+        with _decoding(self.name), open(self._path, "rb") as file:
+            head = file.read(64)
+            with Image.open(file) as image:
+                is_deep_png = image.format == "PNG" and head[_PNG_DEPTH_OFFSET] == 16 and image.mode[0] != "I"
+                if is_deep_png or _DEEP_PPM.match(head):
+                    pixels = _from_libav(self._path.read_bytes(), "png" if is_deep_png else "ppm")
+                else:
+                    pixels = _from_pillow(image)
+                return _upright(pixels, image.getexif().get(ExifTags.Base.Orientation, 1))
+
+
+class TiffStack:
+    """The pages of a TIFF file, read one at a time. Thumbnails are not frames."""
+
+    def __init__(self, path: Path) -> None:
+        """List the pages, without decoding any."""
+        self.name = str(path)
+        self._path = path
+        with _decoding(self.name), open(path, "rb") as file, tifffile.TiffFile(file) as tiff:
+            self._refuse_hyperstack(tiff)
+            pages = (page.aspage() for page in tiff.pages)
+            self._pages = [number for number, page in enumerate(pages) if not (page.is_reduced or page.is_mask)] or [0]
+            self.count = len(self._pages)
+            # Beyond 4 GB, ImageJ writes one page only, and stores the other frames straight after its data.
+            self._is_one_block = self.count == 1 and (tiff.is_imagej or tiff.is_shaped) and tiff.series[0].is_truncated
+            if self._is_one_block:
+                self.count = tiff.series[0].size // tiff.pages.first.size
+
+    def _refuse_hyperstack(self, tiff: tifffile.TiffFile) -> None:
+        """Refuse a microscope's file whose pages interleave channels or focal planes with time."""
+        imagej = tiff.imagej_metadata or {}
+        lengths = {axis: int(imagej.get(axis, 1)) for axis in ("frames", "slices", "channels")}
+        for letter, axis in zip("TZC", lengths, strict=True):
+            if found := re.search(rf'Size{letter}="(\d+)"', tiff.ome_metadata or ""):
+                lengths[axis] = int(found[1]) // (tiff.pages.first.samplesperpixel if letter == "C" else 1)
+        if sum(length > 1 for length in lengths.values()) > 1:
+            listed = ", ".join(f"{length} {axis}" for axis, length in lengths.items() if length > 1)
+            raise DyntexError(f"{self.name} is a hyperstack of {listed}; save one channel and slice of it, or RGB")
+
+    @contextmanager
+    def opened(self) -> Iterator[ReadFrame]:
+        """Open the file, and give the function that reads one page."""
+        with ExitStack() as stack:
+            with _decoding(self.name):
+                tiff = stack.enter_context(tifffile.TiffFile(stack.enter_context(open(self._path, "rb"))))
+            images: list[Image.Image] = []  # Pillow opens the file only if a page needs it.
+
+            def by_pillow(page: int) -> np.ndarray:
+                if not images:
+                    images.append(stack.enter_context(Image.open(stack.enter_context(open(self._path, "rb")))))
+                images[0].seek(page)
+                images[0].load()  # This also turns the page upright, as Pillow does for TIFF alone.
+                return _from_pillow(images[0])
+
+            def read(index: int) -> np.ndarray:
+                with _decoding(self.name if self.count == 1 else f"page {index} of {self.name}"):
+                    return self._read(tiff, index, by_pillow)
+
+            yield read
+
+    def _read(self, tiff: tifffile.TiffFile, index: int, by_pillow: ReadFrame) -> np.ndarray:
+        """Decode one frame with the first decoder that knows its colours and its compression."""
+        number = 0 if self._is_one_block else self._pages[index]
+        page = tiff.pages[number].aspage()
+        orientation = int(page.tags.valueof("Orientation", 1))
+        is_rgb = page.photometric == tifffile.PHOTOMETRIC.RGB
+        is_grey = page.photometric == tifffile.PHOTOMETRIC.MINISBLACK
+        if self._is_one_block:
+            assert page.dtype is not None
+            tiff.filehandle.seek(page.dataoffsets[0] + index * page.nbytes)
+            samples = tiff.filehandle.read_array(tiff.byteorder + page.dtype.char, page.size).reshape(page.shape)
+        elif (is_rgb or is_grey) and page.bitspersample >= 8:
+            try:
+                samples = page.asarray(maxworkers=1)
+            except (ValueError, NotImplementedError, ImportError):  # tifffile needs another package for LZW and JPEG.
+                if is_rgb and page.bitspersample == 16 and self.count == 1:
+                    return _upright(_from_libav(self._path.read_bytes(), "tiff"), orientation)
+                return by_pillow(number)
+        else:
+            return by_pillow(number)
+        samples = np.moveaxis(samples, page.axes.index("S"), -1) if "S" in page.axes else samples[..., None]
+        return _upright(samples[..., : 3 if is_rgb else 1], orientation)
+
+
+def _is_tiff(path: Path) -> bool:
+    """Return whether the file starts as a TIFF file does, whatever its name."""
+    with suppress(OSError), open(path, "rb") as file:
+        return file.read(4) in _TIFF_SIGNATURES
+    return False
+
+
+def open_image(path: Path) -> Stack:
+    """Return an image file as a stack of frames."""
+    return TiffStack(path) if _is_tiff(path) else ImageFile(path)
+
+
+def read_image(path: Path, range_rule: RangeRule | None = None) -> np.ndarray:
+    """Read an image, or the first page of a stack, as upright uint8 RGB (height, width, 3) without alpha."""
+    with open_image(path).opened() as read:
+        pixels = read(0)
+    if pixels.dtype != np.uint8:
+        samples = Samples.of(pixels)
+        scaler = Scaler(range_rule or RangeRule(), str(path))
+        scaler.samplers.append(lambda _: [samples])
+        pixels = as_bytes(scaler.grey_levels(samples))
+    return np.array(np.broadcast_to(pixels, (*pixels.shape[:2], 3)))
 
 
 def write_image(path: Path, pixels: np.ndarray) -> None:
-    """uint8 RGB, in the format that the suffix names."""
+    """Write uint8 RGB (height, width, 3) in the format that the path's suffix names."""
+    # imageio gets an open file, because it would take some names for a URL or for a member of an archive.
     with open(path, "wb") as file:
         iio.imwrite(file, pixels, plugin="pillow", extension=path.suffix)
 
 
-def crop_and_scale(image: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+def crop_and_scale(image: np.ndarray, size: Size) -> np.ndarray:
+    """Crop uint8 RGB to its largest central part with the shape of `size`, and scale that to `size` bicubically."""
     rows, columns, _ = image.shape
     width, height = size
     kept_rows = max(1, min(rows, round(columns * height / width)))

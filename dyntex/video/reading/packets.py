@@ -15,9 +15,23 @@ from av.video.stream import VideoStream
 from .container import open_file, video_stream
 
 _TS_PACKET_SIZES = (188, 192, 204)
-_MOST_REORDERED = 16  # frames
+MOST_REORDERED = 16  # frames
 _TS_SYNC = 0x47
 _UNKNOWN_LENGTH = 2**30  # frames; an AVI that was written to a pipe claims at least this
+# In these codecs, and in those that code every frame alone, a key frame needs no earlier frame. In GIF it may.
+_SEEKABLE_CODECS = {"h264", "hevc", "av1", "vp8", "vp9", "mpeg1video", "mpeg2video", "mpeg4", "ffv1", "png", "flv1"}
+_MPEG4_EMPTY_BYTES = 8  # An MPEG-4 packet of up to this size only says that no frame was coded.
+_VP8_SHOW_FRAME = 0x10  # This bit of a VP8 packet's first byte is clear if the frame is only a reference.
+
+
+class KeyFrame(NamedTuple):
+    """A packet at which decoding can start, with what is needed to recognise it after a seek."""
+
+    number: int  # So many packets that are meant to be shown come before it.
+    pts: int | None
+    dts: int | None
+    position: int | None  # It lies at this byte of the file.
+    size: int
 
 
 class _Packet(NamedTuple):
@@ -34,6 +48,7 @@ class Packets:
     count: int
     stamps: np.ndarray  # seconds, in the order of showing; empty if the format stores no times
     cut_off: bool
+    key_frames: list[KeyFrame]  # The list is empty if frames cannot be numbered by counting packets.
 
 
 @contextmanager
@@ -55,13 +70,21 @@ def _errors_logged() -> Iterator[list[tuple[int, str, str]]]:
 
 def list_packets(path: Path) -> Packets:
     packets = []
+    key_frames: list[KeyFrame] = []
+    count = 0
     with _errors_logged() as errors, open_file(path) as container:
         stream = video_stream(container, path)
+        codec = stream.codec_context.codec
+        is_seekable = codec.canonical_name in _SEEKABLE_CODECS or codec.intra_only
         try:
             for packet in container.demux(stream):
                 if packet.size:
                     shown = not packet.is_discard
                     packets.append(_Packet(packet.pts, packet.dts, packet.pos, packet.size, packet.is_corrupt, shown))
+                    if packet.is_keyframe and (shown or not key_frames):
+                        key_frames.append(KeyFrame(count, packet.pts, packet.dts, packet.pos, packet.size))
+                    is_seekable = is_seekable and _surely_gives_a_frame(packet, codec.canonical_name)
+                    count += shown
             broke = False
         except av.FFmpegError:
             broke = True
@@ -76,16 +99,24 @@ def list_packets(path: Path) -> Packets:
     times = [packet.dts if packet.pts is None else packet.pts for packet in packets if packet.shown]
     known = [time for time in times if time is not None]
     timed = len(known) == len(times) and len(set(known)) > 1
-    return Packets(len(times), _in_order(np.array(known) * time_base) if timed else np.zeros(0), cut_off)
+    stamps = _in_order(np.array(known) * time_base) if timed else np.zeros(0)
+    return Packets(count, stamps, cut_off, key_frames if is_seekable else [])
+
+
+def _surely_gives_a_frame(packet: av.Packet, codec: str) -> bool:
+    """Return false for a packet that is known to be damaged, or to hold no frame for showing."""
+    if codec == "vp8" and not memoryview(packet)[0] & _VP8_SHOW_FRAME:
+        return False
+    return not (packet.is_corrupt or (codec == "mpeg4" and packet.size <= _MPEG4_EMPTY_BYTES))
 
 
 def _in_order(stamps: np.ndarray) -> np.ndarray:
     """A codec reorders a few frames. A longer jump is the clock's, and nothing is sorted across it."""
     order = np.argsort(stamps, kind="stable")
-    if np.abs(order - np.arange(len(stamps))).max() <= _MOST_REORDERED:
+    if np.abs(order - np.arange(len(stamps))).max() <= MOST_REORDERED:
         return stamps[order]
     steps = np.abs(np.diff(stamps))
-    jumps = np.flatnonzero(steps > max(_MOST_REORDERED * np.median(steps), 0.5)) + 1
+    jumps = np.flatnonzero(steps > max(MOST_REORDERED * np.median(steps), 0.5)) + 1
     return np.concatenate([np.sort(run) for run in np.split(stamps, jumps)])
 
 

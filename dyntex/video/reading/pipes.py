@@ -15,6 +15,7 @@ from ..timing.timestamps import FASTEST, fit_clock
 from .container import as_fraction, open_input, stated_rate, tags_of, video_stream
 from .convert import Framing
 from .decode import Decoder
+from .depth import RangeRule, Samples, Scaler
 from .intake import Intake, OneStream
 from .sniffing import ELEMENTARY, HEADERS, RawLayout, sniff
 
@@ -29,7 +30,10 @@ class RawReader:
     fps: Fraction | None = None
     has_audio = False
 
-    def __init__(self, intake: Intake, size: tuple[int, int], pixel_format: str) -> None:
+    def __init__(
+        self, intake: Intake, size: tuple[int, int], pixel_format: str, range_rule: RangeRule | None = None
+    ) -> None:
+        self._scaler = Scaler(range_rule or RangeRule(), "the input")
         width, height = size
         self._intake = intake
         self._shape = (height, width, 3) if pixel_format == "rgb24" else (height, width)
@@ -52,7 +56,9 @@ class RawReader:
                 return
             pixels: np.ndarray = np.frombuffer(data, self._dtype).reshape(self._shape)
             self._count += 1
-            yield Frame(pixels / np.float32(257) if self._dtype.itemsize == 2 else pixels, None)
+            if pixels.dtype != np.uint8 and pixels.any():  # An all-zero frame marks a gap in any value range.
+                pixels = self._scaler.grey_levels(Samples.of(pixels[..., None]))[..., 0]
+            yield Frame(pixels if pixels.dtype == np.uint8 else pixels.astype(np.float32, copy=False), None)
 
     def describe_end(self) -> str:
         return (
@@ -71,6 +77,7 @@ class ContainerReader:
         self._intake = intake
         self._format = format
         self._framing = framing
+        self._scaler = Scaler(framing.range_rule, "the input")
         self.on_audio: Callable[[AudioFrame], None] | None = None
         if not self._open_next():
             raise DyntexError(f"the input is not a {format} stream, or ended before its first frame")
@@ -95,7 +102,7 @@ class ContainerReader:
         self.tags = tags_of(self._container)
         self._video = video_stream(self._container, "the input")
         self._video.codec_context.thread_count = 1  # threads hold frames back
-        self._decoder = Decoder(self._video, self._framing)
+        self._decoder = Decoder(self._video, self._framing, self._scaler)
         self._audio = [stream for stream in self._container.streams.audio if stream.codec_context is not None][:1]
         self._packets: Iterator[av.Packet] = self._container.demux(self._video, *self._audio)
         return True

@@ -15,8 +15,9 @@ from ..._support.files import PathLike, check_input
 from ..timing.restarts import spliced
 from ..timing.timestamps import is_even, mean_rate
 from .container import open_file, pixel_aspect, stated_rate, tags_of, video_stream
-from .convert import is_sideways
-from .packets import list_packets
+from .convert import is_sideways, sample_type_of
+from .depth import SampleType
+from .packets import KeyFrame, list_packets
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,8 @@ class VideoInfo:
     cut_off: bool
     has_audio: bool
     tags: dict[str, str]
+    key_frames: list[KeyFrame]  # Decoding can start at these packets.
+    sample_type: SampleType | None  # It is None unless the first frame has 9 to 16 bits.
 
     @property
     def display_size(self) -> tuple[int, int]:
@@ -102,4 +105,6 @@ def probe(name: PathLike) -> VideoInfo:
         cut_off=packets.cut_off,
         has_audio=has_audio,
         tags=tags,
+        key_frames=packets.key_frames,
+        sample_type=sample_type_of(frame),
     )
