@@ -70,11 +70,13 @@ class Soundtrack:
 
 
 class _Sink:
-    def __init__(self, write: Write) -> None:
-        self._write = write
+    """Collects what libav writes. An exception in libav's callback would lose its cause, so none can arise here."""
+
+    def __init__(self) -> None:
+        self.pieces: list[bytes] = []
 
     def write(self, data: bytes) -> None:
-        self._write(np.frombuffer(data, np.uint8))
+        self.pieces.append(data)
 
 
 class NutMuxer:
@@ -82,7 +84,9 @@ class NutMuxer:
 
     def __init__(self, write: Write, size: tuple[int, int], fps: Fraction) -> None:
         self._fps = fps
-        self._container = av.open(_Sink(write), "w", "nut", container_options=_ENDLESS, buffer_size=2**20)
+        self._write = write
+        self._sink = _Sink()
+        self._container = av.open(self._sink, "w", "nut", container_options=_ENDLESS, buffer_size=2**20)
         self._video = self._container.add_stream("rawvideo", fps)
         self._video.codec_context.pix_fmt = "yuv420p"
         self._video.codec_context.width, self._video.codec_context.height = even(size)
@@ -103,6 +107,7 @@ class NutMuxer:
 
     def close(self) -> None:
         self._container.close()
+        self._pass_on()
 
     def _mux(self, stream: av.stream.Stream, data: np.ndarray, time: int, time_base: Fraction) -> None:
         packet = av.Packet(data.tobytes())
@@ -111,6 +116,13 @@ class NutMuxer:
         packet.time_base = time_base
         packet.is_keyframe = True
         self._container.mux(packet)
+        self._pass_on()
+
+    def _pass_on(self) -> None:
+        """Give the encoder what libav has written so far."""
+        pieces, self._sink.pieces = self._sink.pieces, []
+        for piece in pieces:
+            self._write(np.frombuffer(piece, np.uint8))
 
 
 class _Owed(NamedTuple):
