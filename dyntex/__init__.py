@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from .filters.fitting.fit import fit_system as fit_system
     from .filters.quality import wasserstein_distance as wasserstein_distance
     from .filters.system.linear_system import LinearSystem as LinearSystem
+    from .installation import info as info
     from .jobs.degrade import degrade as degrade
     from .jobs.evaluate import evaluate as evaluate
     from .jobs.restore import restore as restore
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from .jobs.synthesize import synthesize as synthesize
     from .model.texture_model import TextureModel as TextureModel
     from .tables.filter_file import filter_file as filter_file
+    from .video.writing.write_video import write_video as write_video
 
 _HOMES = {
     "DyntexError": "_support.errors",
@@ -47,12 +49,14 @@ _HOMES = {
     "evaluate": "jobs.evaluate",
     "filter_file": "tables.filter_file",
     "fit_system": "filters.fitting.fit",
+    "info": "installation",
     "restore": "jobs.restore",
     "show_progress": "_support.progress",
     "synthesize": "jobs.synthesize",
     "system_experiment": "experiments.small",
     "video_experiment": "experiments.videos",
     "wasserstein_distance": "filters.quality",
+    "write_video": "video.writing.write_video",
 }
 __all__ = list(_HOMES)
 
