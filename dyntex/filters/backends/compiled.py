@@ -199,7 +199,7 @@ def score(
         The log-likelihoods (sequences,), which are not finite where C P C' + R is singular or a value overflows, and
         the scores of the start, the transition and the observation.
     """
-    m, n = arrays["C"].shape[-2:]
+    n = arrays["A"].shape[-1]
     layouts = [[noise, noise, (noise[0], n + 1), (n + 1, n + 1)] for noise in ((n, n), (n, n), arrays["R"].shape[2:])]
     ends = [list(accumulate(map(math.prod, layout), initial=0)) for layout in layouts]
     shards = _shards(arrays, extents)

@@ -71,7 +71,7 @@ static int factor_covariance(int size, double *rest, double *original, int *orde
  * and then D. */
 INLINE void orthogonalize(int n, int count, double *restrict W, const double *restrict variances,
                           double *restrict factors) {
-    for (int j = n - 1; j >= 0; j--) {
+    UNROLLED for (int j = n - 1; j >= 0; j--) {
         /* The column gets the covariances of the states up to j with what is left of state j. */
         Vector column;
         set_zero(j + 1, column);

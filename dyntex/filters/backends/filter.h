@@ -15,7 +15,7 @@ INLINE void predict_covariance(int n, const Transition *transition, const double
                                const StepRecord *record) {
     double *restrict W = record->V, *restrict variances = record->variances;
     int rank = transition->noise_rank;
-    for (int s = 0; s < n; s++) {
+    UNROLLED for (int s = 0; s < n; s++) {
         Vector moved;
         set_zero(n, moved);
         for (int i = 0; i <= s; i++) add_scaled(n, moved, factors[s * n + i], transition->A_transposed + i * n);
@@ -35,7 +35,7 @@ INLINE double update_covariance(int n, const double *restrict c, double r, doubl
     double *U = factors, *D = factors + n * n;
     double alpha = r, inverse = reciprocal_or_zero(r);
     Vector Pc; /* This grows to P c, one source at a time. */
-    for (int j = 0; j < n; j++) {
+    UNROLLED for (int j = 0; j < n; j++) {
         double f = dot(j + 1, U + j * n, c), g = D[j] * f;
         double next_alpha = alpha + f * g, next_inverse = reciprocal_or_zero(next_alpha);
         double lambda = -f * inverse, kept = next_alpha < NEGLIGIBLE_VARIANCE ? 1 : alpha * next_inverse;

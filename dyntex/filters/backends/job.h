@@ -12,14 +12,17 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* Functions that take n are inlined into one copy of the kernel for each small n, so that their loops unroll. */
+/* Functions that take n are inlined into one copy of the kernel for each small n, so that their loops unroll.
+ * UNROLLED marks the long loops over a triangle, which the compiler would otherwise leave alone. */
 #if defined(_MSC_VER)
 #define INLINE static __forceinline
 #define NOINLINE static __declspec(noinline)
 #define restrict __restrict
+#define UNROLLED
 #else
 #define INLINE static inline __attribute__((always_inline))
 #define NOINLINE static __attribute__((noinline))
+#define UNROLLED _Pragma("GCC unroll 6")
 #endif
 
 enum {

@@ -30,7 +30,7 @@ INLINE double carry_through_update(int n, const UpdateRecord *update, double *re
  * would multiply that by the vague variance, so its error would grow with P0 instead of with the root of P0. */
 INLINE void reorthogonalize(int n, const StepRecord *record) {
     double *restrict V = record->V;
-    for (int j = 1; j < n; j++) {
+    UNROLLED for (int j = 1; j < n; j++) {
         Vector overlaps;
         double inverse = reciprocal_or_zero(record->predicted[n * n + j]);
         set_zero(j, overlaps);
@@ -103,7 +103,7 @@ INLINE void regress_on_prediction(int n, const StepRecord *record, double *restr
     set_identity(n, residual);
     set_zero(n * n, residual + n * n);
     set_zero(n * n, J);
-    for (int j = n - 1; j >= 0; j--) {
+    UNROLLED for (int j = n - 1; j >= 0; j--) {
         double inverse = reciprocal_or_zero(record->predicted[n * n + j]);
         for (int s = 0; s < 2 * n; s++)
             add_scaled(n, J + j * n, record->variances[s] * record->V[s * n + j] * inverse, residual + s * n);
