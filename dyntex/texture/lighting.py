@@ -11,6 +11,7 @@ from .._support.errors import warn
 from . import resampling
 from .grids import to_quarter
 from .resampling import box_blur
+from .similarity import shows_same_scene
 
 _CONTINUOUS = 1.5  # times the largest step of the frames before a join
 _WIDE = 0.12  # of the frame: differences as smooth as this are light, however much moves there
@@ -58,8 +59,7 @@ def _stretches(batches: Iterable[tuple[np.ndarray, bool]]) -> list[_Stretch]:
 
 def _resembles(one: _Stretch, other: _Stretch) -> bool:
     both = resampling.downsample(torch.stack([one.cell_mean.mean(0), other.cell_mean.mean(0)]), (16, 16))
-    edges = (both - box_blur(both, 2)).flatten(1)
-    return bool(edges[0] @ edges[1] >= _RELATED * edges[0].norm() * edges[1].norm())
+    return shows_same_scene(*both, min_correlation=_RELATED)
 
 
 def _offset(stretch: _Stretch, reference: _Stretch) -> np.ndarray:
