@@ -64,6 +64,8 @@ class PackedArray:
             array = torch.from_numpy(packing.unpack(array.numpy(), stored.shape))
         if (array.shape, array.dtype) != (stored.shape, stored.dtype):
             raise DyntexError(f"{key} is {array.dtype} {tuple(array.shape)}, not {stored.dtype} {stored.shape}")
+        if not array.numel():
+            return array
         low, high = (float(end) for end in array.aminmax())
         if not (math.isfinite(low) and math.isfinite(high)):
             raise DyntexError(f"{key} holds values that are not finite")

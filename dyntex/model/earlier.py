@@ -9,6 +9,7 @@ module. It describes files on disk, so it calls arrays by their keys in the file
 | 2 | a convolutional corrector, statistics of finer streams ("link"), and exemplars of detail ("bank", "envelope") |
 | 3 | excluded regions, quantised loadings and regression weights, and exemplars that hold luma alone |
 | 4 | the quantile table ("palette"), the motion map ("usual_motion"), and checksums of the packed bytes |
+| 5 | the range of stored values that the model's grey levels stand for, and models made from a user's arrays |
 
 A block is 16x16 pixels. `blocks` is always the number of blocks in a frame, as (rows, columns).
 """
@@ -34,6 +35,8 @@ _HEADER_ADDITIONS: dict[str, tuple[int, Any]] = {
     "bank_frames": (2, 1),
     "excluded": (3, []),
     "rounded": (3, False),
+    "value_range": (5, None),
+    "from_arrays": (5, False),
 }
 
 # Arrays of restoration that nothing reads, with the first and the last format that hold them.
@@ -69,6 +72,11 @@ def trim_header(header: dict[str, Any]) -> dict[str, Any]:
     """Return the header without the entries that its format lacks, as it is to be written."""
     lacking = {name for name, (since, _) in _HEADER_ADDITIONS.items() if header["format_version"] < since}
     return {name: value for name, value in header.items() if name not in lacking}
+
+
+def oldest_format(value_range: tuple[float, float] | None) -> int:
+    """Return the oldest format that holds a newly trained model, so that as many releases as possible can open it."""
+    return 4 if value_range is None else 5
 
 
 def checksums_cover_packed_bytes(version: int) -> bool:

@@ -17,11 +17,14 @@ from .._support.errors import DyntexError, real_number, whole_number
 from .._support.files import PathLike, check_output
 from ..filters.linalg import spectral_radius
 from ..restoration.parameters import DetailParameters, LearnedParameters, RegressionParameters, SceneStatistics
+from ..texture.calibration import MAX_HELD_OUT_RATIO
 from ..texture.loadings import DenseLoadings, Loadings, Quantised, QuantisedLoadings
 from ..texture.quantiles import QuantileTable
 from ..texture.regions import parse_regions
 from ..texture.texture import Texture
 from ..texture.training import TrainingReport
+from ..texture.user_arrays import checked_covariance
+from ..video.reading.depth import parse_value_range
 from . import earlier
 from .archive import read_arrays, write_arrays
 from .header import fps_of, read_header, reporting_damage
@@ -55,7 +58,11 @@ def _header_of(scene: Scene) -> dict[str, Any]:
         "report": vars(scene.report),
         "excluded": list(texture.excluded),
         "rounded": isinstance(texture.loadings, QuantisedLoadings),
+        "value_range": scene.value_range,
+        "from_arrays": scene.from_arrays,
     }
+    if texture.held_out_ratio is not None:
+        header["held_out_ratio"] = texture.held_out_ratio
     if texture.typical_motion is not None:
         header["texture_share"] = scene.texture_share  # A sender needs it, and reads only the header.
     if texture.quantiles is not None:
@@ -68,7 +75,7 @@ def _header_of(scene: Scene) -> dict[str, Any]:
 
 def _texture_arrays(texture: Texture) -> dict[str, Tensor]:
     """Return the arrays of a texture, by the code's names."""
-    arrays = {"mean": texture.mean, "noise_variance": texture.noise_variance, "A": texture.A}
+    arrays = {"mean": texture.mean, "noise_variance": texture.noise_variance, "A": texture.A, "Q": texture.Q}
     if isinstance(loadings := texture.loadings, QuantisedLoadings):
         arrays["loadings.quarter"], arrays["loadings.quarter_steps"] = loadings.coarse
         arrays["loadings.fine"], arrays["loadings.fine_steps"] = loadings.detail
@@ -116,23 +123,30 @@ def read(path: PathLike) -> Scene:
             texture=texture,
             learned=learned,
             checksums=arrays["frame_checksums"],
-            report=_report(header["report"]),
+            report=_report(header["report"], header["from_arrays"]),
             format_version=version,
             earlier_arrays=earlier_arrays,
+            value_range=parse_value_range(header["value_range"]),
         )
 
 
 def _texture(arrays: dict[str, Tensor], unpack_fine: Callable[[], Tensor] | None, header: dict[str, Any]) -> Texture:
     """Build the texture from a file's arrays, which have the code's names."""
-    A = arrays["A"]
-    if torch.linalg.matrix_norm(A, 2) > 1 + _ROUND_OFF or spectral_radius(A) >= 1:
+    A, Q = arrays["A"], arrays.get("Q")
+    # Without a stored Q, it is I - A A', which is a covariance only if the norm of A is at most 1.
+    if spectral_radius(A) >= 1 or (Q is None and torch.linalg.matrix_norm(A, 2) > 1 + _ROUND_OFF):
         raise DyntexError("its dynamics A are not stable")
+    if Q is not None:
+        checked_covariance(Q, len(A))
+    ratio = header.get("held_out_ratio")
     return Texture(
         mean=arrays["mean"],
         loadings=_loadings(arrays, unpack_fine),
         noise_variance=arrays["noise_variance"].float(),
         A=A,
         fps=fps_of(header),
+        given_Q=Q,
+        held_out_ratio=None if ratio is None else real_number("held_out_ratio", ratio, 0, MAX_HELD_OUT_RATIO),
         quantiles=_quantile_table(arrays["quantiles"], header) if "quantiles" in arrays else None,
         typical_motion=arrays.get("typical_motion"),
         excluded=parse_regions(header["excluded"]),
@@ -176,7 +190,7 @@ def _learned_parameters(arrays: dict[str, Tensor]) -> LearnedParameters:
     )
 
 
-def _report(values: dict[str, Any]) -> TrainingReport:
+def _report(values: dict[str, Any], from_arrays: bool) -> TrainingReport:
     """Check the type and range of each entry in the header's report, since `dyntex info` formats them."""
     report = TrainingReport(**values)
     kinds = {"source": str, "solver": str, "synthetic": bool, "source_size": list, "log_likelihood": list}
@@ -186,7 +200,8 @@ def _report(values: dict[str, Any]) -> TrainingReport:
     width, height = report.source_size
     for number in (width, height, report.first_frame, report.distinct_frames):
         whole_number("each size and count of the report", number, 0)
-    real_number("explained_variance", report.explained_variance, 0, 1)
+    if not from_arrays:
+        real_number("explained_variance", report.explained_variance, 0, 1)
     for value in report.log_likelihood:
         real_number("log_likelihood", value, -1e300, 1e300)
     return report

@@ -15,8 +15,9 @@ from .._support.files import PathLike, check_input
 from .._support.names import LITTLE_TEXTURE
 from .._support.ranges import check_fps
 from ..texture import limits
+from ..video.reading.depth import ValueRange, parse_value_range
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 METADATA_KEY = "dyntex"
 
 _LONGEST_DESCRIPTION = 2**16  # bytes of JSON
@@ -34,6 +35,7 @@ class Geometry:
     fps: Fraction
     view: tuple[int, int]  # the camera's whole picture, before the centre crop
     textured: bool  # whether much of it is a dynamic texture; a model that does not say is taken to be so
+    value_range: ValueRange | None = None
 
     @classmethod
     def of(cls, info: dict[str, Any]) -> "Geometry":
@@ -41,7 +43,13 @@ class Geometry:
         size = size_of(info)
         width, height = (whole_number("source_size", side) for side in info.get("source_size", size))
         share = real_number("texture_share", info.get("texture_share", 1), 0, 1)
-        return cls(size, check_fps(info["fps"]), (width, height), share >= LITTLE_TEXTURE)
+        return cls(
+            size,
+            check_fps(info["fps"]),
+            (width, height),
+            share >= LITTLE_TEXTURE,
+            parse_value_range(info.get("value_range")),
+        )
 
 
 @contextmanager

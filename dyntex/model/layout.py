@@ -21,6 +21,7 @@ def _texture_layout(header: dict[str, Any]) -> dict[str, Stored]:
     """Return the arrays of the texture model itself, by the code's names."""
     width, height = size_of(header)
     factors = whole_number("factors", header["factors"], 1, limits.MAX_FACTORS)
+    frames = whole_number("training_frames", header["training_frames"], 0 if header["from_arrays"] else 1)
     block_rows, block_columns = stream_shape((height, width))
     layout = {
         "mean": Stored((height, width, 3)),
@@ -28,8 +29,11 @@ def _texture_layout(header: dict[str, Any]) -> dict[str, Stored]:
         "A": Stored((factors, factors), torch.float64),
         "typical_motion": Stored((2 * block_rows, 2 * block_columns)),
         "quantiles": Stored((KNOTS, 3, height, width), torch.int8, packed=True),
-        "frame_checksums": Stored((whole_number("training_frames", header["training_frames"]),), torch.int64),
+        "frame_checksums": Stored((frames,), torch.int64),
     }
+    if header["from_arrays"]:
+        del layout["quantiles"]
+        return layout | {"loadings": Stored((height, width, 3, factors)), "Q": layout["A"]}
     if not header["rounded"]:
         return layout | {"loadings": Stored((height, width, 3, factors), torch.float16)}
     return layout | {

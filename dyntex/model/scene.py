@@ -13,19 +13,23 @@ from .._support.errors import DyntexError, one_of, warn
 from .._support.names import RENDERINGS
 from .._support.progress import bar
 from ..filters.linalg import spectral_radius
+from ..filters.system.linear_system import LinearSystem
 from ..restoration.learning.fit import learn
 from ..restoration.parameters import LearnedParameters
 from ..restoration.pipeline import Pipeline
 from ..restoration.settings import Settings
-from ..texture.footage import AnyClip
+from ..texture.calibration import TYPICAL_HELD_OUT_RATIO, damped_dynamics, residual_variance
 from ..texture.grids import luma
 from ..texture.loadings import DenseLoadings
 from ..texture.motion_map import MIN_TEXTURE_MOTION, typical_motion
+from ..texture.observation import ObservationModel
 from ..texture.quantile_fit import fit_quantile_table
 from ..texture.quantiles import QuantileTable
 from ..texture.resampling import downsample
 from ..texture.texture import Texture
 from ..texture.training import TrainingOptions, TrainingReport, train
+from ..video.reading.series import AnyClip
+from .earlier import oldest_format
 from .header import FORMAT_VERSION
 from .synthesis import trial_details
 
@@ -40,6 +44,7 @@ class Scene:
     report: TrainingReport
     format_version: int
     earlier_arrays: dict[str, Tensor]  # `learned` as a file of an earlier format held it, to be saved the same
+    value_range: tuple[float, float] | None = None
 
     @classmethod
     def fit(cls, clip: AnyClip, options: TrainingOptions, detail: bool, device: torch.device) -> "Scene":
@@ -55,9 +60,48 @@ class Scene:
             learned=learned,
             checksums=torch.tensor(trained.footage.checksums),
             report=trained.report,
-            format_version=FORMAT_VERSION,
+            format_version=oldest_format(clip.value_range),
+            value_range=clip.value_range,
             earlier_arrays={},
         )
+
+    @classmethod
+    def of_arrays(cls, texture: Texture) -> "Scene":
+        """Wrap a texture that was made from a user's arrays. It has no training frames."""
+        report = TrainingReport(
+            source="arrays",
+            source_size=list(texture.size),
+            first_frame=0,
+            distinct_frames=0,
+            synthetic=False,
+            solver="arrays",
+            explained_variance=None,
+            log_likelihood=[],
+        )
+        return cls(texture, None, torch.zeros(0, dtype=torch.int64), report, FORMAT_VERSION, {})
+
+    @property
+    def from_arrays(self) -> bool:
+        """Whether the model was made from a user's arrays, and not trained."""
+        return self.texture.given_Q is not None
+
+    def system(
+        self, noise: float, observation: ObservationModel | None = None, calibrated: bool = False
+    ) -> LinearSystem:
+        """Return the linear system of the latents and their observations, which are by default the paper's.
+
+        R is noise^2, and if `calibrated` also holds what the factors miss on unseen frames.
+        """
+        texture = self.texture
+        C, offset = (observation or ObservationModel(texture.shape, device=texture.device)).matrices(texture)
+        A, Q, P0 = texture.A, texture.Q, texture.P0
+        R = A.new_full((len(C),), noise**2)
+        if calibrated:
+            ratio = TYPICAL_HELD_OUT_RATIO if texture.held_out_ratio is None else texture.held_out_ratio
+            R += residual_variance(C, P0, ratio)
+            A, Q = damped_dynamics(A, Q, P0)
+        # The system is built beside A, because it is checked in float64, which the texture's own device may lack.
+        return LinearSystem(A, Q, C.to(A.device), R, P0, offset=offset.to(A.device)).to(texture.device)
 
     def to(self, device: torch.device) -> "Scene":
         if device == self.texture.device:
@@ -85,7 +129,7 @@ class Scene:
 
     def quantiles_for(self, rendering: str) -> QuantileTable | None:
         """None is the linear rendering, to which a model of an earlier format falls back, with a warning."""
-        if one_of("render", rendering, RENDERINGS) == "natural" and self.texture.quantiles is None:
+        if one_of("render", rendering, RENDERINGS) == "natural" and self.format_version < 4:
             warn(
                 f"this model is of format {self.format_version}, and so is rendered linearly, as before; "
                 "train it again to get the scene's own colours"
@@ -105,10 +149,10 @@ class Scene:
         any_realism: bool = False,
         whole_dial: bool = False,
     ) -> Pipeline:
-        if self.learned is None:
+        if self.learned is None and not self.from_arrays:
             raise DyntexError("this model was trained with --no-detail and cannot restore footage; train it without")
         fps, any_realism = fps or self.texture.fps, any_realism or whole_dial  # TRANSITIONAL: fps is required
-        return Pipeline(self.texture, self.learned, settings, fps, any_realism)
+        return Pipeline(self.texture.whitened(), self.learned, settings, fps, any_realism)
 
     def info(self) -> dict[str, Any]:
         texture = self.texture
@@ -126,6 +170,7 @@ class Scene:
             "has_detail": self.learned is not None,
             "full_precision": isinstance(texture.loadings, DenseLoadings),
             "excluded": [list(region) for region in self.texture.excluded],
+            "value_range": None if self.value_range is None else list(self.value_range),
             **vars(self.report),
         }
 

@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor
 
-from ..filters.linalg import eye_like, spectral_radius, symmetric
+from ..filters.linalg import eye_like, factor, spectral_radius, symmetric
 from ..filters.system.linear_system import LinearSystem
 
 _LARGEST_RADIUS = 0.9999  # an exactly periodic clip would reach 1, and never forget its start
+
+_DOUBLINGS = 60  # They sum 2^60 steps, which is enough for any spectral radius that float64 can tell from 1.
 
 
 def fit_dynamics(latents: Tensor, joined: Tensor | None = None) -> Tensor:
@@ -30,6 +32,23 @@ def driving_covariance(A: Tensor) -> Tensor:
     """Q = I - A A', with round-off below zero removed."""
     values, vectors = torch.linalg.eigh(eye_like(A) - A @ A.T)
     return symmetric((vectors * values.clamp_min(0)) @ vectors.T)
+
+
+def stationary_covariance(A: Tensor, Q: Tensor) -> Tensor:
+    """Solve the Lyapunov equation P = A P A' + Q for a stable A, by doubling the terms of P = sum_k A^k Q A'^k."""
+    P = Q
+    for _ in range(_DOUBLINGS):
+        P, A = P + A @ P @ A.T, A @ A
+    return symmetric(P)
+
+
+def whiten_dynamics(A: Tensor, P: Tensor) -> tuple[Tensor, Tensor]:
+    """Return (B, L) such that x = L z has the dynamics A and the covariance P, if z has the dynamics B and is white.
+
+    L is a square root of P, and B = L^+ A L. If P is singular, L ignores the parts of z that have no counterpart.
+    """
+    root = factor(P)
+    return torch.linalg.pinv(root) @ A @ root, root
 
 
 def stationary_system(A: Tensor, C: Tensor, R: Tensor, offset: Tensor | None = None) -> LinearSystem:

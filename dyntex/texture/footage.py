@@ -6,13 +6,9 @@ import numpy as np
 
 from .._support.progress import bar
 from .._support.tensors import checksum
-from ..video.reading.clip import Clip
-from ..video.reading.series import Series
-from .array_clip import ArrayClip
+from ..video.reading.series import AnyClip, Series
 from .lighting import CommonLight
 from .regions import Region, blanked
-
-AnyClip = Clip | Series | ArrayClip
 
 _BATCH_BYTES = 100e6  # each batch costs a pass over all the loadings, so small frames come in larger batches
 _BATCH_FRAMES = (16, 128)

@@ -1,10 +1,10 @@
 """The observation model on tensors: luma, cells and blocks."""
 
+import torch
 from torch import Tensor
-from torch.nn import functional
 
 from .._support.names import BLOCK
-from .camera import LUMA, Shape, stream_shape
+from .camera import LUMA, Shape, measure, stream_shape
 from .resampling import downsample
 
 QUARTER_SCALE = 4  # pixels across a cell, the resolution at which restoration estimates
@@ -27,6 +27,12 @@ def to_quarter(frames: Tensor) -> Tensor:
     return downsample(frames.float().permute(0, 3, 1, 2), quarter_shape((height, width)))
 
 
-def observe_quarter(cells: Tensor) -> Tensor:
-    """The paper's noiseless observation (frames, rows, columns) of cell means."""
-    return functional.avg_pool2d(luma(cells, 1)[:, None], BLOCK_AT_QUARTER)[:, 0]
+def observe_quarter(images: Tensor) -> Tensor:
+    """Return the paper's noiseless observations (N, rows, columns) of quarter-resolution RGB (N, 3, 4 rows, 4 columns).
+
+    Each block is exactly 4x4 of these samples, so this equals the observation of the full frames. It is computed on the
+    CPU, and returned on the images' device.
+    """
+    blocks = images.shape[2] // BLOCK_AT_QUARTER, images.shape[3] // BLOCK_AT_QUARTER
+    luma_means = measure(images.permute(2, 3, 0, 1).cpu().contiguous().numpy(), blocks)
+    return torch.from_numpy(luma_means).permute(2, 0, 1).contiguous().to(images.device)

@@ -28,11 +28,20 @@ def renderer_for(texture: Texture, quantiles: QuantileTable | None) -> Renderer:
     return LinearRenderer(texture) if quantiles is None else NaturalRenderer(texture, quantiles)
 
 
-def rgb_frames(texture: Texture, quantiles: QuantileTable | None) -> Callable[[Tensor], Tensor]:
-    """A function from latents (frames, n) to float32 RGB (frames, height, width, 3)."""
+def rgb_frames(texture: Texture, quantiles: QuantileTable | None) -> Callable[..., Tensor]:
+    """Return a function f(latents, detail=None) that renders float32 RGB frames (frames, height, width, 3).
+
+    The latents are (frames, factors), and the optional luma detail is (frames, height, width), in grey levels. Without
+    a quantile table the rendering is linear, and is not clipped.
+    """
     if quantiles is None:
-        return texture.decode
+        return partial(_linear_frames, texture)
     return partial(_natural_frames, texture, quantiles, _table_positions(texture, quantiles.fine_gain))
+
+
+def _linear_frames(texture: Texture, latents: Tensor, detail: Tensor | None = None) -> Tensor:
+    frames = texture.decode(latents)
+    return frames if detail is None else frames.add_(detail[..., None])
 
 
 def _table_positions(texture: Texture, fine_gain: float) -> TablePositions:
@@ -44,12 +53,16 @@ def _table_positions(texture: Texture, fine_gain: float) -> TablePositions:
     return TablePositions.of(loadings, luma(texture.noise_variance))
 
 
-def _natural_frames(texture: Texture, quantiles: QuantileTable, scores: TablePositions, latents: Tensor) -> Tensor:
+def _natural_frames(
+    texture: Texture, quantiles: QuantileTable, scores: TablePositions, latents: Tensor, detail: Tensor | None = None
+) -> Tensor:
     x = latents.float().to(texture.device)
     frames = x.new_empty(len(x), len(scores.scale), 3)
     tables = quantiles.colours.flatten(2).permute(1, 2, 0)
     for tile in _tiles(len(scores.scale), x):
         places = TablePositions(scores.loadings[tile], scores.scale[tile]).at(x)
+        if detail is not None:
+            places.addcmul_(scores.scale[tile], detail.flatten(1)[:, tile].T)
         for channel, table in enumerate(tables):
             frames[:, tile, channel] = look_up(table[tile].float(), places.clone()).T
     return frames.unflatten(1, texture.shape)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .camera import Shape, area_shares
+from .camera import Shape, area_weights
 
 _NEGLIGIBLE = 1e-6
 _FAINT = 4e-3
@@ -33,9 +33,9 @@ _bicubic = partial(_interpolation, "bicubic")
 def _consistent(source: int, target: int) -> np.ndarray:
     """(target, source): the bicubic enlargement whose area means are the source again."""
     if source >= target:
-        return area_shares(source, target)
+        return area_weights(source, target)
     bicubic = _bicubic(source, target)
-    return bicubic @ np.linalg.inv(area_shares(target, source) @ bicubic)
+    return bicubic @ np.linalg.inv(area_weights(target, source) @ bicubic)
 
 
 def _is_identity(matrix: np.ndarray) -> bool:
@@ -109,7 +109,7 @@ def _separable(
 
 @lru_cache(maxsize=32)
 def area(source: Shape, target: Shape, device: torch.device) -> Resampler:
-    return _separable(area_shares, source, target, device)
+    return _separable(area_weights, source, target, device)
 
 
 def bicubic(source: Shape, target: Shape, device: torch.device) -> Resampler:
@@ -147,7 +147,7 @@ def doubling(source: Shape, target: Shape, device: torch.device) -> Resampler:
 def between(source: Shape, target: Shape, frame: Shape, device: torch.device) -> Resampler:
     """From area means on one grid to those on another, by way of the frame's own pixels."""
     down, across = (
-        np.eye(to) if of == to else area_shares(full, to) @ _consistent(of, full)
+        np.eye(to) if of == to else area_weights(full, to) @ _consistent(of, full)
         for of, to, full in zip(source, target, frame, strict=True)
     )
     return Resampler(down, across, device)

@@ -1,4 +1,9 @@
-"""The texture model: frame = mean + loadings x, with x_k = A x_(k-1) + N(0, I - A A')."""
+"""The dynamic texture model: factor analysis of frames, with linear dynamics of the factors' values, the latents.
+
+    frame_k = mean + W x_k + N(0, diag(psi)),        x_k = A x_(k-1) + N(0, Q),        x_k ~ N(0, P0).
+
+A trained model has white latents: P0 = I and Q = I - A A'. A model made from a user's arrays may have any Q.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -10,34 +15,54 @@ from torch import Tensor
 
 from .._support.devices import float64_device
 from ..filters.linalg import eye_like
-from ..filters.system.linear_system import LinearSystem
 from . import resampling
-from .camera import stream_shape
-from .dynamics import driving_covariance, stationary_system
+from .camera import Shape, stream_shape
+from .dynamics import driving_covariance, stationary_covariance, whiten_dynamics
 from .grids import luma, observe_quarter, quarter_shape, to_quarter
-from .loadings import Loadings
+from .loadings import DenseLoadings, Loadings
 from .quantiles import QuantileTable
 from .regions import Region
-from .resampling import Shape, downsample
 from .tiles import TileTable
 
-_TILE = 8192  # values whose loadings are widened to float32 at a time
+# The loadings of this many values are converted to float32 at a time. More would leave the cache, and fewer cost calls.
+_TILE_VALUES = 8192
 
 
 @dataclass(frozen=True, eq=False)
 class Texture:
-    """Frames are RGB, (height, width, 3), in grey levels. Latents are N(0, I) at every step."""
+    """The arrays of the model. Frames are RGB (height, width, 3), in grey levels from 0 to 255.
 
-    mean: Tensor  # (height, width, 3) float32
-    loadings: Loadings  # W
-    noise_variance: Tensor  # psi (height, width, 3) float32
-    A: Tensor  # (factors, factors) float64
+    A *block* is 16x16 pixels, and gives one value of the paper's observation. At *quarter resolution* a block is 4x4
+    samples, each of which is the mean of its pixels.
+
+    Attributes:
+        mean: The mean frame, float32 (height, width, 3).
+        loadings: W, which holds one frame for each factor.
+        noise_variance: psi, float32 (height, width, 3). It is the variance that the factors miss in training.
+        A: The transition matrix, float64 (factors, factors).
+        fps: The frame rate to which A belongs.
+        given_Q: The driving noise's covariance in a model made from arrays. It is None in a trained model.
+        held_out_ratio: The variance that the factors miss on unseen frames, over the variance that they explain (see
+            `calibration.py`). It is None if it was not measured.
+        quantiles: The table for the natural rendering. Models from arrays, and of formats 1 to 3, have none.
+        typical_motion: How much each place changes in most moments (see `motion_map.py`). It stays on the CPU. Models
+            of formats 1 to 3 have none.
+        excluded: The rectangles that were not learned, in the model's pixels.
+    """
+
+    mean: Tensor
+    loadings: Loadings
+    noise_variance: Tensor
+    A: Tensor
     fps: Fraction
-    quantiles: QuantileTable | None = None  # from format 4 on
-    typical_motion: Tensor | None = None  # the same, on the CPU; see motion_map.py
-    excluded: Sequence[Region] = ()  # in the model's pixels
+    given_Q: Tensor | None = None
+    held_out_ratio: float | None = None
+    quantiles: QuantileTable | None = None
+    typical_motion: Tensor | None = None
+    excluded: Sequence[Region] = ()
 
     def to(self, device: torch.device) -> "Texture":
+        """Return the model on `device`. The dynamics stay on the CPU if the device has no float64."""
         if device == self.device:
             return self
         return replace(
@@ -46,63 +71,87 @@ class Texture:
             loadings=self.loadings.to(device),
             noise_variance=self.noise_variance.to(device),
             A=self.A.to(float64_device(device)),
+            given_Q=None if self.given_Q is None else self.given_Q.to(float64_device(device)),
             quantiles=self.quantiles and self.quantiles.to(device),
         )
 
     @property
     def factors(self) -> int:
+        """The number of factors."""
         return len(self.A)
 
     @property
     def device(self) -> torch.device:
+        """The device of the mean frame and the loadings."""
         return self.mean.device
 
     @property
     def shape(self) -> Shape:
-        """(height, width)."""
+        """A frame's (height, width)."""
         return self.mean.shape[0], self.mean.shape[1]
 
     @property
     def size(self) -> tuple[int, int]:
-        """(width, height), as video tools give it."""
+        """A frame's (width, height), in the order that video tools use."""
         return self.mean.shape[1], self.mean.shape[0]
 
     @property
     def block_shape(self) -> Shape:
+        """The (rows, columns) of blocks in a frame."""
         return stream_shape(self.shape)
 
     @property
     def quarter_shape(self) -> Shape:
+        """A frame's (rows, columns) at quarter resolution."""
         return quarter_shape(self.shape)
 
     @cached_property
     def Q(self) -> Tensor:
-        return driving_covariance(self.A)
+        """The covariance of the noise that drives the latents, (factors, factors)."""
+        return driving_covariance(self.A) if self.given_Q is None else self.given_Q
+
+    @cached_property
+    def P0(self) -> Tensor:
+        """The covariance of the latents at every step, (factors, factors)."""
+        return eye_like(self.A) if self.given_Q is None else stationary_covariance(self.A, self.given_Q)
+
+    def whitened(self) -> "Texture":
+        """Return a model of the same videos whose latents are white, as those of a trained model already are."""
+        if self.given_Q is None:
+            return self
+        A, root = whiten_dynamics(self.A, self.P0)
+        loadings = self.loadings.dense.float() @ root.float().to(self.device)
+        return replace(self, A=A, given_Q=None, loadings=DenseLoadings(loadings))
 
     @cached_property
     def quarter_mean(self) -> Tensor:
-        """(3, cell rows, cell columns)."""
+        """The mean frame at quarter resolution, (3, rows, columns)."""
         return to_quarter(self.mean[None])[0]
 
     @cached_property
     def mean_observation(self) -> Tensor:
-        """(rows, columns)."""
+        """The paper's observation of the mean frame, (block rows, block columns)."""
         return observe_quarter(self.quarter_mean[None])[0]
 
+    @cached_property
+    def C(self) -> Tensor:
+        """The paper's observation matrix, (blocks, factors). Each column is the observation of one factor."""
+        return torch.cat([observe_quarter(chunk) for chunk in self.loadings.quarter_chunks()]).flatten(1).T
+
     def quarter_image(self, x: Tensor) -> Tensor:
-        """Loadings x at the resolution of cells, (3, cell rows, cell columns), for one vector of latents."""
-        return self._cell_table(x).view(3, *self.quarter_shape)
+        """Return W x at quarter resolution, (3, rows, columns), for one vector of latents. The mean is not added."""
+        return self._quarter_table(x).view(3, *self.quarter_shape)
 
     @cached_property
-    def _cell_table(self) -> TileTable:
-        """The loadings' cells, with a tile for each line."""
-        lines = torch.cat([run.flatten(1, 2).half() for run in self.loadings.quarter_chunks()])
-        return TileTable(lines, torch.ones(lines.shape[:2], dtype=torch.bool))
+    def _quarter_table(self) -> TileTable:
+        """The quarter-resolution loadings, with one tile for each row of each colour."""
+        rows = torch.cat([chunk.flatten(1, 2).half() for chunk in self.loadings.quarter_chunks()])
+        return TileTable(rows, torch.ones(rows.shape[:2], dtype=torch.bool))
 
     @cached_property
     def quarter_luma_loadings(self) -> Tensor:
-        """(factors, cell rows, cell columns)."""
-        return torch.cat([luma(run, 1) for run in self.loadings.quarter_chunks()])
+        """The luma of the loadings at quarter resolution, (factors, rows, columns)."""
+        return torch.cat([luma(chunk, 1) for chunk in self.loadings.quarter_chunks()])
 
     def luma_loading_chunks(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield the loadings' luma at full resolution, a few factors at a time, as two parts (count, height, width).
@@ -115,38 +164,40 @@ class Texture:
             yield upsample(self.quarter_luma_loadings[start : start + len(fine)]), fine
             start += len(fine)
 
-    @cached_property
-    def C(self) -> Tensor:
-        """The paper's observation matrix, (rows x columns, factors)."""
-        return downsample(self.quarter_luma_loadings, self.block_shape).flatten(1).T
-
-    def system(self, noise: float) -> LinearSystem:
-        R = self.A.new_full((len(self.C),), noise**2)
-        return stationary_system(self.A, self.C, R, self.mean_observation.flatten())
-
     def _tiles(self) -> list[slice]:
-        return [slice(start, start + _TILE) for start in range(0, self.mean.numel(), _TILE)]
+        return [slice(start, start + _TILE_VALUES) for start in range(0, self.mean.numel(), _TILE_VALUES)]
 
     def encode(self, frames: Tensor) -> Tensor:
-        """(I + W' psi^-1 W)^-1 W' psi^-1 (frame - mean): flat frames (count, values) give (count, factors)."""
+        """Return the posterior mean of the latents, (count, factors), for flat frames (count, values).
+
+        It is (I + P0 W' psi^-1 W)^-1 P0 W' psi^-1 (frame - mean), a form that holds for a singular P0 too.
+        """
         W = self.loadings.dense.flatten(0, 2)
-        precision = eye_like(self.A)
+        information = torch.zeros_like(self.A)
         evidence = self.A.new_zeros(self.factors, len(frames))
         for tile in self._tiles():
             weighted = (W[tile] / self.noise_variance.flatten()[tile, None]).T
             centred = frames[:, tile].float().to(self.device) - self.mean.flatten()[tile]
-            precision += (weighted @ W[tile].float()).to(precision.device)
-            evidence += (weighted @ centred.T).to(precision.device)
-        return torch.linalg.solve(precision, evidence).T.float().to(self.device)
+            information += (weighted @ W[tile].float()).to(self.A.device)
+            evidence += (weighted @ centred.T).to(self.A.device)
+        latents = torch.linalg.solve(eye_like(self.A) + self.P0 @ information, self.P0 @ evidence)
+        return latents.T.float().to(self.device)
 
     def decode(self, latents: Tensor) -> Tensor:
-        """Latents (count, factors) give float32 frames (count, height, width, 3), not clipped."""
+        """Return mean + W x as float32 frames (count, height, width, 3), not clipped, for latents (count, factors)."""
         x = latents.float().to(self.device)
         W = self.loadings.dense.flatten(0, 2)
         frames = x.new_empty(len(x), self.mean.numel())
         for tile in self._tiles():
             frames[:, tile] = torch.addmm(self.mean.flatten()[tile], x, W[tile].float().T)
         return frames.unflatten(1, self.mean.shape)
+
+    def system(self, noise: float):  # type: ignore[no-untyped-def]  # TRANSITIONAL: delete the whole method
+        """Use `Scene.system`."""
+        from .dynamics import stationary_system
+
+        R = self.A.new_full((len(self.C),), noise**2)
+        return stationary_system(self.A, self.C, R, self.mean_observation.flatten())
 
     cell_shape = quarter_shape  # TRANSITIONAL
     cells_of = quarter_image  # TRANSITIONAL

@@ -14,11 +14,13 @@ from .._support.names import BLOCK
 from .._support.progress import bar
 from .._support.ranges import SizeLike, check_fps, parse_size
 from ..video.reading.clip import SYNTHETIC_COMMENT
+from ..video.reading.series import AnyClip
 from . import factors as analysis
 from . import frame_model, limits
+from .calibration import held_out_ratio
 from .clock import find_clock
 from .dynamics import fit_dynamics
-from .footage import AnyClip, Footage, batch_frames
+from .footage import Footage, batch_frames
 from .grids import QUARTER_SCALE
 from .inspection import inspect
 from .quantile_fit import FrameSample, Pairs
@@ -45,6 +47,18 @@ class TrainingOptions:
     default_factors: int = DEFAULT_FACTORS
     exclude: Sequence[Region] = ()  # in the clip's pixels
 
+    def __post_init__(self) -> None:
+        """Refuse what is wrong whatever the clip is, before a clip that can be read only once is used up."""
+        if self.solver not in ("fast", "sklearn"):
+            raise DyntexError(f"solver must be 'fast' or 'sklearn', got {self.solver!r}")
+        if self.factors is not None:
+            whole_number("factors", self.factors, 1, limits.MAX_FACTORS)
+        if self.fps is not None:
+            check_fps(self.fps)
+        if self.size is not None and not _is_full(self.size):
+            limits.check_size(*parse_size(self.size))
+        check_seed(self.seed)
+
 
 @dataclass(frozen=True)
 class TrainingReport:
@@ -56,7 +70,7 @@ class TrainingReport:
     distinct_frames: int
     synthetic: bool
     solver: str
-    explained_variance: float
+    explained_variance: float | None
     log_likelihood: list[float]  # per value, for pixels in 0..1, at each iteration
 
 
@@ -74,8 +88,12 @@ class Trained:
     pairs: Pairs  # see `FrameSample.pairs`
 
 
+def _is_full(size: SizeLike) -> bool:
+    return isinstance(size, str) and size.strip().lower() == "full"
+
+
 def _size(clip: AnyClip, size: SizeLike) -> tuple[int, int]:
-    if isinstance(size, str) and size.strip().lower() == "full":
+    if _is_full(size):
         return clip.source_size
     if size is not None:
         chosen = parse_size(size)
@@ -120,11 +138,7 @@ def _check_memory(count: int, values: int, factors: int, solver: str, rounding: 
 
 
 def train(clip: AnyClip, options: TrainingOptions, device: torch.device) -> Trained:
-    solver = options.solver
-    if solver not in ("fast", "sklearn"):
-        raise DyntexError(f"solver must be 'fast' or 'sklearn', got {solver!r}")
-    asked = None if options.factors is None else whole_number("factors", options.factors, 1, limits.MAX_FACTORS)
-    seed = check_seed(options.seed)
+    solver, asked, seed = options.solver, options.factors and int(options.factors), int(options.seed)
     fps = clip.fps if options.fps is None else check_fps(options.fps)
     width, height = size = _size(clip, options.size)
     limits.check_size(width, height)
@@ -168,7 +182,15 @@ def train(clip: AnyClip, options: TrainingOptions, device: torch.device) -> Trai
 
     joined = np.setdiff1d(np.arange(1, len(found.sample)), breaks) - 1
     A = fit_dynamics(fitted.latents, torch.from_numpy(joined).to(fitted.latents.device))
-    texture = Texture(fitted.mean, fitted.loadings, fitted.noise_variance, A, fps, excluded=excluded)
+    texture = Texture(
+        fitted.mean,
+        fitted.loadings,
+        fitted.noise_variance,
+        A,
+        fps,
+        held_out_ratio=held_out_ratio(found, wanted),
+        excluded=excluded,
+    )
     report = TrainingReport(
         source=clip.short_name,
         source_size=list(clip.source_size),

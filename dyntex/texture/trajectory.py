@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..filters.linalg import eye_like, factor
+from .dynamics import driving_covariance, whiten_dynamics
 from .render import BATCH
 from .texture import Texture
 
@@ -24,16 +25,20 @@ class Trajectory:
     """A path of the model's dynamics, drawn in batches. Iterating again gives the same path."""
 
     def __init__(self, texture: Texture, steps: int, seed: int, loop: bool = False) -> None:
-        self._A = texture.A
-        self._Q = texture.Q
-        self._root = factor(texture.Q)
+        # The path is drawn with white latents, and `_colouring` maps it to a model's own if they are not white.
+        self._A, self._colouring = (
+            (texture.A, None) if texture.given_Q is None else whiten_dynamics(texture.A, texture.P0)
+        )
+        self._Q = driving_covariance(self._A)
+        self._root = factor(self._Q)
         self.steps = steps
         self.loop = loop
         self._seed = seed
         self._closure = self._close() if loop else None
 
     def __iter__(self) -> Iterator[Tensor]:
-        return self._batches(self.steps, self._closure)
+        batches = self._batches(self.steps, self._closure)
+        return batches if self._colouring is None else (batch @ self._colouring.T for batch in batches)
 
     def _close(self) -> _Closure:
         """Each driving noise shifts by its covariance with the miss.

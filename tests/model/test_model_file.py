@@ -117,8 +117,8 @@ def test_round_trip_changes_nothing(model, model_file):
 
 def test_a_newer_format_is_named(folder):
     header, tensors = parts()
-    with pytest.raises(dyntex.DyntexError, match=r"newer version .*format 5"):
-        load(folder, header | {"format_version": 5}, tensors)
+    with pytest.raises(dyntex.DyntexError, match=r"newer version .*format 6"):
+        load(folder, header | {"format_version": 6}, tensors)
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,7 @@ def test_both_rendering_paths_agree(texture, monkeypatch):
     generator = torch.Generator().manual_seed(0)
     x = torch.randn(3, 12, generator=generator)
     tiled = LinearRenderer(texture).frames(x)
-    monkeypatch.setattr("dyntex.texture.render.suits_numpy", lambda *tensors: False)
+    monkeypatch.setattr("dyntex.texture.render.can_use_numpy", lambda *tensors: False)
     assert (LinearRenderer(texture).frames(x).int() - tiled).abs().max() <= 1
 
 
