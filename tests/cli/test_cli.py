@@ -33,6 +33,7 @@ def test_help_does_not_import_torch():
     assert "synthesize" in out and out.endswith("False\n")
 
 
+@pytest.mark.slow
 def test_the_commands_work_together(here, capsys):
     def out(line):
         assert run(line.split()) == 0
@@ -57,6 +58,7 @@ def test_the_commands_work_together(here, capsys):
     assert (here / "a.mp4").read_bytes() == (here / "b.mp4").read_bytes()
 
 
+@pytest.mark.slow
 def test_the_default_crop_is_announced_and_full_keeps_the_picture(here, capsys):
     for size, cropped in (([], True), (["--size", "full"], False)):
         assert run(["train", "clip.mkv", "-o", "m", "--force", "--no-detail", "--factors", "4", *size]) == 0
@@ -110,10 +112,11 @@ def test_a_refusal_is_one_line_and_changes_no_file(line, message, here, capsys):
     (here / "empty.mp4").touch()
     (here / "folder").mkdir()
     (here / "link").symlink_to("clip.mkv")
-    ffmpeg("-f", "lavfi", "-i", "sine=d=0.1", "sound.wav")
+    if "sound.wav" in line:
+        ffmpeg("-f", "lavfi", "-i", "sine=d=0.1", "sound.wav")
 
     def files():
-        return {path: path.read_bytes() for path in here.rglob("*") if path.is_file()}
+        return {path: path.is_file() and path.read_bytes() for path in here.rglob("*")}
 
     before = files()
     assert run(line.split()) != 0
@@ -127,6 +130,7 @@ def assert_nothing_lost(here, leftovers=False):
     assert leftovers or sorted(os.listdir()) == ["clip.mkv", "model", "old.mp4"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("victim", ["SIGINT", "SIGTERM", "SIGKILL", "encoder"])
 def test_a_stopped_job_keeps_the_earlier_file_and_leaves_no_ffmpeg(victim, here):
     (here / "old.mp4").write_text("earlier")
@@ -150,6 +154,7 @@ def test_a_stopped_job_keeps_the_earlier_file_and_leaves_no_ffmpeg(victim, here)
     assert_nothing_lost(here, leftovers=victim == "SIGKILL")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", ["synthesize model --steps 2000", "train clip.mkv --factors 4 --no-detail"])
 def test_a_full_disk_keeps_the_earlier_file(line, here):
     (here / "old.mp4").write_text("earlier")
@@ -163,6 +168,7 @@ def test_a_full_disk_keeps_the_earlier_file(line, here):
     assert_nothing_lost(here)
 
 
+@pytest.mark.slow
 def test_an_encoder_that_fails_at_the_very_end_spoils_no_experiment(here, monkeypatch, tmp_path_factory):
     failing = tmp_path_factory.mktemp("bin") / "ffmpeg"
     failing.write_text(f'#!/bin/sh\n"{FFMPEG}" "$@"\nexit 3\n')
@@ -175,6 +181,7 @@ def test_an_encoder_that_fails_at_the_very_end_spoils_no_experiment(here, monkey
     assert os.listdir("out") == ["metrics.json"] and (here / "out" / "metrics.json").read_text() == "earlier"
 
 
+@pytest.mark.slow
 def test_restore_answers_each_frame_on_a_pipe_before_the_next_arrives(here, scene):
     restorer = dyntex.Restorer(dyntex.TextureModel.load("model"))
     command = [*COMMAND, "restore", "-", "--model", "model", "-o", "-", "-q", "--device", "cpu"]

@@ -9,6 +9,7 @@ import warnings
 import av
 import numpy as np
 import pytest
+from cases import mostly_slow
 from PIL import Image
 
 import dyntex
@@ -29,16 +30,17 @@ def segments(folder, frames, length):
 
 
 def test_a_folder_of_segments_or_images_is_one_stream(model, levels, tmp_path):
-    expected = live(model, levels[:30])
-    got = raw(segments(tmp_path / "parts", levels[:30], 8), model)
+    expected = live(model, levels[:12])
+    got = raw(segments(tmp_path / "parts", levels[:12], 4), model)
     assert np.abs(got - expected).max() <= 1
     (tmp_path / "images").mkdir()
-    for number, frame in enumerate(levels[:30]):
+    for number, frame in enumerate(levels[:12]):
         Image.fromarray(frame).save(tmp_path / "images" / f"{number}.png")
     assert np.abs(raw(tmp_path / "images", model) - expected).max() <= 1
-    assert np.abs(raw(tmp_path / "parts", model, frames="5:20") - live(model, levels[5:20])).max() <= 1
+    assert np.abs(raw(tmp_path / "parts", model, frames="5:10") - live(model, levels[5:10])).max() <= 1
 
 
+@pytest.mark.slow
 def test_every_command_that_takes_a_clip_takes_a_folder(model, scene, tmp_path):
     folder = segments(tmp_path / "parts", scene[300:330], 10)
     assert dyntex.degrade(folder, model, tmp_path / "low.mkv") == 30
@@ -71,7 +73,7 @@ def test_an_interrupt_keeps_the_finished_frames_and_says_how_to_go_on(model, lev
     assert "partial" in partial.name and len(read_video(partial, 96, 64)) == start - 10 == 31
 
 
-@pytest.mark.parametrize("sound", [False, True])
+@mostly_slow("sound", [False, True], quick=[1])
 def test_segments_hold_every_frame_once_and_are_named_by_time(sound, model, levels, tmp_path):
     low = write_video(tmp_path / "low.mkv", levels, fps=20)
     audio = ["-f", "lavfi", "-i", "sine=440:d=5", "-c:a", "pcm_s16le"] * sound

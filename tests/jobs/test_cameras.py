@@ -11,6 +11,7 @@ from itertools import groupby
 import av
 import numpy as np
 import pytest
+from cases import mostly_slow
 
 import dyntex
 from footage import block_luma, ffmpeg, psnr, read_video, rms, shrunk, write_video
@@ -44,8 +45,8 @@ def transport(frames, fps, first_second, folder):
     return path.read_bytes()
 
 
-@pytest.mark.parametrize("piped", [False, True])
-@pytest.mark.parametrize(
+@mostly_slow("piped", [False, True], quick=[1])
+@mostly_slow(
     "parts",
     [
         [(60, 600), (60, 0)],  # a restart
@@ -69,6 +70,7 @@ def test_an_implausible_jump_is_a_new_start(parts, piped, model, scene, tmp_path
     assert sum("new start" in str(warning.message) for warning in caught) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("piped", [False, True])
 @pytest.mark.filterwarnings("ignore::dyntex.DyntexWarning")
 def test_a_rate_that_doubles_at_dawn_keeps_the_duration(piped, model, scene, tmp_path):
@@ -80,7 +82,7 @@ def test_a_rate_that_doubles_at_dawn_keeps_the_duration(piped, model, scene, tmp
         assert max(frame.time for frame in container.decode(video=0)) == pytest.approx(6, abs=0.2)
 
 
-@pytest.mark.parametrize(("torn", "most"), [(0, 2**20), (0, 7), (30, 50)])
+@mostly_slow(("torn", "most"), [(0, 2**20), (0, 7), (30, 50)], quick=[2])
 @pytest.mark.filterwarnings("ignore::dyntex.DyntexWarning")
 def test_a_second_stream_follows_the_first(torn, most, model, scene):
     first = sent(scene[280:340], model)
@@ -117,6 +119,7 @@ def test_what_is_neither_known_nor_like_pixels_is_refused(model, scene):
     assert dyntex.degrade(io.BytesIO(b"\x47" * len(junk)), model, io.BytesIO()) == 3
 
 
+@pytest.mark.slow
 def test_auto_keeps_its_budget_changes_scale_and_has_a_key_frame_in_every_ten_seconds(rippled_model, rippled):
     busy = np.kron(
         np.random.default_rng(0).integers(0, 255, (100, 64, 64, 1), np.uint8), np.ones((1, 2, 2, 3), np.uint8)
@@ -131,6 +134,7 @@ def test_auto_keeps_its_budget_changes_scale_and_has_a_key_frame_in_every_ten_se
     assert min(widths) < widths[-1] == 128
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("share", "width"), [(0.05, 128), (0.8, 64)])
 def test_auto_sends_a_scene_with_little_texture_at_full_size(share, width, rippled_model, rippled, tmp_path):
     (tmp_path / "scene.json").write_text(json.dumps(rippled_model.info() | {"texture_share": share}))
@@ -139,6 +143,7 @@ def test_auto_sends_a_scene_with_little_texture_at_full_size(share, width, rippl
         assert {frame.width for frame in container.decode()} == {width}
 
 
+@pytest.mark.slow
 def test_more_bits_give_a_better_picture(rippled_model, rippled):
     streams = [sent(rippled[240:], rippled_model, scale="auto", bitrate=rate) for rate in (15, 60, 240)]
     scores = [psnr(restored(io.BytesIO(data), rippled_model)[1][30:], rippled[270:]) for data in streams]
@@ -172,6 +177,7 @@ def test_a_recording_keeps_what_came_during_start_up_and_ends_with_the_last_fram
     ) == 100
 
 
+@pytest.mark.slow
 def test_evaluate_compares_the_link_with_codecs(model, clip, tmp_path):
     result = dyntex.evaluate(clip, model, frames="300:324", bitrate=30, video=tmp_path / "out.mp4")
     link = result["link"]

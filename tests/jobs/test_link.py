@@ -11,6 +11,7 @@ import time
 
 import numpy as np
 import pytest
+from cases import mostly_slow
 
 import dyntex
 from footage import FFMPEG, block_luma, ffmpeg, live, psnr, read_video, rms, step_sizes, write_video
@@ -34,8 +35,8 @@ def frames_in(path):
     return len(done.stdout) // FRAME_BYTES
 
 
-@pytest.mark.parametrize("format", ["matroska", "mpegts", "nut"])
-@pytest.mark.parametrize("stated", [False, True])
+@mostly_slow("format", ["matroska", "mpegts", "nut"], quick=[1])
+@mostly_slow("stated", [False, True])
 def test_a_container_on_a_pipe_gives_its_gaps(format, stated, levels, model, tmp_path):
     holes = ["-vf", "select='not(between(n,20,49))'", "-fps_mode", "passthrough"]
     path = write_video(tmp_path / "low", levels, *holes, "-c:v", "libx264", "-qp", "0", "-f", format, fps=20)
@@ -55,8 +56,8 @@ def test_a_pipe_that_is_not_what_was_stated_is_refused_and_an_earlier_file_stand
     assert (tmp_path / "out.mp4").read_text() == "earlier"
 
 
-@pytest.mark.parametrize("bitrate", [None, 30])
-@pytest.mark.parametrize("container", [False, True])
+@mostly_slow("bitrate", [None, 30], quick=[1])
+@mostly_slow("container", [False, True])
 def test_the_sender_needs_only_the_geometry(bitrate, container, model, scene, tmp_path):
     (tmp_path / "scene.json").write_text(json.dumps(model.info()))
     frames = scene[300:]
@@ -83,6 +84,7 @@ def test_the_bit_rate_is_kept(bitrate, rippled_model, rippled):
     assert 8 * len(sent.getvalue()) / 10 / 1000 == pytest.approx(bitrate, rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [[], ["--bitrate", "50"], ["--bitrate", "50", "--scale", "auto"]])
 def test_each_frame_crosses_the_link_before_the_next_is_taken(options, model_file, scene):
     common = ["-", "--model", model_file, "-o", "-", "-q"]
@@ -105,6 +107,7 @@ def test_each_frame_crosses_the_link_before_the_next_is_taken(options, model_fil
     assert sender.returncode == receiver.returncode == 0
 
 
+@pytest.mark.slow
 def test_a_stalled_pipe_still_gives_frames_by_the_clock(model, levels):
     reading, writing = os.pipe()
     shown = []
@@ -131,6 +134,7 @@ def test_a_stalled_pipe_still_gives_frames_by_the_clock(model, levels):
     assert np.median(step_sizes(shown[20:90])) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ending", "name"),
     [("SIGINT", "a.mp4"), ("SIGTERM", "a.mkv"), ("SIGHUP", "a.webm"), ("SIGKILL", "a.mp4"), ("SIGKILL", "a.mkv")],

@@ -4,6 +4,7 @@ import io
 
 import numpy as np
 import pytest
+from cases import mostly_slow
 
 import dyntex
 from footage import block_luma, noisy, traffic, write_video
@@ -18,8 +19,9 @@ def restored(levels, way, model, tmp_path, **options):
     return dyntex.restore(source, model, io.BytesIO(), filter="kalman", **options)
 
 
-@pytest.mark.parametrize("way", ["file", "h264", "pipe"])
-@pytest.mark.parametrize("filler", ["grey", "black", "frozen"])
+@pytest.mark.filterwarnings("ignore:the picture is")
+@mostly_slow("way", ["file", "h264", "pipe"], quick=[0, 2])
+@mostly_slow("filler", ["grey", "black", "frozen"], quick=[2])
 def test_filler_is_a_gap_and_is_reported(filler, way, levels, model, tmp_path):
     filled = levels.copy()
     filled[30:60] = {"grey": 128, "black": 16, "frozen": levels[29]}[filler]
@@ -37,8 +39,8 @@ def test_filler_can_be_kept(levels, model, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*does not fit")
-@pytest.mark.parametrize("way", ["file", "pipe"])
-@pytest.mark.parametrize("kind", ["still", "still with noise", "dark", "twice"])
+@mostly_slow("way", ["file", "pipe"])
+@mostly_slow("kind", ["still", "still with noise", "dark", "twice"])
 def test_a_still_or_dark_scene_or_a_doubled_frame_is_no_outage(kind, way, scene, levels, model, tmp_path):
     still = block_luma(scene[300:301]).repeat(60, 0)
     frames = {
@@ -50,14 +52,15 @@ def test_a_still_or_dark_scene_or_a_doubled_frame_is_no_outage(kind, way, scene,
     assert restored(frames.round().astype(np.uint8), way, model, tmp_path).gaps == []
 
 
-@pytest.mark.parametrize("piped", [False, True])
-@pytest.mark.parametrize(
+@mostly_slow("piped", [False, True])
+@mostly_slow(
     ("times", "frames"),
     [
         ("N+0.45*sin(N*N)+1", 100),
         ("floor(N/10)*10+mod(N,10)*0.03", 100),
         ("N+0.3*sin(N*N)+1+30*gte(N,50)", 130),
     ],
+    quick=[2],
 )
 def test_jitter_and_bursts_add_no_frames_but_a_hole_does(times, frames, piped, levels, model, tmp_path):
     stamps = ["-vf", f"settb=1/1000,setpts='({times})/30/TB'", "-fps_mode", "passthrough", "-enc_time_base", "1/1000"]
@@ -67,6 +70,7 @@ def test_jitter_and_bursts_add_no_frames_but_a_hole_does(times, frames, piped, l
     assert done.frames == frames and done.gaps == [(50, 80)] * (frames > 100)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*does not fit")
 @pytest.mark.parametrize("way", ["file", "pipe"])
 def test_a_covered_lens_is_shown_dark(way, model, levels, tmp_path):
@@ -77,6 +81,7 @@ def test_a_covered_lens_is_shown_dark(way, model, levels, tmp_path):
     assert np.frombuffer(output.getvalue(), np.uint8)[-96 * 64 * 3 :].mean() == pytest.approx(8, abs=3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["file", "h264", "pipe"])
 def test_a_quiet_street_is_not_frozen_after_something_has_passed(way, tmp_path):
     frames = traffic(260, 96, 64)
@@ -85,7 +90,8 @@ def test_a_quiet_street_is_not_frozen_after_something_has_passed(way, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*does not fit")
-@pytest.mark.parametrize(("limit", "stop"), [(1, 50), (None, 100)])
+@pytest.mark.filterwarnings("ignore:the picture is still")
+@mostly_slow(("limit", "stop"), [(1, 50), (None, 100)])
 def test_a_guess_is_announced_and_has_a_limit(limit, stop, levels, model, tmp_path):
     filled = levels.copy()
     filled[20:] = 128

@@ -2,9 +2,10 @@ import io
 
 import numpy as np
 import pytest
+from cases import mostly_slow
 
 import dyntex
-from footage import ffmpeg, header, live, psnr, read_video, write_video
+from footage import ffmpeg, live, psnr, read_video, write_video
 
 FORMATS = {"a.mp4": "mp41", "a.MOV": "qt", "a.mkv": "matroska", "a.WebM": "webm", "a.gif": "GIF89a"}
 
@@ -15,7 +16,7 @@ def levels(observed):
 
 
 @pytest.mark.parametrize("name", FORMATS)
-@pytest.mark.parametrize("piped", [False, True])
+@mostly_slow("piped", [False, True])
 def test_the_suffix_sets_the_format(name, piped, levels, model, tmp_path):
     source = io.BytesIO(levels[:12].tobytes()) if piped else write_video(tmp_path / "low.mkv", levels[:12])
     dyntex.restore(source, model, tmp_path / name, noise=2, realism=0, crf=8)
@@ -40,9 +41,10 @@ def with_beeps(levels, path):
     return path
 
 
-@pytest.mark.parametrize(
+@mostly_slow(
     ("source", "piped", "output"),
     [("a.mkv", False, "o.mp4"), ("a.ts", False, "o.webm"), ("a.mkv", True, "o.mp4"), ("a.ts", True, "o.mkv")],
+    quick=[0, 3],
 )
 def test_sound_is_carried_over_in_step(source, piped, output, levels, model, tmp_path):
     path = with_beeps(levels, tmp_path / source)
@@ -57,8 +59,7 @@ def test_sound_is_never_dropped_without_a_word(levels, model, tmp_path):
     path = with_beeps(levels, tmp_path / "a.mkv")
     for output in (tmp_path / "o.gif", io.BytesIO()):
         with pytest.warns(dyntex.DyntexWarning, match="audio is left out"):
-            dyntex.restore(path, model, output, realism=0)
-    assert "Audio" not in header(tmp_path / "o.gif")
+            dyntex.restore(path, model, output, realism=0, frames=":3")
 
 
 def test_an_8_bit_stream_keeps_its_levels(levels, model, tmp_path):

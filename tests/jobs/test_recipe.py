@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from footage import FFMPEG, read_video, step_sizes
 
@@ -36,6 +37,7 @@ if not first:
 """
 
 
+@pytest.mark.slow
 def test_the_receiver_and_its_recording_run_on(model, model_file, clip, tmp_path):
     receiver, sender = re.findall(r"```bash\n(.*?)```", MANUAL.read_text(), re.S)[:2]
     (tmp_path / "link.py").write_text(LINK)

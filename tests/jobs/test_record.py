@@ -17,13 +17,13 @@ def tags(path):
         return {name.lower(): value for name, value in container.metadata.items()}
 
 
-@pytest.mark.parametrize("suffix", ["mp4", "mkv", "webm"])
+@pytest.mark.parametrize("suffix", ["mp4", "mov", "mkv", "webm"])
 def test_tags_list_the_invented_frames_and_cross_both_ends_as_text(suffix, model, scene, tmp_path):
     given = {"title": HOSTILE, "location": "+48.8577+002.2950/", "creation_time": "2020-01-02T03:04:05.000000Z"}
     options = [word for name, value in given.items() for word in ("-metadata", f"{name}={value}")]
     clip = write_video(tmp_path / "clip.mkv", scene[300:340], "-c:v", "ffv1", *options)
     dyntex.degrade(clip, model, tmp_path / "low.mkv", missing="17:21,30:35")
-    dyntex.restore(tmp_path / "low.mkv", model, tmp_path / f"out.{suffix}")
+    dyntex.restore(tmp_path / "low.mkv", model, tmp_path / f"out.{suffix}", filter="kalman")
     found = tags(tmp_path / f"out.{suffix}")
     assert "dyntex" in found["comment"] and found["description"].endswith("17:21,30:35")
     assert given.items() <= found.items()
