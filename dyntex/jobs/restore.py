@@ -2,8 +2,9 @@
 
 import os
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import IO
@@ -23,12 +24,18 @@ from .._support.ranges import RangeLike, RangesLike, check_fps, parse_range, par
 from .._support.settings import guard_settings_no_grad
 from .._support.signals import defer_signals
 from ..filters.named import check_filter_name
+from ..model.scene import Scene
 from ..model.texture_model import ModelLike, model_file, open_scene
+from ..restoration.pipeline import Pipeline
 from ..restoration.settings import Settings
+from ..video.reading.depth import RangeRule, ValueRangeLike, parse_value_range
 from ..video.reading.folders import files_of
 from ..video.reading.intake import Intake
+from ..video.reading.series import ClipLike, paths_in
 from ..video.writing import encode
+from ..video.writing.output import Target, check_target
 from .receiver.file_source import FileSource
+from .receiver.flat import unflatten_observations
 from .receiver.log import check_log
 from .receiver.pipe_source import PipeSource
 from .receiver.received import ReadOptions
@@ -36,6 +43,9 @@ from .receiver.record import keep_record
 from .receiver.restoring import Source, prepare_frames, restore_frames, trim_closing_gap
 from .receiver.writing import RestoredWriter, sound_to_carry
 from .stills import StillWatcher
+from .streams import describe_stored, is_readable_stream, is_writable_stream
+
+_MAX_SECONDS = 1e9  # A duration of up to thirty years is accepted. A far longer one would overflow a date.
 
 
 @dataclass(frozen=True)
@@ -61,7 +71,7 @@ class Restored:
 
 @guard_settings_no_grad
 def restore(
-    source: PathLike | IO[bytes],
+    source: ClipLike | IO[bytes],
     model: ModelLike,
     output: PathLike | IO[bytes],
     *,
@@ -85,6 +95,7 @@ def restore(
     mark_gaps: bool = False,
     log: PathLike | None = None,
     segment: float | None = None,
+    value_range: ValueRangeLike = None,
 ) -> Restored:
     """Restore a low-resolution video of the model's scene to full size, with the same length, rate and sound.
 
@@ -95,12 +106,14 @@ def restore(
     Ctrl-C or another stopping signal first finishes the file with the frames so far, and then reaches the caller.
 
     Args:
-        source: A video file, a folder of a recorder's segments or of images, or a binary stream. A stream holds a
-            container or raw frames, of which an all-zero one is missing. The frames may be grey or RGB, and of any
-            size up to the model's.
+        source: A video file, a folder of a recorder's segments or of images, a TIFF stack, a `.npy` file, an array, a
+            tensor, or a binary stream. The frames may be grey or RGB, and of any size up to the model's. An array is
+            (frames, rows, columns), with the channels first or last if it has any, or flat as `model.observe` gives
+            it. NaN marks lost values. A stream holds a container or raw frames, of which an all-zero one is missing.
         model: A `TextureModel`, or the path of its file.
-        output: The video file to write, or a binary stream, which gets raw rgb24 and is flushed after each frame.
-            A file that is made from a stream is a recording: it is written in place, and plays wherever it stops.
+        output: A video file, a `.npy` file for uint8 (frames, height, width, 3), a folder for PNGs if the name ends in
+            a slash, or a binary stream, which gets raw rgb24 and is flushed after each frame. A file that is made
+            from a stream is a recording: it is written in place, and plays wherever it stops.
         filter: "natural" adds detail, and keeps the texture moving in a gap. "kalman" has the minimum mean squared
             error. The paper's filters, such as "pkf" and "tic", show only what the model's factors span. Those with a
             horizon ("pkf-terminal", "optimal" and "optimal-terminal") cannot read a stream.
@@ -126,6 +139,8 @@ def restore(
         mark_gaps: Whether to caption each invented frame with the seconds since the last real one.
         log: A file for the gaps, warnings and other events, in JSON Lines. It is appended to, even with `force`.
         segment: The length in seconds of the files into which a recording is cut. They are named by their UTC time.
+        value_range: The stored values of black and white, as "LOW:HIGH" or a pair, for a source and a still of more
+            than 8 bits. By default they are the model's, or are found from the frames.
 
     Returns:
         A summary with these attributes. `frames` is the number of frames written. `gaps` lists the invented frames as
@@ -139,87 +154,103 @@ def restore(
         >>> done = dyntex.restore("low.mkv", "scene.safetensors", "restored.mp4")
         >>> done.frames, done.gaps
         (20, [(5, 10)])
+
+        Arrays go in and come out without a codec. A frame of NaN is a gap.
+
+        >>> model = dyntex.TextureModel.load("scene.safetensors")
+        >>> y = model.observe(model.read("clip.mp4", frames="300:310"), noise=2)
+        >>> y[4:6] = np.nan
+        >>> dyntex.restore(y, model, "restored.npy").gaps, np.load("restored.npy").shape
+        ([(4, 6)], (10, 64, 96, 3))
     """
     settings = Settings(filter, noise, catch_up, seed, realism)
     encode.check_crf(crf)
     options = ReadOptions(
         frames=parse_range(frames),
         missing=parse_ranges(missing),
-        filler_seconds=real_number("filler_limit", filler_limit, 0, 1e9) * (not keep_filler),
+        filler_seconds=real_number("filler_limit", filler_limit, 0, _MAX_SECONDS) * (not keep_filler),
         fps=None if fps is None else check_fps(fps),
         pixel_format=one_of("pixel_format", pixel_format, PIXEL_FORMATS),
         input_format=None if input_format is None else one_of("input_format", input_format, INPUT_FORMATS),
+        range_rule=RangeRule(given=parse_value_range(value_range)),
         realtime=realtime,
-        recording=isinstance(output, str | os.PathLike),
+        recording=not is_writable_stream(output),
     )
-    path = source if isinstance(source, str | os.PathLike) else None
-    _check_combination(path, settings, options, segment)
-    inputs = [*files_of(path), model_file(model), still]
-    if isinstance(output, str | os.PathLike):
-        output = encode.check_video_output(output, force or segment is not None, inputs)
-    log_path = _check_log(log, output, force, inputs)
+    _check_combination(source, settings, options, segment)
+    inputs = [*files_of(*paths_in(source)), model_file(model), still]
+    # Segments get new names, so a file that has the output's own name is not in their way.
+    target = output if is_writable_stream(output) else check_target(output, force or segment is not None, inputs)
+    log_path = _check_log(log, target, force, inputs)
 
     with ExitStack() as stack:
         record = stack.enter_context(keep_record(log_path))
-        if not isinstance(source, str | os.PathLike):
-            intake = Intake(source)
-            if isinstance(output, Path):
-                stack.enter_context(defer_signals(intake.stop))
+        intake = Intake(source) if is_readable_stream(source) else None
+        if intake is not None and options.recording:
+            stack.enter_context(defer_signals(intake.stop))
         scene = open_scene(model, device)
-        # The pipeline is made before a stream is waited for, so that a refusal comes at once and the first frame soon.
-        assumed_fps = options.fps or scene.texture.fps
-        pipeline = scene.pipeline(settings, assumed_fps)
-        opened: Source
-        if path is None:
-            raw_size = scene.texture.block_shape[::-1]
-            opened = stack.enter_context(closing(PipeSource(intake, raw_size, scene.texture.fps, options)))
-            stack.callback(intake.stop)
-        else:
-            opened = FileSource(path, scene.texture.fps, options)
-        if opened.fps != assumed_fps:
-            pipeline = scene.pipeline(settings, opened.fps)
-        record.start(
-            opened.fps,
-            live=path is None,
-            source=path and os.fsdecode(path),
-            first_frame=options.frames[0],
-            filter=filter,
-        )
+        options = replace(options, range_rule=replace(options.range_rule, model=scene.value_range))
+        opened, pipeline = _open_source(intake or source, scene, settings, options, stack)
+        name = next(map(os.fsdecode, paths_in(source)), None)
+        record.start(opened.fps, live=intake is not None, source=name, first_frame=options.frames[0], filter=filter)
         watcher = None
         if still is not None:
-            watcher = StillWatcher(still, scene, pipeline, lambda: record.log("still", file=os.fsdecode(still)))
-            stack.callback(watcher.close)
+            log_still = partial(record.log, "still", file=os.fsdecode(still))
+            watcher = stack.enter_context(
+                closing(StillWatcher(still, scene, pipeline, log_still, options.range_rule.given))
+            )
 
-        sound = sound_to_carry(opened, output)
+        sound = sound_to_carry(opened, target)
         received = prepare_frames(opened, scene, pipeline, options.filler_seconds)
-        restored = restore_frames(received, pipeline, watcher, as_planes=isinstance(output, Path))
+        restored = restore_frames(received, pipeline, watcher, isinstance(target, Target) and target.is_encoded)
         if isinstance(opened, PipeSource) and options.recording:
             restored = trim_closing_gap(restored, opened.fps)
-        if first := next(restored, None):  # An earlier file stands until there is a frame to write.
+        # The first frame is the last check of the arguments, so no file is made or changed until it is restored.
+        if first := next(restored, None):
             record.open_log()
             writer = RestoredWriter(opened, scene.texture.size, record, pipeline, mark_gaps)
-            writer.write(chain([first], restored), output, crf, sound, segment)
+            writer.write(chain([first], restored), target, crf, sound, segment)
         if isinstance(opened, PipeSource):
             opened.check_end(record.frames)
     return Restored(record.frames, record.gaps, pipeline.noise, record.filler, opened.dropped, pipeline.fit)
 
 
-def _check_combination(path: PathLike | None, settings: Settings, options: ReadOptions, segment: float | None) -> None:
+def _open_source(
+    source: Intake | ClipLike, scene: Scene, settings: Settings, options: ReadOptions, stack: ExitStack
+) -> tuple[Source, Pipeline]:
+    """Open a pipe or a stored source, and make a pipeline for its frame rate. `stack` closes the pipe."""
+    texture = scene.texture
+    if not isinstance(source, Intake):
+        stored = FileSource(unflatten_observations(source, texture.shape), texture.fps, options)
+        return stored, scene.pipeline(settings, stored.fps)
+    # A stream may take hours to start. The pipeline is made before that wait, at the likeliest rate, so that an
+    # unsuitable model is refused at once and the first frame is not delayed.
+    assumed_fps = options.fps or texture.fps
+    pipeline = scene.pipeline(settings, assumed_fps)
+    live = stack.enter_context(closing(PipeSource(source, texture.block_shape[::-1], texture.fps, options)))
+    stack.callback(source.stop)
+    return live, pipeline if live.fps == assumed_fps else scene.pipeline(settings, live.fps)
+
+
+def _check_combination(source: object, settings: Settings, options: ReadOptions, segment: float | None) -> None:
     """Refuse the arguments that suit only a pipe, or only a file, when the source or the output is the other."""
-    if path is None:
+    if is_readable_stream(source):
         check_filter_name(settings.filter, LIVE_FILTERS)
     elif options.realtime or options.input_format is not None or segment is not None:
-        raise DyntexError(f"--realtime, --input-format and --segment are for a pipe (-), but {path} is a file")
-    if segment is not None and real_number("segment", segment, 1, 1e9) and not options.recording:
-        raise DyntexError("--segment cuts a recording into files, so the output must be a file name")
+        raise DyntexError(f"--realtime, --input-format and --segment are for a pipe (-), but {describe_stored(source)}")
+    if segment is not None:
+        real_number("segment", segment, 1, _MAX_SECONDS)
+        if not options.recording:
+            raise DyntexError("--segment cuts a recording into files, so the output must be a file name")
 
 
 def _check_log(
-    log: PathLike | None, output: Path | IO[bytes], force: bool, inputs: list[PathLike | None]
+    log: PathLike | None, target: Target | IO[bytes], force: bool, inputs: list[PathLike | None]
 ) -> Path | None:
-    """Return the log's path, after checking that it can be appended to and is neither an input nor the video."""
+    """Return the log's path, after checking that it can be appended to and is neither an input nor an output."""
     if log is None:
         return None
-    if isinstance(output, Path) and Path(log).resolve() == output.resolve():
-        raise DyntexError(f"the log and the video cannot both be written to {output}")
+    if isinstance(target, Target):
+        outputs = [target.path] if target.holds_sound else [target.path, target.tag_file]
+        if Path(log).resolve() in [path.resolve() for path in outputs]:
+            raise DyntexError(f"the log and the video cannot both be written to {log}")
     return check_log(log, force, inputs)

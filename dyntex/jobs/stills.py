@@ -21,7 +21,9 @@ from .._support.tensors import ArrayLike, as_real
 from ..model.scene import Scene
 from ..restoration.pipeline import Pipeline, PreparedStill
 from ..video.geometry import is_squeezed
+from ..video.reading.depth import RangeRule, ValueRange
 from ..video.reading.images import crop_and_scale, read_image
+from ..video.reading.series import open_clips
 
 ImageLike = PathLike | Image.Image | ArrayLike
 
@@ -33,28 +35,42 @@ _MIN_RELATIVE_SIZE = 0.7
 _POLL_SECONDS = 0.1
 
 
-def _as_rgb(image: ImageLike) -> np.ndarray:
-    """Return a file, a PIL image or an array of grey levels as uint8 RGB (rows, columns, 3)."""
+def _as_rgb(image: ImageLike, rule: RangeRule) -> np.ndarray:
+    """Return a file, a PIL image or an array as uint8 RGB (rows, columns, 3).
+
+    `rule` says which stored values are black and white in an image of more than 8 bits. Where it does not say, an
+    array holds grey levels.
+    """
     if isinstance(image, str | os.PathLike):
-        return read_image(check_input(image))
+        return read_image(check_input(image), rule)
     if isinstance(image, Image.Image):
-        return np.array(image.convert("RGB"))
+        if image.mode[0] not in "IF":  # These two modes have more than 8 bits, which `convert` would clip.
+            return np.array(image.convert("RGB"))
+        return _scaled(np.array(image), rule)
     values = as_real("image", image).detach().cpu().float()
     values = values[..., None].expand(-1, -1, 3) if values.ndim == 2 else values
     if values.ndim != 3 or values.shape[2] not in (3, 4) or not values.numel():
         raise DyntexError(f"image must be a path, or RGB of shape (height, width, 3), got shape {tuple(values.shape)}")
     if not values.isfinite().all():
         raise DyntexError("image must be finite, in grey levels from 0 to 255")
+    if (rule.given or rule.model) and getattr(image, "dtype", None) not in (np.uint8, torch.uint8):
+        return _scaled(values[..., :3].numpy(), rule)
     return values[..., :3].round().clamp(0, 255).byte().numpy()
 
 
-def read_still(image: ImageLike, scene: Scene) -> Tensor:
+def _scaled(samples: np.ndarray, rule: RangeRule) -> np.ndarray:
+    """Scale an image's deep samples to uint8 RGB, exactly as a clip's frames would be scaled."""
+    return open_clips(samples[None], value_range=rule.given, model_range=rule.model, name="the still").read()[0]
+
+
+def read_still(image: ImageLike, scene: Scene, value_range: ValueRange | None = None) -> Tensor:
     """Return the image as uint8 RGB (3, height, width) on the CPU, cropped and scaled as the training clip was.
 
     Cameras often squeeze their whole view into a television raster such as 704x576. Such an image is first stretched
-    back to the shape of the view.
+    back to the shape of the view. An image of more than 8 bits is scaled to grey levels by `value_range`, the stored
+    values of black and white, or else by the model's range.
     """
-    pixels = _as_rgb(image)
+    pixels = _as_rgb(image, RangeRule(value_range, scene.value_range))
     rows, columns, _ = pixels.shape
     width, height = scene.texture.size
     source_width, source_height = scene.view
@@ -71,13 +87,13 @@ def _warn_of_unusable(fault: object) -> None:
     warn(f"{fault}; the last good still stands, if there is one")
 
 
-def show_still(image: ImageLike, scene: Scene, pipeline: Pipeline) -> bool:
+def show_still(image: ImageLike, scene: Scene, pipeline: Pipeline, value_range: ValueRange | None = None) -> bool:
     """Give the pipeline a still, and return whether it could be read.
 
     A file that cannot be read gets only a warning, since a camera may be writing it. A wrong array is an error.
     """
     try:
-        planes = read_still(image, scene)
+        planes = read_still(image, scene, value_range)
     except DyntexError as error:
         if not isinstance(image, str | os.PathLike):
             raise
@@ -98,18 +114,27 @@ class StillWatcher:
         scene: The model, which gives the crop and the size.
         pipeline: The restoration that takes the stills.
         on_still: It is called each time that the pipeline has been given a still.
+        value_range: The stored values of black and white, if the user gave them.
     """
 
-    def __init__(self, path: PathLike, scene: Scene, pipeline: Pipeline, on_still: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        path: PathLike,
+        scene: Scene,
+        pipeline: Pipeline,
+        on_still: Callable[[], None],
+        value_range: ValueRange | None = None,
+    ) -> None:
         self._path = Path(path)
         self._scene = scene
         self._pipeline = pipeline
         self._on_still = on_still
+        self._value_range = value_range
         self._newest: deque[PreparedStill | Tensor] = deque(maxlen=1)
         self._fault: deque[Exception] = deque(maxlen=1)
         self._closing = threading.Event()
         self._last_version = self._version()
-        if show_still(path, scene, pipeline):
+        if show_still(path, scene, pipeline, value_range):
             on_still()
         self._thread = threading.Thread(target=self._watch, daemon=True)
         self._thread.start()
@@ -137,7 +162,7 @@ class StillWatcher:
         """Read the file as the newest still. Return the error if that fails, and else None."""
         try:
             with half_the_cores(), torch.no_grad():
-                planes = read_still(self._path, self._scene)
+                planes = read_still(self._path, self._scene, self._value_range)
                 on_cpu = self._scene.texture.device.type == "cpu"
                 self._newest.append(self._pipeline.prepare_still(planes) if on_cpu else planes)
         except (DyntexError, OSError) as error:

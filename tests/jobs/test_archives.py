@@ -1,9 +1,7 @@
 """A recorder's archive as input, and a recording in segments as output."""
 
 import io
-import os
 import re
-import signal
 import warnings
 
 import av
@@ -14,6 +12,7 @@ from PIL import Image
 
 import dyntex
 from dyntex.restoration.pipeline import Pipeline
+from dyntex.video.reading.decode import Decoder
 from footage import ffmpeg, header, live, psnr, read_video, write_video
 
 
@@ -53,24 +52,6 @@ def test_a_file_with_no_rate_takes_the_models_or_the_one_given(model, scene, tmp
     for fps, expected in ((None, 24), (10, 10)):
         dyntex.restore(low, model, tmp_path / "out.mp4", fps=fps, force=True)
         assert f" {expected} fps" in header(tmp_path / "out.mp4")
-
-
-def test_an_interrupt_keeps_the_finished_frames_and_says_how_to_go_on(model, levels, tmp_path, monkeypatch):
-    low = write_video(tmp_path / "low.mkv", levels)
-    step = Pipeline.step
-    calls = iter(range(100))
-
-    def interrupted(*arguments):
-        if next(calls) == 30:
-            os.kill(os.getpid(), signal.SIGINT)
-        return step(*arguments)
-
-    monkeypatch.setattr(Pipeline, "step", interrupted)
-    with pytest.warns(dyntex.DyntexWarning, match="go on with") as caught, pytest.raises(KeyboardInterrupt):
-        dyntex.restore(low, model, tmp_path / "out.mp4", frames="10:")
-    (partial,) = tmp_path.glob("*out*")
-    start = int(re.search(r"--frames (\d+):$", str(caught[-1].message))[1])
-    assert "partial" in partial.name and len(read_video(partial, 96, 64)) == start - 10 == 31
 
 
 @mostly_slow("sound", [False, True], quick=[1])
@@ -115,3 +96,25 @@ def test_an_outage_between_segments_is_filled_or_announced(names, options, frame
     messages = [str(one.message) for one in caught if one.category is dyntex.DyntexWarning]
     assert len(messages) == bool(warning)
     assert all(re.search(warning, message) and names[1] in message for message in messages)
+
+
+@mostly_slow("frames", [(385, 395), (350, 365), (358, 363)])
+def test_a_late_range_is_sought_and_gives_the_same_frames(frames, model, scene, tmp_path, monkeypatch):
+    holes = ["-vf", "select='not(between(n,355,359))'", "-fps_mode", "passthrough"]
+    low = write_video(tmp_path / "low.mp4", scene[:, ::4, ::4], *holes, "-c:v", "libx264", "-g", "20", "-bf", "2")
+    seen, step = [], Pipeline.step
+    monkeypatch.setattr(Pipeline, "step", lambda self, y, *more: (seen.append(y), step(self, y, *more))[1])
+    packets, decode = [], Decoder.decode
+    monkeypatch.setattr(Decoder, "decode", lambda self, packet: (packets.append(0), decode(self, packet))[1])
+    raw(low, model, frames=frames, filter="kalman")
+    stored = list(read_video(low, 24, 16))
+    expected = [*stored[:355], *[None] * 5, *stored[355:]][slice(*frames)]
+    assert [y is None for y in seen] == [y is None for y in expected] and len(packets) < 200
+    assert max(np.abs(y - true).max() for y, true in zip(seen, expected, strict=True) if y is not None) <= 1
+
+
+def test_a_filter_with_a_horizon_is_planned_at_the_streams_rate(model, levels, tmp_path, monkeypatch):
+    rates, plan = [], Pipeline.plan
+    monkeypatch.setattr(Pipeline, "plan", lambda self, ys: (rates.append(self.fps), plan(self, ys))[1])
+    assert len(raw(write_video(tmp_path / "low.mkv", levels[:4], fps=5), model, filter="pkf-terminal")) == 4
+    assert rates == [5]

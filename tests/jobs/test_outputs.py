@@ -67,3 +67,36 @@ def test_an_8_bit_stream_keeps_its_levels(levels, model, tmp_path):
     dyntex.restore(write_video(tmp_path / "low.mkv", levels), model, out, noise=2, realism=0)
     difference = np.frombuffer(out.getvalue(), np.uint8) - live(model, levels, realism=0).ravel()
     assert abs(difference.mean()) < 0.02
+
+
+def beep_times(path):
+    """Return the seconds at which the beeps of a file start, and the length of its sound."""
+    sound = ffmpeg("-i", path, "-af", "aresample=8000:first_pts=0", "-ac", "1", "-f", "f32le", "-")
+    samples = np.frombuffer(sound, np.float32)
+    loud = np.flatnonzero(np.abs(samples) > 0.3) / 8000
+    return loud[np.diff(loud, prepend=-1) > 0.2].tolist(), len(samples) / 8000
+
+
+@pytest.mark.filterwarnings("ignore:the timestamps jump", "ignore:.*damaged")
+@mostly_slow(
+    ("starts", "frames", "beeps"),
+    [
+        ((0, 600), None, [0.5, 3]),
+        ((10, 10), None, [0.5, 3]),
+        ((600, 0), None, [0.5, 3]),
+        ((0, 600), "25:", [0.5]),
+        ((10, 13), None, [0.5, 4]),
+    ],
+    quick=(0, 1),
+)
+def test_sound_stays_in_step_across_a_jump_of_the_clock(starts, frames, beeps, levels, model, tmp_path):
+    """Two parts of 2 s, with beeps after 0.5 s and 1 s. Only the last case has a plausible jump, which is a gap."""
+    parts = []
+    for start, beep in zip(starts, (0.5, 1), strict=True):
+        sound = ["-f", "lavfi", "-i", f"aevalsrc='sin(6000*t)*between(t,{beep},{beep + 0.1})':d=2:s=48000"]
+        codecs = ["-c:v", "libx264", "-qp", "0", "-c:a", "mp2", "-output_ts_offset", start]
+        parts.append(write_video(tmp_path / "part.ts", levels[:20], *sound, *codecs, fps=10).read_bytes())
+    (tmp_path / "all.ts").write_bytes(b"".join(parts))
+    done = dyntex.restore(tmp_path / "all.ts", model, tmp_path / "out.mp4", filter="kalman", frames=frames)
+    found, seconds = beep_times(tmp_path / "out.mp4")
+    assert found == pytest.approx(beeps, abs=0.05) and seconds == pytest.approx(done.frames / 10, abs=0.1)

@@ -1,8 +1,9 @@
-"""A stored source for `restore`: a video file, a folder of a recorder's segments, or a folder of images."""
+"""A stored source for `restore`: video files with timestamps, or frames without any, such as images or an array."""
 
 from collections.abc import Generator, Iterable, Iterator
 from fractions import Fraction
-from itertools import islice, repeat
+from functools import partial
+from itertools import repeat
 from pathlib import Path
 
 import numpy as np
@@ -11,16 +12,21 @@ from ..._support.errors import warn
 from ..._support.files import PathLike
 from ..._support.ranges import format_ranges, resolve_missing, resolve_range
 from ..._support.threads import prefetch
-from ...video.reading.clip import Clip
-from ...video.reading.decode import decode_sound
-from ...video.reading.folders import list_segments
-from ...video.reading.probe import probe
-from ...video.reading.series import check_rates, probe_segments
+from ...video.reading.decode import sample_frames
+from ...video.reading.depth import Scaler
+from ...video.reading.probe import VideoInfo, probe
+from ...video.reading.series import AnyClip, ClipLike, check_rates, is_video, open_clips, paths_in, probe_segments
 from ...video.writing.encode import FileSound
 from ...video.writing.sound import Soundtrack
 from .outages import describe_outage
 from .received import LOST, ReadOptions, ReceivedFrame, drop_requested
-from .segment import VideoSegment
+from .segment import MarkedGaps, VideoSegment
+from .sound_clock import clock_jumps, sound_on_steady_clock
+
+
+def _probe_videos(paths: list[PathLike]) -> list[VideoInfo]:
+    """Probe each path, which is a video file or a folder of them."""
+    return [info for path in paths for info in (probe_segments(Path(path)) if Path(path).is_dir() else [probe(path)])]
 
 
 class FileSource:
@@ -40,27 +46,39 @@ class FileSource:
 
     dropped = 0
 
-    def __init__(self, path: PathLike, model_fps: Fraction, options: ReadOptions) -> None:
+    def __init__(self, source: ClipLike, model_fps: Fraction, options: ReadOptions) -> None:
         self.bounds = options.frames
-        self._images = Clip(path, options.frames) if Path(path).is_dir() and not list_segments(Path(path)) else None
-        infos = [] if self._images else probe_segments(Path(path)) if Path(path).is_dir() else [probe(path)]
+        paths = paths_in(source)
+        rule = options.range_rule
+        self._untimed: AnyClip | None = None  # The source is this clip, unless it consists of video segments.
+        if paths and all(map(is_video, paths)):
+            name, infos = str(paths[0]), _probe_videos(paths)
+        else:
+            self._untimed = open_clips(
+                source, options.frames, value_range=rule.given, model_range=rule.model, count_lost=True
+            )
+            name, infos = self._untimed.name, []
+        self._scaler = Scaler(rule, name)  # All segments share it, so that they are scaled alike.
+        self._scaler.samplers += [partial(sample_frames, info) for info in infos]
         self._segments = [VideoSegment(info) for info in infos]
         self._starts = self._segment_starts()
         timed = [segment for segment in self._segments if segment.info.is_timed]
         own_fps = max(timed, key=lambda segment: segment.length).fps if timed else model_fps
+        if self._untimed and self._untimed.has_rate:
+            own_fps = self._untimed.fps
         self.fps = options.fps or own_fps
         check_rates({str(segment.info.path): segment.fps for segment in timed}, own_fps)
-        self.tags = infos[0].tags if infos else {}
+        self.tags = self._untimed.tags if self._untimed else infos[0].tags
         self.has_audio = any(info.has_audio for info in infos)
         if self.has_audio and self.fps != own_fps:
             warn("the input's audio is left out, since --fps changes the speed of the picture")
             self.has_audio = False
-        if self._images:
-            self.span = self._images.span
+        if self._untimed:
+            self.span = self._untimed.span
         else:
-            self.span = resolve_range(options.frames, self._starts[-1], "frames", str(path))
+            self.span = resolve_range(options.frames, self._starts[-1], "frames", name)
         self.total = len(self.span)
-        self._missing = resolve_missing(options.missing, self.span, str(path))
+        self._missing = resolve_missing(options.missing, self.span, name)
         self._soundtrack: Soundtrack | None = None
 
     def _segment_starts(self) -> list[int]:
@@ -74,10 +92,10 @@ class FileSource:
     def sound(self) -> FileSound | Soundtrack:
         """Return the sound for the output. Call this before iterating.
 
-        The encoder reads a single file's sound by itself. The sound of several segments is joined in a `Soundtrack`,
-        which fills as the frames are read.
+        The encoder reads a single file's sound by itself. That needs one steady clock. So the sound of several
+        segments, or of a file whose clock jumps, is joined in a `Soundtrack`, which fills as the frames are read.
         """
-        if len(self._segments) > 1:
+        if len(self._segments) > 1 or clock_jumps(self._segments[0].info):
             self._soundtrack = Soundtrack()
             return self._soundtrack
         info = self._segments[0].info
@@ -104,8 +122,10 @@ class FileSource:
 
     def _frames_in_span(self) -> Generator[ReceivedFrame, None, None]:
         """Yield the frames of `span`, with a gap wherever frames were lost between two segments."""
-        if self._images:
-            yield from map(ReceivedFrame, self._images.images())
+        if self._untimed:
+            marked = MarkedGaps(self.tags, self._untimed.name)
+            for number, pixels in enumerate(self._untimed.frames(), self.span.start):
+                yield ReceivedFrame(None, LOST) if pixels is None else marked.received(pixels, number)
             return
         first, stop = self.bounds
         next_number = first
@@ -119,27 +139,26 @@ class FileSource:
             yield from repeat(ReceivedFrame(None, LOST), min(start, self.span.stop) - next_number)
             next_number = max(next_number, start + segment.length)
             if first < start + segment.length and start < self.span.stop:
-                own_stop = None if stop is None else stop - start
-                frames = self._collecting_sound(segment, start, segment.frames(own_stop))
-                yield from islice(frames, max(first - start, 0), own_stop)
+                skipped = max(first - start, 0)
+                frames = segment.frames(skipped, None if stop is None else stop - start, self._scaler)
+                yield from self._collecting_sound(segment, start, skipped, frames)
 
     def _collecting_sound(
-        self, segment: VideoSegment, start: int, frames: Iterable[ReceivedFrame]
+        self, segment: VideoSegment, start: int, skipped: int, frames: Iterable[ReceivedFrame]
     ) -> Iterator[ReceivedFrame]:
         """Yield the same frames, and before each one add the segment's sound up to that frame's end to the soundtrack.
 
-        `start` is the number of the segment's first frame in the source.
+        `start` is the number of the segment's first frame in the source, and `frames` begins `skipped` frames after it.
         """
         if self._soundtrack is None:
             yield from frames
             return
-        info = segment.info
-        to_output_time = float((start - self.span.start) / self.fps) - info.first_second  # seconds to add
-        sound = decode_sound(info)
-        decoded_until = -np.inf  # seconds, on the segment's clock
-        for count, frame in enumerate(frames, 1):
-            while decoded_until < info.first_second + count / self.fps and (piece := next(sound, None)):
-                decoded_until = (piece.time or 0) + piece.samples / piece.rate
-                if decoded_until + to_output_time > 0:
-                    self._soundtrack.hear(piece, to_output_time)
+        segment_time = float((start - self.span.start) / self.fps)  # The segment starts at this second of the output.
+        sound = sound_on_steady_clock(segment.info)
+        decoded_until = -np.inf  # seconds from the segment's first frame
+        for count, frame in enumerate(frames, skipped + 1):
+            while decoded_until < count / self.fps and (timed := next(sound, None)):
+                decoded_until = timed.end
+                if segment_time + timed.end > 0:
+                    self._soundtrack.hear(timed.piece, segment_time + timed.shift)
             yield frame

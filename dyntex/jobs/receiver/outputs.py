@@ -1,4 +1,8 @@
-"""Where restored frames go: a pipe, a finished file, or a live recording in one file or in many."""
+"""The three places to which restored frames go: a pipe, an ordinary file, and a live recording.
+
+An ordinary file takes its name only when it is complete. A recording is written in place, and may be cut into
+segments. For each place there is a `WriteFrame` function.
+"""
 
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -12,16 +16,21 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from ..._support.errors import warn
-from ..._support.files import commit_file, make_parent, partial_name
+from ..._support.files import make_parent
 from ...video import tags
 from ...video.writing import encode
-from ...video.writing.sound import Dubber, Muxer, Soundtrack
+from ...video.writing.output import Target, open_output
+from ...video.writing.sound import NutMuxer, SoundInterleaver, Soundtrack
+from .file_source import FileSource
 from .record import RestorationRecord
 
-Write = Callable[[np.ndarray, float | None], None]  # a frame, and its timestamp in the stream
+# The arguments are a frame's uint8 pixels, and its timestamp in the input stream in seconds, or None if it has none.
+WriteFrame = Callable[[np.ndarray, float | None], None]
 
 
-def to_pipe(output: IO[bytes]) -> Write:
+def to_pipe(output: IO[bytes]) -> WriteFrame:
+    """Return a function that writes each frame as raw rgb24, and flushes it so that a player shows it at once."""
+
     def write(rgb: np.ndarray, second: float | None) -> None:
         output.write(rgb.tobytes())
         output.flush()
@@ -29,118 +38,133 @@ def to_pipe(output: IO[bytes]) -> Write:
     return write
 
 
-class _Open(NamedTuple):
-    """An encoder at work."""
+@contextmanager
+def to_file(
+    target: Target,
+    encoding: encode.Encoding,
+    soundtrack: Soundtrack | None,
+    record: RestorationRecord,
+    source: FileSource,
+    was_stopped: Callable[[], bool],
+) -> Iterator[WriteFrame]:
+    """Write an ordinary file, whose tags list the invented frames of `record` when the block ends.
 
-    write: encode.Write
-    muxer: Muxer | None  # before it, if sound has to be joined to the frames
-    stack: ExitStack
-
-
-class _Encoders:
-    """Frames go to the newest file. An earlier one stays open until its sound has arrived."""
-
-    def __init__(self, encoding: encode.Encoding, soundtrack: Soundtrack | None) -> None:
-        self._encoding = replace(encoding, muxed=soundtrack is not None)
-        self._dubber = None if soundtrack is None else Dubber(soundtrack, encoding.fps)
-        self._open: deque[_Open] = deque()
-
-    def start(self, file: Path, path: Path) -> None:
-        make_parent(path)
-        with ExitStack() as stack:
-            write = stack.enter_context(encode.into(file, path, self._encoding))
-            muxer = None
-            if self._dubber is not None:
-                muxer = stack.enter_context(closing(Muxer(write, self._encoding.size, self._encoding.fps)))
-                stack.callback(self._dubber.settle, muxer)
-            self._open.append(_Open(write, muxer, stack.pop_all()))
-
-    def write(self, planes: np.ndarray, second: float | None) -> None:
-        write, muxer, _ = self._open[-1]
-        if self._dubber is None or muxer is None:
-            write(planes)
-        else:
-            self._dubber.write(muxer, planes, second)
-        while len(self._open) > 1 and not self._awaits_sound(self._open[0]):
-            self._open.popleft().stack.close()
-
-    def _awaits_sound(self, earlier: _Open) -> bool:
-        return self._dubber is not None and earlier.muxer is not None and self._dubber.owes(earlier.muxer)
-
-    @contextmanager
-    def finishing(self) -> Iterator[None]:
-        """All files are finished after the block, the earliest first."""
-        with ExitStack() as stack:
-            try:
-                yield
-            finally:
-                for one in reversed(self._open):
-                    stack.push(one.stack)
-
-
-def _unused(path: Path, suffix: str) -> Path:
-    """The path with that after its stem, and a number too if need be."""
-    names = (path.with_stem(path.stem + suffix + f"_{number}" * (number > 1)) for number in count(1))
-    return next(name for name in names if not name.exists())
+    If a signal has stopped the job before the end of `source`, the frames so far are kept under a name such as
+    `out.partial-0-1200.mp4`, which gives their numbers in the source. A warning then says how to restore the rest.
+    """
+    with open_output(
+        target, replace(encoding, sheltered=True, tags=encoding.tags | tags.of_draft()), soundtrack
+    ) as out:
+        yield lambda pixels, _: out.write(pixels)
+        out.tags.update(tags.of_restored(record.gaps))
+        if was_stopped() and record.frames < source.total:
+            first = source.span.start
+            out.stop_early(_unused_name(target.path, f".partial-{first}-{first + record.frames}"))
+    record.file = out.target.path
+    if out.stopped_early:
+        warn(f"stopped after {record.frames} frames, which are in {record.file}; {source.how_to_resume(record.frames)}")
 
 
 @contextmanager
 def to_recording(
-    path: Path,
+    target: Target,
     encoding: encode.Encoding,
     soundtrack: Soundtrack | None,
-    segment_seconds: float | None,
     record: RestorationRecord,
-) -> Iterator[Write]:
-    """Segments are named by the time of their first frame: when the recording began, plus what it holds so far."""
-    encoders = _Encoders(replace(encoding, recording=True, tags=encoding.tags | tags.of_restored(None)), soundtrack)
+    segment_seconds: float | None,
+) -> Iterator[WriteFrame]:
+    """Write a live recording in place, as one file or as a new file every `segment_seconds`.
+
+    A segment is named by the UTC time of its first frame, which is taken to be the time at which the recording began
+    plus the duration of the frames so far. No existing file is ever replaced by a segment.
+    """
+    encoding = replace(encoding, recording=True, tags=encoding.tags | tags.of_restored(None))
+    files = _RecordingFiles(encoding, soundtrack)
     began = datetime.now(UTC)
     frames = segments = 0
 
-    def write(planes: np.ndarray, second: float | None) -> None:
+    def write(pixels: np.ndarray, second: float | None) -> None:
         nonlocal frames, segments
         if segment_seconds is not None and frames >= round(segments * segment_seconds * encoding.fps):
-            file = _unused(path, f"-{began + timedelta(seconds=segments * segment_seconds):%Y%m%dT%H%M%SZ}")
-            encoders.start(file, file)
-            record.log("segment", file=str(file), frame=frames, time=round(float(frames / encoding.fps), 3))
+            starts_at = began + timedelta(seconds=segments * segment_seconds)
+            path = _unused_name(target.path, f"-{starts_at:%Y%m%dT%H%M%SZ}")
+            files.start(target._replace(path=path))
+            record.log("segment", file=str(path), frame=frames, time=round(float(frames / encoding.fps), 3))
             segments += 1
         elif not frames:
-            encoders.start(path, path)
-        encoders.write(planes, second)
+            files.start(target)
+            record.file = target.path
+        files.write(pixels, second)
         frames += 1
 
-    with encoders.finishing():
+    with files.finishing():
         yield write
 
 
-@contextmanager
-def to_file(
-    path: Path,
-    encoding: encode.Encoding,
-    soundtrack: Soundtrack | None,
-    record: RestorationRecord,
-    rest: Callable[[], tuple[int, int | None] | None],
-    advice: Callable[[int], str],
-) -> Iterator[Write]:
-    """`rest` gives the source's frames that are left if the job was stopped. The file's name then says so.
+class _OpenFile(NamedTuple):
+    """A file of a recording that is still being written.
 
-    The invented frames are known only at the end, and a file that has any is then copied once, to list them.
+    Attributes:
+        write: It stores one frame.
+        muxer: It joins the sound to the frames on their way to the encoder. It is None if there is no sound.
+        closer: Closing this finishes the file.
     """
-    encoders = _Encoders(replace(encoding, sheltered=True, tags=encoding.tags | tags.of_restored([])), soundtrack)
-    draft = partial_name(path)
-    seconds = (float(frame / encoding.fps) for frame in count())
-    try:
-        with encoders.finishing():
-            encoders.start(draft, path)
-            yield lambda planes, _: encoders.write(planes, next(seconds))
-        left = rest()
-        target = path if left is None else _unused(path, f".partial-{left[0] - record.frames}-{left[0]}")
-        if (record.gaps or left) and encode.holds_sound_and_tags(path):
-            cut = float(record.frames / encoding.fps) if left and encoding.sound else None
-            encode.copy(draft, target, tags.of_restored(record.gaps), cut)
-        else:
-            commit_file(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
-    if left is not None:
-        warn(f"stopped after {record.frames} frames, which are in {target}; {advice(record.frames)}")
+
+    write: WriteFrame
+    muxer: NutMuxer | None
+    closer: ExitStack
+
+
+class _RecordingFiles:
+    """The open files of a recording. Frames go to the newest one.
+
+    A frame's sound may arrive up to a second after the frame. So a segment stays open beside its successor until all
+    its frames have their sound.
+    """
+
+    def __init__(self, encoding: encode.Encoding, soundtrack: Soundtrack | None) -> None:
+        self._encoding = encoding
+        self._interleaver = None if soundtrack is None else SoundInterleaver(soundtrack, encoding.fps)
+        self._files: deque[_OpenFile] = deque()
+
+    def start(self, target: Target) -> None:
+        """Open a new file, which gets all later frames."""
+        encoding, interleaver = self._encoding, self._interleaver
+        with ExitStack() as stack:
+            if interleaver is None:
+                out = stack.enter_context(open_output(target, encoding))
+                self._files.append(_OpenFile(lambda pixels, _: out.write(pixels), None, stack.pop_all()))
+                return
+            make_parent(target.path)
+            to_encoder = stack.enter_context(encode.into(target.path, target.path, replace(encoding, muxed=True)))
+            muxer = stack.enter_context(closing(NutMuxer(to_encoder, encoding.size, encoding.fps)))
+            stack.callback(interleaver.settle, muxer)
+            self._files.append(
+                _OpenFile(lambda planes, second: interleaver.write(muxer, planes, second), muxer, stack.pop_all())
+            )
+
+    def write(self, pixels: np.ndarray, second: float | None) -> None:
+        """Write a frame to the newest file, and finish the earlier files that are complete."""
+        self._files[-1].write(pixels, second)
+        while len(self._files) > 1 and not self._awaits_sound(self._files[0]):
+            self._files.popleft().closer.close()
+
+    def _awaits_sound(self, file: _OpenFile) -> bool:
+        return self._interleaver is not None and file.muxer is not None and self._interleaver.owes(file.muxer)
+
+    @contextmanager
+    def finishing(self) -> Iterator[None]:
+        """Finish all open files after the block, the earliest first. Each sees the block's error, if it has one."""
+        with ExitStack() as stack:
+            try:
+                yield
+            finally:
+                for file in reversed(self._files):
+                    stack.push(file.closer)
+
+
+def _unused_name(path: Path, addition: str) -> Path:
+    """Return the path with `addition` before its suffix, and also with a number if such a file exists already."""
+    path = path if path.name not in ("", "..") else path.resolve()
+    names = (path.with_stem(path.stem + addition + f"_{number}" * (number > 1)) for number in count(1))
+    return next(name for name in names if not name.exists())

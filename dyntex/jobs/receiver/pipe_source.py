@@ -46,8 +46,8 @@ class PipeSource:
     def __init__(self, intake: Intake, raw_size: Size, model_fps: Fraction, options: ReadOptions) -> None:
         self._options = options
         self._mailbox: Mailbox[Frame] | None = None
-        raw = RawReader(intake, raw_size, options.pixel_format)
-        self._reader = open_pipe(intake, options.input_format, raw, Framing(deep=True))
+        raw = RawReader(intake, raw_size, options.pixel_format, options.range_rule)
+        self._reader = open_pipe(intake, options.input_format, raw, Framing(deep=True, range_rule=options.range_rule))
         self.fps = options.fps or self._reader.fps or model_fps
         self.tags = self._reader.tags
         self.has_audio = self._reader.has_audio

@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._support.ranges import Range, in_ranges
-from ...video.timing.filler import FROZEN, Expected, FillerFinder, GuessLimit
+from ...video.reading.depth import RangeRule
+from ...video.timing.filler import FROZEN, ExpectedScene, FillerDetector, FillerLimit
 
 # The causes of a gap, as the log names them. `video/timing/filler.py` defines two more, FLAT and FROZEN.
-LOST = "lost"  # The timestamps have a hole.
+LOST = "lost"  # The timestamps or the files' numbers have a hole, or the frame is all NaN.
 LATE = "late"  # The receiver runs by the wall clock, and nothing came in time.
 MARKED = "marked"  # The sender marked the frame as missing.
 REQUESTED = "requested"  # The caller listed the frame in `missing`.
@@ -53,6 +54,7 @@ class ReadOptions:
         fps: The frame rate that overrides the source's own, if any.
         pixel_format: The layout of raw frames on a pipe, such as "gray".
         input_format: The container of a pipe, or None to detect it.
+        range_rule: Which stored values are black and white, for frames of more than 8 bits.
         realtime: Whether the output keeps its rate by the wall clock.
         recording: Whether the output is a file. A file should hold every frame, whereas a screen wants the newest.
     """
@@ -63,6 +65,7 @@ class ReadOptions:
     fps: Fraction | None
     pixel_format: str
     input_format: str | None
+    range_rule: RangeRule
     realtime: bool
     recording: bool
 
@@ -74,7 +77,7 @@ def drop_requested(frames: Iterable[ReceivedFrame], missing: list[Range]) -> Ite
 
 
 def drop_filler(
-    frames: Iterable[ReceivedFrame], scene: Expected, limit: GuessLimit, look_ahead: bool
+    frames: Iterable[ReceivedFrame], scene: ExpectedScene, limit: FillerLimit, look_ahead: bool
 ) -> Iterator[ReceivedFrame]:
     """Turn filler into gaps. Filler is the flat or frozen frames that a recorder writes while its camera is out.
 
@@ -88,7 +91,7 @@ def drop_filler(
         limit: It warns of each guess, and ends a guess that has lasted too long.
         look_ahead: Whether frames may be held back.
     """
-    detector = FillerFinder(scene)
+    detector = FillerDetector(scene)
     undecided: list[tuple[int, ReceivedFrame]] = []
 
     def release(kind: str | None) -> Iterator[ReceivedFrame]:

@@ -32,6 +32,7 @@ class RestorationRecord:
         frames: The number of frames so far, which is also the number of the next frame.
         gaps: The invented frames, as half-open ranges (start, stop).
         filler: The part of `gaps` in which a recorder had written flat or frozen frames.
+        file: The name under which the output was kept. It is None for a pipe and for segments.
     """
 
     def __init__(self, file: LogFile | None) -> None:
@@ -46,6 +47,7 @@ class RestorationRecord:
         self.frames = 0
         self.gaps: list[tuple[int, int]] = []
         self.filler: list[tuple[int, int]] = []
+        self.file: Path | None = None
 
     def start(self, fps: Fraction, live: bool, **details: Any) -> None:
         """Set the output's frame rate, and log the start. A `live` source has no known end."""
@@ -88,11 +90,11 @@ class RestorationRecord:
         interval = max(1, round(_FIT_INTERVAL_SECONDS * self._fps))
         return self._file is not None and self.frames % interval == min(round(self._fps), interval - 1)
 
-    def finish(self, fit: float, **details: Any) -> None:
+    def finish(self, fit: float) -> None:
         """End the gap that is still open, if any, and log the final `fit` and the end, once the output is safe."""
         self._change_gap_cause(None)
         self.log("fit", fit=round(fit, 3))
-        self.log("end", **details)
+        self.log("end", file=self.file and str(self.file))
         self._finished = True
 
     def fail(self, error: BaseException) -> None:

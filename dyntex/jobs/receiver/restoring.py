@@ -9,7 +9,7 @@ import numpy as np
 
 from ...model.scene import Scene
 from ...restoration.pipeline import Pipeline
-from ...video.timing.filler import Expected, GuessLimit
+from ...video.timing.filler import ExpectedScene, FillerLimit
 from ..stills import StillWatcher
 from .file_source import FileSource
 from .pipe_source import PipeSource
@@ -43,8 +43,8 @@ def prepare_frames(source: Source, scene: Scene, pipeline: Pipeline, filler_seco
     frames: Iterable[ReceivedFrame] = source
     if filler_seconds:
         contrast = float(scene.texture.mean_observation.std(correction=0))
-        expected = Expected(contrast, scene.textured.numpy())
-        limit = GuessLimit(filler_seconds, source.fps)
+        expected = ExpectedScene(contrast, scene.textured.numpy())
+        limit = FillerLimit(filler_seconds, source.fps)
         frames = drop_filler(source, expected, limit, look_ahead=not isinstance(source, PipeSource))
     if pipeline.needs_horizon:
         frames = list(frames)

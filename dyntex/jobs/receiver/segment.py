@@ -1,14 +1,16 @@
 """One video file of a source, placed on a steady clock so that its lost frames show as gaps."""
 
-from collections.abc import Iterator
-from itertools import repeat
+from collections.abc import Iterator, Mapping
+from itertools import chain, islice, repeat
 
 import numpy as np
 
 from ..._support.errors import warn
 from ..._support.ranges import in_ranges, parse_ranges
+from ...video.frame import Frame
 from ...video.reading.convert import Framing
 from ...video.reading.decode import decode
+from ...video.reading.depth import Scaler
 from ...video.reading.probe import VideoInfo
 from ...video.tags import GAPS_TAG, SENDER_TAG
 from ...video.timing.restarts import LONGEST_GAP_SECONDS
@@ -22,6 +24,33 @@ _SAME_TIMESTAMP_SECONDS = 1e-6  # Timestamps that differ by less than this diffe
 # `degrade` writes a missing frame as black, and a frame counts as black below this mean grey level. A lower limit
 # would miss black frames that a codec has blurred, and a higher one would drop real frames at night.
 _BLACK_LEVEL = 1.0
+
+
+class MarkedGaps:
+    """This finds the gaps that `degrade` has stored as black frames, and has listed in a tag.
+
+    The black frames decide, and not the numbers in the tag, which are wrong once the file has been trimmed.
+
+    Args:
+        tags: The file's metadata.
+        name: The file's name, for a warning.
+    """
+
+    def __init__(self, tags: Mapping[str, str], name: str) -> None:
+        self._listed = parse_ranges(tags.get(GAPS_TAG) or None, f"the {GAPS_TAG} tag")
+        self._is_from_sender = SENDER_TAG in tags
+        self._name = name
+        self._warned = False
+
+    def received(self, pixels: np.ndarray, number: int, second: float | None = None) -> ReceivedFrame:
+        """Return the file's frame of this number and timestamp as an observation, or as a gap if it is marked."""
+        frame = ReceivedFrame(pixels, second=second, gaps_are_marked=self._is_from_sender)
+        if self._listed and pixels.mean() < _BLACK_LEVEL:
+            return frame.as_gap(MARKED)
+        if in_ranges(self._listed, number) and not self._warned:
+            warn(f"{self._name} was edited after its gaps were marked; black frames are taken as the gaps")
+            self._warned = True
+        return frame
 
 
 class VideoSegment:
@@ -45,7 +74,6 @@ class VideoSegment:
         self._stamps = info.stamps[skipped:]
         self._ticks = ticks[skipped:] - ticks[skipped] if len(info.seconds) else np.arange(info.packets)
         self.length = int(self._ticks[-1]) + 1
-        self._marked_gaps = parse_ranges(info.tags.get(GAPS_TAG) or None, f"the {GAPS_TAG} tag")
 
     def frames_lost_since(self, earlier: "VideoSegment") -> int:
         """Count the frames that were lost between the end of the `earlier` segment and the start of this one.
@@ -58,24 +86,51 @@ class VideoSegment:
         step = self.info.first_second - earlier.info.stamps[-1]
         return max(0, round(step * self.fps) - 1) if step <= LONGEST_GAP_SECONDS else 0
 
-    def frames(self, stop: int | None) -> Iterator[ReceivedFrame]:
-        """Yield a frame for each tick. Nothing is decoded beyond `stop`, so the file may be cut off after that."""
-        packet = tick = -1
-        warned = False
-        for decoded in decode(self.info, Framing(deep=True), stop):
-            packet = packet + 1 if decoded.second is None else self._find_packet(decoded.second, packet + 1)
-            previous_tick = tick
+    def frames(self, first: int, stop: int | None, scaler: Scaler) -> Iterator[ReceivedFrame]:
+        """Yield a frame for each tick from `first` up to `stop`. `scaler` turns deep samples into grey levels.
+
+        Nothing is decoded beyond `stop`, so the file may be cut off after that.
+        """
+        return islice(self._frames_from(first, stop, scaler), None if stop is None else stop - first)
+
+    def _frames_from(self, first: int, stop: int | None, scaler: Scaler) -> Iterator[ReceivedFrame]:
+        """Yield the frames from tick `first` on, with a gap for each tick that has no frame or a marked one."""
+        next_tick = first
+        marked = MarkedGaps(self.info.tags, str(self.info.path))
+        for tick, decoded in self._decode_from(first, stop, scaler):
+            if tick < first:
+                continue
+            yield from repeat(ReceivedFrame(None, LOST), tick - next_tick)
+            next_tick = tick + 1
+            yield marked.received(decoded.pixels, tick, decoded.second if self.info.is_timed else None)
+
+    def _decode_from(self, first: int, stop: int | None, scaler: Scaler) -> Iterator[tuple[int, Frame]]:
+        """Yield the stored frames with their ticks, beginning at or before tick `first`.
+
+        The decoder seeks to the frame that it should find there. Its count of frames is off if earlier packets are
+        damaged, which the frame's timestamp shows. The file is then decoded from its start after all.
+        """
+        framing = Framing(deep=True)
+        packet = int(np.searchsorted(self._ticks, first, "right")) - 1
+        frames = decode(self.info, framing, stop, packet, scaler)
+        if packet:
+            found = next(frames, None)
+            if found is not None and self._has_stamp_of(packet, found):
+                frames = chain([found], frames)
+            else:
+                packet, frames = 0, decode(self.info, framing, stop, 0, scaler)
+        tick = -1
+        for frame in frames:
+            packet = packet if frame.second is None else self._find_packet(frame.second, packet)
             tick = int(self._ticks[packet]) if packet < len(self._ticks) else tick + 1
-            yield from repeat(ReceivedFrame(None, LOST), tick - previous_tick - 1)
-            second = decoded.second if self.info.is_timed else None
-            frame = ReceivedFrame(decoded.pixels, second=second, gaps_are_marked=SENDER_TAG in self.info.tags)
-            # The black frames decide, and not the tag's numbers, which are wrong once the file has been trimmed.
-            if self._marked_gaps and decoded.pixels.mean() < _BLACK_LEVEL:
-                frame = frame.as_gap(MARKED)
-            elif in_ranges(self._marked_gaps, tick) and not warned:
-                warn(f"{self.info.path} was edited after its gaps were marked; black frames are taken as the gaps")
-                warned = True
-            yield frame
+            yield tick, frame
+            packet += 1
+
+    def _has_stamp_of(self, packet: int, frame: Frame) -> bool:
+        """Tell whether the frame has this packet's timestamp. Without timestamps, it is taken to have."""
+        if frame.second is None or not len(self._stamps):
+            return True
+        return bool(abs(self._stamps[packet] - frame.second) < _SAME_TIMESTAMP_SECONDS)
 
     def _find_packet(self, stamp: float, first: int) -> int:
         """Return the index of the next packet from `first` on that has this timestamp, or `first` if none has.

@@ -4,33 +4,33 @@ import threading
 from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import IO
 
 import numpy as np
 
 from ..._support.errors import warn
 from ..._support.progress import bar
-from ..._support.ranges import Range
 from ..._support.signals import defer_signals
 from ...restoration.pipeline import Pipeline
 from ...video import tags
 from ...video.geometry import Size
 from ...video.writing import encode, label
+from ...video.writing.output import Target
 from ...video.writing.sound import Soundtrack
 from . import outputs
-from .file_source import FileSource
 from .pipe_source import PipeSource
 from .record import RestorationRecord
 from .restoring import RestoredFrame, Source
 
 
-def sound_to_carry(source: Source, output: Path | IO[bytes]) -> encode.FileSound | Soundtrack | None:
+def sound_to_carry(source: Source, output: Target | IO[bytes]) -> encode.FileSound | Soundtrack | None:
     """Return the source's sound, if it has any. If the output cannot hold sound, warn and return None."""
-    if source.has_audio and isinstance(output, Path) and encode.holds_sound_and_tags(output):
+    if source.has_audio and isinstance(output, Target) and output.holds_sound:
         return source.sound()
     if source.has_audio:
-        warn(f"the input's audio is left out: {'a GIF holds' if isinstance(output, Path) else 'raw frames hold'} none")
+        warn(
+            f"the input's audio is left out, since {output.path if isinstance(output, Target) else 'a pipe'} holds none"
+        )
     return None
 
 
@@ -57,7 +57,7 @@ class RestoredWriter:
     def write(
         self,
         frames: Iterable[RestoredFrame],
-        output: Path | IO[bytes],
+        output: Target | IO[bytes],
         crf: int,
         sound: encode.FileSound | Soundtrack | None,
         segment_seconds: float | None,
@@ -68,16 +68,15 @@ class RestoredWriter:
         encoding = encode.Encoding(self.size, self.source.fps, crf, tags.carried(self.source.tags), file_sound)
         with ExitStack() as signals:
             with ExitStack() as stack:
-                if not isinstance(output, Path):
+                if not isinstance(output, Target):
                     write = outputs.to_pipe(output)
                 elif isinstance(self.source, PipeSource):
-                    recording = outputs.to_recording(output, encoding, soundtrack, segment_seconds, self.record)
+                    recording = outputs.to_recording(output, encoding, soundtrack, self.record, segment_seconds)
                     write = stack.enter_context(recording)
                 else:
+                    # The signal is passed on only after the file is finished and its end is logged.
                     signals.enter_context(defer_signals(self.stopping.set))
-                    file = outputs.to_file(
-                        output, encoding, soundtrack, self.record, self._remaining_frames, self.source.how_to_resume
-                    )
+                    file = outputs.to_file(output, encoding, soundtrack, self.record, self.source, self.stopping.is_set)
                     write = stack.enter_context(file)
                 progress = stack.enter_context(bar("Restoring", self.source.total))
                 for frame in frames:
@@ -97,11 +96,3 @@ class RestoredWriter:
         text = f"INVENTED +{invented_seconds:.1f} s"
         is_rgb = frame.pixels.ndim == 3
         return label.on_rgb(frame.pixels, text) if is_rgb else label.on_planes(frame.pixels, self.size, text)
-
-    def _remaining_frames(self) -> Range | None:
-        """Return the source's frames that a signal has left undone, or None if the job is complete."""
-        assert isinstance(self.source, FileSource)
-        span = self.source.span
-        if not self.stopping.is_set() or self.record.frames >= len(span):
-            return None
-        return span.start + self.record.frames, self.source.bounds[1]

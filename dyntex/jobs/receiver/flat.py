@@ -1,0 +1,37 @@
+"""Giving flat observations, as `model.observe` makes them for the filters, the shape of frames again."""
+
+import contextlib
+import math
+import os
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor
+
+from ..._support.errors import DyntexError
+from ..._support.names import SCALES
+from ...texture.camera import stream_shape
+from ...video.reading.series import ClipLike
+
+
+def unflatten_observations(source: ClipLike, frame_shape: tuple[int, int]) -> ClipLike:
+    """Reshape an array or a `.npy` file of shape (frames, m) to (frames, rows, columns, channels).
+
+    The length m tells the scale, and whether the frames are grey or RGB, for a model whose frames have `frame_shape`
+    (height, width). Any other source is returned as it is.
+    """
+    values = source
+    if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".npy":
+        with contextlib.suppress(OSError, ValueError, EOFError):  # The clip's reader says what is wrong with the file.
+            values = np.load(source, mmap_mode="r", allow_pickle=False)
+    if not isinstance(values, np.ndarray | Tensor) or values.ndim != 2:
+        return source
+    shapes = [(*stream_shape(frame_shape, scale), channels) for scale in SCALES for channels in (1, 3)]
+    for shape in shapes:
+        if math.prod(shape) == values.shape[1]:
+            return values.reshape(len(values), *shape)
+    rows, columns, _ = shapes[0]
+    raise DyntexError(
+        f"the frames must have shape (frames, rows, columns), with or without channels, or be flat observations "
+        f"such as (frames, {rows * columns}); got {tuple(values.shape)}"
+    )
