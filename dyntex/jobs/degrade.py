@@ -15,7 +15,7 @@ from typing import IO, TYPE_CHECKING
 import numpy as np
 
 from .._support.errors import DyntexError, one_of, real_number, warn
-from .._support.files import PathLike, check_output, make_parent
+from .._support.files import PathLike
 from .._support.names import BLOCK, DEFAULT_NOISE, INPUT_FORMATS
 from .._support.progress import bar
 from .._support.ranges import (
@@ -23,28 +23,31 @@ from .._support.ranges import (
     RangeLike,
     RangesLike,
     check_fps,
-    format_ranges,
     in_ranges,
     parse_range,
     parse_ranges,
     resolve_missing,
 )
 from .._support.signals import defer_signals
+from .._support.threads import prefetch
 from ..model.header import Geometry, read_geometry
 from ..texture.camera import Camera, stream_shape
 from ..video.reading.convert import Framing
+from ..video.reading.depth import RangeRule, ValueRangeLike, parse_value_range
 from ..video.reading.folders import files_of
 from ..video.reading.intake import Intake
 from ..video.reading.pipes import RawReader, open_pipe
-from ..video.reading.series import open_clips
-from ..video.tags import GAPS_TAG, SENDER_TAG, carried
+from ..video.reading.series import ClipLike, is_video, open_clips, paths_in
+from ..video.tags import carried
 from ..video.timing.timestamps import on_ticks
-from ..video.writing import encoders, sender
-from ..video.writing.auto import AutoCoder, best_coding
+from .sending import SentFormat, check_stream_output, open_stream
+from .streams import describe_stored, is_readable_stream, is_writable_stream
 
 if TYPE_CHECKING:
     from .._support.devices import DeviceLike
     from ..model.texture_model import ModelLike
+
+_MAX_KILOBITS = 1e6  # The encoders hold a bit rate in 32 bits, so the budget is limited to 1 Gbit/s.
 
 
 @dataclass(frozen=True)
@@ -66,26 +69,39 @@ class _CameraFrames:
     tags: dict[str, str]
 
 
-def _from_file(path: PathLike, geometry: Geometry, frames: RangeLike, missing: list[Range]) -> _CameraFrames:
-    """Open a stored clip, whose frames are cropped and scaled as the model's training clip was."""
-    clip = open_clips(path, frames)
-    missing = resolve_missing(missing, clip.span, clip.name)
-    pictures = chain.from_iterable(clip.batches(geometry.size, 1, geometry.view))
-    return _CameraFrames(pictures, clip.fps, missing, len(clip.span), clip.tags)
+def _from_clip(
+    source: ClipLike, geometry: Geometry, rule: RangeRule, frames: RangeLike, missing: list[Range]
+) -> _CameraFrames:
+    """Open a stored clip or an array, whose frames are cropped and scaled as the model's training clip was."""
+    clip = open_clips(source, frames, value_range=rule.given, model_range=rule.model, count_lost=True)
+    span = clip.span
+    missing = resolve_missing(missing, span, clip.name)
+    if not all(map(is_video, paths_in(source) or [source])):
+        # A lost frame is sent as a hole in the timestamps. No hole can show that the last one is lost, so it is marked.
+        clip.select((span.stop - 1, span.stop))
+        if next(clip.frames()) is None and not in_ranges(missing, len(span) - 1):
+            missing = [*missing, (len(span) - 1, len(span))]
+        clip.select((span.start, span.stop))
+    # A thread reads ahead. It passes each frame in a tuple, because None would mean the end.
+    pictures = (picture for (picture,) in prefetch((one,) for one in clip.frames(geometry.size, geometry.view)))
+    has_default_rate = is_video(source) or any(Path(path).is_dir() for path in paths_in(source))
+    fps = clip.fps if clip.has_rate or has_default_rate else geometry.fps
+    return _CameraFrames(pictures, fps, missing, len(span), clip.tags)
 
 
 def _from_pipe(
     intake: Intake,
     format: str | None,
     geometry: Geometry,
+    rule: RangeRule,
     frames: RangeLike,
     missing: list[Range],
     fps: Fraction | None,
 ) -> _CameraFrames:
     """Wait for a stream's header, and place its frames on a steady clock, on which a lost frame is None."""
     start, stop = parse_range(frames)
-    raw = RawReader(intake, geometry.size, "rgb24")
-    reader = open_pipe(intake, format, raw, Framing(geometry.size, geometry.view))
+    raw = RawReader(intake, geometry.size, "rgb24", rule)
+    reader = open_pipe(intake, format, raw, Framing(geometry.size, geometry.view, range_rule=rule))
     rate = fps or reader.fps or geometry.fps
 
     def selected() -> Iterator[np.ndarray | None]:
@@ -123,7 +139,7 @@ def _check_device(device: "DeviceLike") -> None:
 
 
 def degrade(
-    clip: PathLike | IO[bytes],
+    clip: ClipLike | IO[bytes],
     model: "ModelLike",
     output: PathLike | IO[bytes],
     *,
@@ -138,18 +154,21 @@ def degrade(
     bitrate: float | None = None,
     fps: float | Fraction | None = None,
     input_format: str | None = None,
+    value_range: ValueRangeLike = None,
 ) -> int:
-    """Write the small, noisy stream that the model's camera would send of a clip, as Matroska.
+    """Write the small, noisy stream that the model's camera would send of a clip.
 
     Each frame is cropped and scaled as in training. It is then averaged over squares of `scale` pixels, reduced to luma
     unless `colour` is set, and given white Gaussian noise. The defaults are the paper's observation model.
 
     Args:
-        clip: A video file, a folder of videos or of images, or a binary stream. A stream holds a container, or raw
-            rgb24 frames of the model's size.
+        clip: A video file, a folder of videos or of images, a TIFF stack, a `.npy` file, an array, a tensor, or a
+            binary stream. An array is (frames, height, width), with the channels first or last if it has any. A stream
+            holds a container, or raw rgb24 frames of the model's size.
         model: A `TextureModel`, or the path of its file. Only its geometry is read, so a file that holds the output of
             `dyntex info --json` will do.
-        output: The `.mkv` file to write, or a binary stream, on which each frame leaves before the next is read.
+        output: A Matroska (`.mkv`) file, or a binary stream, on which each frame leaves before the next is read. A
+            `.npy` file, or a folder for PNGs if the name ends in a slash, gets the frames rounded to uint8 RGB.
         frames: The clip's frames to use, as "A:B" or (A, B), from A up to but not including B.
         noise: The standard deviation of the noise, in grey levels. The default is 10, or 0 with `scale="auto"`.
         missing: Frames to leave out, such as "30:60,90:95", counted from the first frame that is used.
@@ -160,9 +179,11 @@ def degrade(
             suits the scene and the `bitrate`.
         colour: Whether to send RGB, and not luma alone.
         bitrate: The budget in kbit/s, for H.264 or AV1. By default the stream is lossless, in 16 bits.
-        fps: The frame rate. By default it is the clip's, or the model's for raw frames.
+        fps: The frame rate. By default it is the clip's, 30 for a folder of images, and else the model's.
         input_format: A stream's format: "raw", "matroska", "mpegts", "nut", "h264", "hevc" or "mjpeg". By default it
             is detected.
+        value_range: The stored values of black and white, as "LOW:HIGH" or a pair, for frames of more than 8 bits. By
+            default they are the model's, or are found from the frames.
 
     Returns:
         The stream's length in frames, the missing ones included.
@@ -174,72 +195,44 @@ def degrade(
     camera = _simulated_camera(noise, seed, scale, colour, bitrate)
     gaps = parse_ranges(missing)
     _check_device(device)
-    bitrate = None if bitrate is None else real_number("bitrate", bitrate, 1, 1e6)
+    bitrate = None if bitrate is None else real_number("bitrate", bitrate, 1, _MAX_KILOBITS)
     rate = None if fps is None else check_fps(fps)
-    path = clip if isinstance(clip, str | os.PathLike) else None
-    if input_format is not None and one_of("input_format", input_format, INPUT_FORMATS) and path is not None:
-        raise DyntexError(f"--input-format is for a pipe (-), but {path} is a file")
-    if isinstance(output, str | os.PathLike):
-        output = check_output(output, force, [*files_of(path), model if isinstance(model, str | os.PathLike) else None])
-        if output.suffix.lower() != ".mkv":
-            raise DyntexError(f"the degraded stream is a Matroska file, so its name must end in .mkv, got {output}")
+    given_range = parse_value_range(value_range)
+    if (
+        input_format is not None
+        and one_of("input_format", input_format, INPUT_FORMATS)
+        and not is_readable_stream(clip)
+    ):
+        raise DyntexError(f"--input-format is for a pipe (-), but {describe_stored(clip)}")
+    inputs = [*files_of(*paths_in(clip)), *paths_in(model)]
+    target = output if is_writable_stream(output) else check_stream_output(output, force, inputs, bitrate is not None)
     geometry = read_geometry(model) if isinstance(model, str | os.PathLike) else Geometry.of(model.info())
-    width, height = geometry.size
-    rows, columns = stream_shape((height, width), camera.scale)
-    black = np.zeros((rows, columns, 3) if camera.colour else (rows, columns), np.uint8)
+    rule = RangeRule(given_range, geometry.value_range)
+    rows, columns = stream_shape(geometry.size[::-1], camera.scale)
 
     with ExitStack() as stack:
-        if isinstance(clip, str | os.PathLike):
-            source = _from_file(clip, geometry, frames, gaps)
-        else:
+        if is_readable_stream(clip):
             intake = Intake(clip)
-            if isinstance(output, Path):
+            if not is_writable_stream(target):
                 stack.enter_context(defer_signals(intake.stop))
-            source = _from_pipe(intake, input_format, geometry, frames, gaps, rate)
+            source = _from_pipe(intake, input_format, geometry, rule, frames, gaps, rate)
+        else:
+            source = _from_clip(clip, geometry, rule, frames, gaps)
         try:
             first = next(source.frames)
         except StopIteration:
             raise DyntexError("the input ended before its first frame") from None
+        # No hole in the timestamps can show that the first frame is lost, so it is marked.
+        marked = [(0, 1), *source.missing] if first is None and not in_ranges(source.missing, 0) else source.missing
 
-        coding = _choose_coding(
+        sent = SentFormat(
             (columns, rows), rate or source.fps, camera.colour, bitrate, scale == "auto", geometry.textured
         )
-        tags = carried(source.tags) | {SENDER_TAG: "1"}
-        if source.missing:
-            tags[GAPS_TAG] = format_ranges(source.missing)
-        if not isinstance(output, Path):
-            send = sender.to_pipe(output, coding, tags)
-        elif path is None:  # A recording is written in place, so that it plays wherever it stops.
-            make_parent(output)
-            send = sender.to_pipe(stack.enter_context(output.open("wb")), coding, tags)
-        else:
-            send = stack.enter_context(sender.to_file(output, coding, tags))
-
+        send = stack.enter_context(open_stream(target, sent, carried(source.tags), marked, is_readable_stream(clip)))
         progress = stack.enter_context(bar("Degrading", source.total))
-        # A lossless file holds each missing frame as black. A link saves those bits, and leaves a hole in the
-        # timestamps. It still sends a missing first or last frame as black, so that the receiver knows the length.
-        stores_missing = isinstance(output, Path) and bitrate is None
-        for tick, frame in enumerate(chain([first], source.frames)):
+        for number, frame in enumerate(chain([first], source.frames)):
+            # Noise is drawn for a missing frame too, so that the other frames do not depend on `missing`.
             levels = None if frame is None else camera.capture(frame)
-            levels = None if in_ranges(source.missing, tick) else levels
-            sent = levels is not None or stores_missing or tick == 0
-            if sent:
-                send(black if levels is None else levels, tick)
+            send(None if in_ranges(marked, number) else levels)
             progress.update()
-        if not sent:
-            send(black, tick)
-    return tick + 1
-
-
-def _choose_coding(
-    size: tuple[int, int], fps: Fraction, colour: bool, bitrate: float | None, auto: bool, textured: bool
-) -> encoders.Codec | AutoCoder:
-    """Choose the codec for frames of `size`: FFV1 without a `bitrate` (kbit/s), AV1 if `auto`, and else H.264.
-
-    `textured` says that much of the scene is a dynamic texture, for which AV1 needs more bits for each pixel.
-    """
-    if bitrate is None:
-        return encoders.lossless(size, fps, colour)
-    if auto:
-        return best_coding(size, fps, bitrate, textured)
-    return encoders.h264(size, fps, colour, encoders.picture_bits(bitrate, fps))
+    return number + 1
