@@ -1,6 +1,6 @@
 """`synthesize`, which makes new video from a model alone."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
@@ -12,18 +12,25 @@ from .._support.files import PathLike
 from .._support.names import DEFAULT_CRF, RENDERINGS, SYNTHESIS_REALISM
 from .._support.progress import bar
 from .._support.settings import guard_settings_no_grad
+from .._support.tensors import ArrayLike
 from ..model.scene import Scene
-from ..model.synthesis import details_along
+from ..model.synthesis import details_along, details_of
 from ..model.texture_model import ModelLike, model_file, open_scene
 from ..texture.grids import luma
 from ..texture.quantiles import QuantileTable
-from ..texture.render import BATCH, renderer_for
+from ..texture.render import BATCH, renderer_for, rgb_frames
 from ..texture.trajectory import Trajectory
+from ..video.colour import to_bytes
+from ..video.reading.series import paths_in
 from ..video.writing import encode
+from ..video.writing.output import check_target, open_output
+from .latents import GivenLatents
 
-# Frames with sampled detail are rendered this many at a time. Each holds a full-size float image of detail, so a larger
-# batch takes more memory, and a smaller one reads the loadings more often.
-_BATCH_WITH_DETAIL = 16
+_DEFAULT_STEPS = 300
+_MAX_STEPS = 10**8  # This is over a month of video, so a larger number is taken for a mistake.
+# Frames that need a full-size float image each, for sampled detail or for RGB, are rendered this many at a time. A
+# larger batch takes more memory, and a smaller one reads the loadings more often.
+_FLOAT_BATCH = 16
 
 
 @guard_settings_no_grad
@@ -31,7 +38,7 @@ def synthesize(
     model: ModelLike,
     output: PathLike,
     *,
-    steps: int = 300,
+    steps: int | None = None,
     loop: bool = False,
     crf: int = DEFAULT_CRF,
     seed: int = 0,
@@ -39,16 +46,19 @@ def synthesize(
     force: bool = False,
     render: str = "natural",
     realism: float | None = None,
+    latents: PathLike | ArrayLike | None = None,
+    sequence: int | None = None,
 ) -> None:
     """Write a new video of the model's scene, in constant memory.
 
     The latent states are sampled from the model's dynamics, x[k] = A x[k-1] + w[k] with w[k] ~ N(0, Q), and each state
-    is rendered as a frame.
+    is rendered as a frame. Given `latents`, such as a filter's estimates, those are rendered instead.
 
     Args:
         model: A `TextureModel`, or the path of its file.
-        output: The video file to write.
-        steps: The number of frames.
+        output: A video file, a `.npy` file for uint8 (frames, height, width, 3), or a folder for PNGs if the name ends
+            in a slash.
+        steps: The number of frames. The default is 300, or all the steps of each sequence in `latents`.
         loop: Whether to condition the states on returning to their start, so that the last frame leads to the first.
         crf: The encoder's constant rate factor, from 0 to 51. A lower one gives a better and larger file.
         seed: The seed of the sampled states and detail.
@@ -56,38 +66,64 @@ def synthesize(
         force: Whether to replace an existing output.
         render: "natural" keeps each pixel to the colours that it had in training. "linear" is the paper's affine map.
         realism: How much of the moving detail that the factors lack is added, from 0 to 1. The default is 0.85 for the
-            natural rendering, and 0 for the linear one.
+            natural rendering, and 0 for the linear one and for given `latents`.
+        latents: The states to render, (steps, factors) or (batch, steps, factors), as an array, a tensor, or a `.npy`
+            or CSV file such as `filter_file` writes. The sequences of a batch follow one another in the video.
+        sequence: The number of the one sequence of `latents` to render, counted from 0.
 
     Example:
         >>> dyntex.synthesize("scene.safetensors", "loop.mp4", steps=24, loop=True)
+        >>> dyntex.synthesize("scene.safetensors", "mean.npy", latents=np.zeros((5, 12)))
+        >>> np.load("mean.npy").shape
+        (5, 64, 96, 3)
     """
-    steps = whole_number("steps", steps, 1, 10**8)
+    steps = None if steps is None else whole_number("steps", steps, 1, _MAX_STEPS)
     seed = check_seed(seed)
     crf = encode.check_crf(crf)
     one_of("render", render, RENDERINGS)
     realism = None if realism is None else real_number("realism", realism, 0, 1)
-    target = encode.check_video_output(output, force, [model_file(model)])
+    if latents is None and sequence is not None:
+        raise DyntexError("--sequence chooses among the sequences of --latents, which was not given")
+    if latents is not None and loop:
+        raise DyntexError("--loop shapes the sampled states, so it cannot be used with --latents")
+    target = check_target(output, force, [model_file(model), *paths_in(latents)])
     scene = open_scene(model, device)
     texture = scene.texture
+    states: Trajectory | GivenLatents
+    if latents is None:
+        states = Trajectory(texture, steps or _DEFAULT_STEPS, seed, loop)
+    else:
+        states = GivenLatents(latents, texture.factors, steps, sequence)
+        realism = realism or 0  # Unasked detail would add motion that the states do not have.
     quantiles = scene.quantiles_for(render)
     gain = _detail_gain(scene, quantiles, realism)
-    path = Trajectory(texture, steps, seed, loop)
-    details = details_along(texture, scene.learned, path, seed) if gain and scene.learned else None
-    renderer = renderer_for(texture, quantiles)
+    details = _sampled_details(scene, states, seed) if gain else None
+    # An encoder takes 4:2:0 planes, which are rendered directly, at half the cost of RGB.
+    to_frames = renderer_for(texture, quantiles).frames if target.is_encoded else rgb_frames(texture, quantiles)
     with (
         half_the_cores(),  # The other half is for the encoder.
-        encode.video(target, encode.Encoding(texture.size, texture.fps, crf)) as write,
-        bar("Synthesizing", steps) as progress,
+        open_output(target, encode.Encoding(texture.size, texture.fps, crf)) as out,
+        bar("Synthesizing", states.steps) as progress,
     ):
-        for latents in _in_batches(path, BATCH if details is None else _BATCH_WITH_DETAIL):
-            detail = None if details is None else torch.stack([next(details) for _ in latents]).mul_(gain)
-            write(renderer.frames(latents, detail).cpu().numpy())
-            progress.update(len(latents))
+        for batch in _in_batches(states, BATCH if target.is_encoded and details is None else _FLOAT_BATCH):
+            detail = None if details is None else torch.stack([next(details) for _ in batch]).mul_(gain)
+            frames = to_frames(batch, detail)
+            out.write(frames if target.is_encoded else to_bytes(frames))
+            progress.update(len(batch))
 
 
-def _in_batches(path: Trajectory, length: int) -> Iterator[Tensor]:
+def _sampled_details(scene: Scene, states: Trajectory | GivenLatents, seed: int) -> Iterator[Tensor] | None:
+    """Return an image of sampled luma detail, (height, width), for each state. Return None if the model has none."""
+    if scene.learned is None:
+        return None
+    if isinstance(states, Trajectory):
+        return details_along(scene.texture, scene.learned, states, seed)
+    return details_of(scene.texture, scene.learned, (state for batch in states for state in batch), seed)
+
+
+def _in_batches(states: Iterable[Tensor], length: int) -> Iterator[Tensor]:
     """Yield the states in order, as tensors (frames, factors) of at most `length` frames."""
-    return (part for batch in path for part in batch.split(length))
+    return (part for batch in states for part in batch.split(length))
 
 
 def _detail_gain(scene: Scene, quantiles: QuantileTable | None, realism: float | None) -> float:
