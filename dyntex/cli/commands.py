@@ -45,14 +45,21 @@ for _command in research.COMMANDS:
     metavar="X,Y,W,H",
     help="A region, in the clip's pixels, where nothing may be made up, such as a burnt-in clock. May be repeated.",
 )
+@click.option(
+    "--value-range",
+    metavar="LOW:HIGH",
+    help="The stored values of black and white, for frames of more than 8 bits.  [default: found from the clip]",
+)
 @click.option("--full-precision", is_flag=True, help="Do not round a large model; its file is five times the size.")
 @job
 def train(clip: tuple[str, ...], output: str, force: bool, **arguments: Any) -> None:
     """Learn a model from clips of one fixed camera.
 
-    Each CLIP is a video file, a folder of images, or a folder of a recorder's segments.
+    Each CLIP is a video file, a TIFF stack, a .npy file, a folder of images, or a folder of a recorder's segments.
     """
-    check_output(output, force, clip)
+    from ..video.reading.folders import files_of
+
+    check_output(output, force, files_of(*clip))
     model = api.TextureModel.fit(clip, **arguments)
     model.save(output, force=force)
     model_info = model.info()
@@ -64,18 +71,29 @@ def train(clip: tuple[str, ...], output: str, force: bool, **arguments: Any) -> 
 
 
 @dyntex.command()
-@click.argument("model")
+@click.argument("model", required=False)
+@click.option(
+    "--device", metavar="auto|cpu|cuda[:N]|mps", help="Without MODEL, the device to describe.  [default: auto]"
+)
 @options.as_json
-def info(model: str, as_json: bool) -> None:
-    """Check a model file and describe it."""
-    details = api.TextureModel.load(model).info()
-    click.echo(json.dumps(details, indent=2) if as_json else messages.model_summary(details))
+def info(model: str | None, device: str | None, as_json: bool) -> None:
+    """Check a model file and describe it, or describe the installation.
+
+    Without MODEL, this prints the versions, the device and the torch build in use, and what slows dyntex down here.
+    """
+    if model is None:
+        details, summarise = api.info(device or "auto"), messages.installation_summary
+    elif device is not None:
+        raise click.UsageError("--device describes the installation, so give it without MODEL")
+    else:
+        details, summarise = api.TextureModel.load(model).info(), messages.model_summary
+    click.echo(json.dumps(details, indent=2) if as_json else summarise(details))
 
 
 @dyntex.command()
 @click.argument("clip")
 @options.model
-@output("LOW.mkv", "The Matroska stream to write, or - for standard output.")
+@output("LOW.mkv", "The stream to write: .mkv, .npy, NAME/ for a folder of PNGs, or - for standard output.")
 @options.frames
 @click.option("--noise", type=float, help="Sensor noise to add, in grey levels.  [default: 10; 0 with --scale auto]")
 @options.missing
@@ -90,7 +108,8 @@ def info(model: str, as_json: bool) -> None:
 @click.option(
     "--bitrate", type=float, metavar="KBIT", help="Compress to this many kbit/s, with no delay.  [default: lossless]"
 )
-@click.option("--fps", type=float, help="Frames per second.  [default: the clip's; the model's for raw frames]")
+@click.option("--fps", type=float, help="Frames per second.  [default: the clip's; 30 for images; else the model's]")
+@options.value_range
 @options.light_job
 def degrade(clip: str, output: str, scale: str, **arguments: Any) -> None:
     """Make the small, noisy stream from a clip: the sender's end of a link.
@@ -134,12 +153,13 @@ def degrade(clip: str, output: str, scale: str, **arguments: Any) -> None:
     "--pixel-format", type=click.Choice(PIXEL_FORMATS), default="gray", help="The format of raw frames, when LOW is -."
 )
 @click.option("--fps", type=float, help="Frames per second.  [default: the stream's, or the model's if it states none]")
+@options.value_range
 @job
 def restore(low: str, output: str, **arguments: Any) -> None:
     """Restore a low-resolution video of the model's scene.
 
-    LOW is a video file, a folder of a recorder's segments or of images, or - for standard input. It may be grey or
-    colour, and of any size up to the model's. Ctrl-C keeps the frames that are finished.
+    LOW is a video file, a folder of a recorder's segments or of images, a TIFF stack, a .npy file, or - for standard
+    input. It may be grey or colour, and of any size up to the model's. Ctrl-C keeps the frames that are finished.
 
     With every filter, detail that is finer than the stream comes from training or from the last still, and is no
     evidence. To take measurements, use --filter kalman.
@@ -153,19 +173,22 @@ def restore(low: str, output: str, **arguments: Any) -> None:
 @dyntex.command()
 @click.argument("model")
 @output("OUT.mp4", f"The video to write: {options.VIDEO_SUFFIXES}.")
-@click.option("--steps", default=300, help="Frames to make.")
+@click.option("--steps", type=int, help="Frames to make.  [default: 300, or all the steps of --latents]")
+@click.option("--latents", metavar="STATES", help="Render these states, as `dyntex filter` writes them: .npy or CSV.")
+@click.option("--sequence", type=int, metavar="N", help="Of a batch of --latents, render only this one, from 0.")
 @click.option("--loop", is_flag=True, help="Make the last frame lead on to the first.")
 @options.render
 @click.option(
     "--realism",
     type=float,
     metavar="R",
-    help=f"How much moving detail to add, from 0 to 1.  [default: {SYNTHESIS_REALISM}; 0 with --render linear]",
+    help=f"How much moving detail to add, from 0 to 1.  [default: {SYNTHESIS_REALISM}; 0 with --render linear or "
+    "--latents]",
 )
 @options.crf
 @job
 def synthesize(**arguments: Any) -> None:
-    """Make new video from a model."""
+    """Make new video from a model, or render given latent states."""
     api.synthesize(**arguments)
     wrote(arguments["output"])
 

@@ -12,6 +12,7 @@ from .._support.names import LITTLE_TEXTURE
 from .._support.ranges import format_ranges
 
 _MAX_ERROR_LENGTH = 300  # characters; some libraries put whole arrays into an error's text
+_LABEL_WIDTH = 19  # characters; it holds the longest label of a summary
 _MAX_LISTED_RANGES = 8  # More ranges than this would not fit on a line, and are only counted.
 # Fitting A uses up one frame for each factor. Q has full rank only if as many frames again are left.
 _MIN_FRAMES_PER_FACTOR = 2
@@ -43,30 +44,54 @@ def unexpected(error: Exception) -> str:
     return f"unexpected {type(error).__name__}: {cause} ({versions()}); set DYNTEX_TRACEBACK=1 to see the traceback"
 
 
+def _labelled(rows: dict[str, object]) -> str:
+    """Return a line for each label and its value, with the values aligned. A value of None gets no line."""
+    return "\n".join(f"{label:<{_LABEL_WIDTH}} {value}" for label, value in rows.items() if value is not None)
+
+
 def model_summary(info: dict[str, Any]) -> str:
-    """Return the table that `train` and `info` print, from the result of `TextureModel.info`."""
-    first = info["first_frame"]
-    count = info["training_frames"]
-    ratio = info["frames_per_factor"]
+    """Return the table that `train` and `info` print, from the result of `TextureModel.info`.
+
+    A model that was made from arrays has had no training, so its table lacks those lines.
+    """
+    first, count, ratio = info["first_frame"], info["training_frames"], info["frames_per_factor"]
+    source = f"{one_line(info['source'])}{' (synthetic)' * info['synthetic']}"
     few = ""
     if ratio < _MIN_FRAMES_PER_FACTOR:
         few = (
             f"  (under {_MIN_FRAMES_PER_FACTOR}: Q is singular and motion repeats; use a longer clip or fewer factors)"
         )
+    explained, value_range = info["explained_variance"], info.get("value_range")
+    likelihoods = " ".join(f"{value:.4f}" for value in info["log_likelihood"][-3:])
+    return _labelled(
+        {
+            "source": f"{source}, frames {first}:{first + count}" if count else source,
+            "size": f"{info['width']}x{info['height']} at {info['fps']:.4g} frames/s",
+            "value range": value_range and "{:.8g}:{:.8g} (stored values of black and white)".format(*value_range),
+            "factors": info["factors"],
+            "frames per factor": f"{ratio:.1f}{few}" if count else None,
+            "explained variance": None if explained is None else f"{explained:.1%}",
+            "spectral radius": f"{info['spectral_radius']:.4f}",
+            "log-likelihood": f"{likelihoods} (per value, last iterations)" if likelihoods else None,
+            "dynamic texture": f"{info['texture_share']:.0%} of the picture",
+            "restoration detail": "yes" if info["has_detail"] else "no",
+            "excluded": " ".join(",".join(map(str, region)) for region in info["excluded"]) or "nothing",
+            "format version": info["format_version"],
+        }
+    )
+
+
+def installation_summary(info: dict[str, Any]) -> str:
+    """Return the table that `info` prints without a model, from the result of `dyntex.info`."""
     rows = {
-        "source": f"{one_line(info['source'])}{' (synthetic)' * info['synthetic']}, frames {first}:{first + count}",
-        "size": f"{info['width']}x{info['height']} at {info['fps']:.4g} frames/s",
-        "factors": info["factors"],
-        "frames per factor": f"{ratio:.1f}{few}",
-        "explained variance": f"{info['explained_variance']:.1%}",
-        "spectral radius": f"{info['spectral_radius']:.4f}",
-        "log-likelihood": " ".join(f"{v:.4f}" for v in info["log_likelihood"][-3:]) + " (per value, last iterations)",
-        "dynamic texture": f"{info['texture_share']:.0%} of the picture",
-        "restoration detail": "yes" if info["has_detail"] else "no",
-        "excluded": " ".join(",".join(map(str, region)) for region in info["excluded"]) or "nothing",
-        "format version": info["format_version"],
+        "dyntex": info["dyntex"],
+        "Python": info["python"],
+        "torch": f"{info['torch']} ({info['torch_build']} build)",
+        "device": f"{info['device']} ({info['device_name']}), {info['free_memory_gb']} GB free",
+        "threads": info["threads"],
+        "C kernel": "yes" if info["c_kernel"] else "no",
     }
-    return "\n".join(f"{name:<19} {value}" for name, value in rows.items())
+    return "\n".join([_labelled(rows), *(f"note: {note}" for note in info["notes"])])
 
 
 def what_to_expect(info: dict[str, Any]) -> str | None:

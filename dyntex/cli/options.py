@@ -21,7 +21,7 @@ from .messages import one_line, tell
 
 Command = Callable[..., None]
 
-VIDEO_SUFFIXES = ".mp4, .mov, .mkv, .webm or .gif"
+VIDEO_SUFFIXES = ".mp4, .mov, .mkv, .webm, .gif, .npy, or NAME/ for a folder of PNGs"
 
 model = click.option("--model", required=True, metavar="MODEL", help="A model file from `dyntex train`.")
 frames = click.option("--frames", metavar="A:B", help="Use frames A up to, not including, B.")
@@ -45,6 +45,11 @@ colour = click.option("--colour", "--color", "colour", is_flag=True, help="Send 
 still = click.option("--still", metavar="IMAGE", help="A full-size snapshot of the scene as it is now.")
 input_format = click.option(
     "--input-format", type=click.Choice(INPUT_FORMATS), help="The format of standard input.  [default: detected]"
+)
+value_range = click.option(
+    "--value-range",
+    metavar="LOW:HIGH",
+    help="The stored values of black and white, for frames of more than 8 bits.  [default: the model's, or as found]",
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 catch_up = click.option(
