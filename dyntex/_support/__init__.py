@@ -1,1 +1,4 @@
-"""What every package uses: errors, files, devices, progress, tensors. Nothing here knows of filters or video."""
+"""This package holds what all the others use: errors, files, devices, threads, progress and tensors.
+
+Nothing here knows of filters or video.
+"""

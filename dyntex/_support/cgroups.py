@@ -1,4 +1,8 @@
-"""The limits that Linux control groups put on this process, as containers and Slurm set them. v1 and v2."""
+"""Reads the limits on memory and CPU time that Linux control groups (cgroups v1 and v2) put on this process.
+
+Containers, Slurm and systemd set such limits, and the machine's own figures do not show them. `joblib.cpu_count` reads
+only the topmost group, and so misses the limit of a Slurm job or a systemd unit. Without cgroups, all is unlimited.
+"""
 
 import math
 from collections.abc import Iterator
@@ -8,6 +12,7 @@ _PROCESS = Path("/proc/self")
 
 
 def _text(path: Path) -> str:
+    """Return the file's text, or an empty string if it cannot be read."""
     try:
         return path.read_text()
     except (OSError, UnicodeError):
@@ -15,13 +20,16 @@ def _text(path: Path) -> str:
 
 
 def _number(path: Path) -> float:
-    """Infinite where there is no file, or no limit."""
+    """Return the whole number in a file, or infinity if the file is absent or says that there is no limit."""
     text = _text(path).strip()
     return int(text) if text.isdigit() else math.inf
 
 
 def _groups(controller: str) -> Iterator[Path]:
-    """The folders of this process's group and of all above it: a limit on any of them holds."""
+    """Yield the folder of this process's group for `controller` ("memory" or "cpu"), and those of the groups above it.
+
+    A limit on any of them holds. /proc/self/cgroup names the group, and /proc/self/mountinfo says where it is mounted.
+    """
     memberships = [line.split(":", 2) for line in _text(_PROCESS / "cgroup").splitlines()]
     for mount in _text(_PROCESS / "mountinfo").splitlines():
         place, _, kind = mount.partition(" - ")
@@ -39,10 +47,11 @@ def _groups(controller: str) -> Iterator[Path]:
 
 
 def free_memory() -> float:
-    """Bytes left under the tightest limit. Cached files count as free: the kernel gives them up first."""
+    """Return the bytes left under the tightest limit. Cached files count as free, since Linux drops them first."""
     free = math.inf
     for group in _groups("memory"):
         statistics = dict(line.split()[:2] for line in _text(group / "memory.stat").splitlines())
+        # The first names are those of v2, and the second those of v1.
         for limit, usage, prefix in (("max", "current", ""), ("limit_in_bytes", "usage_in_bytes", "total_")):
             used = _number(group / f"memory.{usage}")
             cached = sum(int(statistics.get(f"{prefix}{state}_file", 0)) for state in ("active", "inactive"))
@@ -51,7 +60,7 @@ def free_memory() -> float:
 
 
 def cpu_quota() -> float:
-    """In cores."""
+    """Return the tightest quota of CPU time, in cores: the time allowed in a period, over that period."""
     quota = math.inf
     for group in _groups("cpu"):
         allowed, _, period = _text(group / "cpu.max").partition(" ")

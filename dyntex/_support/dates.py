@@ -1,4 +1,4 @@
-"""Warnings for dates that do not advance by one step from each row to the next.
+"""Warns of dates that do not advance by one step from each row to the next.
 
 A filter takes its rows as consecutive time steps and never reads their dates. So dates that run backwards, repeat or
 skip mean that the result is wrong. This module finds such dates in the index of a pandas object and in a table's column
@@ -56,7 +56,7 @@ _TABLE_ADVICE: dict[FaultKind, str] = {
 
 
 class DateFault(NamedTuple):
-    """The first step at which some dates are irregular, and how many steps have the same fault."""
+    """This records the first step at which some dates are irregular, and how many steps have the same fault."""
 
     kind: FaultKind
     row: int  # The step goes from this row to the next.

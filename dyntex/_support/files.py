@@ -1,4 +1,8 @@
-"""Writing files so that nothing is lost: checked before the work, renamed when complete."""
+"""Checks the paths of inputs and outputs, and writes files atomically.
+
+An output is checked before any work is done. It is written under a hidden name and renamed once it is complete, so a
+job that fails never leaves half a file, or spoils an earlier one.
+"""
 
 import os
 import secrets
@@ -15,7 +19,7 @@ PathLike = str | os.PathLike[str]
 
 
 def check_input(path: PathLike) -> Path:
-    """An existing, regular, non-empty local file."""
+    """Return `path`, or raise an error unless it is a regular local file that is not empty."""
     file = Path(path)
     if not file.exists():
         hint = " (only local files are opened)" if "://" in str(path) else ""
@@ -33,7 +37,7 @@ def _absent_folders(target: Path) -> list[Path]:
 
 
 def check_output(path: PathLike, force: bool, inputs: Iterable[PathLike | None] = ()) -> Path:
-    """Return `path`, unless it is one of the `inputs`, exists without `force`, or cannot be written.
+    """Return `path`, or raise an error if it is one of the `inputs`, exists without `force`, or cannot be written.
 
     The check leaves the disk as it is. Absent folders are made when the file is written.
     """
@@ -77,13 +81,17 @@ def parent_folder(target: Path) -> Iterator[None]:
 
 
 def partial_name(target: Path, token: int | None = None) -> Path:
-    """A hidden, unused name in the target's folder, so that the final rename stays on one file system."""
+    """Return the hidden name under which `target` is written until it is complete.
+
+    The name is in the target's folder, so that the final rename stays on one file system. It holds a random 32-bit
+    `token`, which processes that write one file must agree on.
+    """
     target = target.resolve()
     return target.with_name(f".{target.name[:40]}.{secrets.randbits(32) if token is None else token:08x}.partial")
 
 
 def commit_file(partial: Path, target: Path) -> None:
-    """Flush a finished file to disk and give it its real name."""
+    """Flush the finished file `partial` to disk, and rename it to `target` in one atomic step."""
     with open(partial, "rb+") as file:
         os.fsync(file.fileno())
     os.replace(partial, target.resolve())
@@ -91,7 +99,7 @@ def commit_file(partial: Path, target: Path) -> None:
 
 @contextmanager
 def atomic(target: Path) -> Iterator[Path]:
-    """Yield a path to write to; it becomes `target` only if the block ends without an error."""
+    """Yield a path to write to, which becomes `target` only if the block ends without an error."""
     partial = partial_name(target)
     with parent_folder(target):
         try:

@@ -1,4 +1,7 @@
-"""Frame ranges (`A:B`, zero-based and half-open), sizes (`512`, `640x360`) and rates, as users type them."""
+"""Parses and checks frame ranges, frame sizes and frame rates, as users type them.
+
+A range `A:B` counts from 0, and runs from frame A up to, but not including, frame B. A size is `512` or `640x360`.
+"""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -13,7 +16,7 @@ SizeLike = int | str | tuple[int, int] | None
 
 
 def parse_range(value: RangeLike, name: str = "frames") -> Range:
-    """(start, stop); a stop of None means the end."""
+    """Return (start, stop) for `A:B`, a pair or None. A stop of None means the end. Errors call it `name`."""
     if value is None:
         return 0, None
     if isinstance(value, str):
@@ -31,13 +34,14 @@ def parse_range(value: RangeLike, name: str = "frames") -> Range:
 
 
 def parse_ranges(value: RangesLike, name: str = "missing") -> list[Range]:
+    """Return the ranges of `A:B,C:D` or of a list of pairs. None gives an empty list."""
     if value is None:
         return []
     return [parse_range(part, name) for part in (value.split(",") if isinstance(value, str) else value)]
 
 
 def resolve_range(bounds: Range, count: int, name: str, source: str) -> range:
-    """The range as frame numbers of a source with `count` frames."""
+    """Return the frame numbers of a range, or raise an error if it ends past the `count` frames of `source`."""
     start, stop = bounds
     if start >= count or (stop is not None and stop > count):
         typed = f"{start}:{'' if stop is None else stop}"
@@ -46,7 +50,11 @@ def resolve_range(bounds: Range, count: int, name: str, source: str) -> range:
 
 
 def resolve_missing(ranges: list[Range], span: range, source: str) -> list[Range]:
-    """Ranges of missing frames, checked against the frames `span` of a source, and counted from its first."""
+    """Check ranges of missing frames against the frames `span` that are used of `source`, and close their open ends.
+
+    The ranges count from the first frame of `span`. If they make sense only as frame numbers of the whole source, they
+    are shifted, with a warning.
+    """
     if ranges and all(max(len(span), span.start) <= start < span.stop for start, _ in ranges):
         warn(
             f"missing counts from the first frame used, but these ranges fit only as frame numbers of {source}: read so"
@@ -58,17 +66,18 @@ def resolve_missing(ranges: list[Range], span: range, source: str) -> list[Range
 
 
 def in_ranges(ranges: Iterable[Range], index: int) -> bool:
+    """Return whether any of the ranges holds the frame `index`."""
     return any(start <= index and (stop is None or index < stop) for start, stop in ranges)
 
 
 def extend_runs(found: list[tuple[int, int]], index: int) -> None:
-    """Add a frame, later than all so far, to a list of ranges."""
+    """Add the frame `index`, which is later than all so far, to the ranges `found`, in place."""
     start = found.pop()[0] if found and found[-1][1] == index else index
     found.append((start, index + 1))
 
 
 def runs(flags: Iterable[object]) -> list[tuple[int, int]]:
-    """The ranges over which `flags` is true."""
+    """Return the ranges (start, stop) of consecutive positions at which `flags` is true."""
     found: list[tuple[int, int]] = []
     for index, flag in enumerate(flags):
         if flag:
@@ -77,11 +86,12 @@ def runs(flags: Iterable[object]) -> list[tuple[int, int]]:
 
 
 def format_ranges(ranges: Iterable[Range]) -> str:
+    """Return the ranges as `parse_ranges` reads them, such as `10:20,50:`."""
     return ",".join(f"{start}:{'' if stop is None else stop}" for start, stop in ranges)
 
 
 def parse_size(value: int | str | tuple[int, int]) -> tuple[int, int]:
-    """(width, height)."""
+    """Return (width, height) in pixels for `WxH`, a pair, or the side of a square."""
     if isinstance(value, str):
         match = re.fullmatch(r"\s*([0-9]{1,9})(?:[xX]([0-9]{1,9}))?\s*", value)
         if not match:
@@ -92,6 +102,7 @@ def parse_size(value: int | str | tuple[int, int]) -> tuple[int, int]:
 
 
 def check_fps(fps: float | Fraction) -> Fraction:
+    """Return a frame rate as an exact fraction, whose denominator may be the 1001 of NTSC's 30000/1001."""
     return Fraction(real_number("fps", fps, 0.001, 10_000)).limit_denominator(1001)
 
 

@@ -1,4 +1,4 @@
-"""Letting a recording finish when it is told to stop."""
+"""Defers the signals that stop a process, so that a recording can be finished first."""
 
 import signal
 import threading
@@ -8,7 +8,7 @@ from types import FrameType
 
 
 def stopping_signals() -> list[signal.Signals]:
-    """Ctrl-C, a request to end, and a hang-up unless nohup has turned that off."""
+    """Return SIGINT (Ctrl-C), SIGTERM, and SIGHUP unless `nohup` has turned that off."""
     hang_up = getattr(signal, "SIGHUP", None)
     heeded = [] if hang_up is None or signal.getsignal(hang_up) == signal.SIG_IGN else [hang_up]
     return [signal.SIGINT, signal.SIGTERM, *heeded]
@@ -16,9 +16,9 @@ def stopping_signals() -> list[signal.Signals]:
 
 @contextmanager
 def defer_signals(stop: Callable[[], None]) -> Iterator[None]:
-    """Within the block a stopping signal calls `stop`. The caller's own handler gets it once the block is done.
+    """Call `stop` when a stopping signal arrives in a block, and raise that signal again once the block has ended.
 
-    A second Ctrl-C interrupts at once.
+    A second Ctrl-C interrupts at once. Only the main thread can handle signals, so on any other this does nothing.
     """
     if threading.current_thread() is not threading.main_thread():
         yield

@@ -1,4 +1,4 @@
-"""Small tensor helpers that every layer uses."""
+"""Converts the arrays that users pass into tensors, and holds a few checks on tensors that every package uses."""
 
 import warnings
 import zlib
@@ -15,12 +15,14 @@ ArrayLike = Any
 
 
 def _is_pandas(value: object) -> bool:
+    """Return whether the value's class comes from pandas, without importing pandas."""
     return any(kind.__module__.partition(".")[0] == "pandas" for kind in type(value).__mro__)
 
 
 def _from_pandas(name: str, value: Any) -> np.ndarray:
+    """Return a Series, a DataFrame or `pd.NA` as an array of floats, with NaN where a value is missing."""
     if not hasattr(value, "to_numpy"):
-        return np.array(np.nan)  # NA
+        return np.array(np.nan)  # It is `pd.NA`.
     dtypes = list(value.dtypes) if value.ndim == 2 else [value.dtype]
     if all(dtype.kind in "fiub" for dtype in dtypes):
         single = all(dtype.kind == "f" and dtype.itemsize <= 4 for dtype in dtypes)
@@ -31,7 +33,7 @@ def _from_pandas(name: str, value: Any) -> np.ndarray:
 
 
 def _from_list(name: str, values: list[Any] | tuple[Any, ...]) -> np.ndarray:
-    """None stands for one value, or for a whole row among rows."""
+    """Return nested lists as an array. None becomes NaN, or a whole row of NaN if it stands among rows."""
     if set(map(type, values)) <= {float, int}:
         return np.array(values)
     parts = [None if value is None else _as_array(name, value) for value in values]
@@ -44,7 +46,7 @@ def _from_list(name: str, values: list[Any] | tuple[Any, ...]) -> np.ndarray:
 
 
 def _as_array(name: str, value: ArrayLike) -> np.ndarray:
-    """Whatever marks a value as missing becomes NaN."""
+    """Return any array-like as a real NumPy array, in which whatever marks a value as missing has become NaN."""
     if isinstance(value, Tensor):
         return value.detach().cpu().to(torch.promote_types(value.dtype, torch.float32)).numpy()
     if isinstance(value, list | tuple):
@@ -65,14 +67,14 @@ def _as_array(name: str, value: ArrayLike) -> np.ndarray:
 
 
 def tensors_in(value: ArrayLike) -> list[Tensor]:
-    """The value itself, or those within its lists."""
+    """Return the tensors within nested lists and tuples, or the value itself if it is a tensor."""
     if isinstance(value, list | tuple):
         return [tensor for part in value if not isinstance(part, float) for tensor in tensors_in(part)]
     return [value] if isinstance(value, Tensor) else []
 
 
 def _stacked(name: str, values: list[Any] | tuple[Any, ...]) -> Tensor:
-    """Derivatives pass through. None stands for one value, or for a whole row among rows."""
+    """Stack a list that holds tensors, so that derivatives pass through. None becomes NaN, or a row of NaN."""
     parts = [None if value is None else as_real(name, value) for value in values]
     first = next(part for part in parts if part is not None)
     if len(shapes := {tuple(part.shape) for part in parts if part is not None}) > 1:
@@ -82,13 +84,18 @@ def _stacked(name: str, values: list[Any] | tuple[Any, ...]) -> Tensor:
 
 
 def as_real(name: str, value: ArrayLike) -> Tensor:
-    """A tensor of real numbers, sharing memory with `value` where it can. None, NA and masked entries become NaN."""
+    """Return the argument `name` as a tensor of real numbers, which shares memory with `value` where it can.
+
+    `value` may be a number, nested lists, a NumPy array, a pandas object or a tensor. Its dtype and device are kept,
+    and Python's floats become float64. None, NA and masked entries become NaN.
+    """
     if isinstance(value, Tensor) and value.is_nested:
         value = value.unbind()
     if not isinstance(value, Tensor) and any(one.requires_grad or is_traced(one) for one in tensors_in(value)):
         value = _stacked(name, value)
     if not isinstance(value, Tensor):
         array = _as_array(name, value)
+        # Torch has no long doubles, foreign byte orders or negative strides.
         if array.dtype.itemsize > 8 or array.dtype == object:
             array = array.astype(np.float64)
         if not array.dtype.isnative or any(stride < 0 for stride in array.strides):
@@ -102,27 +109,29 @@ def as_real(name: str, value: ArrayLike) -> Tensor:
 
 
 def checksum(array: np.ndarray) -> int:
+    """Return the CRC-32 of an array's bytes."""
     return zlib.crc32(np.ascontiguousarray(array).data)
 
 
 def all_true(condition: Tensor) -> bool:
-    """Whether `condition` holds everywhere. This waits for the device."""
+    """Return whether `condition` holds everywhere. On a GPU this waits until all queued work is done."""
     return bool(condition.all())
 
 
 def refuse_where(bad: Tensor, name: str, values: Tensor, rule: str) -> None:
-    """Raise an error that names the first bad entry and its value."""
+    """Raise an error if any entry of `bad` is true. It states the `rule`, and the first of `values` to break it."""
     if all_true(bad.any()):
         index = tuple(bad.nonzero()[0].tolist())
         raise DyntexError(f"{name} {rule}, but {name}{list(index)} is {values[index].item():g}")
 
 
 def wants_gradients(*tensors: Tensor | None) -> bool:
+    """Return whether autograd would record an operation on these tensors."""
     return torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in tensors)
 
 
 def can_use_numpy(*tensors: Tensor | None) -> bool:
-    """Plain CPU tensors are multiplied by numpy, whose BLAS is up to twice as fast as torch's there."""
+    """Return whether all are on the CPU and need no gradients. NumPy's BLAS is then up to twice as fast."""
     plain = all(tensor is None or tensor.device.type == "cpu" for tensor in tensors)
     return plain and not wants_gradients(*tensors)
 

@@ -1,4 +1,4 @@
-"""Overlapping two stages of work."""
+"""Overlaps two stages of a pipeline, by running the producer or the consumer of its items on another thread."""
 
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -11,9 +11,10 @@ Item = TypeVar("Item")
 
 @contextmanager
 def background_consumer(work: Callable[[Item], object]) -> Iterator[Callable[[Item], None]]:
-    """Yields a function that hands an item to `work` on a thread, once the last is done. Errors come back here.
+    """Yield a function that hands an item to `work` on another thread, once the previous item is done.
 
-    After an error in the block, the thread is not waited for: it may be stuck on a pipe that is about to close.
+    An error in `work` is raised by the next call, or at the end of the block. After an error in the block itself, the
+    thread is not waited for, since it may be stuck on a pipe that is about to close.
     """
     worker = ThreadPoolExecutor(1)
     pending: list[Future[object]] = []
@@ -32,8 +33,8 @@ def background_consumer(work: Callable[[Item], object]) -> Iterator[Callable[[It
 
 
 def prefetch(items: Generator[Item, None, None]) -> Iterator[Item]:
-    """The same items, none of them None. The next is made on a thread while the caller uses this one."""
-    context = copy_context()
+    """Yield the same items, and make the next on another thread while the caller uses this one. None ends them."""
+    context = copy_context()  # It carries the caller's progress setting and warning listener to the thread.
 
     def following() -> Item | None:
         return context.run(lambda: next(items, None))

@@ -1,7 +1,14 @@
-"""Forward-mode derivatives and `torch.func`, for code that takes decisions on values and calls NumPy.
+"""Makes forward-mode derivatives and `torch.func` work on code that branches on values and calls NumPy.
 
-Such code runs only on plain tensors, under ordinary autograd. `opaque` hands it those, and builds every other kind of
-derivative from reverse mode, to any order. `vmap` becomes a loop.
+Such code runs only on plain tensors, under ordinary reverse-mode autograd. `call_with_custom_derivatives` wraps it in a
+`torch.autograd.Function` that hands it plain tensors, and builds the other derivatives from reverse mode. With J for
+the function's Jacobian:
+
+- The vector-Jacobian product (VJP) J' w runs the function again, and calls `torch.autograd.grad`.
+- The Jacobian-vector product (JVP) J v is the gradient in w of v' (J' w), so it is the VJP of the VJP.
+- `vmap` is a loop over the batch.
+
+The VJP and the JVP are wrapped in the same way, so derivatives of any order work.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,25 +24,33 @@ Function = Callable[..., Tensors]
 
 
 def is_traced(tensor: Tensor) -> bool:
-    """Whether it has a tangent, or belongs to a transform of `torch.func`."""
+    """Return whether the tensor has a forward-mode tangent, or is wrapped by a transform of `torch.func`."""
     return torch.func.debug_unwrap(tensor) is not tensor or forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def is_transformed(*tensors: Tensor) -> bool:
-    """Whether any is traced, or the caller is within a derivative of `torch.func`, which traces all new tensors."""
+    """Return whether any of the tensors is traced, or the caller is inside a derivative of `torch.func`.
+
+    Inside such a derivative every new tensor is traced, so an empty one reveals it.
+    """
     return any(map(is_traced, (torch.empty(0, dtype=torch.float32, device="cpu"), *tensors)))
 
 
 def call_with_custom_derivatives(function: Function, *tensors: Tensor) -> Tensors:
-    """`function(*tensors)`. It must read no other tensor that derivatives are wanted for."""
-    return _Opaque.apply(function, *tensors)
+    """Return `function(*tensors)`, a tuple of tensors, in a form that every transform of torch can differentiate.
+
+    The function must not read any other tensor for which derivatives are wanted.
+    """
+    return _CustomDerivatives.apply(function, *tensors)
 
 
 def _variable(tensor: Tensor) -> Tensor:
+    """Return the tensor as a new node of the graph, so that an input that is passed twice gets two gradients."""
     return tensor.view_as(tensor) if tensor.requires_grad else tensor.detach().requires_grad_()
 
 
 def _gradients(outputs: Sequence[Tensor], inputs: Sequence[Tensor], weights: Sequence[Tensor]) -> Tensors:
+    """Return the gradient of sum(weights * outputs) for each input. It is zero for an input that is unused."""
     used = [(output, weight) for output, weight in zip(outputs, weights, strict=True) if output.requires_grad]
     if not used:
         return tuple(map(torch.zeros_like, inputs))
@@ -44,57 +59,65 @@ def _gradients(outputs: Sequence[Tensor], inputs: Sequence[Tensor], weights: Seq
 
 
 def _evaluated(function: Function, varied: list[bool], arguments: Tensors) -> tuple[Tensors, list[Tensor]]:
-    """The outputs, and the inputs that are `varied`."""
+    """Call the function on the first `len(varied)` arguments. Return its outputs, and the inputs that are varied."""
     inputs = [_variable(tensor) if varies else tensor for tensor, varies in zip(arguments, varied, strict=False)]
     return function(*inputs), [tensor for tensor, varies in zip(inputs, varied, strict=True) if varies]
 
 
 @torch.enable_grad()
-def _pulled_back(function: Function, varied: list[bool], *arguments: Tensor) -> Tensors:
-    """The arguments are the function's inputs, and then a cotangent for each output."""
+def _vjp(function: Function, varied: list[bool], *arguments: Tensor) -> Tensors:
+    """Return J' w for each varied input. The arguments are the function's inputs, and then w for each output."""
     return _gradients(*_evaluated(function, varied, arguments), arguments[len(varied) :])
 
 
 @torch.enable_grad()
-def _pushed_forward(function: Function, varied: list[bool], *arguments: Tensor) -> Tensors:
-    """The arguments are the inputs, and then a tangent for each that is varied. A pullback's pullback is J v."""
+def _jvp(function: Function, varied: list[bool], *arguments: Tensor) -> Tensors:
+    """Return J v for each output. The arguments are the function's inputs, and then v for each varied input."""
     outputs, variables = _evaluated(function, varied, arguments)
     cotangents = [torch.zeros_like(output, requires_grad=True) for output in outputs]
     return _gradients(_gradients(outputs, variables, cotangents), cotangents, arguments[len(varied) :])
 
 
-class _Opaque(torch.autograd.Function):
+class _CustomDerivatives(torch.autograd.Function):
+    """This autograd function takes a Python function as its first input, and that function's tensors after it."""
+
     @staticmethod
     def forward(function: Function, *tensors: Tensor) -> Tensors:
+        """Run the function on plain tensors."""
         return tuple(output.detach().clone() for output in function(*(tensor.detach() for tensor in tensors)))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
+        """Keep the function and its tensors, since each derivative runs it again."""
         ctx.function, *tensors = inputs
         ctx.count = len(tensors)
-        ctx.set_materialize_grads(False)  # so that `jvp` can tell which inputs have no tangent
+        ctx.set_materialize_grads(False)  # Then `jvp` can tell which inputs have no tangent.
         ctx.save_for_backward(*tensors, *output)
         ctx.save_for_forward(*tensors)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        """Return the VJP for each input that needs it."""
         saved = ctx.saved_tensors
         inputs, outputs = saved[: ctx.count], saved[ctx.count :]
         weights = [torch.zeros_like(out) if one is None else one for one, out in zip(cotangents, outputs, strict=True)]
         varied = list(ctx.needs_input_grad[1:])
-        found = iter(call_with_custom_derivatives(partial(_pulled_back, ctx.function, varied), *inputs, *weights))
+        found = iter(call_with_custom_derivatives(partial(_vjp, ctx.function, varied), *inputs, *weights))
         return None, *(next(found) if varies else None for varies in varied)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> Tensors:
+        """Return the JVP of each output."""
         varied = [tangent is not None for tangent in tangents[1:]]
         given = [tangent for tangent in tangents if tangent is not None]
         return call_with_custom_derivatives(
-            partial(_pushed_forward, ctx.function, varied), *ctx.saved_tensors[: ctx.count], *given
+            partial(_jvp, ctx.function, varied), *ctx.saved_tensors[: ctx.count], *given
         )
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[int | None, ...], *arguments: Any) -> tuple[Tensors, tuple[int, ...]]:
+        """Run the function on each entry of the batch, and stack the results along dimension 0."""
+
         def entry(index: int) -> list[Any]:
             return [one if dim is None else one.select(dim, index) for one, dim in zip(arguments, in_dims, strict=True)]
 
