@@ -12,7 +12,7 @@ from .._support.tensors import ArrayLike, as_real, refuse_where
 from .convergence import Convergence
 from .kalman.roots import NoiseRoots
 from .linalg import factor, product, sandwich
-from .system.inputs import checked_inputs, drive
+from .system.inputs import checked_inputs, control_term
 from .system.linear_system import LinearSystem, space_of
 from .system.state_space import StateSpace
 
@@ -63,7 +63,7 @@ def wasserstein_distance(
     window = whole_number("window", window, 1, steps)
     stride = whole_number("stride", stride)
     with limit_threads(1):
-        priors = _priors(space, steps, drive(space, checked_inputs(space, inputs, 1, steps), slice(0, steps)))
+        priors = _priors(space, steps, control_term(space, checked_inputs(space, inputs, 1, steps), slice(0, steps)))
         roots = NoiseRoots(space)
 
     def square(start: int) -> Tensor:

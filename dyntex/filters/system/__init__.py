@@ -1,1 +1,1 @@
-"""The system: its arrays, their checks and files, and samples of it."""
+"""This package holds the public `LinearSystem`, its checks and its files, and the `StateSpace` that filters read."""

@@ -1,4 +1,7 @@
-"""What is known to move the state: the drive b + B u_k."""
+"""Checks a system's known inputs u, and computes the control term b + B u_k that they add to the state at step k.
+
+b is the system's `state_offset` (n,), and B is its `control` matrix (n, p).
+"""
 
 import torch
 from torch import Tensor
@@ -9,7 +12,10 @@ from .state_space import StateSpace
 
 
 def input_size(space: StateSpace, inputs: ArrayLike | None, needed: bool = True) -> int | None:
-    """The number of inputs at a step, after checking that they are given if and only if the system takes them."""
+    """Return the number p of inputs at a step, or None if the system has no control matrix.
+
+    It is an error to give inputs to a system that takes none, or, if they are `needed`, to leave them out.
+    """
     control = space.arrays.get("control")
     if control is None and inputs is not None:
         raise DyntexError("inputs were given, but the system has no control matrix to apply them through")
@@ -19,7 +25,7 @@ def input_size(space: StateSpace, inputs: ArrayLike | None, needed: bool = True)
 
 
 def checked_inputs(space: StateSpace, inputs: ArrayLike | None, batch: int | None, steps: int) -> Tensor | None:
-    """u as (batch or 1, steps, p). A `batch` of None allows any."""
+    """Return the inputs as (batch or 1, steps, p), or None if the system takes none. A `batch` of None allows any."""
     p = input_size(space, inputs)
     if p is None:
         return None
@@ -35,8 +41,11 @@ def checked_inputs(space: StateSpace, inputs: ArrayLike | None, batch: int | Non
     )
 
 
-def drive(space: StateSpace, inputs: Tensor | None, span: slice) -> Tensor | None:
-    """(batch or 1, steps, n) in float64 for the steps of `span`, if there is any. It is zero at step 0."""
+def control_term(space: StateSpace, inputs: Tensor | None, span: slice) -> Tensor | None:
+    """Return b + B u_k for the steps of `span`, as (batch or 1, steps, n) in float64, or None without b and B.
+
+    `inputs` is (batch or 1, steps, p), for the same steps. The term is zero at step 0, which has no transition.
+    """
     b = space.over("state_offset", span)
     B = space.over("control", span)
     if b is None and B is None:
@@ -49,3 +58,6 @@ def drive(space: StateSpace, inputs: Tensor | None, span: slice) -> Tensor | Non
         refuse_where(~u.isfinite(), "inputs", u, "must be finite, even where y is missing")
         total = total + torch.einsum("bknp,bkp->bkn", B, u)
     return total
+
+
+drive = control_term  # TRANSITIONAL

@@ -1,4 +1,4 @@
-"""Drawing states and observations from a system."""
+"""Draws states and observations from a linear-Gaussian system, by running its recursion on white noise."""
 
 import numpy as np
 import torch
@@ -9,14 +9,20 @@ from .state_space import StateSpace
 
 
 def _times(matrix: Tensor, rows: Tensor) -> Tensor:
-    """matrix row, for each of rows (batch, size). The matrix may be one for each."""
+    """Multiply each of the vectors `rows` (batch, size) by a matrix, which is shared or has a batch dimension."""
     return rows @ matrix.mT if matrix.ndim == 2 else (matrix @ rows[..., None])[..., 0]
 
 
-def sample(space: StateSpace, steps: int, batch: int, seed: int, drive: Tensor | None) -> tuple[Tensor, Tensor]:
-    """In float64, where the system's arrays are."""
+def sample(space: StateSpace, steps: int, batch: int, seed: int, control: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Return states x (batch, steps, n) and observations y (batch, steps, m), in float64 beside the system's arrays.
+
+        x_k = A x_(k-1) + control_k + Q^(1/2) w_k,    y_k = C x_k + offset + R^(1/2) v_k,
+
+    where w and v are standard normal. `control` is the control term, (batch or 1, steps, n). For step 0, `space.at`
+    gives I for A and P0 for Q, so the same formula draws x_0 around the initial mean.
+    """
     like = space.arrays["A"]
-    generator = np.random.default_rng(seed)  # on the CPU: one result for all devices
+    generator = np.random.default_rng(seed)  # It runs on the CPU, so that all devices give the same sample.
 
     def white(size: int) -> Tensor:
         return torch.from_numpy(generator.standard_normal((batch, size))).to(like.device)
@@ -30,8 +36,8 @@ def sample(space: StateSpace, steps: int, batch: int, seed: int, drive: Tensor |
         if k < 1 or "R" in space.time_varying:
             R_root = space.at("R", k).sqrt() if space.diagonal_noise else factor(space.at("R", k))
         state = _times(space.at("A", k), state) + _times(Q_root, white(space.n))
-        if drive is not None:
-            state = state + drive[:, k]
+        if control is not None:
+            state = state + control[:, k]
         noise = white(space.m).mul_(R_root) if space.diagonal_noise else _times(R_root, white(space.m))
         x[:, k] = state
         y[:, k] = _times(space.at("C", k), state) + noise
