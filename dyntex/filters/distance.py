@@ -1,8 +1,16 @@
-"""A filter's exact perceptual distance: how far its output's distribution is from the prior's.
+"""Computes a filter's exact perceptual distance: how far the distribution of its output is from the prior's.
 
-The output is a linear function of white innovations and white noise. So a window of it is G w for a white w, as
-the prior's is F w, and their Wasserstein-2 (Gelbrich) distance is the least |F - G O| over orthogonal O.
-Both have the prior's mean. Factors are carried throughout: near zero the distance is a difference of large traces.
+Over a window of steps, the true states and the filter's output are both Gaussian, with the same mean. Write their
+deviations from it as F w and G w, for a white vector w. Their Wasserstein-2 (Gelbrich) distance is then
+
+    d = min |F - G O| over orthogonal O,      d^2 = |F|^2 + |G|^2 - 2 (the sum of the singular values of G' F),
+
+in the Frobenius norm and in the states' units. Both processes are linear recursions that white noise drives, so F and G
+are built by stepping through the window. Only roots are carried, never covariances, because near zero d^2 is a small
+difference of large traces.
+
+The distance is that of the gains as they run. In a long gap, the per-sample filter replaces each mode of its estimate
+by fresh noise once that mode has decayed to round-off, and its distance over a window changes by a step each time.
 """
 
 from collections import deque
@@ -22,121 +30,149 @@ from .perceptual.gains import PerceptualGain
 from .schedule import Schedule, StepGains, each_step
 from .system.state_space import StateSpace
 
-_ROUND_OFF = 1e-11  # relative to the prior's factor
-_AT_ONCE = 64  # windows
+# Roots that differ by this share of the prior's count as equal. Less would spend an SVD on each window of a perfect
+# filter, and more would overstate small distances.
+_EQUAL_ROOTS = 1e-11
+# A state's root has reached its steady state once it changes by this share. Less would never be reached, and more would
+# freeze it too early.
+_STEADY_ROOT = 1e-14
+# If d^2 is under this share of the traces, the short formula has cancelled too many digits. Less would lose accuracy,
+# and more would compute singular vectors without need.
+_CANCELLATION = 1e-4
+_WINDOWS_AT_ONCE = 64  # More hold more roots in memory, and fewer leave threads idle.
 
 
-class _Step(NamedTuple):
-    """[output; state] = [shown; carried] [old state; white]."""
+class _Transition(NamedTuple):
+    """This is one step of a linear recursion: output = to_output [state; white], and likewise for the next state."""
 
-    shown: Tensor
-    carried: Tensor
-
-
-class _Moment(NamedTuple):
-    step: _Step
-    before: Tensor  # a factor of the old state's covariance
+    to_output: Tensor
+    to_state: Tensor
 
 
-def _filter_step(gains: StepGains, old_size: int) -> _Step:
-    """The state is the accumulated output, then u."""
+class _RootedTransition(NamedTuple):
+    """This is a transition, with a root of the covariance of the state that enters it."""
+
+    step: _Transition
+    root: Tensor
+
+
+def _filter_transition(gains: StepGains, old_size: int) -> _Transition:
+    """Return the transition of a filter at one step, for an entering state of `old_size` values.
+
+    The state is [x; u]: the sum x_k = A x_(k-1) + J_k of the filter's increments, and its memory u. The gain gives
+    [J_k; u_k] from u_(k-1), the white innovation and fresh noise. The Kalman filter has only the innovation's part. The
+    per-sample filter does not accumulate, so its x stays zero and its output is J_k alone.
+    """
     A = gains.kalman.A
     update = gains.kalman.update
     n = len(A)
-    blend = gains.perceptual or PerceptualGain(None, None if update is None else update.F, None)
-    parts = [matrix for matrix in (blend.from_memory, blend.from_innovation, blend.from_noise) if matrix is not None]
+    gain = gains.perceptual or PerceptualGain(None, None if update is None else update.F, None)
+    parts = [matrix for matrix in (gain.from_memory, gain.from_innovation, gain.from_noise) if matrix is not None]
     rows = len(parts[0]) if parts else n
-    from_u = A.new_zeros(rows, old_size - n) if blend.from_memory is None else blend.from_memory
-    mix = torch.cat(
-        [A.new_zeros(rows, n), from_u, *(m for m in (blend.from_innovation, blend.from_noise) if m is not None)], 1
-    )
-    base = functional.pad(A, (0, mix.shape[1] - n))
-    shown = base + mix[:n]
-    return _Step(shown, torch.cat([shown if blend.accumulate else base, mix[n:]]))
+    from_u = A.new_zeros(rows, old_size - n) if gain.from_memory is None else gain.from_memory
+    from_white = [matrix for matrix in (gain.from_innovation, gain.from_noise) if matrix is not None]
+    to_increment = torch.cat([A.new_zeros(rows, n), from_u, *from_white], 1)
+    to_prediction = functional.pad(A, (0, to_increment.shape[1] - n))
+    output = to_prediction + to_increment[:n]
+    return _Transition(output, torch.cat([output if gain.accumulate else to_prediction, to_increment[n:]]))
 
 
-def _filter_steps(plan: Schedule, n: int) -> Iterator[_Step]:
+def _filter_transitions(schedule: Schedule, n: int) -> Iterator[_Transition]:
+    """Yield a filter's transition at each step. While its gains hold, the same object is yielded again."""
     last: tuple[StepGains, int] | None = None
     size = n
-    for gains in each_step(plan):
+    for gains in each_step(schedule):
         if (gains, size) != last:
             last = gains, size
-            step = _filter_step(gains, size)
-        size = len(step.carried)
+            step = _filter_transition(gains, size)
+        size = len(step.to_state)
         yield step
 
 
-def _prior_steps(space: StateSpace, steps: int) -> Iterator[_Step]:
+def _prior_transitions(space: StateSpace, steps: int) -> Iterator[_Transition]:
+    """Yield the transitions x_k = A x_(k-1) + Q^(1/2) w_k. A constant system repeats one object from step 1."""
     roots = NoiseRoots(space)
     for k in range(steps):
         if k < 2 or space.gains_vary:
             matrix = torch.cat([space.at("A", k), roots.at(k).L], 1)
-            step = _Step(matrix, matrix)
+            step = _Transition(matrix, matrix)
         yield step
 
 
 def _applied(matrix: Tensor, state: Tensor) -> Tensor:
-    """A factor of matrix [state; white], whose first columns are those of `state`."""
+    """Return a root of the covariance of `matrix` [state; white], from the state's root. Its columns come first."""
     return torch.cat([product(matrix[:, : len(state)], state), matrix[:, len(state) :]], 1)
 
 
-def _moments(steps: Iterable[_Step], start: Tensor) -> Iterator[_Moment]:
-    """Once neither the step nor the factor changes, the same object comes again."""
+def _with_roots(steps: Iterable[_Transition], start: Tensor) -> Iterator[_RootedTransition]:
+    """Yield each transition with the root of its entering state, which is `start` for the first.
+
+    Once neither changes any more, the same object is yielded again, so that equal windows can be recognised.
+    """
     state = start
-    moment = None
+    rooted = None
     for step in steps:
-        if moment is None or moment.step is not step or moment.before is not state:
-            moment = _Moment(step, state)
-            after = triangular(_applied(step.carried, state))
-            if after.shape != state.shape or not all_true((after - state).norm() <= 1e-14 * state.norm()):
+        if rooted is None or rooted.step is not step or rooted.root is not state:
+            rooted = _RootedTransition(step, state)
+            after = triangular(_applied(step.to_state, state))
+            if after.shape != state.shape or not all_true((after - state).norm() <= _STEADY_ROOT * state.norm()):
                 state = after
-        yield moment
+        yield rooted
 
 
-def _window_factor(moments: tuple[_Moment, ...]) -> Tensor:
-    state = moments[0].before
+def _window_root(transitions: tuple[_RootedTransition, ...]) -> Tensor:
+    """Return the triangular root of the joint covariance of a window's outputs, (window * n, window * n)."""
+    state = transitions[0].root
     rows = []
-    for step, _ in moments:
-        rows.append(_applied(step.shown, state))
-        if len(rows) < len(moments):
-            state = _applied(step.carried, state)
+    for step, _ in transitions:
+        rows.append(_applied(step.to_output, state))
+        if len(rows) < len(transitions):
+            state = _applied(step.to_state, state)
     width = rows[-1].shape[1]
     return triangular(torch.cat([functional.pad(row, (0, width - row.shape[1])) for row in rows]))
 
 
-def _distance(window: tuple[tuple[_Moment, ...], tuple[_Moment, ...]]) -> Tensor:
-    F, G = map(_window_factor, window)
-    if all_true(
-        (aligned := (F - G).norm()) <= _ROUND_OFF * F.norm()
-    ):  # equal covariances have equal triangular factors
+def _distance(window: tuple[tuple[_RootedTransition, ...], tuple[_RootedTransition, ...]]) -> Tensor:
+    """Return the distance d between the prior's window and the filter's, by the cheapest way that is accurate."""
+    F, G = map(_window_root, window)
+    aligned = (F - G).norm()  # This is the value at O = I. Equal covariances have equal triangular roots.
+    if all_true(aligned <= _EQUAL_ROOTS * F.norm()):
         return aligned
     overlap = product(G.T, F)
     traces = F.square().sum() + G.square().sum()
     square = traces - 2 * torch.linalg.svdvals(overlap).sum()
-    if all_true(square > 1e-4 * traces):
+    if all_true(square > _CANCELLATION * traces):
         return square.sqrt()
+    # The best O is the polar factor of G' F (the orthogonal Procrustes problem).
     U, _, Vh = torch.linalg.svd(overlap)
     return torch.minimum(aligned, (F - product(G, U, Vh)).norm())
 
 
-def _windows(moments: Iterable[_Moment], window: int, stride: int) -> Iterator[tuple[_Moment, ...]]:
-    recent: deque[_Moment] = deque(maxlen=window)
-    for k, moment in enumerate(moments):
-        recent.append(moment)
+def _windows(
+    transitions: Iterable[_RootedTransition], window: int, stride: int
+) -> Iterator[tuple[_RootedTransition, ...]]:
+    """Yield `window` consecutive transitions at a time, starting at steps 0, stride, 2 stride and so on."""
+    recent: deque[_RootedTransition] = deque(maxlen=window)
+    for k, rooted in enumerate(transitions):
+        recent.append(rooted)
         if len(recent) == window and (k + 1 - window) % stride == 0:
             yield tuple(recent)
 
 
-def exact_distances(space: StateSpace, plan: Schedule, steps: int, window: int, stride: int) -> Tensor:
-    """For the windows that start at 0, stride, 2 stride and so on."""
-    nothing = 0 * eye_like(space.arrays["A"])
-    priors = _windows(_moments(_prior_steps(space, steps), nothing), window, stride)
-    outputs = _windows(_moments(_filter_steps(plan, space.n), nothing), window, stride)
+def exact_distances(space: StateSpace, schedule: Schedule, steps: int, window: int, stride: int) -> Tensor:
+    """Return the distance for each window of `window` steps that starts at 0, stride, 2 stride and so on.
+
+    `schedule` gives the filter's gains for `steps` steps of the system `space`. The result is (windows,), in float64.
+    """
+    zero_root = 0 * eye_like(space.arrays["A"])  # No randomness enters root step 0.
+    priors = _windows(_with_roots(_prior_transitions(space, steps), zero_root), window, stride)
+    outputs = _windows(_with_roots(_filter_transitions(schedule, space.n), zero_root), window, stride)
     pairs = zip(priors, outputs, strict=True)
     distances = []
-    while some := list(islice(pairs, _AT_ONCE)):
+    while some := list(islice(pairs, _WINDOWS_AT_ONCE)):
+        # In the steady state, windows consist of the same objects, and are computed once.
         keys = [tuple(map(id, prior + output)) for prior, output in some]
         distinct = dict(zip(keys, some, strict=True))
-        found = dict(zip(distinct, parallel_map(_distance, list(distinct.values()), nothing.device), strict=True))
+        found = dict(zip(distinct, parallel_map(_distance, list(distinct.values()), zero_root.device), strict=True))
         distances += [found[key] for key in keys]
     return torch.stack(distances)

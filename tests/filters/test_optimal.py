@@ -12,8 +12,8 @@ from oracles import Dense, assert_close, covariance, random_arrays, random_syste
 def tolerance(request, monkeypatch):
     """Runs a test with each solver, and gives the gap asked of it."""
     if request.param == "lbfgs":
-        monkeypatch.setattr(newton, "affordable", lambda steps, n: False)
-        monkeypatch.setattr(newton, "bearable", lambda steps, n, device: False)
+        monkeypatch.setattr(newton, "is_first_choice", lambda steps, n: False)
+        monkeypatch.setattr(newton, "is_feasible_fallback", lambda steps, n, device: False)
     return 1e-5 if request.param == "newton" else 1e-3
 
 
@@ -65,7 +65,7 @@ def test_a_state_too_large_for_newton_reaches_the_default_gap():
 
 
 def test_newton_takes_over_where_the_first_order_method_fails(monkeypatch):
-    monkeypatch.setattr(newton, "affordable", lambda steps, n: False)
+    monkeypatch.setattr(newton, "is_first_choice", lambda steps, n: False)
     monkeypatch.setattr(lbfgs, "lbfgs", lambda problem: iter([]))
     arrays = random_arrays(0, n=14, m=16)  # large enough for the block Cholesky
     arrays["A"] = 1.05 / 0.9 * arrays["A"]

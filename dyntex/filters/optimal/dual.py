@@ -1,12 +1,22 @@
-"""The dual of the optimal filter's convex program.
+"""States the Lagrange dual of the convex program whose solution is the optimal perceptual filter.
 
-A causal filter with perfect perception costs c - 2 sum_k tr(B_k Psi_k). For any positive definite Lambda_k with
-Delta_k = Lambda_k - A' Lambda_(k+1) A >= 0, what it saves on c is at most
+A filter with perfect perception outputs x^_k = A x^_(k-1) + L_k e_k, where L_k L_k' = Q_k and e_k is white. It can
+choose only V_k = E[x*_k e_k'], the correlation of e_k with the Kalman estimate x*_k. Its weighted MSE is
 
-    g = sum_k tr(Delta_k X_k) + tr(Z_k' Lambda_k^-1 Z_k),      Z_k = B_k L_k,
+    c - 2 sum_k tr(Z_k' V_k),      Z_k = B_k L_k.
 
-where X_k is the covariance of the Kalman state. At the least g, Psi_k = Lambda_k^-1 Z_k L_k'. The problem is
-stored in coordinates where each X_k is I.
+Here c is the baseline cost of an output that ignores the data, and the paper's B_k is the weight that an error in the
+state at step k carries in the whole cost. The output cannot explain more of the Kalman estimate than there is, so
+
+    Y_k = A Y_(k-1) A' + V_k V_k'  <=  X_k,
+
+where X_k is the covariance of x*_k. Give each of these constraints a multiplier Delta_k >= 0, and let
+Lambda_k = Delta_k + A' Lambda_(k+1) A. Then no causal filter saves more on c than the dual objective
+
+    g = sum_k tr(Delta_k X_k) + tr(Z_k' Lambda_k^-1 Z_k).
+
+So c - g is a lower bound on the cost for any Delta. At the least g the bound is met, by V_k = Lambda_k^-1 Z_k.
+All matrices are (n, n), and are stacked as (steps, n, n).
 """
 
 from collections.abc import Sequence
@@ -18,16 +28,25 @@ from torch import Tensor
 from ..linalg import eye_like
 from ..perceptual.gains import StepSummary
 
-_FLOOR = 2e-15  # added to X_k, relative to each state's variance. A larger X only loosens the bound, so it stays proven.
+# This share of each state's variance is added to X_k, so that a singular X_k can be whitened. The bound stays valid,
+# since a larger X only relaxes the constraints. A larger share loosens it, and a smaller one drowns in round-off.
+_VARIANCE_FLOOR = 2e-15
 
 
-class Iterate(NamedTuple):
-    """A solver's present point. Its tensors hold only until the next one."""
+class DualIterate(NamedTuple):
+    """A solver yields one of these after each iteration. It may overwrite the tensors in the next.
+
+    Attributes:
+        g: The dual objective, in the problem's scale.
+        V: The correlations Lambda_k^-1 Z_k, in whitened coordinates.
+        excess: An estimate of how far g is above its minimum.
+        G: The factors G_k G_k' = Delta_k. Only a solver whose V may break the constraints gives them.
+    """
 
     g: float
     V: Tensor  # Lambda^-1 Z
     excess: float  # a guess at how far g is above its least value
-    G: Tensor | None = None  # factors of Delta, from a solver whose V may ask for more than is known
+    G: Tensor | None = None  # factors of Delta, from a solver whose V may ask for more than is wide_root
 
 
 def _typical_variances(steps: Sequence[StepSummary]) -> Tensor:
@@ -43,6 +62,17 @@ def _typical_variances(steps: Sequence[StepSummary]) -> Tensor:
 
 
 class DualProblem:
+    """This holds the dual in whitened coordinates, in which each X_k is I and the states' units have dropped out.
+
+    With X_k = S_k S_k', it stores A[k] = S_k^-1 A S_(k-1), which is zero for k = 0, and Z[k] = S_k' B_k L_k / scale.
+    `scale` gives Z singular values of about 1, and turns g back into units of the cost.
+
+    Args:
+        steps: The Kalman filter's steps, x*_k = A x*_(k-1) + F xi_k for a white xi. They start at its first update.
+        B: The cost matrices of those steps.
+        L: The roots of their process noise.
+    """
+
     def __init__(self, steps: Sequence[StepSummary], B: Sequence[Tensor], L: Sequence[Tensor]) -> None:
         I = eye_like(steps[0].A)
         self._B = B
@@ -50,10 +80,10 @@ class DualProblem:
         typical = _typical_variances(steps)
         root = torch.zeros_like(I)
         for k, step in enumerate(steps):
-            # X_k is kept as a root: added to X_k itself, the floor would be mostly round-off.
-            known = step.A @ root if step.F is None else torch.cat([step.A @ root, step.F], 1)
-            floor = (_FLOOR * (known.square().sum(1) + typical)).sqrt().diag()
-            root = self._roots[k] = torch.linalg.qr(torch.cat([known, floor], 1).mT, mode="r").R.mT
+            # X_k = A X_(k-1) A' + F F' + floor is computed on roots, since in X_k the floor would be rounded away.
+            wide_root = step.A @ root if step.F is None else torch.cat([step.A @ root, step.F], 1)
+            floor = (_VARIANCE_FLOOR * (wide_root.square().sum(1) + typical)).sqrt().diag()
+            root = self._roots[k] = torch.linalg.qr(torch.cat([wide_root, floor], 1).mT, mode="r").R.mT
             self.Z[k] = root.mT @ B[k] @ L[k]
             if k:
                 self.A[k] = torch.linalg.solve_triangular(root, step.A @ self._roots[k - 1], upper=False)
@@ -61,23 +91,26 @@ class DualProblem:
         self.Z /= self.scale or 1
 
     def kalman_start(self) -> Tensor:
-        """The Delta for which Lambda = B. Its bound is the Kalman filter's cost."""
+        """Return the Delta for which Lambda = B, as a starting point. Its bound is the Kalman filter's cost."""
         B = self._roots.mT @ torch.stack(list(self._B)) @ self._roots / self.scale
         B[:-1] -= self.A[1:].mT @ B[1:] @ self.A[1:]
         return B
 
     def accumulate(self, Delta: Tensor) -> Tensor:
-        """Turn Delta into Lambda, in place."""
+        """Turn Delta into Lambda in place, by the backward recursion Lambda_k = Delta_k + A' Lambda_(k+1) A."""
         for k in reversed(range(len(Delta) - 1)):
             Delta[k].addmm_(self.A[k + 1].mT, Delta[k + 1] @ self.A[k + 1])
         return Delta
 
     def targets(self, V: Tensor) -> Tensor:
-        """From V_k = Lambda_k^-1 Z_k in stored coordinates, the wanted E[z_k e_k'] in the system's."""
+        """Return the correlations V in the system's coordinates, S_k V_k, from the whitened ones."""
         return self._roots @ V
 
     def prices(self, G: Tensor) -> Tensor:
-        """A' Lambda_(k+1) A in the system's coordinates: what knowledge kept at step k is worth later."""
+        """Return A' Lambda_(k+1) A in the system's coordinates and the cost's units, for Delta = G G'.
+
+        This is the shadow price of information: what later steps lose when step k uses it up.
+        """
         prices = self.accumulate(G @ G.mT)
         for k, root in enumerate(self._roots):
             half = torch.linalg.solve_triangular(root.mT, prices[k] - G[k] @ G[k].mT, upper=True)

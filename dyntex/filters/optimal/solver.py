@@ -1,4 +1,15 @@
-"""The optimal filter of one block of states, with a certificate of how close it is."""
+"""Finds the optimal perceptual filter of one block of states, with a lower bound that shows how close it is.
+
+The filter outputs x^_k = A x^_(k-1) + J_k, where J_k = L_k e_k, L_k L_k' = Q_k and e_k is white. The unutilised
+information z_k is the part of the Kalman estimate that earlier outputs do not explain. Write it as S_k w_k for a white
+w_k. Then any contraction O_k = E[w_k e_k'] gives perfect perception, at a weighted MSE of
+
+    c - 2 sum_k tr(B_k Psi_k),      Psi_k = E[z_k J_k'] = S_k O_k L_k'.
+
+Here c is the baseline cost of an output that ignores the data, and B_k is the paper's cost matrix. Each iterate of the
+dual problem (`dual.py`) proves a lower bound, and suggests contractions. The search starts from the closed-form
+Perceptual Kalman filter (PKF), and keeps the best bound and the best filter that it has seen.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -14,59 +25,97 @@ from ..kalman.roots import NoiseRoot
 from ..linalg import sandwich
 from ..perceptual.gains import Information, StepSummary, pkf_gain
 from . import lbfgs, newton
-from .dual import DualProblem, Iterate
+from .dual import DualIterate, DualProblem
 
-_SMALL_TOLERANCE = 1e-5
-_LARGE_TOLERANCE = 4e-3
-_FAILED_GAP = 0.008
-_SECOND_TRY = 200  # the fewest `max_iterations` that allow one
+# These are the default gaps for each solver. Smaller ones cost many more iterations, and larger ones a higher MSE.
+_NEWTON_TOLERANCE = 1e-5
+_LBFGS_TOLERANCE = 4e-3
+# If L-BFGS ends above this gap, Newton's method takes over. A smaller one spends minutes on a filter that is nearly
+# optimal already, and a larger one keeps poor filters.
+_FALLBACK_GAP = 0.008
+_FALLBACK_LEAST_ITERATIONS = 200  # A lower `max_iterations` asks for a quick answer, so it gets no fallback.
+# Each contraction gets at least so many projected gradient steps, and one for every few iterations of the solver. More
+# make filters dearer than the search itself, and fewer leave their cost too high for the gap to close.
+_LEAST_PROJECTIONS = 5
+_ITERATIONS_PER_PROJECTION = 4
+# The gradient step is this over the price's largest eigenvalue. From 2 it diverges, and below 1 it is slow.
+_RELAXATION = 1.5
+# This share of the reward's norm is added to that eigenvalue. Less lets the step grow without limit where the price is
+# zero, and more slows it.
+_REWARD_DAMPING = 1e-3
+_TINY = 1e-300  # This only prevents a division by zero.
 
 
-class Limits(NamedTuple):
+class SolverLimits(NamedTuple):
+    """The search stops at a relative gap of `tolerance`, or after `max_iterations`. None takes the default."""
+
     tolerance: float | None
     max_iterations: int
 
 
 @dataclass(frozen=True)
-class Solution:
-    first: int  # the step of the first contraction; before it nothing is known
-    contractions: Tensor | None  # O for each step; None for the PKF
+class BlockSolution:
+    """This holds the best filter so far for one block of states. Costs are weighted sums of the MSE over the steps.
+
+    Attributes:
+        first: The step of the first contraction. Nothing has been observed before it.
+        contractions: O_k for each step from `first` on, (steps, n, n), or None if the PKF is the best so far.
+        cost: The filter's cost.
+        bound: A cost that no causal filter with perfect perception can go below.
+        iterations: The number of iterations so far.
+        baseline: The cost c of an output that ignores the data.
+    """
+
+    first: int
+    contractions: Tensor | None
     cost: float
     bound: float
     iterations: int
-    unaided: float  # c: the cost of an output that ignores the data
+    baseline: float
 
     @property
     def gap(self) -> float:
+        """This is the share of the cost that a better filter might still save, 1 - bound / cost."""
         return max(0.0, 1 - self.bound / self.cost) if self.cost > 0 else 0.0
 
 
 def solve(
-    steps: list[StepSummary], B: list[Tensor], roots: list[NoiseRoot], weights: np.ndarray, limits: Limits
-) -> Solution:
+    steps: list[StepSummary], B: list[Tensor], roots: list[NoiseRoot], weights: np.ndarray, limits: SolverLimits
+) -> BlockSolution:
+    """Return the best filter that is found within the limits for one block of states.
+
+    The lists have an entry for each step: the Kalman step x*_k = A x*_(k-1) + F xi_k, the cost matrix B_k, and the
+    root of Q_k. `weights` (steps,) weighs each step's MSE. The baseline is
+
+        c = the Kalman filter's cost + sum_k tr(B_k (Q_k + F F')).
+    """
     L = [root.L for root in roots]
-    least = unaided = saved = B[0].new_zeros(())  # the Kalman cost; c less that; what the PKF saves on c
+    kalman_cost = above_kalman = pkf_saving = B[0].new_zeros(())
     for k, (_, F, variances) in enumerate(steps):
-        least = least + float(weights[k]) * variances.sum()
-        unaided = unaided + (B[k] @ L[k] * L[k]).sum()
+        kalman_cost = kalman_cost + float(weights[k]) * variances.sum()
+        above_kalman = above_kalman + (B[k] @ L[k] * L[k]).sum()
         if F is not None:
-            news = pkf_gain(F, B[k], roots[k]).from_innovation
-            assert news is not None
-            unaided = unaided + (B[k] @ F * F).sum()
-            saved = saved + 2 * (B[k] @ F * news).sum()
-    c = float(least + unaided)
-    pkf = Solution(0, None, c - float(saved), float(least), 0, c)
-    informed = [k for k, step in enumerate(steps) if step.F is not None and step.F.any()]
-    span = slice(informed[0] if informed else len(steps), int(np.flatnonzero(weights)[-1]) + 1)
+            gain = pkf_gain(F, B[k], roots[k]).from_innovation
+            assert gain is not None
+            above_kalman = above_kalman + (B[k] @ F * F).sum()
+            pkf_saving = pkf_saving + 2 * (B[k] @ F * gain).sum()
+    c = float(kalman_cost + above_kalman)
+    pkf = BlockSolution(0, None, c - float(pkf_saving), float(kalman_cost), 0, c)
+    # Only the steps from the first update to the last weight can change the cost.
+    updates = [k for k, step in enumerate(steps) if step.F is not None and step.F.any()]
+    span = slice(updates[0] if updates else len(steps), int(np.flatnonzero(weights)[-1]) + 1)
     problem = DualProblem(steps[span], B[span], L[span]) if steps[span] else None
-    if problem is None or not problem.scale:  # nothing that is known can lower the cost
+    if problem is None or not problem.scale:  # Nothing that is observed can lower the cost.
         return replace(pkf, bound=pkf.cost)
-    return _Search(problem, steps[span], span.start, B, L).improve(pkf, limits)
+    return _PrimalDualSearch(problem, steps[span], span.start, B, L).improve(pkf, limits)
 
 
 @dataclass(frozen=True)
-class _Search:
-    """Raises the bound by the dual, and lowers the cost by the filters that its iterates suggest."""
+class _PrimalDualSearch:
+    """This raises the bound by minimising the dual, and lowers the cost by the filters that its iterates suggest.
+
+    `steps` are those of the dual problem, which starts at step `first`. `B` and `L` cover the whole horizon.
+    """
 
     problem: DualProblem
     steps: list[StepSummary]
@@ -74,37 +123,46 @@ class _Search:
     B: list[Tensor]
     L: list[Tensor]
 
-    def _with_filter(self, best: Solution, point: Iterate) -> Solution:
-        """Follow the iterate's targets as far as the unutilised information allows."""
+    def _with_filter(self, best: BlockSolution, point: DualIterate) -> BlockSolution:
+        """Build the filter that an iterate suggests, and return it if it costs less than `best`.
+
+        At each step, the contraction comes as near to the iterate's E[z_k e_k'] as the unutilised information allows.
+        """
         prices = None if point.G is None else self.problem.prices(point.G)
-        targets = self.problem.targets(point.V)  # the wanted E[z_k e_k']
+        targets = self.problem.targets(point.V)
         contractions = torch.empty_like(targets)
-        saved = targets.new_zeros(())  # 2 sum_k tr(B_k Psi_k)
-        kept = None
+        saved = targets.new_zeros(())  # This sums 2 tr(B_k Psi_k).
+        unutilised = None
         for index, step in enumerate(self.steps):
             B = self.B[self.first + index]
             L = self.L[self.first + index]
-            knowledge = Information(step, kept)
-            O = knowledge.whiten(targets[index])
+            information = Information(step, unutilised)
+            O = information.whiten(targets[index])
             if prices is not None:
-                root = knowledge.root.mT
-                O = _best_contraction(O, root @ B @ L, sandwich(root, prices[index]), max(5, best.iterations // 4))
+                root = information.root.mT
+                projections = max(_LEAST_PROJECTIONS, best.iterations // _ITERATIONS_PER_PROJECTION)
+                O = _best_contraction(O, root @ B @ L, sandwich(root, prices[index]), projections)
             contractions[index] = O
-            _, kept, Psi = knowledge.recursive_gain(contractions[index], L)
+            _, unutilised, Psi = information.recursive_gain(contractions[index], L)
             saved = saved + 2 * (B * Psi).sum()
-        cost = best.unaided - float(saved)
+        cost = best.baseline - float(saved)
         return replace(best, first=self.first, contractions=contractions, cost=cost) if cost < best.cost else best
 
-    def improve(self, best: Solution, limits: Limits) -> Solution:
+    def improve(self, best: BlockSolution, limits: SolverLimits) -> BlockSolution:
+        """Return a solution at least as good as `best`, and warn if its gap is above the tolerance."""
         steps, n, _ = self.problem.A.shape
-        small = newton.affordable(steps, n)
+        small = newton.is_first_choice(steps, n)
         tolerance = limits.tolerance
         if tolerance is None:
-            tolerance = _SMALL_TOLERANCE if small else _LARGE_TOLERANCE
+            tolerance = _NEWTON_TOLERANCE if small else _LBFGS_TOLERANCE
         solver = newton.newton if small else lbfgs.lbfgs
         best = self._follow(solver(self.problem), best, tolerance, limits.max_iterations)
-        failed = not small and best.gap > max(tolerance, _FAILED_GAP) and limits.max_iterations >= _SECOND_TRY
-        if failed and newton.bearable(steps, n, self.problem.A.device):
+        failed = (
+            not small
+            and best.gap > max(tolerance, _FALLBACK_GAP)
+            and limits.max_iterations >= _FALLBACK_LEAST_ITERATIONS
+        )
+        if failed and newton.is_feasible_fallback(steps, n, self.problem.A.device):
             best = self._follow(newton.newton(self.problem), best, tolerance, limits.max_iterations)
         if best.gap > tolerance:
             warn(
@@ -113,21 +171,25 @@ class _Search:
             )
         return best
 
-    def _follow(self, iterates: Iterator[Iterate], best: Solution, tolerance: float, most: int) -> Solution:
+    def _follow(
+        self, iterates: Iterator[DualIterate], best: BlockSolution, tolerance: float, most: int
+    ) -> BlockSolution:
+        """Improve `best` by a solver's iterates, until the gap is within `tolerance` or `most` have been taken."""
         scale = self.problem.scale
         before = best.iterations
-        # Building a filter costs several iterations, so it waits until the solver's own estimate is promising.
-        promising = 1.0
+        # Building a filter costs several iterations, so it waits until the solver's own estimate of the gap is small.
+        # If the filter then falls short, the next try waits for an estimate that is smaller by twice that shortfall.
+        estimate_per_gap = 1.0
         point = None
         with bar("Optimising the filter", unit="iteration") as progress:
             for iteration, point in enumerate(iterates):
                 best = replace(
-                    best, bound=max(best.bound, best.unaided - scale * point.g), iterations=before + iteration
+                    best, bound=max(best.bound, best.baseline - scale * point.g), iterations=before + iteration
                 )
-                estimate = scale * point.excess / max(abs(best.cost), 1e-300)
-                if best.gap > tolerance and estimate < promising * tolerance:
+                estimate = scale * point.excess / max(abs(best.cost), _TINY)
+                if best.gap > tolerance and estimate < estimate_per_gap * tolerance:
                     best = self._with_filter(best, point)
-                    promising = estimate / max(best.gap, tolerance, 1e-300) / 2
+                    estimate_per_gap = estimate / max(best.gap, tolerance, _TINY) / 2
                 progress.set_postfix_str(f"gap at most {best.gap:.3%}", refresh=False)
                 progress.update()
                 if best.gap <= tolerance or iteration >= most:
@@ -136,10 +198,18 @@ class _Search:
 
 
 def _best_contraction(O: Tensor, reward: Tensor, price: Tensor, projections: int) -> Tensor:
-    """Projected gradient steps on 2 tr(O' reward) - tr(O' price O), which beat mere clipping."""
-    rate = 1.5 / (torch.linalg.eigvalsh(price)[-1].abs() + 1e-3 * torch.linalg.matrix_norm(reward) + 1e-300)
+    """Improve O by projected gradient ascent on 2 tr(O' reward) - tr(O' price O), over the contractions.
+
+    The first term is what this step saves, and the second is what later steps lose. All matrices are (n, n). The
+    projection clips the singular values at 1. Several such steps give a better filter than a single clipping does.
+    """
+    curvature = torch.linalg.eigvalsh(price)[-1].abs() + _REWARD_DAMPING * torch.linalg.matrix_norm(reward)
+    rate = _RELAXATION / (curvature + _TINY)
     for _ in range(projections):
         O = O + rate * (reward - price @ O)
         values, vectors = torch.linalg.eigh(O @ O.mT)
         O = (vectors * values.clamp_min(1).rsqrt()) @ vectors.mT @ O
     return O
+
+
+Limits = SolverLimits  # TRANSITIONAL
