@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from .._support.dates import DateFault, find_fault, find_fault_in_text, warn_of_fault_in_table
-from .cells import Row
+from .cells import TableRow
 
 _DATE_PARTS = ("year", "month", "day")
 _DATE_NAME = re.compile(r"(.*[ _])?(date|time|datetime|timestamp|year)s?([ _(].*)?", re.I)
@@ -64,7 +64,7 @@ def _candidates(columns: list[tuple[str, list[str]]]) -> Iterator[list[str]]:
         yield _joined(" ", cells, clocks[0]) if clocks else cells
 
 
-def warn_of_irregular_dates(path: Path, header: Row | None, rows: list[Row], data_columns: list[int]) -> None:
+def warn_of_irregular_dates(path: Path, header: TableRow | None, rows: list[TableRow], data_columns: list[int]) -> None:
     """Warn if the columns other than `data_columns` hold dates that run backwards, repeat or skip."""
     if len(rows) < 2:
         return

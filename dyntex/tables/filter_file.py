@@ -1,4 +1,8 @@
-"""Filtering a file of any size, in chunks, on one process or several."""
+"""Filters a file of observations into a file of states, in chunks, on one process or several.
+
+The file may be larger than memory. Whole sequences are filtered a chunk at a time, and a sequence that is too long even
+alone is streamed in spans of steps. Under torchrun, the ranks share out the chunks and write into one file.
+"""
 
 import io
 import secrets
@@ -24,33 +28,53 @@ from ..filters.named import check_filter_name, make_filter
 from ..filters.stepper import Stepper
 from ..filters.system.inputs import input_size
 from ..filters.system.linear_system import LinearSystem, space_of
-from . import table
+from . import csv_table
 from .arrays import ArrayFile
-from .layout import Choice
+from .layout import TableOptions
 from .ranks import Ranks, ranks
 
+# A chunk's observations and states take at most these bytes. More gain no speed, and fewer make the overhead of each
+# call matter, most of all on a GPU.
 _CHUNK_BYTES = {"cpu": 2**27, "accelerator": 2**30}
+# A chunk also takes at most the free memory divided by this. With less, the filter's working copies may not fit, and
+# with more, chunks get needlessly small.
+_MEMORY_HEADROOM = 6
+_BYTES_PER_VALUE = 8  # Chunks are sized for float64.
 
 
 @dataclass(frozen=True)
-class _Job:
+class _FileJob:
+    """This holds what is to be filtered, and how much of it at a time.
+
+    Attributes:
+        system: The system, on the device that filters.
+        name: The filter's name, such as "pkf".
+        y: The observations.
+        inputs: The known inputs, if the system has a control matrix.
+        seed: The seed of a perceptual filter's noise.
+        chunk: The number of sequences that are filtered at a time.
+        span: The number of steps that fit in memory. If a sequence is longer, `chunk` is 1.
+    """
+
     system: LinearSystem
     name: str
     y: ArrayFile
     inputs: ArrayFile | None
     seed: int
-    chunk: int  # sequences at a time
-    span: int  # steps at a time
+    chunk: int
+    span: int
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """This is the shape of the states: that of the observations, with n in place of m."""
         return (*self.y.leading, self.system.state_size)
 
     def design(self) -> Filter:
+        """Return the filter, designed for the steps that every sequence misses."""
         return make_filter(self.name, self.system, self.y.steps, self.y.observed(self.chunk, self.span))
 
     def states(self, chosen: Filter, start: int) -> Iterator[Tensor]:
-        """A chunk's states in file order: whole sequences, or one long sequence piece by piece."""
+        """Yield the states (sequences, steps, n) of the chunk from sequence `start`, whole or span by span."""
         rows = slice(start, start + self.chunk)
         if self.span >= self.y.steps:
             u = None if self.inputs is None else self.inputs.read(rows, slice(None))
@@ -67,18 +91,19 @@ class _Job:
 
 
 def _open(
-    system: LinearSystem, observations: PathLike, inputs: PathLike | None, choice: Choice
+    system: LinearSystem, observations: PathLike, inputs: PathLike | None, options: TableOptions
 ) -> tuple[ArrayFile, ArrayFile | None]:
+    """Open the observations and any inputs, and check that their sizes fit the system and each other."""
     space = space_of(system)
     p = input_size(space, inputs)
-    y = ArrayFile(observations, space.m, "the system observes", choice)
+    y = ArrayFile(observations, space.m, "the system observes", options)
     if space.batch not in (None, y.batch):
         raise DyntexError(
             f"{y.path} has {y.batch} sequences, but the system's per-sequence arrays are for {space.batch}"
         )
     if inputs is None or p is None:
         return y, None
-    u = ArrayFile(inputs, p, "the system's control matrix takes", Choice())
+    u = ArrayFile(inputs, p, "the system's control matrix takes")
     if u.steps != y.steps or u.batch not in (1, y.batch):
         raise DyntexError(
             f"{u.path} has {u.batch} x {u.steps} steps of inputs, but {y.path} has {y.batch} x {y.steps}; "
@@ -89,7 +114,7 @@ def _open(
 
 def _check_suffix(output: PathLike) -> None:
     """Refuse an output whose name promises another format than an array or a table. A name with no suffix gets .npy."""
-    if (suffix := Path(output).suffix.lower()) not in ("", ".npy", *table.SUFFIXES):
+    if (suffix := Path(output).suffix.lower()) not in ("", ".npy", *csv_table.SUFFIXES):
         raise DyntexError(
             f"states are numbers, so the output must end in .npy, .csv or .tsv, got {suffix}; for a video of a texture "
             "model's states, write STATES.npy and run: dyntex synthesize MODEL --latents STATES.npy -o OUT.mp4"
@@ -112,35 +137,59 @@ def filter_file(
     columns: str | Sequence[str | int] | None = None,
     header: bool | None = None,
 ) -> tuple[int, ...]:
-    """Filter a file of observations into a file of states, and return their shape.
+    """Filter a file of observations into a file of states. This is the command `dyntex filter`.
 
-    Each file, `inputs` too, is `.npy`, (batch, steps, size) or (steps, size), or CSV with one sequence. `chunk`
-    sequences are held at a time, by default as many as suit the device's free memory. Under torchrun the ranks share
-    out the chunks and write into one file, so they need a common file system. Where the caller has made a process
-    group, each rank works alone, unless all pass `shared=True`.
+    The file is read in chunks, so it may be larger than memory. For a given seed, the result does not depend on the
+    chunks or on the number of processes. Under torchrun the ranks share out the chunks and write into one file, so
+    they need a common file system.
 
-    For a table of observations, `columns` picks the data by name or by position from 1, and `header` says whether
-    the first row holds names. Both are needed only where the file cannot tell.
+    Args:
+        system: A `LinearSystem`, or its `.npz` or `.mat` file.
+        observations: A `.npy` file (batch, steps, m) or (steps, m), with NaN for missing values, or a CSV table with a
+            row for each step of one sequence, and empty cells for missing values.
+        output: The file of states. It ends in `.npy`, or for one sequence in `.csv` or `.tsv`.
+        filter: "kalman", "tic", "pkf", "pkf-terminal", "stationary", "optimal" or "optimal-terminal".
+        chunk: The number of sequences that are held at a time. The default suits the device's free memory.
+        seed: The seed of a perceptual filter's noise.
+        device: "auto", "cpu", "cuda", "cuda:N" or "mps".
+        force: Whether an existing output may be replaced.
+        inputs: A file of the known inputs, for a system with a control matrix. It has the form of `observations`, with
+            p values a step, for each sequence or for all alike.
+        shared: Whether the ranks of torchrun share the job. By default they do, unless the caller has made a process
+            group. Each rank then works alone, unless all pass True.
+        columns: The columns of a table that hold the observations, by name or by position from 1, as a list or with
+            commas between them. It is needed only where the file cannot tell.
+        header: Whether a table's first row holds names. It is needed only where the file cannot tell.
+
+    Returns:
+        The shape of the states that were written, (batch, steps, n) or (steps, n).
+
+    Example:
+        >>> system = dyntex.LinearSystem(A=0.9 * np.eye(2), Q=[1, 1], C=[1, 0], R=0.5, P0=[1, 1])
+        >>> np.save("y.npy", system.sample(steps=50, batch=8)[1])
+        >>> dyntex.filter_file(system, "y.npy", "states.npy", filter="pkf")
+        (8, 50, 2)
     """
     check_filter_name(filter)
     _check_suffix(output)
     seed = check_seed(seed)
     chunk = None if chunk is None else whole_number("chunk", chunk)
     names = columns.split(",") if isinstance(columns, str) else columns
-    choice = Choice(None if names is None else [str(name).strip() for name in names], header)
+    options = TableOptions(None if names is None else [str(name).strip() for name in names], header)
     with ranks(shared) as team:
         with team.together():
             system_file = None if isinstance(system, LinearSystem) else system
             target = check_output(output, force, [observations, system_file, inputs])
-            model = (system if isinstance(system, LinearSystem) else LinearSystem.load(system)).to(pick_device(device))
-            y, u = _open(model, observations, inputs, choice)
-            as_table = target.suffix.lower() in table.SUFFIXES
+            placed = (system if isinstance(system, LinearSystem) else LinearSystem.load(system)).to(pick_device(device))
+            y, u = _open(placed, observations, inputs, options)
+            as_table = target.suffix.lower() in csv_table.SUFFIXES
             if as_table and y.batch > 1:
                 raise DyntexError(f"CSV holds one sequence, but {y.path} has {y.batch}; write a .npy file")
-        preferred = _CHUNK_BYTES["cpu" if model.device.type == "cpu" else "accelerator"]
-        budget = -team.largest(-min(preferred, free_bytes(model.device) // 6, free_bytes() // 6))
-        span = max(1, budget // (8 * (model.observation_size + model.state_size)))
-        job = _Job(model, filter, y, u, seed, chunk=1 if span < y.steps else chunk or span // y.steps, span=span)
+        preferred = _CHUNK_BYTES["cpu" if placed.device.type == "cpu" else "accelerator"]
+        free = min(free_bytes(placed.device), free_bytes())
+        budget = -team.largest(-min(preferred, free // _MEMORY_HEADROOM))  # All ranks must use the smallest.
+        span = max(1, budget // (_BYTES_PER_VALUE * (placed.observation_size + placed.state_size)))
+        job = _FileJob(placed, filter, y, u, seed, chunk=1 if span < y.steps else chunk or span // y.steps, span=span)
         if as_table:
             with team.together():
                 if team.rank == 0:
@@ -151,8 +200,9 @@ def filter_file(
     return job.shape
 
 
-def _write_table(job: _Job, target: Path) -> None:
-    style = job.y.style or table.Style()
+def _write_table(job: _FileJob, target: Path) -> None:
+    """Filter one sequence, and write it as a table in the input's style. Where C = I, columns keep their names."""
+    style = job.y.style or csv_table.TableStyle()
     if target.suffix.lower() == ".tsv":
         style = replace(style, delimiter="\t")
     C = job.system.C
@@ -160,10 +210,11 @@ def _write_table(job: _Job, target: Path) -> None:
         style = replace(style, names=[f"x{number + 1}" for number in range(job.system.state_size)])
     states = torch.cat([piece[0].cpu() for piece in job.states(job.design(), 0)])
     with atomic(target) as partial:
-        table.write(partial, states.numpy(), style)
+        csv_table.write(partial, states.numpy(), style)
 
 
-def _write_array(job: _Job, target: Path, team: Ranks) -> None:
+def _write_array(job: _FileJob, target: Path, team: Ranks) -> None:
+    """Filter this rank's chunks, and write each at its place in one `.npy` file that all ranks share."""
     dtype = np.dtype("<f4" if job.y.single_precision or not has_float64(job.system.device) else "<f8")
     header = io.BytesIO()
     np.lib.format.write_array_header_1_0(header, {"descr": dtype.str, "fortran_order": False, "shape": job.shape})
@@ -182,7 +233,7 @@ def _write_array(job: _Job, target: Path, team: Ranks) -> None:
                     file.write(np.ascontiguousarray(states.cpu().numpy(), dtype).data)
                 progress.update()
         with team.together():
-            if team.rank == 0:  # the header comes last: until now the file is not an array at all
+            if team.rank == 0:  # The header comes last, so that an unfinished file is no valid array.
                 with open(partial, "rb+") as file:
                     file.write(header.getvalue())
                 commit_file(partial, target)

@@ -1,169 +1,90 @@
-"""Finding the names, the data and the labels in a sheet. A doubt is refused, with the option that settles it."""
+"""Finds which rows and columns of a table hold the data, and which column labels the steps.
+
+Where the table could be read in two ways, this raises an error that names the option which settles it.
+"""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import dropwhile, pairwise
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 from .._support.errors import DyntexError, warn
-from .cells import Row
-from .numbers import is_error, is_missing, is_number
+from .cells import TableRow
+from .header import TIME_NAMES, count_numbers, is_whole, numeric_columns, split_header
+from .number_formats import is_missing
 
-_SUMMARY = re.compile(r"((grand )?total|sum|mean|average):?", re.I)
-_TIME_NAMES = re.compile(
-    r"|(.*[ _])?(date|time|datetime|timestamp|year|month|day|week|step|frame|index|id)s?([ _(].*)?|t|k|n|unnamed: 0",
-    re.I,
-)
+# A column that rises evenly over so many rows counts the steps. With fewer rows, data would often do so by chance. With
+# more, short tables would need --columns.
+LEAST_COUNTER_ROWS = 4
+# From so many rows on, a column's cells can outvote a stray word. In a shorter table of the right width, all is data.
+_LEAST_VOTING_ROWS = 3
+_NAMES_SHOWN = 200  # An error shows so many characters of the columns' names, so that it stays readable.
+_SUMMARY = re.compile(r"((grand )?total|sum|mean|average):?", re.I)  # Such a cell marks a last row that is no step.
 
 
 @dataclass(frozen=True)
-class Choice:
-    """What the user has said of a table."""
+class TableOptions:
+    """This holds what the user has said of a table. None leaves the choice to dyntex.
 
-    columns: Sequence[str] | None = None  # names, or positions from 1
+    Attributes:
+        columns: The columns of data, as names or as positions from 1.
+        header: Whether the first row holds the columns' names.
+    """
+
+    columns: Sequence[str] | None = None
     header: bool | None = None
 
 
-class Layout(NamedTuple):
-    header: Row | None
-    rows: list[Row]  # all of one width
-    data: list[int]  # the columns of numbers
-    label: int | None  # a column that tells the steps apart, such as dates
+class TableLayout(NamedTuple):
+    """This says where the parts of a table are.
+
+    Attributes:
+        header: The row of names, if there is one.
+        rows: The rows of the steps, which all have the same number of cells.
+        data: The indices of the columns of data.
+        label: The index of a column that tells the steps apart, such as their dates, if there is one.
+    """
+
+    header: TableRow | None
+    rows: list[TableRow]
+    data: list[int]
+    label: int | None
 
 
-def _is_data(cell: str) -> bool:
-    return is_missing(cell) or is_number(cell)
-
-
-def _numbers_in(row: Row) -> int:
-    return sum(is_number(cell) or is_error(cell) for cell in row.cells)
-
-
-def _has_text(row: Row) -> bool:
-    return not all(map(_is_data, row.cells))
-
-
-def _is_comment(row: Row) -> bool:
+def _is_comment(row: TableRow) -> bool:
+    """Return whether the row starts with #, and is not just a spreadsheet's #N/A or error."""
     first = row.cells[0] if row.cells else ""
     return first.startswith("#") and not is_missing(first)
 
 
-def _trimmed(rows: list[Row], wanted: int) -> list[Row]:
-    """Without empty columns at the right, or blank lines but those that are missing values of a single column."""
+def _trimmed(rows: list[TableRow], wanted: int) -> list[TableRow]:
+    """Return the rows without blank lines, and without empty columns to the right of the first `wanted`.
+
+    In a table of one column, a blank line between values is kept, since it is a missing value.
+    """
     filled = [index for index, row in enumerate(rows) if len(row.cells) > 1 or any(row.cells) or row.cells == [""]]
     rows = rows[filled[0] : filled[-1] + 1] if filled else []
     width = max((len(row.cells) for row in rows), default=0)
     while width > wanted and not any(any(row.cells[width - 1 :]) for row in rows):
         width -= 1
     if width > 1:
-        return [Row(row.line, row.cells[:width]) for row in rows if len(row.cells) > 1 or any(row.cells)]
-    return [Row(row.line, row.cells[:1] or [""]) for row in rows]
+        return [TableRow(row.line, row.cells[:width]) for row in rows if len(row.cells) > 1 or any(row.cells)]
+    return [TableRow(row.line, row.cells[:1] or [""]) for row in rows]
 
 
-def _numeric_columns(rows: list[Row], width: int) -> list[int]:
-    """Those that hold more numbers than text. One stray word makes no column of text: it is an error."""
-    columns = zip(*(row.cells for row in rows if len(row.cells) == width), strict=True)
-    counts = [(sum(map(is_number, cells)), sum(not _is_data(cell) for cell in cells)) for cells in columns]
-    return [index for index, (numbers, words) in enumerate(counts) if numbers >= words]
-
-
-def _body_start(rows: list[Row], width: int) -> int:
-    """The first row after any title, names and units."""
-    numeric = _numeric_columns([row for row in rows if _numbers_in(row)], width)
-    start = 0
-    for index, row in enumerate(rows):
-        if len(row.cells) != width:
-            is_heading = _has_text(row)
-        else:
-            values = Row(row.line, [row.cells[column] for column in numeric])
-            if _numbers_in(values):
-                break
-            # A title stands alone in its row. So does the date of a missing step, but that comes after the names.
-            is_heading = _has_text(values) or (
-                _has_text(row) and any(map(_names_columns(numeric), rows[index + 1 : index + 9]))
-            )
-        start = index + 1 if is_heading else start
-    return start
-
-
-def _names_columns(numeric: list[int]) -> Callable[[Row], bool]:
-    def names(row: Row) -> bool:
-        cells = [row.cells[column] for column in numeric if column < len(row.cells)]
-        return bool(cells) and not any(map(_is_data, cells))
-
-    return names
-
-
-def _is_whole(cell: str) -> bool:
-    return bool(re.fullmatch(r"[0-9]+", cell))
-
-
-def _has_numbers_for_names(path: Path, first: Row, rest: list[Row]) -> bool:
-    """Such as `0,1` from pandas, or `date,101,102`."""
-    if not rest or len(rest[0].cells) != len(first.cells):
-        return False
-    named = [(cell, below) for cell, below in zip(first.cells, rest[0].cells, strict=True) if not _is_data(cell)]
-    for cell, below in named:
-        above_dates = not _has_digit(cell) and _has_digit(below) and not is_number(below)
-        if above_dates or _TIME_NAMES.fullmatch(cell):
-            return True
-    columns = [index for index, cell in enumerate(first.cells) if is_number(cell)]
-    cells = [first.cells[index] for index in columns]
-    if not cells or not all(map(_is_whole, cells)) or len(set(cells)) < len(cells):
-        return False
-    counts_up = [int(cell) for cell in cells] == list(range(len(cells)))
-    if counts_up and first.cells[0] == "" and all(_is_whole(row.cells[0]) for row in rest):
-        return True  # pandas, with its index
-    # A program that writes whole numbers as 1.0 does not write data as 1.
-    later = [
-        row.cells[index] for row in rest for index in columns if index < len(row.cells) and is_number(row.cells[index])
-    ]
-    whole_below = any(_is_whole(cell.lstrip("+-")) for cell in later)
-    if counts_up and not whole_below and len(cells) > 1:
-        warn(f"line {first.line} of {path} is taken for pandas's column numbers; if it is data, say --no-header")
-        return True
-    is_series = len(cells) > 1 and all(int(b) - int(a) == 1 for a, b in pairwise(cells))
-    if (counts_up and (len(cells) > 1 or not whole_below)) or (is_series and not whole_below):
-        raise DyntexError(
-            f"{path} line {first.line} ({','.join(first.cells)[:40]}) could name the columns or be the first "
-            "observation; say which with --header or --no-header"
-        )
-    return False
-
-
-def _has_digit(cell: str) -> bool:
-    return any(map(str.isdigit, cell))
-
-
-def _is_title(row: Row, following: list[Row]) -> bool:
-    return len(row.cells) > 1 and not any(row.cells[1:]) and not any(cell for one in following for cell in one.cells)
-
-
-def _split(path: Path, rows: list[Row], width: int, header: bool | None) -> tuple[Row | None, list[Row]]:
-    if header is False:
-        return None, rows
-    start = _body_start(rows, width)
-    full = [row for row in rows[:start] if len(row.cells) == width and 2 * sum(map(bool, row.cells)) > width - 1]
-    if full and not _is_title(full[-1], rows[start : start + 1]):  # names fill their row, unlike groups; units follow
-        return max(full, key=lambda row: len(set(row.cells) - {""})), rows[start:]
-    rows = list(dropwhile(lambda row: not any(row.cells), rows[start:])) if start else rows
-    if rows and (header or _has_numbers_for_names(path, rows[0], rows[1:])):
-        return rows[0], rows[1:]
-    return None, rows
-
-
-def _chosen(path: Path, header: Row | None, width: int, columns: Sequence[str]) -> list[int]:
+def _chosen(path: Path, header: TableRow | None, width: int, columns: Sequence[str]) -> list[int]:
+    """Return the indices of the user's `columns`. Each is tried as a name, in any case, and then as a position."""
     names = [] if header is None else header.cells
     found = []
     for column in columns:
         matches = [index for index, name in enumerate(names) if name == column]
         matches = matches or [index for index, name in enumerate(names) if name.casefold() == column.casefold()]
-        if not matches and _is_whole(column) and 1 <= int(column) <= width:
+        if not matches and is_whole(column) and 1 <= int(column) <= width:
             matches = [int(column) - 1]
         if len(matches) != 1:
-            known = f"its names are {', '.join(names)[:200]}" if names else "it has no names"
+            known = f"its names are {', '.join(names)[:_NAMES_SHOWN]}" if names else "it has no names"
             raise DyntexError(
                 f"{path} has {len(matches) or 'no'} columns {column!r}; {known}, and positions run from 1 to {width}"
             )
@@ -171,50 +92,55 @@ def _chosen(path: Path, header: Row | None, width: int, columns: Sequence[str]) 
     return found
 
 
-def _counts_steps(header: Row | None, rows: list[Row], column: int) -> bool:
-    """A column of numbers that is named like a time, or rises in equal whole steps."""
+def _counts_steps(header: TableRow | None, rows: list[TableRow], column: int) -> bool:
+    """Return whether a column of numbers is no data, since it is named like a time or rises in equal whole steps."""
     cells = [row.cells[column] for row in rows if any(row.cells)]
-    if header is not None and _TIME_NAMES.fullmatch(header.cells[column]):
+    if header is not None and TIME_NAMES.fullmatch(header.cells[column]):
         return True
-    steps = {int(b) - int(a) for a, b in pairwise(cells)} if all(map(_is_whole, cells)) else set()
-    return len(cells) > 3 and len(steps) == 1 and min(steps) > 0
+    steps = {int(b) - int(a) for a, b in pairwise(cells)} if all(map(is_whole, cells)) else set()
+    return len(cells) >= LEAST_COUNTER_ROWS and len(steps) == 1 and min(steps) > 0
 
 
-def _data_columns(path: Path, header: Row | None, rows: list[Row], wanted: int, what: str) -> list[int]:
+def _data_columns(path: Path, header: TableRow | None, rows: list[TableRow], wanted: int, what: str) -> list[int]:
+    """Return the indices of the `wanted` columns of data, or raise an error if they cannot be told.
+
+    They are the columns of numbers. If those are too many, the ones that count steps or are empty are left out.
+    """
     width = len(rows[0].cells)
-    numeric = list(range(width)) if width == wanted and len(rows) < 3 else _numeric_columns(rows, width)
+    numeric = list(range(width)) if width == wanted and len(rows) < _LEAST_VOTING_ROWS else numeric_columns(rows, width)
     times = [column for column in numeric if _counts_steps(header, rows, column)]
     empty = [column for column in numeric if not any(row.cells[column] for row in rows)]
     for spare in ([], times, times + empty, empty):
         if len(kept := [column for column in numeric if column not in spare]) == wanted:
-            if named := [
-                header.cells[column]
-                for column in kept
-                if header and header.cells[column].lower() in ("date", "year", "time")
-            ]:
+            names = [header.cells[column] for column in kept] if header else []
+            if named := [name for name in names if name.lower() in ("date", "year", "time")]:
                 warn(f"the column {named[0]!r} of {path} is filtered as data; if it is none, a column is missing")
             return kept
     advice = (
         "choose them with --columns" if len(numeric) > wanted else "add the others, between commas, semicolons or tabs"
     )
-    names = "" if header is None else f" ({', '.join(header.cells[column] for column in numeric)[:200]})"
-    raise DyntexError(f"{path} has {len(numeric)} columns of numbers{names}, but {what} {wanted}; {advice}")
+    shown = "" if header is None else f" ({', '.join(header.cells[column] for column in numeric)[:_NAMES_SHOWN]})"
+    raise DyntexError(f"{path} has {len(numeric)} columns of numbers{shown}, but {what} {wanted}; {advice}")
 
 
-def find_layout(path: Path, rows: list[Row], wanted: int, what: str, choice: Choice) -> Layout:
-    """`wanted` is the number of columns of data, and `what` says what sets it."""
+def find_layout(path: Path, rows: list[TableRow], wanted: int, what: str, options: TableOptions) -> TableLayout:
+    """Return the layout of a table from its rows. Comments, titles and a last row of totals are left out.
+
+    `wanted` is the number of columns of data. `what` is the words before that number in an error, such as "the system
+    observes". The label is the column outside the data that has the most distinct cells.
+    """
     comments = [row for row in rows if _is_comment(row)]
     rows = _trimmed([row for row in rows if not _is_comment(row)], wanted)
-    widths = [len(row.cells) for row in rows if _numbers_in(row)]
+    widths = [len(row.cells) for row in rows if count_numbers(row)]
     if not widths and not any(all(map(is_missing, row.cells)) for row in rows):
         raise DyntexError(f"{path} has no rows of numbers")
     width = max(widths or [len(rows[-1].cells)], key=widths.count)
-    header, rows = _split(path, rows, width, choice.header)
+    header, rows = split_header(path, rows, width, options.header)
     if not rows:
         raise DyntexError(f"{path} has no rows of numbers")
-    if header is None and comments and comments[0].line < rows[0].line:  # numpy's savetxt writes names as a comment
+    if header is None and comments and comments[0].line < rows[0].line:  # NumPy writes names as a comment.
         names = [cell for cell in (comments[-1].cells[0].lstrip("# "), *comments[-1].cells[1:]) if cell]
-        header = Row(comments[-1].line, names) if len(names) == width else None
+        header = TableRow(comments[-1].line, names) if len(names) == width else None
 
     first = header or rows[0]
     if odd := next((row for row in rows if len(row.cells) != len(first.cells)), None):
@@ -226,13 +152,16 @@ def find_layout(path: Path, rows: list[Row], wanted: int, what: str, choice: Cho
         warn(f"line {rows[-1].line} of {path} is a summary, and is left out")
         rows = rows[:-1]
 
-    if choice.columns is None:
+    if options.columns is None:
         data = _data_columns(path, header, rows, wanted, what)
-    elif len(data := _chosen(path, header, width, choice.columns)) != wanted:
+    elif len(data := _chosen(path, header, width, options.columns)) != wanted:
         raise DyntexError(f"--columns names {len(data)} columns, but {what} {wanted}")
-    numeric = _numeric_columns(rows, width)
+    numeric = numeric_columns(rows, width)
     others = [c for c in range(width) if c not in data and (c not in numeric or _counts_steps(header, rows, c))]
     label = max(others, key=lambda column: len({row.cells[column] for row in rows}), default=None)
-    if label is not None:  # a step would have its label
+    if label is not None:  # A missing step would still have its label, so an empty row is only a separator.
         rows = [row for row in rows if any(row.cells)]
-    return Layout(header, rows, data, label)
+    return TableLayout(header, rows, data, label)
+
+
+Choice = TableOptions  # TRANSITIONAL

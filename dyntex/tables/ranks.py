@@ -1,4 +1,7 @@
-"""Agreement between the processes that torchrun starts. They exchange a few integers, over gloo, and no pickles."""
+"""Keeps the processes that torchrun starts, its ranks, in step while they filter one file.
+
+They exchange only single integers, over the gloo back end, and never pickles.
+"""
 
 import os
 from collections.abc import Iterator
@@ -11,19 +14,23 @@ import torch.distributed as dist
 
 from .._support.errors import DyntexError
 
+# A rank waits this long for the others. Less could end a long job whose ranks finish far apart. A dead rank is noticed
+# at once whatever this is, by its closed connection.
+_TIMEOUT = timedelta(days=7)
+
 
 class Ranks:
-    """This process among all. Outside torchrun it is rank 0 of 1."""
+    """This gives the `rank` of this process, and the number `size` of processes. Without a group they are 0 and 1."""
 
     def __init__(self, group: "dist.ProcessGroup | None") -> None:
         self._group = group
         self.rank, self.size = (0, 1) if group is None else (group.rank(), group.size())
 
     def largest(self, value: int) -> int:
-        """Waits for every rank."""
+        """Return the largest `value` that any rank passes. This waits until every rank has called it."""
         if self._group is None:
             return value
-        shared = torch.tensor([value])
+        shared = torch.tensor([value], dtype=torch.int64)
         try:
             dist.all_reduce(shared, dist.ReduceOp.MAX, self._group)
         except RuntimeError as error:
@@ -32,7 +39,7 @@ class Ranks:
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """A block that every rank leaves only once all have finished it, and that fails for all if it fails for one."""
+        """Run a block that no rank leaves before all have finished it, and that fails on all if it fails on one."""
         try:
             yield
         except (DyntexError, OSError):
@@ -44,15 +51,20 @@ class Ranks:
 
 @contextmanager
 def ranks(shared: bool | None) -> Iterator[Ranks]:
-    """With None, the job is shared under torchrun, unless the caller has a process group: it may be for other work."""
+    """Yield the processes that share a job, in a process group that lasts for the block.
+
+    If `shared` is None, a job is shared under torchrun, unless the caller has made a process group. Such a caller may
+    be running different jobs on each rank, and must pass True to share one.
+    """
     running = dist.is_available() and dist.is_initialized()
     launched = int(os.environ.get("WORLD_SIZE", 1)) > 1 and "RANK" in os.environ
-    if not ((launched and not running) if shared is None else shared and (launched or running)):
+    is_shared = (launched and not running) if shared is None else shared and (launched or running)
+    if not is_shared:
         yield Ranks(None)
         return
     if not running:
         dist.init_process_group("gloo")
-    group: Any = dist.new_group(backend="gloo", timeout=timedelta(days=7))  # ranks may finish far apart
+    group: Any = dist.new_group(backend="gloo", timeout=_TIMEOUT)
     try:
         yield Ranks(group)
     finally:

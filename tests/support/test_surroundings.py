@@ -173,7 +173,7 @@ def test_a_network_run_in_halves_gives_the_whole_ones_values():
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
 def test_a_forked_process_gets_helper_threads_of_its_own():
     def share():
-        assert cores.both(lambda: 1, lambda: 2, torch.device("cpu")) == (1, 2)
+        assert cores.run_both(lambda: 1, lambda: 2, torch.device("cpu")) == (1, 2)
 
     share()
     child = multiprocessing.get_context("fork").Process(target=share, daemon=True)

@@ -147,13 +147,13 @@ def _certified(blocks: list[_SolvedBlock], cost: float) -> Optimum:
     """
     solutions = [block.solution for block in blocks]
     bound = sum(solution.bound for solution in solutions)
-    solvers_cost = sum(solution.cost for solution in solutions)
+    claimed = sum(solution.cost for solution in solutions)
     slack = _COST_TOLERANCE * cost + _BASELINE_TOLERANCE * sum(solution.baseline for solution in solutions)
-    if abs(cost - solvers_cost) <= slack and bound <= cost + slack:
+    if abs(cost - claimed) <= slack and bound <= cost + slack:
         bound = min(bound, cost)
     else:
         warn(
-            f"the optimal filter fails its own check: its gains cost {cost:.7g}, where the solver found {solvers_cost:.7g} "
+            f"the optimal filter fails its own check: its gains cost {cost:.7g}, where the solver found {claimed:.7g} "
             f"and proved at least {bound:.7g}. Precision was lost, so its perception may not be perfect; use the PKF"
         )
     gap = 1 - bound / cost if cost > 0 else 0.0
