@@ -1,7 +1,7 @@
 """Converts the arrays that users pass into tensors, and holds a few checks on tensors that every package uses."""
 
-import warnings
 import zlib
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -83,6 +83,17 @@ def _stacked(name: str, values: list[Any] | tuple[Any, ...]) -> Tensor:
     return torch.stack([(torch.nan * first.detach() if part is None else part).to(device) for part in parts])
 
 
+def _writable_view(array: np.ndarray) -> np.ndarray:
+    """Return a view of a read-only array that does not say so. It must still never be written to.
+
+    Torch warns of a read-only array. A copy could be larger than memory, and `warnings.catch_warnings` would change the
+    warning filters of the caller's other threads.
+    """
+    interface = array.__array_interface__
+    address, _ = interface["data"]
+    return np.asarray(SimpleNamespace(__array_interface__=interface | {"data": (address, False)}, owner=array))
+
+
 def as_real(name: str, value: ArrayLike) -> Tensor:
     """Return the argument `name` as a tensor of real numbers, which shares memory with `value` where it can.
 
@@ -100,9 +111,7 @@ def as_real(name: str, value: ArrayLike) -> Tensor:
             array = array.astype(np.float64)
         if not array.dtype.isnative or any(stride < 0 for stride in array.strides):
             array = array.astype(array.dtype.newbyteorder("="), order="C")
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-            value = torch.from_numpy(array)
+        value = torch.from_numpy(array if array.flags.writeable else _writable_view(array))
     if value.is_complex():
         raise DyntexError(f"{name} must hold real numbers, got dtype {value.dtype}")
     return value

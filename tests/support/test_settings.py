@@ -1,13 +1,17 @@
 """Torch's process-wide settings, while jobs overlap on several threads."""
 
 import threading
+import warnings
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
+import numpy as np
 import pytest
 import torch
 
 from dyntex._support.settings import settings_guard
+from dyntex._support.tensors import as_real
 
 BACKENDS = torch.backends
 OPERATIONS = (BACKENDS.cuda.matmul, BACKENDS.cudnn.conv, BACKENDS.mkldnn.matmul, BACKENDS.mkldnn.conv)
@@ -83,3 +87,16 @@ def test_torchs_older_switches_can_be_read_during_a_job(fast_settings):
     with job_on_another_thread():
         assert not BACKENDS.cudnn.allow_tf32 and not BACKENDS.cuda.matmul.allow_tf32
     assert BACKENDS.cudnn.allow_tf32 and BACKENDS.cuda.matmul.allow_tf32
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_read_only_array_is_shared_without_touching_the_warning_filters(monkeypatch):
+    array = np.arange(12.0).reshape(3, 4).copy()[:, ::2]
+    array.flags.writeable = False
+    address = array.ctypes.data
+    with monkeypatch.context() as patch:
+        patch.delattr(warnings, "catch_warnings")
+        tensor = as_real("y", array)
+    owner = weakref.ref(array)
+    del array
+    assert owner() is not None and tensor.data_ptr() == address and tensor.tolist() == [[0, 2], [4, 6], [8, 10]]
