@@ -17,7 +17,7 @@ def tolerance(request, monkeypatch):
     return 1e-5 if request.param == "newton" else 1e-3
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", [*range(6), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(6, 16))])
 def test_agrees_with_the_direct_program_and_never_falls_below_the_bound(seed, tolerance):
     rng, steps = np.random.default_rng(seed), 5
     arrays = random_arrays(

@@ -33,6 +33,7 @@ def test_a_card_that_torch_has_no_kernels_for_is_passed_over(capability, runs, m
         pick_device("cuda")
 
 
+@pytest.mark.slow
 def test_a_precision_that_is_set_after_a_call_still_reaches_cudnn():
     program = """
 import torch, dyntex

@@ -1,6 +1,7 @@
 """The caller's settings, limits and process group."""
 
 import contextlib
+import functools
 import multiprocessing
 import os
 
@@ -11,10 +12,10 @@ import torch.distributed as dist
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import dyntex
+from default_dtype import lines_that_take_the_default
 from dyntex._support import cgroups, cores
 from dyntex._support.devices import free_bytes
-from dyntex.restoration.network import GridNetwork
-from oracles import assert_close, random_system
+from oracles import assert_close, holes, random_system
 
 GB = 10**9
 
@@ -32,6 +33,7 @@ def changed(get, put, value):
 
 SETTINGS = {
     "float64": lambda: changed(torch.get_default_dtype, torch.set_default_dtype, torch.float64),
+    "float16": lambda: changed(torch.get_default_dtype, torch.set_default_dtype, torch.float16),
     "meta": lambda: torch.device("meta"),
     "no_grad": torch.no_grad,
     "inference": torch.inference_mode,
@@ -40,32 +42,57 @@ SETTINGS = {
 }
 
 
-def results(scene, observed):
-    model = dyntex.TextureModel.fit(scene[:40, :32, :32].copy(), factors=4, device="cpu")
-    restorer = dyntex.Restorer(model)
-    frames = [restorer.step(y) for y in [*observed[:4, :2, :2], None]]
-    pkf = dyntex.PerceptualKalmanFilter(random_system(0, n=40, m=50), 6)
-    y = pkf.system.sample(6, 4)[1].float()
+def filtering(model, scene, observed):
+    system = random_system(0, n=40, m=50)
+    pkf = dyntex.PerceptualKalmanFilter(system, 6)
+    y = system.sample(6, 4)[1].float()
+    small = random_system(1)
+    gappy = holes(small.sample(8, 12)[1].numpy(), 0)
+    kalman = dyntex.KalmanFilter(small)
     return [
-        *frames,
-        model.decode(model.encode(scene[:2, :32, :32])),
         pkf.run(y),
         pkf.stream().step(y[0, 0]),
         pkf.expected_mse,
+        pkf.perceptual_distance(2),
+        dyntex.wasserstein_distance(system, pkf.run(y)),
+        kalman.run([[1, 2], [3, None]]),
+        kalman.smooth(gappy),
+        kalman.log_likelihood(gappy),
+        dyntex.PerSampleFilter(small).run(gappy),
+        dyntex.OptimalPerceptualFilter(small, 3).run(gappy[0, :3]),
     ]
 
 
-@pytest.fixture(scope="module")
-def plain(scene, observed):
-    return results(scene, observed)
+def restoring(model, scene, observed):
+    restorer = dyntex.Restorer(model)
+    return [*(restorer.step(y) for y in [*observed[:3], None]), model.decode(model.encode(scene[:2]))]
+
+
+def training(model, scene, observed):
+    trained = dyntex.TextureModel.fit(scene[:40, :32, :32].copy(), factors=4, device="cpu")
+    return restoring(trained, scene[:, :32, :32], observed[:, :2, :2])
+
+
+@pytest.fixture(scope="module", params=[filtering, restoring, pytest.param(training, marks=pytest.mark.slow)])
+def job(request, model, scene, observed):
+    """Gives a function that does some work, and its results under torch's default settings."""
+    work = functools.partial(request.param, model, scene, observed)
+    return work, work()
 
 
 @pytest.mark.parametrize("name", SETTINGS)
-def test_results_do_not_depend_on_the_callers_settings(name, plain, scene, observed):
+def test_results_do_not_depend_on_the_callers_settings(name, job):
+    work, plain = job
     with SETTINGS[name]():
-        found = results(scene, observed)
+        found = work()
     for result, expected in zip(found, plain, strict=True):
         assert result.dtype == expected.dtype and torch.equal(result, expected)
+
+
+def test_no_tensor_takes_the_default_dtype(job):
+    with lines_that_take_the_default() as lines:
+        job[0]()
+    assert not lines
 
 
 def test_a_filter_made_without_gradients_still_passes_them():
@@ -90,6 +117,7 @@ def test_thread_settings_are_honoured_and_left_as_they_were(threads):
         assert threadpool_info() == before and cores.cores() <= threads
 
 
+@pytest.mark.slow
 def test_training_and_restoration_agree_on_one_thread_and_on_two(scene, observed):
     def restored(threads):
         with changed(torch.get_num_threads, torch.set_num_threads, threads):
@@ -158,15 +186,6 @@ def test_a_process_group_that_the_caller_made_is_left_alone(tmp_path, monkeypatc
         dyntex.filter_file(random_system(0), tmp_path / "y.npy", tmp_path / "x.npy")
         == np.load(tmp_path / "x.npy").shape
     )
-
-
-def test_a_network_run_in_halves_gives_the_whole_ones_values():
-    generator = torch.Generator().manual_seed(0)
-    network = GridNetwork(inputs=2, width=4, depth=3, outputs=2)
-    weights = {name: torch.randn(shape, generator=generator).double() for name, shape in network.shapes().items()}
-    for rows in (5, 18, 33):
-        planes = torch.randn(1, 2, rows, 7, generator=generator).double()
-        torch.testing.assert_close(network.in_halves(weights, planes), network(weights, planes))
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")

@@ -1,9 +1,12 @@
+import contextlib
 import os
 import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import psutil
@@ -12,6 +15,7 @@ import pytest
 import dyntex
 from dyntex.filters.named import make_filter
 from dyntex.tables import filter_file
+from dyntex.tables.ranks import Ranks
 from oracles import assert_close, holes, random_arrays, random_system
 
 
@@ -26,7 +30,9 @@ def job(tmp_path, monkeypatch):
     return system, y
 
 
-@pytest.mark.parametrize("name", ["kalman", "tic", "pkf", "stationary"])
+@pytest.mark.parametrize(
+    "name", ["kalman", "pkf", *(pytest.param(name, marks=pytest.mark.slow) for name in ("tic", "stationary"))]
+)
 def test_results_do_not_depend_on_the_chunks(name, job, monkeypatch):
     system, y = job
     expected = make_filter(name, system, 30).run(y, seed=5)
@@ -71,6 +77,29 @@ def test_bad_files_are_refused_and_no_pickle_is_loaded(job):
     assert sorted(os.listdir()) == before
 
 
+def test_ranks_on_two_threads_write_one_file(job, monkeypatch):
+    barrier = threading.Barrier(2, timeout=60)
+    passed = [0, 0]
+
+    class ThreadRanks(Ranks):
+        def __init__(self, rank):
+            self.rank, self.size = rank, 2
+
+        def largest(self, value):
+            passed[self.rank] = value
+            barrier.wait()
+            result = max(passed)
+            barrier.wait()
+            return result
+
+    teams = [ThreadRanks(0), ThreadRanks(1)]
+    monkeypatch.setattr(filter_file, "ranks", lambda shared: contextlib.nullcontext(teams.pop()))
+    with ThreadPoolExecutor(2) as pool:
+        options = {"filter": "pkf", "seed": 5, "chunk": 3, "device": "cpu"}
+        list(pool.map(lambda _: dyntex.filter_file("system.npz", "y.npy", "new/x.npy", **options), range(2)))
+    assert_close(np.load("new/x.npy"), make_filter("pkf", job[0], 30).run(job[1], seed=5), 1e-9)
+
+
 def two_ranks(*arguments):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -92,6 +121,7 @@ def two_ranks(*arguments):
     return subprocess.Popen([*command, "--device=cpu"], env=os.environ | loopback, stderr=subprocess.PIPE, text=True)
 
 
+@pytest.mark.slow
 def test_two_ranks_give_the_result_of_one(job):
     process = two_ranks("--filter=pkf", "--seed=5", "--chunk=3")
     log = process.communicate(timeout=120)[1]
@@ -99,6 +129,7 @@ def test_two_ranks_give_the_result_of_one(job):
     assert_close(np.load("x.npy"), make_filter("pkf", job[0], 30).run(job[1], seed=5), 1e-9)
 
 
+@pytest.mark.slow
 def test_a_rank_that_dies_leaves_no_output(job, tmp_path):
     np.save("y.npy", np.tile(job[1], (400, 1, 1)))
     process, deadline = two_ranks("--filter=pkf", "--chunk=1"), time.monotonic() + 120

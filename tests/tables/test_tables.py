@@ -48,7 +48,7 @@ TABLES = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:the empty rows", "ignore:line . of")
+@pytest.mark.filterwarnings("ignore:the empty rows", "ignore:line . of", "ignore:the dates of y.csv skip .45293")
 @pytest.mark.parametrize("name", TABLES)
 def test_every_way_of_saving_a_table_gives_the_same_states(name, here):
     (here / "y.csv").write_bytes(TABLES[name])
