@@ -6,7 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dyntex.video.frame import Frame
-from dyntex.video.timing.timestamps import fit_clock, on_ticks
+from dyntex.video.timing.live_clock import on_ticks
+from dyntex.video.timing.timestamps import fit_clock
 
 RATES = st.sampled_from([Fraction(10), Fraction(25), Fraction(30000, 1001), Fraction(60)])
 

@@ -1,4 +1,4 @@
-"""Reading frames from a pipe as they arrive: raw, or in a container."""
+"""Reading frames from a pipe as they arrive, either raw or in a container, with as little delay as possible."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -11,31 +11,48 @@ from av.audio.frame import AudioFrame
 
 from ..._support.errors import DyntexError, warn
 from ..frame import Frame
-from ..timing.timestamps import FASTEST, fit_clock
-from .container import as_fraction, open_input, stated_rate, tags_of, video_stream
+from ..geometry import Size
+from ..timing.timestamps import FASTEST_FPS, fit_clock
+from .container import QUICK_OPENING, as_fraction, open_input, stated_rate, tags_of, video_stream
 from .convert import Framing
 from .decode import Decoder
 from .depth import RangeRule, Samples, Scaler
 from .intake import Intake, OneStream
 from .sniffing import ELEMENTARY, HEADERS, RawLayout, sniff
 
+_NAME = "the input"
+# A rate that the stream does not state is measured over this many frames. More would delay the first frame, and fewer
+# would let jitter spoil the rate.
 _FRAMES_FOR_A_RATE = 16
-# Decide on the streams from as little as possible: whatever is read for it delays the first frame.
-_HASTE = {"analyzeduration": "1", "fpsprobesize": "0", "protocol_whitelist": "none"}
+# A measured rate within this share of a whole number is rounded to it. A larger share would round 12.5 frames/s, and a
+# smaller one would leave the jitter of so few frames in the rate.
+_RATE_ROUNDING = 0.02
+_NO_NOMINAL_RATE = Fraction(1000)  # No stream has this rate, so it cannot sway the measurement.
+# libav may probe this few bytes, its minimum, since whatever it reads for probing delays the first frame. MPEG-TS is
+# exempt, because its streams are described only by tables that come later.
+_LEAST_PROBING = {"probesize": "32"}
 
 
 class RawReader:
-    """Frames of a fixed shape, with no header. After the last, `torn_bytes` tells what was left of another."""
+    """Iterates over frames of a fixed size that have no header and no timestamps.
+
+    Args:
+        intake: The pipe.
+        size: A frame's (width, height).
+        pixel_format: "gray", "gray16le" or "rgb24".
+        range_rule: Which values of 16-bit frames are black and white.
+
+    Attributes:
+        torn_bytes: After the last whole frame, so many bytes were left over.
+    """
 
     fps: Fraction | None = None
     has_audio = False
 
-    def __init__(
-        self, intake: Intake, size: tuple[int, int], pixel_format: str, range_rule: RangeRule | None = None
-    ) -> None:
-        self._scaler = Scaler(range_rule or RangeRule(), "the input")
+    def __init__(self, intake: Intake, size: Size, pixel_format: str, range_rule: RangeRule | None = None) -> None:
         width, height = size
         self._intake = intake
+        self._scaler = Scaler(range_rule or RangeRule(), _NAME)
         self._shape = (height, width, 3) if pixel_format == "rgb24" else (height, width)
         self._dtype = np.dtype("<u2" if pixel_format == "gray16le" else np.uint8)
         self._frame_bytes = int(np.prod(self._shape)) * self._dtype.itemsize
@@ -54,13 +71,19 @@ class RawReader:
             if len(data) < self._frame_bytes:
                 self.torn_bytes = len(data)
                 return
-            pixels: np.ndarray = np.frombuffer(data, self._dtype).reshape(self._shape)
             self._count += 1
-            if pixels.dtype != np.uint8 and pixels.any():  # An all-zero frame marks a gap in any value range.
-                pixels = self._scaler.grey_levels(Samples.of(pixels[..., None]))[..., 0]
-            yield Frame(pixels if pixels.dtype == np.uint8 else pixels.astype(np.float32, copy=False), None)
+            yield Frame(self._grey_levels(np.frombuffer(data, self._dtype).reshape(self._shape)), None)
+
+    def _grey_levels(self, samples: np.ndarray) -> np.ndarray:
+        """Scale 16-bit samples to float32 grey levels. An all-zero frame marks a gap, and stays zero in any range."""
+        if samples.dtype == np.uint8:
+            return samples
+        if not samples.any():
+            return samples.astype(np.float32)
+        return self._scaler.grey_levels(Samples.of(samples[..., None]))[..., 0]
 
     def describe_end(self) -> str:
+        """Say where the input ended, for a message about a torn last frame, which may mean a wrong frame size."""
         return (
             f"the input ended after {self._count} frames and {self.torn_bytes} bytes; "
             f"{self.layout.description}, as the model needs, has {self._frame_bytes}"
@@ -68,29 +91,38 @@ class RawReader:
 
 
 class ContainerReader:
-    """Frames with their times, from one stream after another. Opening waits for the first one's header.
+    """Iterates over the frames of a container with their timestamps, and goes on when the sender starts a new stream.
 
-    Sound goes to `on_audio`, if that is set.
+    Making a reader waits for the first stream's header.
+
+    Args:
+        intake: The pipe, at the start of a stream.
+        format: libav's name for the container or for the bare codec.
+        framing: The form that the frames are to have.
+
+    Attributes:
+        fps: This is the first stream's frame rate, or None if it can be neither read nor measured.
+        tags: These are the present stream's metadata.
+        has_audio: The first stream has sound.
+        on_audio: If the caller sets this function, it gets each decoded frame of sound.
     """
 
     def __init__(self, intake: Intake, format: str, framing: Framing) -> None:
         self._intake = intake
         self._format = format
         self._framing = framing
-        self._scaler = Scaler(framing.range_rule, "the input")
+        self._scaler = Scaler(framing.range_rule, _NAME)
         self.on_audio: Callable[[AudioFrame], None] | None = None
-        if not self._open_next():
+        if not self._open_next_stream():
             raise DyntexError(f"the input is not a {format} stream, or ended before its first frame")
         self.has_audio = bool(self._audio)
-        stated = (self._video.average_rate, self._video.codec_context.framerate, stated_rate(self._video))
-        rates = map(as_fraction, stated[1:2] * (format != "mjpeg") if format in ELEMENTARY else stated)
-        self.fps = next((rate for rate in rates if rate and rate <= FASTEST), None)
+        self.fps = self._stated_rate()
         if self.fps is None and format not in ELEMENTARY:
             self.fps = self._measured_rate()
 
-    def _open_next(self) -> bool:
-        """A stream that breaks off within its header is passed over."""
-        options = _HASTE | ({} if self._format == "mpegts" else {"probesize": "32"})
+    def _open_next_stream(self) -> bool:
+        """Read the next header, and return false at the end. A stream that breaks off in its header is passed over."""
+        options = QUICK_OPENING | {"protocol_whitelist": "none"} | ({} if self._format == "mpegts" else _LEAST_PROBING)
         while True:
             self._bytes = OneStream(self._intake, HEADERS.get(self._format))
             try:
@@ -100,66 +132,80 @@ class ContainerReader:
                 if not self._bytes.superseded:
                     return False
         self.tags = tags_of(self._container)
-        self._video = video_stream(self._container, "the input")
-        self._video.codec_context.thread_count = 1  # threads hold frames back
+        self._video = video_stream(self._container, _NAME)
+        self._video.codec_context.thread_count = 1  # Each further thread would hold one frame back.
         self._decoder = Decoder(self._video, self._framing, self._scaler)
         self._audio = [stream for stream in self._container.streams.audio if stream.codec_context is not None][:1]
         self._packets: Iterator[av.Packet] = self._container.demux(self._video, *self._audio)
         return True
 
+    def _stated_rate(self) -> Fraction | None:
+        """Return the first plausible rate in the headers. For a bare stream libav makes up all but the codec's own."""
+        if self._format == "mjpeg":
+            return None
+        of_codec = self._video.codec_context.framerate
+        is_bare = self._format in ELEMENTARY
+        stated = [of_codec] if is_bare else [self._video.average_rate, of_codec, stated_rate(self._video)]
+        return next((rate for rate in map(as_fraction, stated) if rate and rate <= FASTEST_FPS), None)
+
     def _measured_rate(self) -> Fraction | None:
-        """From the first frames' times, for a stream that states no rate."""
-        ahead = []
+        """Measure the rate from the first packets' times. The packets are kept, so that no frame is lost."""
+        read_ahead = []
         seconds = []
         with contextlib.suppress(av.FFmpegError):
             for packet in self._packets:
-                ahead.append(packet)
+                read_ahead.append(packet)
                 time = packet.pts if packet.dts is None else packet.dts
                 if packet.stream is self._video and time is not None and packet.time_base:
                     seconds.append(float(time * packet.time_base))
                 if len(seconds) == _FRAMES_FOR_A_RATE:
                     break
-        self._packets = chain(ahead, self._packets)
-        rate, _ = fit_clock(np.sort(seconds), Fraction(1000))
-        if rate > FASTEST:
+        self._packets = chain(read_ahead, self._packets)
+        rate, _ = fit_clock(np.sort(seconds), _NO_NOMINAL_RATE)
+        if rate > FASTEST_FPS:
             return None
-        return Fraction(round(rate)) if abs(rate - round(rate)) < 0.02 * rate else rate
+        return Fraction(round(rate)) if abs(rate - round(rate)) < _RATE_ROUNDING * rate else rate
 
     def __iter__(self) -> Iterator[Frame]:
         while True:
-            for frame in self._frames():
+            for frame in self._frames_of_this_stream():
                 yield frame._replace(second=None) if self._format in ELEMENTARY else frame
             self._bytes.drain()
-            if not (self._bytes.superseded and self._open_next()):
+            if not (self._bytes.superseded and self._open_next_stream()):
                 return
 
-    def _frames(self) -> Iterator[Frame]:
-        broke = False
+    def _frames_of_this_stream(self) -> Iterator[Frame]:
+        """Yield frames up to the end of the present stream.
+
+        A corrupt packet is a torn last one, and is dropped. In MPEG-TS it has only lost some bytes, and is decoded.
+        """
+        reading_failed = False
         with self._container:
             try:
                 for packet in self._packets:
                     if packet.stream is not self._video:
-                        self._hear(packet)
+                        self._pass_on_sound(packet)
                     elif not packet.is_corrupt or self._container.format.name == "mpegts":
                         yield from self._decoder.push(packet)
             except av.FFmpegError:
-                broke = True
+                reading_failed = True
             yield from self._decoder.push(None)
-        if (broke or self._decoder.damaged) and not self._intake.stopping:
+        if (reading_failed or self._decoder.damaged) and not self._intake.stopping:
             warn("the input was damaged or cut off, and some frames may be wrong or lost")
 
-    def _hear(self, packet: av.Packet) -> None:
+    def _pass_on_sound(self, packet: av.Packet) -> None:
+        """Decode a packet of sound for `on_audio`. A damaged packet is left out, and so becomes silence."""
         if self.on_audio is None:
             return
         try:
             frames = self._audio[0].decode(packet)
         except av.FFmpegError:
-            return  # becomes silence
+            return
         for frame in frames:
             self.on_audio(frame)
 
 
 def open_pipe(intake: Intake, format: str | None, raw: RawReader, framing: Framing) -> RawReader | ContainerReader:
-    """`raw` serves if the format is "raw", or is not given and the bytes look so."""
+    """Return the reader for a pipe, which is `raw` for raw frames. Without a `format`, it is told from the bytes."""
     format = format or sniff(intake, raw.layout)
     return raw if format == "raw" else ContainerReader(intake, format, framing)

@@ -1,1 +1,1 @@
-"""When frames were taken, which are lost, and when to show them."""
+"""Deciding when frames were taken, which frames are lost, and when each is shown."""

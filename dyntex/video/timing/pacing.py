@@ -1,7 +1,7 @@
-"""Keeping a frame rate by the clock, whatever the input does.
+"""Keeping an output's frame rate by the wall clock, whatever the input does.
 
 Tick k falls k periods after the first frame. It takes the newest frame that has come, and waits a little for one if
-there is none. So a late frame is a gap, a burst is absorbed, and nothing ever queues up.
+there is none. So a late frame becomes a gap, a burst of frames is absorbed, and no queue ever builds up.
 """
 
 import contextlib
@@ -17,26 +17,45 @@ from ..._support.errors import warn
 
 Item = TypeVar("Item")
 
-_PATIENCE = 0.75  # periods that a tick waits for its frame; it may take one early by the rest of a period
-_OVERDUE = 1.5  # periods behind the clock from which ticks repeat the last output
-_STRUGGLING = 0.1  # the share of recent ticks, repeated, that is worth a warning
-_CATCHING_UP = 1.1  # times the frame rate
-_GRACE_SECONDS = 2.0  # for the first frames, which are slow
-_RECENT = 100  # ticks
+# A tick waits this many periods for its frame, and may take one early by the rest of a period. A shorter wait turns
+# jitter into gaps, and a longer one leaves too little time to restore the frame.
+_WAIT_PERIODS = 0.75
+# Ticks repeat the last output once the work is this many periods behind the clock. A smaller number repeats frames
+# after every slow one, and a larger one adds delay.
+_OVERDUE_PERIODS = 1.5
+# A warning is given when this share of about the last `_RECENT_TICKS` ticks were repeats. With a smaller share or fewer
+# ticks, one hiccup would give the warning; with larger ones, a machine that is too slow would go unreported for longer.
+_REPEATS_WORTH_A_WARNING = 0.1
+_RECENT_TICKS = 100
+# A backlog must be worked off at this multiple of the frame rate. At 1 it would never end, and a larger multiple makes
+# a machine that only just keeps up repeat more frames.
+_BACKLOG_SPEED = 1.1
+# The first frames are slow, and get this much extra time. With less they are repeated; with more, catching up is later.
+_WARM_UP_SECONDS = 2.0
 
 
 class Tick(enum.Enum):
-    GAP = enum.auto()  # nothing came in time
-    REPEAT = enum.auto()  # there is no time to make a frame: show the last one again
+    """The result of a tick that has no new frame to show."""
+
+    GAP = enum.auto()  # No frame came in time.
+    REPEAT = enum.auto()  # There is no time to make a frame, so the last one is shown again.
 
 
 class Mailbox(Generic[Item]):
-    """Holds the newest item of a source that is read on a thread. While `keeping`, none is dropped."""
+    """Reads a source on a thread of its own, and holds the newest item until it is taken.
+
+    Args:
+        source: The items, which are never None.
+        keeping: Whether the thread waits for each item to be taken, so that none is dropped, until `stop_keeping`.
+
+    Attributes:
+        dropped: So many items were replaced by a newer one before they were taken.
+    """
 
     def __init__(self, source: Iterable[Item], keeping: bool) -> None:
         self._keeping = keeping
         self._changed = threading.Condition()
-        self._newest: list[Item] = []
+        self._newest: list[Item] = []  # The list holds one item or none.
         self._ended = False
         self._error: BaseException | None = None
         self.dropped = 0
@@ -44,6 +63,7 @@ class Mailbox(Generic[Item]):
         self._thread.start()
 
     def _fill(self, source: Iterable[Item]) -> None:
+        """Read the source to its end. An error is kept for `take` to raise on the caller's thread."""
         try:
             for item in source:
                 with self._changed:
@@ -51,14 +71,14 @@ class Mailbox(Generic[Item]):
                     self.dropped += len(self._newest)
                     self._newest = [item]
                     self._changed.notify()
-        except BaseException as error:  # raised again by `take`
+        except BaseException as error:
             self._error = error
         with self._changed:
             self._ended = True
             self._changed.notify()
 
     def take(self, seconds: float | None) -> Item | None:
-        """The newest item, or None if none comes within `seconds`. Raises EOFError after the last."""
+        """Return the newest item, or None if none comes within `seconds`. Raise `EOFError` after the last item."""
         with self._changed:
             self._changed.wait_for(lambda: self._newest or self._ended, seconds)
             if self._newest:
@@ -69,28 +89,31 @@ class Mailbox(Generic[Item]):
             return None
 
     def stop_keeping(self) -> None:
+        """Let each new item replace one that has not been taken, from now on."""
         with self._changed:
             self._keeping = False
             self._changed.notify_all()
 
     def join(self, seconds: float) -> None:
+        """Wait up to `seconds` for the thread to reach the end of the source."""
         self.stop_keeping()
         self._thread.join(seconds)
 
 
 def backlog(mailbox: Mailbox[Item], fps: Fraction, now: Callable[[], float] = time.monotonic) -> Iterator[Item | Tick]:
-    """What came before the receiver was ready, in order, until the source has to be waited for.
+    """Yield, in order, the frames that came before the receiver was ready, from a mailbox that is keeping them.
 
-    It is worked off faster than it came. A machine that cannot do that repeats frames.
+    The backlog ends when a frame has to be waited for, for half a period. It must be worked off faster than it came,
+    so a frame that the caller asks for too late is replaced by `Tick.REPEAT`.
     """
     period = float(1 / fps)
     with contextlib.suppress(EOFError):
         item = mailbox.take(None)
         assert item is not None
         yield item
-        due = now() + _GRACE_SECONDS
+        due = now() + _WARM_UP_SECONDS
         while (item := mailbox.take(period / 2)) is not None:
-            due += period / _CATCHING_UP
+            due += period / _BACKLOG_SPEED
             yield item if now() < due else Tick.REPEAT
     mailbox.stop_keeping()
 
@@ -102,32 +125,39 @@ def paced(
     sleep: Callable[[float], None] = time.sleep,
     started: bool = False,
 ) -> Iterator[Item | Tick]:
-    """One result for each tick. `take` is as `Mailbox.take`. Unless `started`, the first frame is waited for."""
+    """Yield one frame or `Tick` for each tick of the wall clock, until the source ends.
+
+    Args:
+        take: A function like `Mailbox.take`.
+        fps: The number of ticks in a second.
+        now: The clock, in seconds. Tests replace it, and `sleep` too.
+        sleep: The function that waits for so many seconds.
+        started: Whether frames have been shown already. If not, the first frame is waited for without a limit.
+    """
     period = float(1 / fps)
-    repeated_share = 0.0
+    repeated_share = 0.0  # This is an exponential moving average over the ticks.
     warned = False
     try:
         if not started:
             first = take(None)
             assert first is not None
             yield first
-        # The first frame also warms everything up, so the clock starts once it is out.
-        due = now()
+        due = now()  # The first frame also warms everything up, so the clock starts only once it is out.
         while True:
             due += period
-            behind = now() - due > _OVERDUE * period
-            repeated_share += (behind - repeated_share) / _RECENT
-            if repeated_share > _STRUGGLING and not warned:
+            is_overdue = now() - due > _OVERDUE_PERIODS * period
+            repeated_share += (is_overdue - repeated_share) / _RECENT_TICKS
+            if repeated_share > _REPEATS_WORTH_A_WARNING and not warned:
                 warned = True
                 warn(
                     f"this machine cannot keep up with {float(fps):.4g} frames/s, so frames are repeated; "
                     "lower the rate, or use --realism 0 or a smaller model"
                 )
-            if behind:
+            if is_overdue:
                 yield Tick.REPEAT
                 continue
-            sleep(max(0.0, due - (1 - _PATIENCE) * period - now()))
-            item = take(max(0.0, due + _PATIENCE * period - now()))
+            sleep(max(0.0, due - (1 - _WAIT_PERIODS) * period - now()))
+            item = take(max(0.0, due + _WAIT_PERIODS * period - now()))
             yield Tick.GAP if item is None else item
     except EOFError:
         return

@@ -1,189 +1,173 @@
-"""From the times at which frames were stamped to their places on one steady clock.
+"""Fitting a steady clock to all the timestamps of a file, to find its frame rate and the frames that were lost.
 
-Frame i has the offset t_i - i P from a clock of period P. Jitter scatters the offsets, and a stall raises them
-until the burst that follows it brings them back. Only a hole, where frames were lost, raises them for good.
+The clock ticks once in each period P, and each frame belongs to one tick. Frame i, stamped at t_i, has the offset
+t_i - i P. Jitter scatters the offsets. A stall of the link raises them, until the burst of frames that follows it
+brings them back. Only a hole, where frames were lost, raises them for good. So holes are the steps in the lower
+envelope of the offsets. Several periods are tried, and the one that gives the shortest description of the timestamps
+is kept (the principle of minimum description length). `live_clock.py` does the same job one frame at a time.
 """
 
 import math
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
-from itertools import repeat
 
 import numpy as np
 
-from ..frame import Frame
-from .restarts import spliced
+# No camera is taken to be faster than this. Frames that are closer together, among longer waits, came in a burst. With
+# a higher limit bursts would be read as a fast camera, and with a lower one a fast camera could lose no frames.
+FASTEST_FPS = 240
 
-_ROUNDING = 0.0011  # seconds; many containers keep milliseconds
-FASTEST = 240  # frames/s; frames closer than this, among longer waits, came in a burst
-_SETTLING_SECONDS = 2.0  # in which a live stream's first burst must end
-_WINDOWS = (1, 2, 4, 16, 64)
+_ROUNDING_SECONDS = 0.0011  # Many containers round timestamps to milliseconds.
+_LARGEST_DENOMINATOR = 1001  # A rate is a fraction, and television's 30000/1001 must be exact.
+# Timing is even if every step is within this share of the median step. From 0.5 on, a lost frame could pass for
+# jitter; with much less, every file from a network camera would be called uneven.
+_EVEN_TOLERANCE = 0.3
+# The nominal rate is kept if the duration agrees with it to this share, and to half a period. A smaller share would
+# replace it for a tiny drift, and a larger one would let the sound of a short clip slip.
+_NOMINAL_TOLERANCE = 0.002
+# Candidate periods are the median time over each of these numbers of frames. Short spans are safe from holes, and long
+# ones average out jitter and bursts.
+_CANDIDATE_SPANS = (1, 2, 4, 16, 64)
+# A step of more than this many median steps ends a burst. A smaller number would take jitter for bursts.
+_BURST_END_STEPS = 3
+# Each candidate period is refitted this many times. With fewer a rough candidate does not settle, and more only cost.
+_REFITS = 4
+# The scatter of the offsets is taken as twice this quantile of their height above the envelope, which covers uniform
+# jitter. A higher quantile would let one stall hide holes, and a lower one would make holes out of jitter.
+_SCATTER_QUANTILE = 0.6
+# Each hole costs this many nats, besides its place and its length. With less, jitter is explained by holes; with more,
+# single lost frames are explained as jitter.
+_HOLE_NATS = 3
+# The largest lateness is charged for this share of the frames. Without that, a wrong period could hide its drift in the
+# lateness of bursts; with much more, one stall would decide the period.
+_WORST_LATENESS_WEIGHT = 1 / 4
+# Lateness under this share of a period, plus the rounding, is not worth describing. With a smaller share the cost would
+# reward fitting noise, and with a larger one it could not tell a good fit from a fair one.
+_RESOLUTION_SHARE = 0.02
+# So many of the longest holes count as real outages, whatever their length. With none, a file that is mostly one outage
+# would be implausible; with many, a few bursts would pass for outages.
+_FREE_HOLES = 2
+# A period within this share of the nominal one is plausible with any holes. A larger share would let bursts through.
+_NOMINAL_PERIOD_SHARE = 0.01
+# Frames came in bursts if some are late by more than this share of a period. Jitter stays below it.
+_BURST_LATENESS = 0.9
 
 
 def is_even(seconds: np.ndarray) -> bool:
-    gaps = np.diff(seconds)
-    return len(gaps) < 2 or bool(np.abs(gaps - np.median(gaps)).max() <= 0.3 * np.median(gaps) + _ROUNDING)
+    """Return whether sorted timestamps are evenly spaced, apart from rounding and slight jitter."""
+    steps = np.diff(seconds)
+    if len(steps) < 2:
+        return True
+    median = np.median(steps)
+    return bool(np.abs(steps - median).max() <= _EVEN_TOLERANCE * median + _ROUNDING_SECONDS)
 
 
 def _rate(period: float, nominal: Fraction, steps: int, slack: float) -> Fraction:
-    """The nominal rate, if over `steps` periods it is within `slack` seconds of this period."""
-    close = abs(period - 1 / nominal) * steps <= slack
-    return nominal if close else Fraction(1 / period).limit_denominator(1001)
+    """Return 1 / period, or the nominal rate if over `steps` periods the two differ by at most `slack` seconds."""
+    is_nominal = abs(period - 1 / nominal) * steps <= slack
+    return nominal if is_nominal else Fraction(1 / period).limit_denominator(_LARGEST_DENOMINATOR)
 
 
 def mean_rate(seconds: np.ndarray, nominal: Fraction) -> Fraction:
+    """Return the mean frame rate of sorted timestamps, or the `nominal` rate of the header if they agree with it."""
     if len(seconds) < 2 or seconds[-1] <= seconds[0]:
         return nominal
-    span = float(seconds[-1] - seconds[0])
-    period = span / (len(seconds) - 1)
-    return _rate(period, nominal, len(seconds) - 1, _ROUNDING + min(0.002 * span, period / 2))
+    duration = float(seconds[-1] - seconds[0])
+    period = duration / (len(seconds) - 1)
+    slack = _ROUNDING_SECONDS + min(_NOMINAL_TOLERANCE * duration, period / 2)
+    return _rate(period, nominal, len(seconds) - 1, slack)
 
 
 @dataclass(frozen=True)
-class _Reading:
-    """One way to read the timestamps."""
+class _ClockFit:
+    """One explanation of the timestamps. Each array has one entry for each frame."""
 
-    period: float
-    places: np.ndarray  # each frame's tick
-    stretch: np.ndarray  # the number of holes before each frame
-    lateness: np.ndarray  # seconds behind the most punctual frame of its stretch
+    period: float  # The period is in seconds.
+    ticks: np.ndarray  # The frame belongs to this tick of the clock.
+    stretch: np.ndarray  # So many holes come before the frame. A stretch is the frames between two holes.
+    lateness: np.ndarray  # The frame is this many seconds later than the most punctual frame of its stretch.
 
     @property
     def holes(self) -> np.ndarray:
-        steps = np.diff(self.places)
+        """The number of lost frames in each hole."""
+        steps = np.diff(self.ticks)
         return steps[steps > 1] - 1
 
     def is_plausible(self, nominal: Fraction) -> bool:
-        """Bursts can also be read as a far higher rate, with holes that recur and take most of the time."""
-        if self.period * FASTEST < 1:
+        """Return false if this fit takes bursts for a far higher rate, with recurring holes that fill most ticks."""
+        if self.period * FASTEST_FPS < 1:
             return not len(self.holes)
-        recurring = np.sort(self.holes)[:-2].sum()
-        return bool(recurring < len(self.places) or abs(self.period * nominal - 1) < 0.01)
+        recurring = np.sort(self.holes)[:-_FREE_HOLES].sum()
+        return bool(recurring < len(self.ticks) or abs(self.period * nominal - 1) < _NOMINAL_PERIOD_SHARE)
 
-    def cost(self, resolution: float) -> float:
-        """The length of a description of the timestamps, in nats."""
-        holes = self.holes
-        to_place = len(holes) * (3 + math.log(len(self.places) / max(len(holes), 1)))
-        spread = (
-            len(self.places) / 4 * math.log(self.lateness.max() + resolution)
-        )  # keeps a slope from hiding in bursts
-        return float(np.log(self.lateness + resolution).sum() + np.log(holes).sum()) + spread + to_place
+    def description_length(self, resolution: float) -> float:
+        """Return the nats that describe the timestamps to `resolution` seconds under this fit, up to a constant.
+
+        A value x costs log x. That is paid for each frame's lateness, and for each hole's length and its distance from
+        the last hole, which is frames / holes on average.
+        """
+        frames, holes = len(self.ticks), self.holes
+        of_lateness = np.log(self.lateness + resolution).sum()
+        of_worst_lateness = _WORST_LATENESS_WEIGHT * frames * math.log(self.lateness.max() + resolution)
+        of_places = len(holes) * (_HOLE_NATS + math.log(frames / max(len(holes), 1)))
+        return float(of_lateness + np.log(holes).sum()) + of_worst_lateness + of_places
 
     def refitted_period(self, seconds: np.ndarray) -> float:
-        """The least-squares slope within the stretches."""
+        """Return the least-squares slope of the timestamps against the ticks, with an intercept for each stretch."""
         counts = np.bincount(self.stretch)
-        ticks, times = (v - (np.bincount(self.stretch, v) / counts)[self.stretch] for v in (self.places, seconds))
+        ticks, times = (x - (np.bincount(self.stretch, x) / counts)[self.stretch] for x in (self.ticks, seconds))
         return float(ticks @ times / (ticks @ ticks)) if ticks @ times > 0 else self.period
 
 
-def _read(seconds: np.ndarray, period: float) -> _Reading:
+def _fit_with_period(seconds: np.ndarray, period: float) -> _ClockFit:
+    """Find the holes for a given period, as steps of the offsets' lower envelope above half a period plus scatter."""
     numbers = np.arange(len(seconds))
     offsets = seconds - period * numbers
-    floor = np.minimum.accumulate(offsets[::-1])[::-1]  # what is never made up for later
-    scatter = 2 * np.quantile(offsets - floor, 0.6)
-    starts = np.flatnonzero(np.diff(floor) > period / 2 + scatter) + 1
+    envelope = np.minimum.accumulate(offsets[::-1])[::-1]  # This part of each offset is never made up for later.
+    scatter = 2 * np.quantile(offsets - envelope, _SCATTER_QUANTILE)
+    starts = np.flatnonzero(np.diff(envelope) > period / 2 + scatter) + 1
     stretch = np.searchsorted(starts, numbers, side="right")
-    levels = floor[np.r_[0, starts]]
-    lost = np.rint((levels - levels[0]) / period).astype(int)
-    return _Reading(period, numbers + lost[stretch], stretch, offsets - levels[stretch])
+    stretch_offsets = envelope[np.r_[0, starts]]
+    lost_before = np.rint((stretch_offsets - stretch_offsets[0]) / period).astype(int)
+    return _ClockFit(period, numbers + lost_before[stretch], stretch, offsets - stretch_offsets[stretch])
+
+
+def _measured_periods(seconds: np.ndarray) -> list[float]:
+    """Return rough periods from the timestamps: medians over several spans, and from each burst's end to the next."""
+    periods = [float(np.median(seconds[n:] - seconds[:-n])) / n for n in _CANDIDATE_SPANS if n < len(seconds)]
+    burst_ends = np.flatnonzero(np.diff(seconds) > _BURST_END_STEPS * periods[0] + _ROUNDING_SECONDS)
+    if len(burst_ends) > 1:
+        periods.append(float(np.median(np.diff(seconds[burst_ends]) / np.diff(burst_ends))))
+    return periods
 
 
 def fit_clock(seconds: np.ndarray, nominal: Fraction) -> tuple[Fraction, np.ndarray]:
-    """The frame rate, and each frame's tick at that rate, for a whole stream's sorted times."""
+    """Return the frame rate and each frame's tick, for sorted timestamps and the `nominal` rate of the header.
+
+    The ticks are whole numbers that start at 0. A tick without a frame is a lost frame.
+    """
     count = len(seconds)
     if is_even(seconds) or seconds[-1] <= seconds[0]:
         return mean_rate(seconds, nominal), np.arange(count)
     seconds = seconds - seconds[0]
-    mean = float(seconds[-1]) / (count - 1)
-    guesses = [float(np.median(seconds[w:] - seconds[:-w])) / w for w in _WINDOWS if w < count]
-    ends = np.flatnonzero(np.diff(seconds) > 3 * guesses[0] + _ROUNDING)  # of bursts, if there are any
-    if len(ends) > 1:
-        guesses.append(float(np.median(np.diff(seconds[ends]) / np.diff(ends))))
-    readings = []
-    for period in (float(1 / nominal), mean, *guesses):
-        for _ in range(4 * (period > 0)):
-            readings.append(_read(seconds, period))
-            period = readings[-1].refitted_period(seconds)
-    unbroken = _Reading(mean, np.arange(count), np.zeros(count, int), np.full(count, seconds[-1]))
-    plausible = [reading for reading in readings if reading.is_plausible(nominal)] or [unbroken]
-    resolution = _ROUNDING + 0.02 * min(mean, float(np.median([reading.period for reading in plausible])))
-    best = min(plausible, key=lambda reading: reading.cost(resolution))
-    ticks = int(best.places[-1])
-    # In bursts, the first frame and the last are late by different amounts, so their distance gives no period.
-    period = best.period if best.lateness.max() > 0.9 * best.period else float(seconds[-1]) / ticks
-    return _rate(period, nominal, ticks, best.period / 2 + float(best.lateness.max())), best.places
+    duration = float(seconds[-1])
+    mean_period = duration / (count - 1)
+    fits = []
+    for period in (float(1 / nominal), mean_period, *_measured_periods(seconds)):
+        for _ in range(_REFITS if period > 0 else 0):
+            fits.append(_fit_with_period(seconds, period))
+            period = fits[-1].refitted_period(seconds)
+    without_holes = _ClockFit(mean_period, np.arange(count), np.zeros(count, int), np.full(count, duration))
+    plausible = [fit for fit in fits if fit.is_plausible(nominal)] or [without_holes]
+    typical_period = min(mean_period, float(np.median([fit.period for fit in plausible])))
+    resolution = _ROUNDING_SECONDS + _RESOLUTION_SHARE * typical_period
+    best = min(plausible, key=lambda fit: fit.description_length(resolution))
+
+    # The duration gives the period that keeps the stream's length. In bursts it does not, since the first frame and the
+    # last are late by different amounts.
+    last_tick, worst_lateness = int(best.ticks[-1]), float(best.lateness.max())
+    period = best.period if worst_lateness > _BURST_LATENESS * best.period else duration / last_tick
+    return _rate(period, nominal, last_tick, best.period / 2 + worst_lateness), best.ticks
 
 
-def on_ticks(frames: Iterable[Frame], fps: Fraction, keep_all: bool = False) -> Iterator[Frame | None]:
-    """The same for frames as they come, at a known rate: each frame, and None for each tick that has none.
-
-    Frames that outrun that rate, as at dawn, are left out, unless `keep_all`. So the ticks keep the stream's own time.
-    """
-    period = float(1 / fps)
-    clock = _LiveClock(period, keep_all)
-    for second, frame in spliced(((frame.second, frame) for frame in frames), period):
-        yield from clock.place(frame, second)
-    yield from clock.release()
-
-
-class _LiveClock:
-    """Ticks lie a whole number of periods after the origin, so no error adds up.
-
-    A late frame is held until the next one shows whether a burst makes up for it.
-    """
-
-    def __init__(self, period: float, keep_all: bool) -> None:
-        self._period = period
-        self._keep_all = keep_all
-        self._first = self._origin = self._last = math.nan  # seconds
-        self._ticks = 0
-        self._last_step = period
-        self._jitter = 0.0
-        self._held: list[Frame] = []
-        self._lateness = math.inf  # of the most punctual held frame
-
-    def place(self, frame: Frame, second: float | None) -> Iterator[Frame | None]:
-        period = self._period
-        if math.isnan(self._origin):
-            self._first = self._origin = second or 0.0
-            self._last = self._origin - period
-        second = self._last + period if second is None else second
-        step = second - self._last
-        self._last = second
-        self._follow_jitter(step)
-        # Within a burst, frames come far closer together than a period. Two such steps may be jitter.
-        if step > period / 2 and (len(self._held) > 1 or self._jitter < period / 10):
-            yield from self.release()
-
-        lateness = second - self._origin - (self._ticks + len(self._held)) * period
-        in_first_burst = step < 1 / FASTEST and second - self._first < _SETTLING_SECONDS
-        if lateness < 0 and (self._keep_all or in_first_burst):  # the first frame was late itself
-            self._origin += lateness
-            lateness = 0
-        if lateness < -self._tolerance():
-            return
-        self._lateness = min(self._lateness, lateness)
-        self._held.append(frame)
-        if self._lateness <= self._tolerance():
-            yield from self.release()
-
-    def _follow_jitter(self, step: float) -> None:
-        """A step is steady if it is a whole number of periods, or like the last one, as at another rate."""
-        if not self._held and abs(step) < 2.5 * self._period:
-            off_the_grid = abs(step - self._period * max(1, round(step / self._period)))
-            self._jitter = max(0.99 * self._jitter, min(off_the_grid, abs(step - self._last_step)))
-        self._last_step = step
-
-    def _tolerance(self) -> float:
-        return self._period / 2 + min(self._period, 6 * self._jitter)
-
-    def release(self) -> Iterator[Frame | None]:
-        if not self._held:
-            return
-        lost = round(self._lateness / self._period) if self._lateness > self._tolerance() else 0
-        self._ticks += lost + len(self._held)
-        yield from repeat(None, lost)
-        yield from self._held
-        self._held = []
-        self._lateness = math.inf
+from .live_clock import on_ticks as on_ticks  # noqa: E402  # TRANSITIONAL
