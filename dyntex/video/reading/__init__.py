@@ -1,1 +1,1 @@
-"""From files, folders and pipes to frames."""
+"""Reading frames from videos, images, stacks, arrays and pipes."""

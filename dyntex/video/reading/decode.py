@@ -18,7 +18,7 @@ from ..tags import SENDER_TAG
 from .container import open_file, pixel_aspect, tags_of, video_stream
 from .convert import Converter, Framing, sample_type_of, stored_values
 from .depth import Samples, Scaler, ValueRange, nominal_range
-from .probe import VideoInfo
+from .probe import VideoInfo, next_frame
 from .seeking import frames_from, packets_from
 
 # The advice for a cut-off file ends this many frames early, since the last frames may depend on lost packets.
@@ -107,23 +107,13 @@ def _converted(frames: Iterator[VideoFrame], converter: Converter) -> Iterator[F
     yield from converter.flush()
 
 
-def _next_frame(stream: VideoStream, packets: Iterator[av.Packet]) -> VideoFrame | None:
-    """Decode packets afresh until one gives a frame. Return None if none does."""
-    stream.codec_context.flush_buffers()
-    with contextlib.suppress(av.FFmpegError):
-        for packet in packets:
-            with contextlib.suppress(av.FFmpegError):
-                if frames := stream.decode(packet):
-                    return frames[0]
-    return None
-
-
 def _spread_frames(container: InputContainer, info: VideoInfo, count: int) -> Iterator[VideoFrame | None]:
     """Yield up to `count` frames from all over a file: its key frames, or evenly spaced frames if it has few."""
     stream = video_stream(container, info.path)
     if len(info.key_frames) >= count:
         for place in np.linspace(0, len(info.key_frames) - 1, count).round().astype(int):
-            yield _next_frame(stream, packets_from(container, stream, info.key_frames[place]) or iter(()))
+            stream.codec_context.flush_buffers()
+            yield next_frame(stream, packets_from(container, stream, info.key_frames[place]) or ())
     else:
         with contextlib.suppress(av.FFmpegError):
             yield from islice(container.decode(stream), 0, None, -(-info.packets // count))

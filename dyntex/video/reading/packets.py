@@ -1,4 +1,8 @@
-"""Reading a container to its end without decoding: how many frames, when, and whether it breaks off."""
+"""Reading a video file's packets without decoding them: how many there are, their times, and whether the file is cut.
+
+A packet holds one coded frame. Packets are stored in decoding order, and each may carry the time at which it is shown
+(pts) and the time at which it is decoded (dts), in units of the stream's time base.
+"""
 
 import logging
 from collections.abc import Iterator
@@ -14,10 +18,21 @@ from av.video.stream import VideoStream
 
 from .container import open_file, video_stream
 
-_TS_PACKET_SIZES = (188, 192, 204)
-MOST_REORDERED = 16  # frames
-_TS_SYNC = 0x47
-_UNKNOWN_LENGTH = 2**30  # frames; an AVI that was written to a pipe claims at least this
+MOST_REORDERED = 16  # H.264 and H.265 show a frame at most this many places from where it is decoded.
+
+# A step between timestamps must also be longer than this to count as a jump of the clock. A shorter limit would split
+# the reordered frames of a fast stream, and a longer one would sort frames across a short jump backwards.
+_SHORTEST_JUMP_SECONDS = 0.5
+# So many entries at the end of a file are examined for a cut. A cut shows in the very last ones, and the others guard
+# against an index that is not in the order of the file.
+_LAST_ENTRIES = 8
+_LAST_TS_POSITIONS = 16  # So many positions tell the size of an MPEG-TS packet. With fewer, two sizes may both fit.
+_TS_PACKET_SIZES = (188, 192, 204)  # These are plain MPEG-TS, M2TS with its 4-byte prefix, and DVB with parity bytes.
+_TS_SYNC_BYTE = 0x47
+_TS_HEADER_BYTES = 4
+_AVI_UNKNOWN_LENGTH = 2**30  # An AVI that was written to a pipe claims at least this many frames.
+_AVI_LENGTH_SLACK = 2  # The last packet of a whole AVI may be numbered this much below the length in its header.
+_GIF_ENDINGS = b";\0\r\n"  # A whole GIF ends in a semicolon, which some writers leave out or follow with a line end.
 # In these codecs, and in those that code every frame alone, a key frame needs no earlier frame. In GIF it may.
 _SEEKABLE_CODECS = {"h264", "hevc", "av1", "vp8", "vp9", "mpeg1video", "mpeg2video", "mpeg4", "ffv1", "png", "flv1"}
 _MPEG4_EMPTY_BYTES = 8  # An MPEG-4 packet of up to this size only says that no frame was coded.
@@ -35,28 +50,33 @@ class KeyFrame(NamedTuple):
 
 
 class _Packet(NamedTuple):
+    """What is kept of each packet while the file is read."""
+
     pts: int | None
     dts: int | None
     position: int | None
     size: int
     corrupt: bool
-    shown: bool
+    shown: bool  # An MP4 edit list may hide a packet that is needed only for decoding others.
 
 
 @dataclass(frozen=True)
 class Packets:
-    count: int
-    stamps: np.ndarray  # seconds, in the order of showing; empty if the format stores no times
+    """A summary of the packets of a file's video stream."""
+
+    count: int  # So many packets are meant to be shown.
+    stamps: np.ndarray  # These are their times in seconds, in showing order. There are none if the format stores none.
     cut_off: bool
     key_frames: list[KeyFrame]  # The list is empty if frames cannot be numbered by counting packets.
 
 
 @contextmanager
 def _errors_logged() -> Iterator[list[tuple[int, str, str]]]:
-    """libav's errors on this thread, as (level, source, text). Some demuxers tell of a cut in no other way."""
+    """Collect libav's errors on this thread as (level, source, text). Some demuxers report a cut in no other way."""
     level = av.logging.get_level()
     skipping = av.logging.get_skip_repeated()
-    logging.getLogger("libav").addHandler(quiet := logging.NullHandler())  # for other threads' errors meanwhile
+    quiet = logging.NullHandler()  # This keeps the errors of other threads off the terminal meanwhile.
+    logging.getLogger("libav").addHandler(quiet)
     av.logging.set_level(av.logging.ERROR)
     av.logging.set_skip_repeated(False)
     try:
@@ -69,6 +89,7 @@ def _errors_logged() -> Iterator[list[tuple[int, str, str]]]:
 
 
 def list_packets(path: Path) -> Packets:
+    """Read the file to its end, and summarise the packets of its video stream."""
     packets = []
     key_frames: list[KeyFrame] = []
     count = 0
@@ -85,21 +106,21 @@ def list_packets(path: Path) -> Packets:
                         key_frames.append(KeyFrame(count, packet.pts, packet.dts, packet.pos, packet.size))
                     is_seekable = is_seekable and _surely_gives_a_frame(packet, codec.canonical_name)
                     count += shown
-            broke = False
+            reading_failed = False
         except av.FFmpegError:
-            broke = True
+            reading_failed = True
         format = container.format.name
         cut_off = (
-            broke
+            reading_failed
             or any(source == format and ("prematurely" in text or "partial file" in text) for _, source, text in errors)
-            or any(packet.corrupt for packet in packets[-2:])
+            or any(packet.corrupt for packet in packets[-2:])  # A parser may split a torn packet in two.
             or _ends_early(path, format, stream, packets)
         )
         time_base = float(stream.time_base or 0)
     times = [packet.dts if packet.pts is None else packet.pts for packet in packets if packet.shown]
     known = [time for time in times if time is not None]
-    timed = len(known) == len(times) and len(set(known)) > 1
-    stamps = _in_order(np.array(known) * time_base) if timed else np.zeros(0)
+    has_times = len(known) == len(times) and len(set(known)) > 1
+    stamps = _in_showing_order(np.array(known) * time_base) if has_times else np.zeros(0)
     return Packets(count, stamps, cut_off, key_frames if is_seekable else [])
 
 
@@ -110,18 +131,21 @@ def _surely_gives_a_frame(packet: av.Packet, codec: str) -> bool:
     return not (packet.is_corrupt or (codec == "mpeg4" and packet.size <= _MPEG4_EMPTY_BYTES))
 
 
-def _in_order(stamps: np.ndarray) -> np.ndarray:
-    """A codec reorders a few frames. A longer jump is the clock's, and nothing is sorted across it."""
+def _in_showing_order(stamps: np.ndarray) -> np.ndarray:
+    """Sort timestamps that are in decoding order.
+
+    A codec moves a frame by a few places only. A longer move is a jump of the clock, and nothing is sorted across it.
+    """
     order = np.argsort(stamps, kind="stable")
     if np.abs(order - np.arange(len(stamps))).max() <= MOST_REORDERED:
         return stamps[order]
     steps = np.abs(np.diff(stamps))
-    jumps = np.flatnonzero(steps > max(MOST_REORDERED * np.median(steps), 0.5)) + 1
+    jumps = np.flatnonzero(steps > max(MOST_REORDERED * np.median(steps), _SHORTEST_JUMP_SECONDS)) + 1
     return np.concatenate([np.sort(run) for run in np.split(stamps, jumps)])
 
 
 def _ends_early(path: Path, format: str, stream: VideoStream, packets: list[_Packet]) -> bool:
-    """Signs of a cut that the demuxer passes over."""
+    """Look for the signs of a cut that each format's demuxer passes over in silence."""
     size = path.stat().st_size
     positions = [packet.position for packet in packets if packet.position is not None]
     if not positions:
@@ -130,24 +154,27 @@ def _ends_early(path: Path, format: str, stream: VideoStream, packets: list[_Pac
     with open(path, "rb") as file:
         file.seek(max(0, size - max(_TS_PACKET_SIZES)))
         tail = file.read()
-    if format.startswith("mov"):
-        return any(entry.pos + entry.size > size for entry in stream.index_entries[-8:])
+    if format.startswith("mov"):  # The index points past the end of the file.
+        return any(entry.pos + entry.size > size for entry in stream.index_entries[-_LAST_ENTRIES:])
     if format == "avi":
-        return (last.dts or 0) + 2 < stream.frames < _UNKNOWN_LENGTH and not _has_index(stream, packets)
+        # A whole AVI may end in empty frames, which give no packet. Its index, at the file's very end, lists them.
+        has_index = len(stream.index_entries) > len(packets)
+        return (last.dts or 0) + _AVI_LENGTH_SLACK < stream.frames < _AVI_UNKNOWN_LENGTH and not has_index
     if format == "mpegts":
         return _has_torn_packet(positions, size, tail)
-    if format == "yuv4mpegpipe":
+    if format == "yuv4mpegpipe":  # A part of a frame follows the last whole one.
         return positions[-1] + last.size < size
-    return format == "gif" and tail[-1] not in b";\0\r\n"
-
-
-def _has_index(stream: VideoStream, packets: list[_Packet]) -> bool:
-    """An AVI may end in empty frames, which its index, at the very end of the file, still lists."""
-    return len(stream.index_entries) > len(packets)
+    return format == "gif" and tail[-1] not in _GIF_ENDINGS
 
 
 def _has_torn_packet(positions: list[int], size: int, tail: bytes) -> bool:
-    """Whether an MPEG-TS file ends inside a packet. Stray bytes after the last one do not start like a packet."""
-    strides = [stride for stride in _TS_PACKET_SIZES if not (np.diff(positions[-16:]) % stride).any()]
-    left_over = min(((size - positions[-1]) % stride for stride in strides), default=0)
-    return left_over >= 4 and _TS_SYNC in tail[-left_over:][:5:4]
+    """Return whether an MPEG-TS file of `size` bytes, which ends in `tail`, stops inside a transport packet.
+
+    The frames' `positions` are whole packets apart, which gives the packets' size. Bytes that are left over are a torn
+    packet if they start with the sync byte, at once or after the prefix of M2TS. Otherwise they are stray bytes.
+    """
+    distances = np.diff(positions[-_LAST_TS_POSITIONS:])
+    packet_sizes = [packet_size for packet_size in _TS_PACKET_SIZES if not (distances % packet_size).any()]
+    left_over = min(((size - positions[-1]) % packet_size for packet_size in packet_sizes), default=0)
+    sync_places = tail[-left_over:][: _TS_HEADER_BYTES + 1 : _TS_HEADER_BYTES]
+    return left_over >= _TS_HEADER_BYTES and _TS_SYNC_BYTE in sync_places
