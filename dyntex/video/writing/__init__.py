@@ -1,1 +1,1 @@
-"""From frames to files and pipes."""
+"""Writing frames to files, and encoding them for the link between the sender and the receiver."""

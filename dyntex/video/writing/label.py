@@ -1,4 +1,4 @@
-"""A small caption in a frame's top left corner, white on black."""
+"""Drawing a small caption, white on black, in a frame's top left corner."""
 
 from functools import lru_cache
 
@@ -8,20 +8,25 @@ from PIL import Image, ImageDraw, ImageFont
 from ..colour import BLACK, NEUTRAL, WHITE, even
 from ..geometry import Size
 
-_LINES = 24  # the frame is as high as so many lines of text
-_SMALLEST_POINTS = 10
+# The font's size is the frame's height over this number. A smaller number hides more of the picture.
+_LINES_PER_FRAME = 24
+_SMALLEST_FONT_PIXELS = 10  # Smaller text cannot be read after encoding.
+_MOST_LINES = 3  # The caption is at most this many times as high as the font's size, which holds two spaced lines.
 
 
 @lru_cache(maxsize=1)
-def _caption(text: str, frame: Size) -> np.ndarray:
-    """From 0 to 1, with even sides that fit the frame. In a narrow frame each word gets a line."""
-    width, height = frame
-    points = max(_SMALLEST_POINTS, height // _LINES)
-    font = ImageFont.load_default(points)
-    margin = points // 4
+def _caption(text: str, frame_size: Size) -> np.ndarray:
+    """Draw the text as an image (rows, columns) from 0 for black to 1 for white, with even sides that fit the frame.
+
+    Text that is wider than the frame is broken after its first word.
+    """
+    width, height = frame_size
+    font_pixels = max(_SMALLEST_FONT_PIXELS, height // _LINES_PER_FRAME)
+    font = ImageFont.load_default(font_pixels)
+    margin = font_pixels // 4
     if font.getlength(text) + 2 * margin > width:
         text = text.replace(" ", "\n", 1)
-    image = Image.new("L", (width, min(height, 3 * points)))
+    image = Image.new("L", (width, min(height, _MOST_LINES * font_pixels)))
     draw = ImageDraw.Draw(image)
     draw.text((margin, 0), text, 255, font)
     _, _, right, bottom = draw.textbbox((margin, 0), text, font)
@@ -30,7 +35,7 @@ def _caption(text: str, frame: Size) -> np.ndarray:
 
 
 def on_rgb(frame: np.ndarray, text: str) -> np.ndarray:
-    """A copy of uint8 (height, width, 3)."""
+    """Return a copy of a uint8 RGB frame (height, width, 3) with the caption on it."""
     caption = _caption(text, (frame.shape[1], frame.shape[0]))
     marked = frame.copy()
     marked[: len(caption), : caption.shape[1]] = np.rint(255 * caption[..., None])
@@ -38,11 +43,13 @@ def on_rgb(frame: np.ndarray, text: str) -> np.ndarray:
 
 
 def on_planes(frame: np.ndarray, size: Size, text: str) -> np.ndarray:
-    """A copy of flat 4:2:0 planes."""
+    """Return a copy of a frame with the caption on it. The frame is flat uint8 4:2:0 planes in limited range."""
     width, height = even(size)
     caption = _caption(text, size)
     rows, columns = caption.shape
     marked = frame.copy()
-    marked[: width * height].reshape(height, width)[:rows, :columns] = np.rint(BLACK + (WHITE - BLACK) * caption)
-    marked[width * height :].reshape(2, height // 2, width // 2)[:, : rows // 2, : columns // 2] = NEUTRAL
+    luma = marked[: width * height].reshape(height, width)
+    chroma = marked[width * height :].reshape(2, height // 2, width // 2)
+    luma[:rows, :columns] = np.rint(BLACK + (WHITE - BLACK) * caption)
+    chroma[:, : rows // 2, : columns // 2] = NEUTRAL
     return marked

@@ -134,7 +134,9 @@ class Output:
             )
         assert is_rgb or self.target.is_encoded, "only an encoder takes planes"
         if is_rgb and self.target.is_encoded:
-            batch = planes_of(batch if isinstance(batch, Tensor) else torch.from_numpy(np.require(batch, None, ["C", "W"])))
+            batch = planes_of(
+                batch if isinstance(batch, Tensor) else torch.from_numpy(np.require(batch, None, ["C", "W"]))
+            )
         self._write(batch.cpu().numpy() if isinstance(batch, Tensor) else batch)
         self.frames += len(batch)
 

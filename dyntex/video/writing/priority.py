@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 
 def _threads() -> set[int]:
+    """Return the identifiers of this process's threads on Linux, or none if the system does not list them."""
     try:
         return set(map(int, os.listdir("/proc/self/task")))
     except OSError:
@@ -15,7 +16,7 @@ def _threads() -> set[int]:
 
 @contextlib.contextmanager
 def kept_priority() -> Iterator[None]:
-    """After the block, this thread and those that were started meanwhile are scheduled as this one was before it."""
+    """After the block, give this thread and any new ones the scheduling that this thread had before the block."""
     if sys.platform != "linux":
         yield
         return
@@ -25,7 +26,7 @@ def kept_priority() -> Iterator[None]:
     try:
         yield
     finally:
-        for thread in {0} | (_threads() - earlier):
-            with contextlib.suppress(OSError):  # it may have ended
+        for thread in {0} | (_threads() - earlier):  # The identifier 0 means the calling thread.
+            with contextlib.suppress(OSError):  # The thread may have ended.
                 if (os.sched_getscheduler(thread), os.sched_getparam(thread)) != (policy, priority):
                     os.sched_setscheduler(thread, policy, priority)
