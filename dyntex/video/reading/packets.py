@@ -35,6 +35,9 @@ _AVI_LENGTH_SLACK = 2  # The last packet of a whole AVI may be numbered this muc
 _GIF_ENDINGS = b";\0\r\n"  # A whole GIF ends in a semicolon, which some writers leave out or follow with a line end.
 # In these codecs, and in those that code every frame alone, a key frame needs no earlier frame. In GIF it may.
 _SEEKABLE_CODECS = {"h264", "hevc", "av1", "vp8", "vp9", "mpeg1video", "mpeg2video", "mpeg4", "ffv1", "png", "flv1"}
+# Key frames are listed at least this many frames apart. A smaller spacing costs memory for a long file in which every
+# frame is a key frame, and a larger one costs decoding after a seek.
+_KEY_FRAME_SPACING = 8
 _MPEG4_EMPTY_BYTES = 8  # An MPEG-4 packet of up to this size only says that no frame was coded.
 _VP8_SHOW_FRAME = 0x10  # This bit of a VP8 packet's first byte is clear if the frame is only a reference.
 
@@ -102,7 +105,8 @@ def list_packets(path: Path) -> Packets:
                 if packet.size:
                     shown = not packet.is_discard
                     packets.append(_Packet(packet.pts, packet.dts, packet.pos, packet.size, packet.is_corrupt, shown))
-                    if packet.is_keyframe and (shown or not key_frames):
+                    is_spaced = not key_frames or (shown and count >= key_frames[-1].number + _KEY_FRAME_SPACING)
+                    if packet.is_keyframe and is_spaced:
                         key_frames.append(KeyFrame(count, packet.pts, packet.dts, packet.pos, packet.size))
                     is_seekable = is_seekable and _surely_gives_a_frame(packet, codec.canonical_name)
                     count += shown
