@@ -16,6 +16,7 @@ from PIL import Image
 import dyntex
 from dyntex.video import tags
 from dyntex.video.reading.series import open_clips
+from dyntex.video.tag_file import tag_file_of
 from dyntex.video.writing import encode
 from dyntex.video.writing.encode import Encoding
 from dyntex.video.writing.output import check_target, open_output
@@ -100,8 +101,8 @@ def restore_into(output, recording=False, soundtrack=None, frames=RGB):
 
 
 def stored_tags(target):
-    if target.tag_file.exists():
-        return json.loads(target.tag_file.read_text())["tags"]
+    if tag_file_of(target.path).exists():
+        return json.loads(tag_file_of(target.path).read_text())["tags"]
     if target.path.suffix == ".gif":
         with Image.open(target.path) as image:
             return dict(line.split(": ", 1) for line in image.info["comment"].decode().splitlines())
@@ -116,7 +117,23 @@ def test_every_output_says_which_frames_are_invented(name, recording, tmp_path):
     assert stored_tags(target).items() >= (tags.of_restored(None if recording else GAPS) | {"title": "pier"}).items()
     assert len(open_clips(target.path).read()) == 6
     write_video(RGB, f"{tmp_path}/{name}", force=True)
-    assert not target.tag_file.exists()
+    assert not tag_file_of(target.path).exists()
+
+
+@pytest.mark.parametrize("name", ["a.npy", "frames/"])
+def test_a_tag_file_is_read_with_its_frames(name, tmp_path):
+    with open_output(check_target(f"{tmp_path}/{name}", False), Encoding((48, 32), Fraction(30000, 1001))) as opened:
+        opened.write(RGB)
+        opened.tags[tags.GAPS_TAG] = "2:4"
+    clip = open_clips(tmp_path / name)
+    assert (clip.fps, clip.has_rate, clip.tags) == (Fraction(30000, 1001), True, {tags.GAPS_TAG: "2:4"})
+
+
+def test_another_file_with_the_tag_files_name_is_left_alone(tmp_path):
+    (tmp_path / "a.npy.json").write_text('{"fps": 5, "lens": "wide"}')
+    with pytest.warns(dyntex.DyntexWarning, match="File exists.* Invented frames: 0:1"):
+        restore_into(tmp_path / "a.npy")
+    assert "wide" in (tmp_path / "a.npy.json").read_text() and not open_clips(tmp_path / "a.npy").has_rate
 
 
 @contextmanager

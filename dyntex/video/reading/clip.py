@@ -15,6 +15,7 @@ from ..._support.files import PathLike
 from ..._support.ranges import Range, RangeLike, parse_range, resolve_range
 from ..._support.threads import prefetch
 from ..geometry import Size
+from ..tag_file import read_tag_file
 from .arrays import ArrayStack, SpooledStack, frames_in, is_array
 from .convert import Framing
 from .decode import decode, sample_frames, value_range_of
@@ -52,8 +53,8 @@ class Clip:
             image may be unreadable, so the end is exact only after the frames have been read once.
         joins: These frames, counted from the first selected one, do not follow on from the frame before them.
         source_size: The frames have this (width, height) when they are upright and their pixels are square.
-        fps: This is the frame rate. If `has_rate` is false, the source states none, and it is `DEFAULT_FPS`.
-        tags: These are a video's metadata, with keys in capitals, and `comment` is its comment.
+        fps: This is the frame rate. If `has_rate` is false, the source states none, and this is a default.
+        tags: These are the metadata of a video or of a tag file, with keys in capitals. `comment` is one of them.
         info: This describes a video file, and is None for an image sequence.
     """
 
@@ -84,9 +85,12 @@ class Clip:
         self._scaler = scaler or Scaler(RangeRule(), self.name)
         self._count_lost = count_lost
         self.info = None if path is None or is_sequence_path(path) else info or probe(source)
-        self.fps = self.info.mean_fps if self.info else DEFAULT_FPS
-        self.has_rate = self.info is not None and self.info.is_timed
-        self.tags = self.info.tags if self.info else {}
+        self.fps, self.has_rate = DEFAULT_FPS, False
+        self.tags: dict[str, str] = {}
+        if self.info is not None:
+            self.fps, self.has_rate, self.tags = self.info.mean_fps, self.info.is_timed, self.info.tags
+        elif path is not None and (tag_file := read_tag_file(path)):
+            self.fps, self.has_rate, self.tags = tag_file.fps, True, tag_file.tags
         self.comment = self.tags.get("COMMENT")
         if self.info is None:
             self._open_sequence(source, path, bounds)

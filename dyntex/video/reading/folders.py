@@ -8,6 +8,7 @@ from pathlib import Path
 
 from ..._support.errors import DyntexError
 from ..._support.files import PathLike
+from ..tag_file import read_tag_file
 from ..tags import Origin, origin_of
 from .container import open_file, tags_of
 from .numbering import Numbering, read_numbering
@@ -60,7 +61,7 @@ def _footage_videos(folder: Path) -> list[Path]:
 def _frame_files(folder: Path) -> list[Path]:
     """List the images, or else the .npy files. A .npy file with a tag file beside it is one of dyntex's results."""
     arrays = files_with(folder, {".npy"})
-    footage = [path for path in arrays if not path.with_name(f"{path.name}.json").exists()]
+    footage = [path for path in arrays if read_tag_file(path) is None]
     return files_with(folder, IMAGE_SUFFIXES) or footage or arrays
 
 

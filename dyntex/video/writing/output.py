@@ -6,7 +6,6 @@ is written in place, so that it holds every frame so far if the process is kille
 """
 
 import enum
-import json
 import os
 import shutil
 from collections.abc import Callable, Iterable, Iterator
@@ -24,6 +23,7 @@ from ..._support.errors import DyntexError, warn
 from ..._support.files import PathLike, check_output, commit_file, parent_folder, partial_name
 from ..colour import planes_of
 from ..reading.folders import IMAGE_SUFFIXES, VIDEO_SUFFIXES, files_with
+from ..tag_file import FOLDER_TAG_FILE, remove_tag_file, tag_file_of, write_tag_file
 from ..tags import RENDERED_TAGS
 from . import encode
 from .encode import Encoding, Write
@@ -31,7 +31,6 @@ from .lossless import frame_files, npy_writer, png_writer
 from .sound import NutMuxer, SoundInterleaver, Soundtrack
 
 _FILE_SUFFIXES = (*encode.MUXERS, ".npy")
-_FOLDER_TAG_FILE = "dyntex.json"
 # A warning quotes so many characters of a tag. More would flood the terminal if there are thousands of gaps.
 _LONGEST_QUOTE = 300
 
@@ -62,10 +61,8 @@ class Target(NamedTuple):
 
     @property
     def tag_file(self) -> Path:
-        """The JSON file that holds the tags if the output itself cannot."""
-        if self.format is OutputFormat.PNG_FOLDER:
-            return self.path / _FOLDER_TAG_FILE
-        return self.path.with_name(f"{self.path.name}.json")
+        """The JSON file that will hold the tags if the output itself cannot."""
+        return self.path / FOLDER_TAG_FILE if self.format is OutputFormat.PNG_FOLDER else tag_file_of(self.path)
 
 
 def check_target(output: PathLike, force: bool, inputs: Iterable[PathLike | None] = ()) -> Target:
@@ -100,7 +97,7 @@ def _check_folder(folder: Path, force: bool, inputs: Iterable[PathLike | None]) 
         raise DyntexError(f"{folder} is a folder that holds {min(others).name}; frames need a folder of their own")
     if frames and not force:
         raise DyntexError(f"{folder} holds frames already; use --force to replace them")
-    check_output(folder / _FOLDER_TAG_FILE if folder.is_dir() else folder, force=True)
+    check_output(folder / FOLDER_TAG_FILE if folder.is_dir() else folder, force=True)
 
 
 class Output:
@@ -162,8 +159,8 @@ def open_output(target: Target, encoding: Encoding, soundtrack: Soundtrack | Non
                 if encoding.recording:
                     _remove_earlier(target)
                 write = stack.enter_context(_writer(target, draft, encoding, soundtrack))
-                if encoding.recording and not target.holds_sound:
-                    _write_tag_file(target, encoding, encoding.tags)
+                if encoding.recording and not target.holds_sound and _has_own_tags(encoding.tags):
+                    write_tag_file(target.path, encoding.fps, encoding.tags)
             output = Output(target, encoding, _as_write_errors(target)(write))
             yield output
             with _as_write_errors(target):
@@ -236,43 +233,39 @@ def _remove_earlier(target: Target) -> None:
     """Remove what an earlier output of this name leaves beside the new one: its frames and its tag file."""
     for file in frame_files(target.path):
         file.unlink()
-    with suppress(OSError, ValueError):
-        if json.loads(target.tag_file.read_bytes()).keys() == {"fps", "tags"}:  # Any other file is not ours.
-            target.tag_file.unlink()
+    remove_tag_file(target.path)
 
 
-def _write_tag_file(target: Target, encoding: Encoding, tags: dict[str, str]) -> None:
-    """Write the tags and the frame rate as JSON, if there are any tags."""
-    if tags and tags != RENDERED_TAGS:
-        target.tag_file.write_text(json.dumps({"fps": float(encoding.fps), "tags": tags}, indent=1) + "\n", "utf-8")
+def _has_own_tags(tags: dict[str, str]) -> bool:
+    """Return whether the tags say more than that dyntex rendered the frames, and so are worth a tag file."""
+    return tags not in ({}, RENDERED_TAGS)
 
 
 def _finish(draft: Path, output: Output, encoding: Encoding) -> None:
     """Give a complete draft its tags and its name. A failure to write the tags never costs the frames."""
     target = output.target
-    _remove_earlier(target)
     failure: Exception | None = None
-    if target.is_encoded:
-        cuts_sound = output.stopped_early and encoding.sound is not None
-        seconds = float(output.frames / encoding.fps) if cuts_sound else None
-        has_tags = target.holds_sound or output.tags in ({}, RENDERED_TAGS)  # ffmpeg gives a GIF none.
-        if output.tags == encoding.tags and has_tags and not cuts_sound:
-            commit_file(draft, target.path)
-            return
+    cuts_sound = output.stopped_early and encoding.sound is not None
+    if target.holds_sound:
+        needs_copy = cuts_sound or output.tags != encoding.tags
+    else:  # ffmpeg writes no tags into a GIF, so only the copy can add them.
+        needs_copy = target.is_encoded and _has_own_tags(output.tags)
+    _remove_earlier(target)
+    if needs_copy:
         try:
-            encode.copy(draft, target.path, output.tags, seconds)
+            encode.copy(draft, target.path, output.tags, float(output.frames / encoding.fps) if cuts_sound else None)
             return
         except DyntexError as error:
             failure = error
     _commit_draft(draft, target)
-    place = f"they are in {target.tag_file}"
+    if failure is None and (target.is_encoded or not _has_own_tags(output.tags)):
+        return
     try:
-        _write_tag_file(target, encoding, output.tags)
+        write_tag_file(target.path, encoding.fps, output.tags)
+        place = f"they are in {target.tag_file}"
     except OSError as error:
         failure = failure or error
         place = "they are stored nowhere"
-        with suppress(OSError):
-            target.tag_file.unlink()
     if failure is not None:
         description = output.tags.get("description", "")
         quoted = description[:_LONGEST_QUOTE] + "..." * (len(description) > _LONGEST_QUOTE)
