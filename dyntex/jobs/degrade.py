@@ -76,7 +76,9 @@ def _from_clip(
     clip = open_clips(source, frames, value_range=rule.given, model_range=rule.model, count_lost=True)
     span = clip.span
     missing = resolve_missing(missing, span, clip.name)
-    if not all(map(is_video, paths_in(source) or [source])):
+    paths = paths_in(source)
+    are_videos = bool(paths) and all(map(is_video, paths))
+    if not are_videos:
         # A lost frame is sent as a hole in the timestamps. No hole can show that the last one is lost, so it is marked.
         clip.select((span.stop - 1, span.stop))
         if next(clip.frames()) is None and not in_ranges(missing, len(span) - 1):
@@ -84,7 +86,8 @@ def _from_clip(
         clip.select((span.start, span.stop))
     # A thread reads ahead. It passes each frame in a tuple, because None would mean the end.
     pictures = (picture for (picture,) in prefetch((one,) for one in clip.frames(geometry.size, geometry.view)))
-    has_default_rate = is_video(source) or any(Path(path).is_dir() for path in paths_in(source))
+    # A bare video stream and a folder of images state no rate either, but each has a customary one.
+    has_default_rate = are_videos or any(Path(path).is_dir() for path in paths)
     fps = clip.fps if clip.has_rate or has_default_rate else geometry.fps
     return _CameraFrames(pictures, fps, missing, len(span), clip.tags)
 

@@ -7,7 +7,7 @@ from fractions import Fraction
 from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import IO
+from typing import IO, cast
 
 from .._support.devices import DeviceLike
 from .._support.errors import DyntexError, one_of, real_number
@@ -35,7 +35,7 @@ from ..video.reading.series import ClipLike, paths_in
 from ..video.writing import encode
 from ..video.writing.output import Target, check_target
 from .receiver.file_source import FileSource
-from .receiver.flat import unflatten_observations
+from .receiver.flat import grey_level_rule, unflatten_observations
 from .receiver.log import check_log
 from .receiver.pipe_source import PipeSource
 from .receiver.received import ReadOptions
@@ -179,7 +179,8 @@ def restore(
     _check_combination(source, settings, options, segment)
     inputs = [*files_of(*paths_in(source)), model_file(model), still]
     # Segments get new names, so a file that has the output's own name is not in their way.
-    target = output if is_writable_stream(output) else check_target(output, force or segment is not None, inputs)
+    may_exist = force or segment is not None
+    target = output if is_writable_stream(output) else check_target(cast(PathLike, output), may_exist, inputs)
     log_path = _check_log(log, target, force, inputs)
 
     with ExitStack() as stack:
@@ -220,7 +221,9 @@ def _open_source(
     """Open a pipe or a stored source, and make a pipeline for its frame rate. `stack` closes the pipe."""
     texture = scene.texture
     if not isinstance(source, Intake):
-        stored = FileSource(unflatten_observations(source, texture.shape), texture.fps, options)
+        if (frames := unflatten_observations(source, texture.shape)) is not None:
+            source, options = frames, replace(options, range_rule=grey_level_rule(frames, options.range_rule))
+        stored = FileSource(source, texture.fps, options)
         return stored, scene.pipeline(settings, stored.fps)
     # A stream may take hours to start. The pipeline is made before that wait, at the likeliest rate, so that an
     # unsuitable model is refused at once and the first frame is not delayed.

@@ -67,9 +67,11 @@ class SentFormat:
 
 
 def check_stream_output(
-    output: PathLike, force: bool, inputs: Iterable[PathLike | None], compressed: bool
+    output: object, force: bool, inputs: Iterable[PathLike | None], compressed: bool
 ) -> "Path | Target":
     """Check the output's name, and return the path of a Matroska file, or the target for a `.npy` file or for PNGs."""
+    if not isinstance(output, str | os.PathLike):
+        raise DyntexError(f"the output must be a path or a binary stream, got {type(output).__name__}")
     name = os.fspath(output)
     if name.lower().endswith(".mkv"):
         return check_output(output, force, inputs)

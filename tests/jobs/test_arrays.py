@@ -40,6 +40,11 @@ def test_restore_takes_unrounded_observations_with_nan_for_what_is_lost(form, mo
     assert done.gaps == [(3, 5)] and np.abs(frames - live(model, y, filter="kalman")).max() <= 1
 
 
+def test_flat_observations_are_grey_levels_however_noisy(model, scene):
+    y = model.observe(scene[300:306], noise=150)
+    assert np.abs(restored(y, model, noise=150)[1] - live(model, y, filter="kalman", noise=150)).max() <= 1
+
+
 def test_an_array_has_the_given_rate_or_the_models(model, scene, levels, tmp_path):
     for fps, expected in ((None, 24), (10, 10)):
         dyntex.restore(levels[:3], model, tmp_path / "out.mp4", fps=fps, force=True, filter="kalman")
