@@ -1,6 +1,7 @@
 import contextlib
 import json
 import os
+import re
 import resource
 import shutil
 import signal
@@ -11,6 +12,7 @@ import time
 import numpy as np
 import psutil
 import pytest
+import torch
 
 import dyntex
 from dyntex.cli import run
@@ -88,6 +90,10 @@ def test_the_default_crop_is_announced_and_full_keeps_the_picture(here, capsys):
         ("info clip.mkv", "damaged or not a dyntex model"),
         ("synthesize model -o model --force", "is an input"),
         ("synthesize model -o out --steps 0", "steps must be"),
+        ("synthesize model -o out --latents clip.mkv", "clip.mkv"),
+        ("info model --device cpu", "without MODEL"),
+        ("restore clip.mkv --model model -o new/frames/ --value-range 9:3", "value_range must be"),
+        ("degrade clip.mkv --model model -o new/low.npy --bitrate 50", "must end in .mkv"),
         ("synthesize model -o out --seed -1", "seed must be"),
         ("degrade clip.mkv --model model -o out.mkv --missing 390:410", "past the end"),
         ("degrade clip.mkv --model model -o out.mkv --noise nan", "noise must be"),
@@ -192,6 +198,27 @@ def test_restore_answers_each_frame_on_a_pipe_before_the_next_arrives(here, scen
             assert process.stdout.read(96 * 64 * 3) == restorer.step(y).numpy().tobytes()
         process.stdin.close()
     assert process.returncode == 0
+
+
+def test_info_describes_the_installation_and_a_model_from_arrays(here, capsys):
+    assert run(["info", "--device", "cpu"]) == 0
+    assert re.search(rf"torch +{re.escape(torch.__version__)}.*\ndevice +cpu", capsys.readouterr().out)
+    assert run(["info", "--json", "--device", "cpu"]) == 0
+    assert json.loads(capsys.readouterr().out)["device"] == "cpu"
+    loadings = np.random.default_rng(0).normal(size=(2, 32, 32, 3))
+    dyntex.TextureModel.from_arrays(mean=np.full((32, 32, 3), 100.0), loadings=loadings, A=0.5 * np.eye(2)).save("own")
+    assert run(["info", "own"]) == 0
+    out = capsys.readouterr().out
+    assert "spectral radius     0.5000" in out and "frames per factor" not in out and "None" not in out
+
+
+def test_train_sets_and_reports_the_range_of_values(here, scene, capsys):
+    np.save("deep.npy", 7000 + 4 * scene[:30, 32:, :32, 0].astype(np.uint16))
+    line = "train deep.npy -o deep --factors 2 --no-detail --value-range 7000:8020"
+    assert run(line.split()) == 0
+    assert "value range         7000:8020" in capsys.readouterr().out
+    mean = dyntex.TextureModel.load("deep").decode(torch.zeros(1, 2))[0, ..., 0]
+    assert np.abs(mean.numpy() - scene[:30, 32:, :32, 0].mean(0)).mean() < 1
 
 
 def test_an_unexpected_error_is_one_line_with_the_versions(here, capsys, monkeypatch):

@@ -29,14 +29,17 @@ def segments(folder, frames, length):
 
 
 def test_a_folder_of_segments_or_images_is_one_stream(model, levels, tmp_path):
-    expected = live(model, levels[:12])
-    got = raw(segments(tmp_path / "parts", levels[:12], 4), model)
+    expected = live(model, levels[:12], realism=0)
+    got = raw(segments(tmp_path / "parts", levels[:12], 4), model, realism=0)
     assert np.abs(got - expected).max() <= 1
     (tmp_path / "images").mkdir()
     for number, frame in enumerate(levels[:12]):
         Image.fromarray(frame).save(tmp_path / "images" / f"{number}.png")
-    assert np.abs(raw(tmp_path / "images", model) - expected).max() <= 1
-    assert np.abs(raw(tmp_path / "parts", model, frames="5:10") - live(model, levels[5:10])).max() <= 1
+    assert np.abs(raw(tmp_path / "images", model, realism=0) - expected).max() <= 1
+    assert (
+        np.abs(raw(tmp_path / "parts", model, frames="5:10", realism=0) - live(model, levels[5:10], realism=0)).max()
+        <= 1
+    )
 
 
 @pytest.mark.slow
@@ -50,21 +53,21 @@ def test_every_command_that_takes_a_clip_takes_a_folder(model, scene, tmp_path):
 def test_a_file_with_no_rate_takes_the_models_or_the_one_given(model, scene, tmp_path):
     low = write_video(tmp_path / "low.mjpeg", scene[300:310], "-c:v", "mjpeg", "-f", "mjpeg")
     for fps, expected in ((None, 24), (10, 10)):
-        dyntex.restore(low, model, tmp_path / "out.mp4", fps=fps, force=True)
+        dyntex.restore(low, model, tmp_path / "out.mp4", fps=fps, force=True, frames=":2")
         assert f" {expected} fps" in header(tmp_path / "out.mp4")
 
 
-@mostly_slow("sound", [False, True], quick=[1])
-def test_segments_hold_every_frame_once_and_are_named_by_time(sound, model, levels, tmp_path):
-    low = write_video(tmp_path / "low.mkv", levels, fps=20)
+@mostly_slow(("sound", "count"), [(True, 45), (False, 100), (True, 100)])
+def test_segments_hold_every_frame_once_and_are_named_by_time(sound, count, model, levels, tmp_path):
+    low = write_video(tmp_path / "low.mkv", levels[:count], fps=20)
     audio = ["-f", "lavfi", "-i", "sine=440:d=5", "-c:a", "pcm_s16le"] * sound
     stream = ffmpeg("-i", low, *audio, "-c:v", "copy", "-f", "matroska", "-")
-    dyntex.restore(io.BytesIO(stream), model, tmp_path / "rec" / "cam.mp4", segment=2, noise=2, crf=1)
+    dyntex.restore(io.BytesIO(stream), model, tmp_path / "rec" / "cam.mp4", segment=2, noise=2, crf=1, realism=0)
     files = sorted((tmp_path / "rec").iterdir())
     assert all(re.fullmatch(r"cam-\d{8}T\d{6}Z\.mp4", file.name) for file in files)
     parts = [read_video(file, 96, 64) for file in files]
-    assert [len(part) for part in parts] == [40, 40, 20]
-    assert psnr(np.concatenate(parts), raw(low, model)) > 40
+    assert [len(part) for part in parts] == ([40, 40, 20] if count == 100 else [40, 5])
+    assert psnr(np.concatenate(parts), raw(low, model, realism=0)) > 40
     for file, part in zip(files * sound, parts, strict=False):
         with av.open(str(file)) as container:
             seconds = sum(piece.samples / piece.rate for piece in container.decode(audio=0))

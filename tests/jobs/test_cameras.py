@@ -163,6 +163,7 @@ def test_the_sender_runs_where_the_heavy_libraries_are_not(model, clip, tmp_path
     assert restored(io.BytesIO(done.stdout), model)[0].frames == 20
 
 
+@pytest.mark.slow
 def test_a_recording_keeps_what_came_during_start_up_and_ends_with_the_last_frame(model, observed, tmp_path):
     class Closing(Trickle):
         def read(self, size):

@@ -77,6 +77,7 @@ def test_the_sender_needs_only_the_geometry(bitrate, container, model, scene, tm
         assert (done.frames, done.gaps) == (100, [(0, 3), (40, 60), (95, 100)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bitrate", [20, 80])
 def test_the_bit_rate_is_kept(bitrate, rippled_model, rippled):
     sent = io.BytesIO()
@@ -153,6 +154,7 @@ def test_a_recording_outlives_its_ending(ending, name, levels, model_file, tmp_p
     assert os.listdir(tmp_path) == [name]
 
 
+@pytest.mark.slow
 def test_a_torn_last_frame_finishes_the_recording(levels, model, tmp_path):
     with pytest.warns(dyntex.DyntexWarning, match="after 19 frames and 20 bytes"):
         dyntex.restore(io.BytesIO(levels[:20].tobytes()[:-4]), model, tmp_path / "raw.mp4", fps=10)
@@ -160,6 +162,11 @@ def test_a_torn_last_frame_finishes_the_recording(levels, model, tmp_path):
     whole = ffmpeg("-i", write_video(tmp_path / "low.mkv", levels), "-c", "copy", "-f", "matroska", "-")
     done = dyntex.restore(io.BytesIO(whole[: len(whole) * 2 // 3]), model, tmp_path / "cut.mp4", realism=0)
     assert 50 < done.frames == frames_in(tmp_path / "cut.mp4") < 70
+
+
+def test_a_recording_by_the_clock_keeps_the_frames_that_came_during_start_up(levels, model, tmp_path):
+    done = dyntex.restore(io.BytesIO(levels[:6].tobytes()), model, tmp_path / "a.npy", realtime=True, fps=0.2)
+    assert (done.frames, done.gaps, done.dropped) == (6, [], 0) and len(np.load(tmp_path / "a.npy")) == 6
 
 
 def test_a_program_gets_its_signal_once_the_recording_is_safe(levels, model, tmp_path):

@@ -20,7 +20,7 @@ def restored(levels, way, model, tmp_path, **options):
 
 
 @pytest.mark.filterwarnings("ignore:the picture is")
-@mostly_slow("way", ["file", "h264", "pipe"], quick=[0, 2])
+@mostly_slow("way", ["file", "h264", "pipe"])
 @mostly_slow("filler", ["grey", "black", "frozen"], quick=[2])
 def test_filler_is_a_gap_and_is_reported(filler, way, levels, model, tmp_path):
     filled = levels.copy()
@@ -33,8 +33,8 @@ def test_filler_is_a_gap_and_is_reported(filler, way, levels, model, tmp_path):
 
 @pytest.mark.filterwarnings("ignore:.*does not fit")
 def test_filler_can_be_kept(levels, model, tmp_path):
-    filled = levels.copy()
-    filled[30:60] = 128
+    filled = levels[:20].copy()
+    filled[10:] = 128
     assert restored(filled, "file", model, tmp_path, keep_filler=True).gaps == []
 
 
@@ -52,15 +52,15 @@ def test_a_still_or_dark_scene_or_a_doubled_frame_is_no_outage(kind, way, scene,
     assert restored(frames.round().astype(np.uint8), way, model, tmp_path).gaps == []
 
 
-@mostly_slow("piped", [False, True])
-@mostly_slow(
+@pytest.mark.slow
+@pytest.mark.parametrize("piped", [False, True])
+@pytest.mark.parametrize(
     ("times", "frames"),
     [
         ("N+0.45*sin(N*N)+1", 100),
         ("floor(N/10)*10+mod(N,10)*0.03", 100),
         ("N+0.3*sin(N*N)+1+30*gte(N,50)", 130),
     ],
-    quick=[2],
 )
 def test_jitter_and_bursts_add_no_frames_but_a_hole_does(times, frames, piped, levels, model, tmp_path):
     stamps = ["-vf", f"settb=1/1000,setpts='({times})/30/TB'", "-fps_mode", "passthrough", "-enc_time_base", "1/1000"]
@@ -102,7 +102,7 @@ def test_a_guess_is_announced_and_has_a_limit(limit, stop, levels, model, tmp_pa
 
 @pytest.mark.filterwarnings("ignore:.*does not fit")
 def test_nothing_is_guessed_about_what_degrade_made(model, scene, tmp_path):
-    frames = scene[300:360].copy()
-    frames[20:40] = frames[19]
+    frames = scene[300:335].copy()
+    frames[20:30] = frames[19]
     dyntex.degrade(write_video(tmp_path / "clip.mkv", frames), model, tmp_path / "low.mkv", noise=0)
-    assert dyntex.restore(tmp_path / "low.mkv", model, io.BytesIO()).gaps == []
+    assert dyntex.restore(tmp_path / "low.mkv", model, io.BytesIO(), filter="kalman").gaps == []

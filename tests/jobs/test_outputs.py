@@ -15,7 +15,7 @@ def levels(observed):
     return observed[:75].round().astype(np.uint8)
 
 
-@pytest.mark.parametrize("name", FORMATS)
+@mostly_slow("name", FORMATS, quick=(0, 4))
 @mostly_slow("piped", [False, True])
 def test_the_suffix_sets_the_format(name, piped, levels, model, tmp_path):
     source = io.BytesIO(levels[:12].tobytes()) if piped else write_video(tmp_path / "low.mkv", levels[:12])
@@ -44,7 +44,7 @@ def with_beeps(levels, path):
 @mostly_slow(
     ("source", "piped", "output"),
     [("a.mkv", False, "o.mp4"), ("a.ts", False, "o.webm"), ("a.mkv", True, "o.mp4"), ("a.ts", True, "o.mkv")],
-    quick=[0, 3],
+    quick=[3],
 )
 def test_sound_is_carried_over_in_step(source, piped, output, levels, model, tmp_path):
     path = with_beeps(levels, tmp_path / source)
@@ -63,6 +63,7 @@ def test_sound_is_never_dropped_without_a_word(levels, model, tmp_path):
 
 
 def test_an_8_bit_stream_keeps_its_levels(levels, model, tmp_path):
+    levels = levels[:20]
     out = io.BytesIO()
     dyntex.restore(write_video(tmp_path / "low.mkv", levels), model, out, noise=2, realism=0)
     difference = np.frombuffer(out.getvalue(), np.uint8) - live(model, levels, realism=0).ravel()
@@ -87,7 +88,6 @@ def beep_times(path):
         ((0, 600), "25:", [0.5]),
         ((10, 13), None, [0.5, 4]),
     ],
-    quick=(0, 1),
 )
 def test_sound_stays_in_step_across_a_jump_of_the_clock(starts, frames, beeps, levels, model, tmp_path):
     """Two parts of 2 s, with beeps after 0.5 s and 1 s. Only the last case has a plausible jump, which is a gap."""

@@ -4,7 +4,7 @@ import io
 
 import av
 import numpy as np
-import pytest
+from cases import mostly_slow
 
 import dyntex
 from footage import read_video, write_video
@@ -17,7 +17,7 @@ def tags(path):
         return {name.lower(): value for name, value in container.metadata.items()}
 
 
-@pytest.mark.parametrize("suffix", ["mp4", "mov", "mkv", "webm"])
+@mostly_slow("suffix", ["mov", "mp4", "mkv", "webm"])
 def test_tags_list_the_invented_frames_and_cross_both_ends_as_text(suffix, model, scene, tmp_path):
     given = {"title": HOSTILE, "location": "+48.8577+002.2950/", "creation_time": "2020-01-02T03:04:05.000000Z"}
     options = [word for name, value in given.items() for word in ("-metadata", f"{name}={value}")]
@@ -30,7 +30,7 @@ def test_tags_list_the_invented_frames_and_cross_both_ends_as_text(suffix, model
     assert len(read_video(tmp_path / f"out.{suffix}", 96, 64)) == 40
 
 
-@pytest.mark.parametrize("to_file", [False, True])
+@mostly_slow("to_file", [True, False])
 def test_only_invented_frames_are_labelled_and_the_label_counts_up(to_file, model, levels, tmp_path):
     def restored(**options):
         output = tmp_path / "out.mkv" if to_file else io.BytesIO()

@@ -1,5 +1,6 @@
 """A restoration that is stopped, repeated or short of disk space loses no frame, and never reads its own output."""
 
+import io
 import json
 import os
 import re
@@ -11,6 +12,7 @@ import numpy as np
 import pytest
 from cases import mostly_slow
 
+import dyntex
 from dyntex.cli import run
 from dyntex.restoration.pipeline import Pipeline
 from footage import FFMPEG, header, read_video, write_video
@@ -102,3 +104,16 @@ def test_a_disk_that_fills_in_the_closing_copy_costs_no_frame_and_tells_no_lie(h
     with av.open("out.mp4") as container:
         assert "not listed" in container.metadata["description"], header("out.mp4")
     assert invented_in_the_source(here / "log") == [4, 5, 6]
+
+
+def test_a_recording_with_sound_names_the_full_disk_and_logs_it(model, levels, tmp_path, monkeypatch):
+    sound = ["-f", "lavfi", "-i", "sine=d=4", "-c:v", "ffv1", "-c:a", "pcm_s16le"]
+    stream = io.BytesIO(write_video(tmp_path / "low.mkv", levels, *sound).read_bytes())
+    failing = tmp_path / "ffmpeg"
+    failing.write_text('#!/bin/sh\necho "No space left on device" >&2\nexit 1\n')
+    failing.chmod(0o755)
+    monkeypatch.setenv("IMAGEIO_FFMPEG_EXE", str(failing))
+    with pytest.raises(dyntex.DyntexError, match="No space left"):
+        dyntex.restore(stream, model, tmp_path / "out.mp4", filter="kalman", log=tmp_path / "log")
+    last = json.loads((tmp_path / "log").read_text().splitlines()[-1])
+    assert last["event"] == "error" and "No space left" in last["message"]
