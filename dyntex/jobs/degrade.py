@@ -39,7 +39,7 @@ from ..video.reading.intake import Intake
 from ..video.reading.pipes import RawReader, open_pipe
 from ..video.reading.series import ClipLike, is_video, open_clips, paths_in
 from ..video.tags import carried
-from ..video.timing.timestamps import on_ticks
+from ..video.timing.live_clock import on_ticks
 from .sending import SentFormat, check_stream_output, open_stream
 from .streams import describe_stored, is_readable_stream, is_writable_stream
 

@@ -11,7 +11,6 @@ from .._support.errors import DyntexError, warn, whole_number
 from .._support.files import PathLike
 from .._support.tensors import ArrayLike, as_real
 from ..tables.arrays import ArrayFile
-from ..tables.layout import Choice
 
 # States are read this many steps at a time. More would take more memory, and fewer would open the file more often.
 _STEPS_PER_READ = 1024
@@ -36,7 +35,7 @@ class GivenLatents:
         self._states: ArrayFile | Tensor
         if isinstance(latents, str | os.PathLike):
             self._name = str(latents)
-            self._states = ArrayFile(latents, factors, "the model's states have", Choice())
+            self._states = ArrayFile(latents, factors, "the model's states have")
             batch, length = self._states.batch, self._states.steps
         else:
             self._name = "latents"

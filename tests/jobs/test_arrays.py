@@ -77,7 +77,7 @@ def test_degrade_takes_a_tensor(model, scene, tmp_path):
     assert rms(read_video(tmp_path / "low.mkv", 6, 4, "gray16le") - block_luma(scene[:5])) < 0.01
 
 
-@pytest.mark.parametrize("name", ["low.mkv"])
+@pytest.mark.parametrize("name", ["low.npy", "low/", "low.mkv"])
 def test_every_output_of_degrade_carries_its_rate_and_gaps_to_restore(name, model, scene, tmp_path):
     frames = scene[300:312].astype(np.float32)
     frames[[0, 3, 4, 11]] = np.nan

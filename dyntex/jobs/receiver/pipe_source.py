@@ -11,8 +11,8 @@ from ...video.reading.convert import Framing
 from ...video.reading.intake import Intake
 from ...video.reading.pipes import ContainerReader, RawReader, open_pipe
 from ...video.tags import GAPS_TAG, SENDER_TAG
+from ...video.timing.live_clock import on_ticks
 from ...video.timing.pacing import Mailbox, Tick, backlog, paced
-from ...video.timing.timestamps import on_ticks
 from ...video.writing.sound import Soundtrack
 from .received import LATE, LOST, MARKED, ReadOptions, ReceivedFrame, drop_requested
 
