@@ -11,7 +11,7 @@ calendar that leaves out nights and weekends.
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from datetime import UTC, date, datetime
+from datetime import date, datetime
 from itertools import product
 from typing import Any, Literal, NamedTuple
 
@@ -27,7 +27,8 @@ _STEP_TOLERANCE = 0.25
 _LEAST_REPEATS = 3
 _CLOCK_CHANGE_MONTHS = (3, 4, 9, 10, 11)  # Daylight saving starts and ends in these, in either hemisphere.
 _LATEST_CLOCK_CHANGE = np.timedelta64(4, "h")  # Clocks change on a Sunday between midnight and this hour.
-_HOUR = np.timedelta64(1, "h")
+_SECOND = np.timedelta64(1, "s")
+_SECONDS_PER_HOUR = 3600
 _TIME = "datetime64[us]"
 
 # `strptime` formats of dates as spreadsheets write them, once "/" and "." have been replaced by "-".
@@ -80,12 +81,12 @@ def _clock_steps(times: np.ndarray, may_change_clock: bool) -> np.ndarray:
     Local times without a zone jump by an hour when daylight saving starts or ends. With `may_change_clock`, a step that
     is off by exactly an hour, early on a Sunday in spring or autumn, counts as one step.
     """
-    steps = np.diff(times).astype(np.int64)
+    steps = np.diff(times) / _SECOND
     usual = _usual(steps)
     later = times[1:]
     is_clock_change = (
         may_change_clock
-        & (np.abs(steps - usual) * np.timedelta64(1, "us") == _HOUR)
+        & (np.abs(steps - usual) == _SECONDS_PER_HOUR)
         & (_weekdays(later) == 6)
         & (later - later.astype("datetime64[D]") <= _LATEST_CLOCK_CHANGE)
         & np.isin(later.astype("datetime64[M]").astype(np.int64) % 12 + 1, _CLOCK_CHANGE_MONTHS)
@@ -128,10 +129,10 @@ def find_fault(local: np.ndarray, universal: np.ndarray | None = None) -> DateFa
     rows = np.flatnonzero(~np.isnat(local))
     if len(rows) < 2:
         return None
-    local = local[rows].astype(_TIME)
+    local = local[rows]
     readings: list[np.ndarray | None] = []
     if universal is not None:
-        readings.append(_clock_steps(universal[rows].astype(_TIME), may_change_clock=False))
+        readings.append(_clock_steps(universal[rows], may_change_clock=False))
     readings += [_clock_steps(local, may_change_clock=universal is None), _working_steps(local)]
     steps = min((one / np.diff(rows) for one in readings if one is not None), key=lambda one: _irregular(one).sum())
     faults: dict[FaultKind, np.ndarray] = {
@@ -151,7 +152,7 @@ def _as_arrays(moments: Sequence[datetime]) -> tuple[np.ndarray, np.ndarray | No
     local = np.array([moment.replace(tzinfo=None) for moment in moments], _TIME)
     if not all(moment.tzinfo for moment in moments):
         return local, None
-    return local, np.array([moment.astimezone(UTC).replace(tzinfo=None) for moment in moments], _TIME)
+    return local, local - np.array([moment.utcoffset() for moment in moments], "timedelta64[us]")
 
 
 def _readings_of_text(cells: Sequence[str]) -> Iterator[list[datetime]]:
@@ -171,6 +172,11 @@ def _readings_of_text(cells: Sequence[str]) -> Iterator[list[datetime]]:
             yield [datetime.strptime(cell, day + clock) for cell in cells]
 
 
+def is_date(cell: str) -> bool:
+    """Return whether the text is a date in any format that this module reads."""
+    return next(_readings_of_text([cell]), None) is not None
+
+
 def find_fault_in_text(cells: Sequence[str]) -> DateFault | None:
     """Return the fault of dates that are written as text, in the format under which they are most regular.
 
@@ -184,7 +190,7 @@ def find_fault_in_text(cells: Sequence[str]) -> DateFault | None:
         return whole
 
     faults = []
-    for moments in _readings_of_text([cells[row] for row in filled]):
+    for moments in _readings_of_text([cells[row] for row in filled.tolist()]):
         local, universal = _as_arrays(moments)
         fault = find_fault(with_empty_rows(local), None if universal is None else with_empty_rows(universal))
         if fault is None:

@@ -9,13 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-from .._support.dates import DateFault, find_fault, find_fault_in_text, warn_of_fault_in_table
+from .._support.dates import DateFault, find_fault, find_fault_in_text, is_date, warn_of_fault_in_table
 from .cells import TableRow
 
 _DATE_PARTS = ("year", "month", "day")
 _DATE_NAME = re.compile(r"(.*[ _])?(date|time|datetime|timestamp|year)s?([ _(].*)?", re.I)
+_FINER_PART_NAME = re.compile(r"half|q|qtr|quarter|period|month|week|day|doy|time|hour|minute|second", re.I)
 _CLOCK_TIME = re.compile(r"[0-9]{1,2}:[0-9]{2}.*")
-_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]*)?")
+_NUMBER = re.compile(r"-?[0-9]{1,20}(\.[0-9]*)?")
 _DIGITS_OF_A_DATE = re.compile(r"((?:1[6-9]|2[01])[0-9]{2})(0[1-9]|1[0-2])([0-3][0-9])?")  # YYYYMM or YYYYMMDD
 
 # Numbers in these ranges are taken for dates, so that weekends can be told from absent days. Each entry holds the least
@@ -41,6 +42,11 @@ def _find_fault_in_numbers(cells: list[str]) -> DateFault | None:
     return find_fault(np.datetime64("1970-01-01") + microseconds.astype("timedelta64[us]"))
 
 
+def _is_numeric(cells: list[str]) -> bool:
+    """Return whether every cell is a plain number."""
+    return all(map(_NUMBER.fullmatch, cells))
+
+
 def _joined(separator: str, *columns: list[str]) -> list[str]:
     """Return one column that holds the cells of each row side by side."""
     return [separator.join(cells) for cells in zip(*columns, strict=True)]
@@ -53,19 +59,22 @@ def _candidates(columns: list[tuple[str, list[str]]]) -> Iterator[list[str]]:
     clocks = [cells for _, cells in columns if all(map(_CLOCK_TIME.fullmatch, cells))]
     if not clocks and "hour" in named:
         clocks = [_joined(":", named["hour"], named.get("minute", ["00"] * len(named["hour"])))]
-    dates = [_joined("-", *parts)] if "year" in named and "month" in named else []
+    dates = []
+    if "year" in named and "month" in named:
+        dates.append(_joined("-", *parts))
+        columns = []  # The parts are no dates on their own.
     for name, cells in columns:
-        is_numeric = all(map(_NUMBER.fullmatch, cells))
-        # Beside another column of numbers, such as a week or a quarter, a year is only a part of the date.
-        is_part = name.lower() == "year" and sum(all(map(_NUMBER.fullmatch, other)) for _, other in columns) > 1
-        if not is_numeric or (_DATE_NAME.fullmatch(name) and not is_part and not dates):
+        if _DATE_NAME.fullmatch(name) if _is_numeric(cells) else is_date(next(filter(None, cells), "")):
             dates.append(cells)
     for cells in dates:
         yield _joined(" ", cells, clocks[0]) if clocks else cells
 
 
 def warn_of_irregular_dates(path: Path, header: TableRow | None, rows: list[TableRow], data_columns: list[int]) -> None:
-    """Warn if the columns other than `data_columns` hold dates that run backwards, repeat or skip."""
+    """Warn if the columns other than `data_columns` hold dates that run backwards, repeat or skip.
+
+    If several columns hold dates, one that is regular is enough. Otherwise the first is reported.
+    """
     if len(rows) < 2:
         return
     columns = [
@@ -73,8 +82,14 @@ def warn_of_irregular_dates(path: Path, header: TableRow | None, rows: list[Tabl
         for column in range(len(rows[0].cells))
         if column not in data_columns
     ]
+    found = []
     for cells in _candidates(columns):
-        is_numeric = all(map(_NUMBER.fullmatch, cells))
-        if fault := _find_fault_in_numbers(cells) if is_numeric else find_fault_in_text(cells):
-            warn_of_fault_in_table(str(path), fault, cells)
+        fault = _find_fault_in_numbers(cells) if _is_numeric(cells) else find_fault_in_text(cells)
+        if fault is None:
             return
+        found.append((fault, cells))
+    for fault, cells in found[:1]:
+        # A year or a day may repeat if another column, such as the quarter or the hour, tells those rows apart.
+        finer = [other for name, other in columns if _FINER_PART_NAME.fullmatch(name)]
+        if fault.kind != "repeat" or all(other[fault.row] == other[fault.row + 1] for other in finer):
+            warn_of_fault_in_table(str(path), fault, cells)

@@ -30,7 +30,7 @@ def series(index):
     return pd.Series(np.zeros(len(index)), index)
 
 
-FREQUENCIES = ["ms", "15min", "h", "bh", "D", "2D", "B", "W", "SMS", "MS", "ME", "BME", "QS", "QE", "YS", "YE"]
+FREQUENCIES = ["100ns", "ms", "15min", "h", "bh", "D", "2D", "B", "W", "SMS", "MS", "ME", "BME", "QS", "QE", "YS", "YE"]
 
 
 @pytest.mark.parametrize("frequency", FREQUENCIES)
@@ -118,6 +118,7 @@ COLUMNS = {
     "seconds": ("time (s)", np.arange(50) / 8),
     "offsets": ("time", HOURS.map(pd.Timestamp.isoformat)),
     "date and clock": ("date,time", HOURS.strftime("%Y-%m-%d,%H:%M")),
+    "beside another date": ("date,revised", BUSINESS_DAYS.strftime("%Y-%m-%d,2025-01-01")),
     "beside a serial number": ("id,date", [f"{9000 - 7 * k},{day.date()}" for k, day in enumerate(BUSINESS_DAYS)]),
 }
 
@@ -135,3 +136,10 @@ def test_a_tables_dates_are_checked_however_they_are_written(name, tmp_path):
     ]:
         with pytest.warns(dyntex.DyntexWarning, match=f"y.csv {words}"):
             filter_table(tmp_path, names, changed)
+
+
+@pytest.mark.filterwarnings("error::dyntex.DyntexWarning")
+def test_a_year_may_repeat_beside_its_quarter(tmp_path):
+    filter_table(tmp_path, "year,quarter", ["2000,Q3", "2000,Q4", "2001,Q1", "2001,Q2"])
+    with pytest.warns(dyntex.DyntexWarning, match="repeat"):
+        filter_table(tmp_path, "year,quarter", ["2000,Q3", "2000,Q3", "2000,Q4"])
