@@ -47,6 +47,7 @@ CASES = {
     "roll-over and a hole": ([f"{n % 10000:04}" for n in without(range(9990, 10010), 10004)], {14: 1}),
     "roll-over of 16 bits": ([str(n % 65536) for n in range(65530, 65545)], {}),
     "roll-over after a time": ([f"{1000 + 7 * n}_{n % 1000:03}" for n in range(995, 1005)], {}),
+    "a full counter with a hole": ([f"{n:03}" for n in [*range(500), *range(530, 1000)]], {500: 30}),
     "a clock": ([f"cam1_20240131_{n}" for n in (125957, 125958, 125959, 130000, 130001, 130003, 130004)], {5: 1}),
     "a clock in one number": ([f"2024013{n}" for n in ("0235958", "0235959", "1000000", "1000001")], {}),
     "a clock in parts": (["12-00-57", "12-00-58", "12-00-59", "12-01-00", "12-01-01"], {}),

@@ -44,9 +44,11 @@ _LEAST_STRIDE_SHARE = 0.15
 _MOST_ODD_SHARE = 0.1
 # A longer hole, five minutes at 30 frames/s, is a new start, as it is for timestamps. It is not filled with frames.
 _MOST_ABSENT = 9000
-# Numbers have rolled over if the step across the counter's end is at most this share of the counter's period. With a
-# larger share, two separate stretches of one recording would be swapped.
+# Numbers have rolled over if the step across the counter's end is at most the first share of the counter's period, and
+# the largest hole is at least the second. With laxer limits, a recording that nearly fills the counter and has lost
+# some frames would be swapped at the hole. With stricter ones, a long recording would play its end first.
 _MOST_WRAP_SHARE = 0.02
+_LEAST_HOLE_SHARE = 0.2
 # A shorter counter could be at both of its ends by chance.
 _FEWEST_ROLLING_DIGITS = 3
 
@@ -121,7 +123,8 @@ def _rollover(digits: Sequence[str]) -> tuple[int, int] | None:
     steps = [later - earlier for earlier, later in pairwise(values)]
     for period in (2**16, 10 ** len(digits[-1])):
         wrap = period - values[-1] + values[0]
-        if values[-1] < period and min(steps) > 0 and wrap <= _MOST_WRAP_SHARE * period and max(steps) > 10 * wrap:
+        is_at_both_ends = wrap <= _MOST_WRAP_SHARE * period and max(steps) >= _LEAST_HOLE_SHARE * period
+        if values[-1] < period and min(steps) > 0 and is_at_both_ends:
             return steps.index(max(steps)) + 1, period
     return None
 
@@ -172,7 +175,7 @@ def _number_run(names: list[_Name], doubts: list[str], timing_doubts: list[str])
         if int(by_counter[0].digits[field]) > 0:  # Many counters go on at 1, and have no 0.
             period -= 1
         digits = [str((int(name.digits[field]) - earliest) % period) for name in names]
-        if int(by_counter[-1].digits[field]) < period - 1:
+        if int(by_counter[-1].digits[field]) < period - 1 or len(names) > period / 2:
             doubts.append(f"the numbers seem to roll over, so {names[0].path.name} is taken as the first file")
     readings = _readings(digits)
     if not is_unique:  # The counter starts again when an earlier number moves on, so such a step says nothing.
