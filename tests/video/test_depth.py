@@ -56,6 +56,7 @@ def test_fewer_bits_in_16_are_found_and_named(bits, form, tmp_path):
 
 THERMAL = {
     "raw counts": (7000 + 5 * GREY.astype(np.uint16)),
+    "a wide band of 14 bits": (6000 + 13 * GREY.astype(np.uint16)),
     "hundredths of a kelvin": (29000 + 3 * GREY.astype(np.uint16)),
     "signed": (GREY.astype(np.int16) * 4 - 600),
     "kelvin": (290 + GREY / 20).astype(np.float32),

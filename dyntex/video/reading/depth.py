@@ -40,6 +40,8 @@ _SAMPLED_VALUES = 20_000
 # A single pixel that lies this many times the frame's own span beyond all 2x2 blocks is a sensor defect. With a
 # smaller factor thin highlights are clipped, and with a larger one a hot pixel darkens the whole clip.
 _DEFECT_SPANS = 3
+# Stretching takes the extremes as they are, so it ignores single pixels from this smaller distance on.
+_OUTLIER_SPANS = 1
 # Floats are not clipped, so noise and ringing overshoot their range. A range holds floats if, for each of these
 # overshoots in units of its span, at least this share of the values lies within it. Stricter limits would rescale a
 # noisy night scene, and laxer ones would take data from -1 to 1 for data from 0 to 1.
@@ -48,12 +50,15 @@ _MOST_OVERSHOOT = 2  # No value may lie further out, so that a dark scene with a
 # A training clip that spans less than this share of its standard range, 32 grey levels, is stretched. A larger share
 # would also stretch ordinary scenes of low contrast, and a smaller one would leave thermal clips too few levels.
 _LEAST_USED_SHARE = 1 / 8
+# Ranges of 10 to 14 bits are only guesses, which a thermal clip fits by chance, so it must span this share of them.
+_LEAST_USED_SHARE_OF_GUESS = 1 / 4
 # A stretched range is widened by this share of its span at each end. With less, later streams are clipped sooner, and
 # with more, the clip has fewer grey levels.
 _STRETCH_MARGIN = 0.1
 # Floats that fit a standard range this many times narrower than the model's are in that range's units. The factor
 # must separate 255 from 1023, and must not separate 0..1 from -1..1.
 _OTHER_UNITS = 4
+_FLOAT32_ROUND_OFF = 1e-3  # A grey level that has passed through float32 is off by less than this.
 # A warning is given when this share of a frame is more than this many grey levels outside the range. Smaller limits
 # would warn of lamps and of noise, and larger ones would miss a change of units.
 _CLIPPED_LEVELS = 100
@@ -112,6 +117,8 @@ class _Usage(NamedTuple):
 
     low: float  # The extremes leave out sensor defects.
     high: float
+    bulk_low: float  # These extremes also leave out single pixels that are only somewhat apart from the rest.
+    bulk_high: float
     values: np.ndarray  # This is a flat subsample of the finite values.
 
     def fits(self, value_range: ValueRange, is_float: bool) -> bool:
@@ -133,7 +140,8 @@ class _Usage(NamedTuple):
         """Return whether every value is a whole grey level of the range, as it is after a conversion from 8 bits."""
         low, high = value_range
         levels = (self.values - low) * (255 / (high - low))
-        return bool(np.abs(levels - np.rint(levels)).max() < 1e-3)  # This allows for the round-off of float32.
+        rounding = 0.5 * 255 / high if high > 255 else 0  # Samples of more than 8 bits were rounded to whole numbers.
+        return bool(np.abs(levels - np.rint(levels)).max() < rounding + _FLOAT32_ROUND_OFF)
 
 
 def _usage_of_frame(frame: np.ndarray) -> _Usage | None:
@@ -147,14 +155,17 @@ def _usage_of_frame(frame: np.ndarray) -> _Usage | None:
     if not finite.size or finite.min() == finite.max():
         return None
     subsample = finite[:: max(1, finite.size // _SAMPLED_VALUES) | 1].astype(np.float64)
-    values[~is_finite] = np.median(subsample)
-    if min(values.shape[:2]) > 1:
-        corners = [values[:-1, :-1], values[:-1, 1:], values[1:, :-1], values[1:, 1:]]
-        low, high = sorted([np.maximum.reduce(corners).min(), np.minimum.reduce(corners).max()])
-        reach = _DEFECT_SPANS * (high - low)
-        plausible = finite[(finite >= low - reach) & (finite <= high + reach)]
-        finite = plausible if reach and plausible.size else finite
-    return _Usage(float(finite.min()), float(finite.max()), subsample)
+    values[~is_finite] = subsample[0]
+    corners = [values[:-1, :-1], values[:-1, 1:], values[1:, :-1], values[1:, 1:]]
+    low = np.maximum.reduce(corners).min(initial=np.inf)
+    high = np.minimum.reduce(corners).max(initial=-np.inf)
+
+    def extremes_within(spans: float) -> tuple[float, float]:
+        reach = spans * (high - low)
+        kept = finite[(finite >= low - reach) & (finite <= high + reach)] if low < high else finite
+        return float(kept.min()), float(kept.max())
+
+    return _Usage(*extremes_within(_DEFECT_SPANS), *extremes_within(_OUTLIER_SPANS), subsample)
 
 
 def _usage_of(frames: Iterable[np.ndarray]) -> _Usage | None:
@@ -162,8 +173,8 @@ def _usage_of(frames: Iterable[np.ndarray]) -> _Usage | None:
     usages = [usage for usage in map(_usage_of_frame, frames) if usage is not None]
     if not usages:
         return None
-    lows, highs, values = zip(*usages, strict=True)
-    return _Usage(min(lows), max(highs), np.concatenate(values))
+    lows, highs, bulk_lows, bulk_highs, values = zip(*usages, strict=True)
+    return _Usage(min(lows), max(highs), min(bulk_lows), max(bulk_highs), np.concatenate(values))
 
 
 def nominal_range(sample_type: SampleType) -> ValueRange:
@@ -186,11 +197,11 @@ def _standard_range(usage: _Usage, sample_type: SampleType, training: bool) -> V
 
 
 def _stretched_range(usage: _Usage) -> ValueRange:
-    """Return the values' own extremes with a margin, rounded outwards to about a hundredth of their span."""
-    span = usage.high - usage.low
+    """Return the values' own extremes with a margin, rounded to about a hundredth of their span."""
+    span = usage.bulk_high - usage.bulk_low
     decimals = 2 - math.floor(math.log10(span))
     margin = _STRETCH_MARGIN * span
-    return round(usage.low - margin, decimals), round(usage.high + margin, decimals)
+    return round(usage.bulk_low - margin, decimals), round(usage.bulk_high + margin, decimals)
 
 
 def _own_range(usage: _Usage, sample_type: SampleType, training: bool) -> ValueRange:
@@ -198,7 +209,9 @@ def _own_range(usage: _Usage, sample_type: SampleType, training: bool) -> ValueR
     standard = _standard_range(usage, sample_type, training)
     if standard is None:
         return _stretched_range(usage)
-    is_narrow = usage.high - usage.low < _LEAST_USED_SHARE * (standard[1] - standard[0])
+    is_guess = 255 < standard[1] < 2 ** (sample_type.stated_bits or 16) - 1
+    least_share = _LEAST_USED_SHARE_OF_GUESS if is_guess else _LEAST_USED_SHARE
+    is_narrow = usage.bulk_high - usage.bulk_low < least_share * (standard[1] - standard[0])
     if training and is_narrow and not usage.came_from_8_bits(standard):
         return _stretched_range(usage)
     return standard
@@ -248,7 +261,7 @@ class Scaler:
             usage = self._sampled_usage(sample_type) or _usage_of([frame()])
             if usage is None:  # Nothing but flat frames has come so far, so the choice is put off.
                 level = float(np.nan_to_num(frame().flat[0]))
-                flat = _Usage(level, level, np.array([level]))
+                flat = _Usage(level, level, level, level, np.array([level]))
                 guess = _standard_range(flat, sample_type, training=False) if sample_type.is_float else None
                 return model or guess or nominal_range(sample_type)
             self._ranges[sample_type] = self._choose(usage, sample_type, model)
