@@ -1,5 +1,6 @@
 """Clips that are arrays, tensors, iterables, .npy files and TIFF stacks."""
 
+import os
 import tracemalloc
 
 import numpy as np
@@ -153,6 +154,15 @@ def test_stacks_that_are_no_clip_are_refused(tmp_path):
     for name, message in (messages | {"text.tif": "not a readable image", "absent.npy": "no such file"}).items():
         with pytest.raises(dyntex.DyntexError, match=message):
             open_clips(tmp_path / name)
+
+
+@pytest.mark.parametrize("write", [pillow_stack, tifffile.imwrite])
+def test_a_stack_that_is_cut_off_is_never_taken_as_whole(write, tmp_path, capfd):
+    write(tmp_path / "a.tif", GREY)
+    os.truncate(tmp_path / "a.tif", (tmp_path / "a.tif").stat().st_size * 2 // 3)
+    with pytest.warns(dyntex.DyntexWarning, match="cut off|not a readable"):
+        frames = open_clips(tmp_path / "a.tif").read()
+    assert np.array_equal(frames, GREY_AS_RGB[: len(frames)]) and not capfd.readouterr().err
 
 
 @pytest.mark.parametrize("orientation", range(1, 9))

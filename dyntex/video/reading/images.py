@@ -4,6 +4,7 @@ Pillow decodes images of 8 bits and deep grey images. It keeps only the upper by
 decoded by tifffile or by libav.
 """
 
+import logging
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -15,7 +16,7 @@ import numpy as np
 import tifffile
 from PIL import ExifTags, Image
 
-from ..._support.errors import DyntexError
+from ..._support.errors import DyntexError, warn
 from ..geometry import Size
 from .arrays import ReadFrame, Stack
 from .depth import RangeRule, Samples, Scaler, as_bytes
@@ -48,14 +49,26 @@ def _from_libav(data: bytes, codec: str) -> np.ndarray:
 
 
 @contextmanager
-def _decoding(name: str) -> Iterator[None]:
-    """Turn any failure of the block into a `DyntexError`, since image decoders raise many kinds of error."""
+def _decoding(name: str) -> Iterator[list[logging.LogRecord]]:
+    """Turn any failure of the block into a `DyntexError`, since image decoders raise many kinds of error.
+
+    What tifffile logs meanwhile is kept off the terminal, and is collected in the list that the block is given.
+    """
+    logged: list[logging.LogRecord] = []
+
+    def collect(record: logging.LogRecord) -> bool:
+        logged.append(record)
+        return False
+
+    logging.getLogger("tifffile").addFilter(collect)
     try:
-        yield
+        yield logged
     except DyntexError:
         raise
     except Exception as error:
         raise DyntexError(f"{name} is not a readable image") from error
+    finally:
+        logging.getLogger("tifffile").removeFilter(collect)
 
 
 class ImageFile:
@@ -92,7 +105,7 @@ class TiffStack:
         """List the pages, without decoding any."""
         self.name = str(path)
         self._path = path
-        with _decoding(self.name), open(path, "rb") as file, tifffile.TiffFile(file) as tiff:
+        with _decoding(self.name) as logged, open(path, "rb") as file, tifffile.TiffFile(file) as tiff:
             self._refuse_hyperstack(tiff)
             pages = (page.aspage() for page in tiff.pages)
             self._pages = [number for number, page in enumerate(pages) if not (page.is_reduced or page.is_mask)] or [0]
@@ -101,6 +114,8 @@ class TiffStack:
             self._is_one_block = self.count == 1 and (tiff.is_imagej or tiff.is_shaped) and tiff.series[0].is_truncated
             if self._is_one_block:
                 self.count = tiff.series[0].size // tiff.pages.first.size
+        if any(record.levelno >= logging.ERROR for record in logged):
+            warn(f"{self.name} is cut off or damaged, and may have had more than the {self.count} pages that are found")
 
     def _refuse_hyperstack(self, tiff: tifffile.TiffFile) -> None:
         """Refuse a microscope's file whose pages interleave channels or focal planes with time."""
