@@ -55,7 +55,7 @@ class Clip:
         source_size: The frames have this (width, height) when they are upright and their pixels are square.
         fps: This is the frame rate. If `has_rate` is false, the source states none, and this is a default.
         tags: These are the metadata of a video or of a tag file, with keys in capitals. `comment` is one of them.
-        info: This describes a video file, and is None for an image sequence.
+        info: This describes a video file, and is None for an image sequence. `infos` lists it, as a series does.
     """
 
     def __init__(
@@ -85,6 +85,7 @@ class Clip:
         self._scaler = scaler or Scaler(RangeRule(), self.name)
         self._count_lost = count_lost
         self.info = None if path is None or is_sequence_path(path) else info or probe(source)
+        self.infos = [self.info] if self.info else []
         self.fps, self.has_rate = DEFAULT_FPS, False
         self.tags: dict[str, str] = {}
         if self.info is not None:

@@ -50,6 +50,7 @@ class Series:
         self.has_rate = longest.has_rate
         self.source_size = clips[0].source_size
         self.tags = clips[0].tags
+        self.infos = [info for clip in clips for info in clip.infos]
         self.joins: list[int] = []
         self._clips = [(clip, len(clip.span)) for clip in clips]
         for clip in clips:
