@@ -67,6 +67,11 @@ def is_available() -> bool:
     return _kernel() is not None
 
 
+def accepts(n: int) -> bool:
+    """Return whether the kernel is there and takes a system of n states."""
+    return is_available() and n <= _MAX_STATES
+
+
 def _products_per_step(n: int, m: int, diagonal_noise: bool) -> tuple[int, int]:
     """Return the kernel's multiplications in one step of the covariance, and in one step of a sequence's mean."""
     return 3 * n**3 + 2 * m * n**2, n**2 + 2 * m * n + (0 if diagonal_noise else m**2)
@@ -78,7 +83,7 @@ def suits(n: int, m: int, *, diagonal_noise: bool, sequences: int, shared_gains:
     `shared_gains` says that all sequences have the same gaps and the same A, Q, C, R and P0. Torch then runs one
     covariance recursion, and moves all the means by large matrix products, at which BLAS beats the kernel.
     """
-    if not is_available() or n > _MAX_STATES:
+    if not accepts(n):
         return False
     covariance, mean = _products_per_step(n, m, diagonal_noise)
     if shared_gains:
@@ -191,7 +196,7 @@ def score(
 
     Args:
         arrays: The system, as for `run` but in numpy arrays.
-        y: The observations (rows, m), with NaN where they are missing.
+        y: The observations (..., m), with NaN where they are missing. The leading dimensions are flattened into rows.
         extents: The first row and the length of each sequence, as int64 of shape (sequences, 2).
         pooled: Whether to sum the scores over the sequences.
 

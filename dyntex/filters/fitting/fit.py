@@ -1,123 +1,103 @@
-"""`fit_system`: EM, with the squared extrapolation of Varadhan and Roland (2008) to speed it up."""
+"""The public function `fit_system`, which checks its arguments, runs the search and builds the fitted system."""
 
-import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..._support.cores import limit_threads
-from ..._support.devices import require_memory
-from ..._support.errors import DyntexError, DyntexWarning, real_number, warn, whole_number
+from ..._support.dates import warn_of_irregular_index
+from ..._support.errors import DyntexError, real_number, warn, whole_number
 from ..._support.progress import bar
 from ..._support.settings import guard_settings_no_grad
-from ..._support.tensors import ArrayLike, all_true
-from ..linalg import diagonal, factor, symmetric
-from ..run.batch import checked_batch
+from ..._support.tensors import ArrayLike
 from ..system.linear_system import LinearSystem, space_of, system_of
 from ..system.state_space import StateSpace
-from .step import expectation, maximisation
+from .diagnosis import FitDiagnosis
+from .likelihood import MEMORY_ADVICE, Likelihood
+from .objective import FitObjective
+from .search import LikelihoodSearch
 
-_LEARNABLE = ("A", "Q", "C", "R", "P0", "initial_mean")
-_NOISE_OF = {"A": "Q", "C": "R", "initial_mean": "P0"}
-_GROWTH = 4.0  # of the longest extrapolation that is tried
-
-Arrays = dict[str, Tensor]
+_LEARNABLE = ("A", "Q", "C", "R", "P0", "initial_mean", "offset", "state_offset")
+_COVARIANCES = ("Q", "R", "P0")
 
 
-class Fit(NamedTuple):
+class _SystemAndTrace(NamedTuple):
     system: LinearSystem
-    log_likelihood: Tensor  # of all the data: at the start, and after each iteration. It never falls.
+    log_likelihood: Tensor
 
 
-def _checked_names(learn: str | Iterable[str], space: StateSpace) -> frozenset[str]:
-    names = frozenset([learn] if isinstance(learn, str) or not isinstance(learn, Iterable) else learn)
-    if not names or not names <= set(_LEARNABLE):
-        raise DyntexError(f"learn must name one or more of {', '.join(_LEARNABLE)}, got {learn!r}")
-    if varying := sorted(names & space.time_varying):
-        raise DyntexError(f"{varying[0]} is time-varying, and only a constant array can be learned")
-    for name in sorted(names & _NOISE_OF.keys()):
-        noise = _NOISE_OF[name]
-        if noise in space.time_varying or (noise in space.per_sequence and name not in space.per_sequence):
-            raise DyntexError(f"{name} can be learned only if {noise} is the same for all the steps that {name} serves")
-    return names
+class SystemFit(_SystemAndTrace):
+    """The result of `fit_system`. It unpacks into its first two attributes.
 
+    Attributes:
+        system: The fitted system.
+        log_likelihood: The log-likelihood of all the data in nats, at the start and after each iteration.
+        converged: Whether the fit has reached a maximum, for every sequence.
+    """
 
-class _Point(NamedTuple):
-    arrays: Arrays
-    log_likelihood: float
-    following: Arrays  # after one step of EM
+    converged: bool
 
-
-class _Problem:
-    def __init__(self, space: StateSpace, y: ArrayLike, inputs: ArrayLike | None, learn: frozenset[str]) -> None:
-        self._space = space
-        self._learn = learn
-        batch, form = checked_batch(space, space.steps, y, inputs, None)
-        self._batch = batch.in_float64(space.arrays["A"].device)
-        count, steps, m = batch.y.shape
-        device = self._batch.y.device
-        self._present = (
-            torch.arange(steps, device=device) < torch.tensor(form.lengths or [steps] * count).to(device)[:, None]
+    def __repr__(self) -> str:
+        return (
+            f"SystemFit(system={self.system}, log_likelihood={float(self.log_likelihood[-1]):.8g} "
+            f"after {len(self.log_likelihood) - 1} iterations, converged={self.converged})"
         )
-        self.values = int(batch.y.isfinite().sum())
-        if not self.values:
-            raise DyntexError("y has no observed value to learn from")
-        side = space.n if space.diagonal_noise else max(space.n, m)
-        needed = 8 * count * steps * (10 * side**2 + 3 * m * space.n)
-        require_memory(needed, "fit_system", "use fewer or shorter sequences", device)
 
-    def space(self, arrays: Arrays) -> StateSpace:
-        return replace(self._space, arrays=self._space.arrays | arrays)
 
-    def at(self, arrays: Arrays) -> _Point:
-        space = self.space(arrays)
-        batch = replace(self._batch, start=space.over("initial_mean", slice(None)))
-        moments = expectation(space, batch)
-        following = maximisation(space, batch, self._present, moments, self._learn)
-        return _Point(arrays, moments.log_likelihood, {name: self._valid(name, one) for name, one in following.items()})
+def _names(given: str | Iterable[str]) -> list[str]:
+    """Return the names in an argument that may be a single name or a collection of them."""
+    return [str(name) for name in ([given] if isinstance(given, str) or not isinstance(given, Iterable) else given)]
 
-    def _is_matrix_of_noise(self, name: str) -> bool:
-        return name in ("Q", "P0") or (name == "R" and not self._space.diagonal_noise)
 
-    def _valid(self, name: str, array: Tensor) -> Tensor:
-        """A covariance without what is below zero, by round-off or by extrapolation."""
-        if self._is_matrix_of_noise(name):
-            root = factor(symmetric(array))
-            return symmetric(root @ root.mT)
-        return array.clamp_min(0) if name == "R" else array
+def _checked_names(
+    space: StateSpace, learn: str | Iterable[str], diagonal: str | Iterable[str]
+) -> tuple[set[str], set[str]]:
+    learned, kept_diagonal = set(_names(learn)), set(_names(diagonal))
+    if not learned or not learned <= set(_LEARNABLE):
+        raise DyntexError(f"learn must name one or more of {', '.join(_LEARNABLE)}, got {learn!r}")
+    if varying := sorted(learned & space.time_varying):
+        raise DyntexError(f"{varying[0]} is time-varying, and only a constant array can be learned")
+    if not kept_diagonal <= learned & set(_COVARIANCES):
+        raise DyntexError(
+            f"diagonal may name those of {', '.join(_COVARIANCES)} that are in learn={tuple(sorted(learned))}, "
+            f"got {diagonal!r}"
+        )
+    return learned, kept_diagonal
 
-    def _keeps_rank(self, name: str, trial: Tensor, plain: Tensor) -> bool:
-        """EM never brings back a variance that has reached zero, so an extrapolation may not go most of the way."""
-        if not self._is_matrix_of_noise(name):
-            return name != "R" or all_true(trial >= plain / _GROWTH)
-        units = diagonal(plain).sqrt()
-        units = units.where(units > 0, 1)[..., None]
-        return all_true(torch.linalg.eigvalsh((trial - plain / _GROWTH) / units / units.mT) > -1e-10)
 
-    def _size(self, change: Arrays, scale: Arrays) -> float:
-        return sum(float(change[name].square().sum() / (scale[name].square().sum() + 1e-300)) for name in scale) ** 0.5
+def _first_system(space: StateSpace, learned: set[str], diagonal: set[str]) -> StateSpace:
+    """Return the start with zeros for the learned means that it lacks, and with R as a vector if it stays diagonal."""
+    sizes = {"initial_mean": space.n, "state_offset": space.n, "offset": space.m}
+    arrays = {name: space.arrays["A"].new_zeros(sizes[name]) for name in learned & sizes.keys()} | space.arrays
+    if not space.diagonal_noise and ("R" in diagonal or space.m == 1):
+        arrays["R"] = arrays["R"].diagonal(0, -2, -1)
+    return replace(space, arrays=arrays)
 
-    def leap(self, start: _Point, second: _Point, longest: float) -> _Point | None:
-        """Along the curve through three steps of EM, if that is more likely than the second."""
-        first = start.arrays
-        step = {name: second.arrays[name] - first[name] for name in first}
-        bend = {name: second.following[name] - second.arrays[name] - step[name] for name in first}
-        length = min(self._size(step, second.arrays) / (self._size(bend, second.arrays) + 1e-300), longest)
-        while length > 1:
-            trial = {name: first[name] + 2 * length * step[name] + length**2 * bend[name] for name in first}
-            if all(self._keeps_rank(name, trial[name], second.following[name]) for name in trial):
-                try:
-                    with warnings.catch_warnings(action="error", category=DyntexWarning):
-                        point = self.at({name: self._valid(name, array) for name, array in trial.items()})
-                        point = self.at(point.following)
-                except (DyntexError, DyntexWarning):  # it went so far that the filter loses its precision
-                    return None
-                return point if point.log_likelihood >= second.log_likelihood else None
-            length /= 2
-        return None
+
+def _fitted_system(start: StateSpace, learned: dict[str, np.ndarray]) -> LinearSystem:
+    """Return the start with the learned arrays, which get the shapes and the device of the start's own."""
+    arrays = dict(start.arrays)
+    for name, values in learned.items():
+        array = torch.from_numpy(values if name in start.per_sequence else values[0])
+        is_matrix_held_as_vector = name == "R" and values.ndim == 2 and not start.diagonal_noise
+        arrays[name] = (array.diag_embed() if is_matrix_held_as_vector else array).to(start.arrays["A"].device)
+    return system_of(replace(start, arrays=arrays))
+
+
+@contextmanager
+def _explaining_lack_of_memory() -> Iterator[None]:
+    """Turn a failed allocation into a DyntexError. On a CPU, torch reports one only as a RuntimeError."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        if not isinstance(error, MemoryError | torch.OutOfMemoryError) and "memory" not in str(error):
+            raise
+        raise DyntexError(f"fit_system ran out of memory; {MEMORY_ADVICE}") from error
 
 
 @guard_settings_no_grad
@@ -126,42 +106,73 @@ def fit_system(
     start: LinearSystem,
     learn: str | Iterable[str] = ("Q", "R"),
     *,
+    diagonal: str | Iterable[str] = (),
     inputs: ArrayLike | None = None,
-    max_iterations: int = 100,
+    max_iterations: int = 1000,
     tolerance: float = 1e-10,
-) -> Fit:
-    """The system that makes y most likely, found by EM from `start`, and the trace of the log-likelihood.
+) -> SystemFit:
+    """Find the system that makes the observations most likely.
 
-    `learn` names any of A, Q, C, R, P0 and initial_mean. y is as for `KalmanFilter.run`. An array is learned from all
-    sequences together, or from each alone if `start` has it `per_sequence`. A diagonal R stays diagonal, and a
-    variance of zero stays zero. It stops once an iteration gains less than `tolerance` for each observed value, and
-    warns if `max_iterations` comes first. Like any EM, it finds a local maximum.
+    A quasi-Newton search climbs the exact log-likelihood, in each array's own units, to a local maximum. An array is
+    learned from all sequences together, or from each sequence alone if `start` has it `per_sequence`. A variance that
+    is zero in `start` stays zero. If the fit does not converge, one warning gives the cause.
+
+    Args:
+        y: The observations, as for `KalmanFilter.run`. The shape is (batch, steps, m) or (steps, m), or y is a list of
+            sequences of different lengths. NaN marks missing values.
+        start: The system from which the search starts. It also gives the arrays that are not learned.
+        learn: Any of "A", "Q", "C", "R", "P0", "initial_mean", "offset" and "state_offset". They cannot be
+            time-varying. A mean or an offset that `start` lacks starts from zero.
+        diagonal: Those of the learned "Q", "R" and "P0" that are kept diagonal. Each starts from its diagonal in
+            `start`. An R that was given as a vector always stays diagonal.
+        inputs: The inputs u of a system with a control matrix, (steps, p) or (batch, steps, p).
+        max_iterations: The most steps that the search may take.
+        tolerance: The fit has converged once another step is predicted to gain less than this many nats for each
+            observed value.
+
+    Returns:
+        A result that unpacks as `system, log_likelihood`, and has those attributes and `converged`. `system` is the
+        fitted `LinearSystem`, on the device of `start`. `log_likelihood` has the shape (iterations + 1,), and holds the
+        log-likelihood of all the data in nats, at the start and after each iteration. It never falls. `converged` says
+        whether the fit has reached a maximum, for every sequence.
+
+    Example:
+        >>> _, y = dyntex.LinearSystem(A=0.9, Q=1, C=1, R=4, P0=5).sample(steps=100, batch=200)
+        >>> fit = dyntex.fit_system(y, dyntex.LinearSystem(A=0.5, Q=9, C=1, R=1, P0=5), learn=("A", "Q", "R"))
+        >>> print(f"A {float(fit.system.A):.1f}, Q {float(fit.system.Q):.0f}, R {float(fit.system.R):.0f}")
+        A 0.9, Q 1, R 4
+        >>> fit.converged
+        True
     """
-    space = space_of(start).detached()
-    names = _checked_names(learn, space)
+    given = space_of(start).detached()
+    learned, kept_diagonal = _checked_names(given, learn, diagonal)
     max_iterations = whole_number("max_iterations", max_iterations)
     tolerance = real_number("tolerance", tolerance, 0, 1)
-    if "initial_mean" in names:
-        space = replace(space, arrays={"initial_mean": space.arrays["A"].new_zeros(space.n)} | space.arrays)
-    problem = _Problem(space, y, inputs, names)
-    longest = _GROWTH
-    with limit_threads(1), bar("Fitting the system", unit="iteration") as progress:
-        point = problem.at({name: space.arrays[name] for name in sorted(names)})
-        trace = [point.log_likelihood]
-        for _ in range(max_iterations):
-            second = problem.at(point.following)
-            leap = problem.leap(point, second, longest)
-            longest = longest * _GROWTH if leap else max(_GROWTH, longest / _GROWTH)
-            best = leap or problem.at(second.following)
-            gain = best.log_likelihood - point.log_likelihood
-            if gain >= 0:  # only round-off can make it fall
-                point = best
-                trace.append(point.log_likelihood)
-            progress.update()
-            if gain <= tolerance * problem.values:
-                break
-        else:
-            warn(
-                f"EM has not converged after {max_iterations} iterations; the last raised the likelihood by {gain:.2g}"
+    warn_of_irregular_index("y", y)
+    warn_of_irregular_index("inputs", inputs)
+    space = _first_system(given, learned, kept_diagonal)
+    first = {name: space.arrays[name].cpu().numpy() for name in learned}
+    first = {name: array if name in space.per_sequence else array[None] for name, array in first.items()}
+
+    # A trial step may overflow. The search tests its results for that, so numpy need not warn.
+    with _explaining_lack_of_memory(), np.errstate(all="ignore"), limit_threads(1):
+        likelihood = Likelihood(space, y, inputs, learned)
+        objective = FitObjective(likelihood, first, space.per_sequence, kept_diagonal)
+        labels = list(y.columns) if hasattr(y, "columns") else None
+        diagnosis = FitDiagnosis(objective, likelihood.y, labels, learned)
+        point = objective.at_start()
+        diagnosis.require_likelihood(point)
+        with bar("Fitting the system", unit="iteration") as progress:
+            search = LikelihoodSearch(
+                objective, point, tolerance, max_iterations, diagnosis.is_unbounded, progress.update
             )
-    return Fit(system_of(problem.space(point.arrays)), torch.tensor(trace, dtype=torch.float64))
+            converged, remaining = search.run()
+        limit = max_iterations if search.out_of_iterations else None
+        message = diagnosis.message(search.best, converged, remaining, limit)
+
+    if message:
+        warn(message)
+    system = _fitted_system(given, objective.arrays(search.best.parameters))
+    fit = SystemFit(system, torch.tensor(search.trace, dtype=torch.float64))
+    fit.converged = bool(converged.all())
+    return fit

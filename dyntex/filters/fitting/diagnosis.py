@@ -1,0 +1,142 @@
+"""Explaining, in one message, why a fit has no maximum, has not reached it, or rests on doubtful data.
+
+If the system can predict a column of y exactly, as it can a constant one, the likelihood grows without bound as that
+column's noise goes to zero. The search then has to be stopped, and the message names the column.
+"""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from ..._support.errors import DyntexError
+from .objective import FitObjective, FitPoint
+
+# A column is predicted exactly once its errors are below this share of its largest value. With a smaller share,
+# round-off keeps the errors above it and the search never stops. With a larger one, precise data is refused.
+_EXACT_SHARE = 1e-13
+
+# Round-off can stall the search before that. In a fit that has failed, errors below this share of the column's range
+# are therefore named as the cause. With a smaller share the cause is missed, and with a larger one it is made up.
+_SUSPECT_SHARE = 1e-6
+
+# The precision that the system claims for a column counts only if the squared errors are within this factor of it.
+# With a larger factor, a start whose R is far too small looks exact. With a smaller one, chance hides an exact column.
+_MAX_MISFIT = 100.0
+
+# A column counts as constant from this many equal values on. Fewer are equal by chance in rounded data.
+_MIN_CONSTANT_VALUES = 8
+
+_MAX_LISTED = 5  # A message lists this many columns or sequences, so that it stays one readable line.
+
+
+def _listed(noun: str, items: Sequence[object]) -> str:
+    """Return text such as "column 2", "columns 0 and 3" or "sequences 0, 1, 2, 3, 4 and 7 more"."""
+    words = [str(item) for item in items[:_MAX_LISTED]]
+    if len(items) > _MAX_LISTED:
+        words.append(f"{len(items) - _MAX_LISTED} more")
+    return f"{noun} {words[0]}" if len(words) == 1 else f"{noun}s {', '.join(words[:-1])} and {words[-1]}"
+
+
+class FitDiagnosis:
+    """What the data and a point of the search say about each column of each problem.
+
+    Args:
+        objective: The function that is being maximised.
+        y: The observations (batch, steps, m), with NaN where they are missing.
+        labels: The names of the columns, if y came as a DataFrame.
+        learn: The names of the learned arrays.
+    """
+
+    def __init__(
+        self, objective: FitObjective, y: np.ndarray, labels: Sequence[object] | None, learn: Collection[str]
+    ) -> None:
+        self._objective = objective
+        self._labels = labels
+        self._learn = learn
+        by_problem = y.reshape(len(objective.counts), -1, y.shape[-1])
+        self._lowest, highest = np.fmin.reduce(by_problem, 1), np.fmax.reduce(by_problem, 1)
+        self._constant = (highest == self._lowest) & (objective.counts >= _MIN_CONSTANT_VALUES)
+        # A column of zeros has no size of its own, and a constant one has no range.
+        self._size = np.maximum(np.abs(self._lowest), np.abs(highest))
+        self._size[self._size == 0] = 1
+        self._range = np.where(highest > self._lowest, highest - self._lowest, self._size)
+
+    def _predicted_within(self, point: FitPoint, errors: np.ndarray) -> np.ndarray:
+        """Return which columns, (problems, m), all the other data predict to within these errors."""
+        counts = self._objective.counts[point.problems]
+        if not self._objective.has_covariances:
+            return np.zeros(counts.shape, bool)
+        score = point.scores[-1]
+        squares, precisions = (
+            (sums if sums.ndim == 2 else sums.diagonal(0, 1, 2)).reshape(len(counts), -1, counts.shape[1]).sum(1)
+            for sums in (score.squares, score.information)
+        )
+        return (precisions * errors[point.problems] ** 2 > counts) & (squares < _MAX_MISFIT * precisions)
+
+    def is_unbounded(self, point: FitPoint) -> np.ndarray:
+        """Return which problems of a point predict a column exactly, so that their likelihood has no maximum."""
+        return self._predicted_within(point, _EXACT_SHARE * self._size).any(1)
+
+    def require_likelihood(self, start: FitPoint) -> None:
+        """Refuse a start at which the log-likelihood does not exist."""
+        if (failed := np.isinf(start.log_likelihood)).any():
+            raise DyntexError(
+                f"y has no likelihood under the start{self._sequences(failed)}: either C P C' + R is singular, so that "
+                "an observation is predicted exactly, or a value overflows; start with R above zero and a stable A"
+            )
+
+    def _columns(self, chosen: np.ndarray) -> str:
+        """Name the columns in a mask (problems, m), and their sequences if each sequence is a problem."""
+        numbers = np.flatnonzero(chosen.any(0)).tolist()
+        names = numbers if self._labels is None else [repr(self._labels[number]) for number in numbers]
+        return f"{_listed('column', names)} of y{self._sequences(chosen.any(1))}"
+
+    def _sequences(self, chosen: np.ndarray) -> str:
+        return f" in {_listed('sequence', np.flatnonzero(chosen).tolist())}" if len(chosen) > 1 else ""
+
+    def _constant_columns(self, chosen: np.ndarray) -> str:
+        values = np.unique(self._lowest[chosen])
+        value = f" at {values[0]:g}" if len(values) == 1 else ""
+        verb = "is" if chosen.any(0).sum() == 1 else "are"
+        return f"{self._columns(chosen)} {verb} constant{value}, as from a dead sensor"
+
+    def message(self, point: FitPoint, converged: np.ndarray, remaining: np.ndarray, limit: int | None) -> str | None:
+        """Return the warning that the finished fit deserves, if any.
+
+        Args:
+            point: The final point of all problems.
+            converged: Whether each problem has converged.
+            remaining: The gain in nats that is still predicted for each problem.
+            limit: The value of `max_iterations`, if the search has used them all.
+        """
+        errors = np.maximum(_SUSPECT_SHARE * self._range, _EXACT_SHARE * self._size)
+        exact = self._predicted_within(point, errors) & ~converged[:, None]
+        remedy = "leave it out, set it to NaN, or keep R fixed above zero"
+        if (exact & self._constant).any():
+            cause = self._constant_columns(exact & self._constant)
+            return f"the fit has not converged: {cause}, so its noise goes to zero and there is no maximum; {remedy}"
+        if exact.any():
+            remedy = "leave out what is noiseless or repeated, or keep R fixed"
+            if "P0" in self._learn:
+                remedy = "a learned P0 lets the first step be fitted exactly, so keep P0 or R fixed"
+            return (
+                f"the fit has not converged: the system predicts values in {self._columns(exact)} without error, so "
+                f"their noise goes to zero and there is no maximum; {remedy}"
+            )
+        if not converged.all():
+            where = self._sequences(~converged)
+            gain = f"the log-likelihood may still rise by about {remaining[~converged].sum():.2g}"
+            if limit is not None:
+                return (
+                    f"the fit has not converged after {limit} iterations{where}, and {gain}; "
+                    "raise max_iterations, or start again from the fitted system"
+                )
+            return (
+                f"the fit has not converged{where}: round-off hides any further progress, though {gain}; "
+                "subtract a large mean from y, learn fewer arrays, or try another start"
+            )
+        if "R" in self._learn and self._constant.any():
+            return f"{self._constant_columns(self._constant)}, so the fit may be misled; leave it out or set it to NaN"
+        if (empty := self._objective.counts == 0).any() and not {"C", "R", "offset"}.isdisjoint(self._learn):
+            return f"nothing is observed in {self._columns(empty)}, so the fit learns nothing about that sensor"
+        return None

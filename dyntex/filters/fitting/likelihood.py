@@ -1,0 +1,194 @@
+"""The exact log-likelihood of a batch and its score, as functions of the arrays that are being learned.
+
+The score is the gradient of the log-likelihood. The system is three regressions, target = B [x; 1] + noise:
+
+    the start:        x_0 = [0, initial_mean] [0; 1] + N(0, P0)
+    the transition:   x_k = [A, state_offset] [x_(k-1); 1] + control u_k + N(0, Q)
+    the observation:  y_k = [C, offset] [x_k; 1] + N(0, R)
+
+Each has a `NoiseScore`, from which its gradients and their natural units follow. The C kernel computes them where it
+can, whatever device the data came on. Otherwise they come from autograd through `KalmanFilter`, on that device.
+"""
+
+import warnings
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._support.devices import require_memory
+from ..._support.errors import DyntexError, DyntexWarning
+from ..._support.tensors import ArrayLike, refuse_where
+from ..api import KalmanFilter
+from ..backends import compiled
+from ..backends.compiled import NoiseScore
+from ..batch import checked_batch
+from ..system.linear_system import LinearSystem
+from ..system.state_space import StateSpace
+
+MEMORY_ADVICE = "use fewer or shorter sequences"
+
+# Autograd keeps about this many matrices for each step of a covariance recursion. With a smaller estimate, a fit that
+# is too large runs out of memory late instead of being refused at once. With a larger one, fits that fit are refused.
+_MATRICES_IN_GRAPH = 16
+
+Sequences = np.ndarray | slice  # These are the numbers of some of the batch's sequences.
+
+
+class Equation(NamedTuple):
+    """The names of the arrays in one regression, target = matrix x + constant + N(0, noise)."""
+
+    matrix: str | None
+    constant: str
+    noise: str
+
+
+EQUATIONS = (Equation(None, "initial_mean", "P0"), Equation("A", "state_offset", "Q"), Equation("C", "offset", "R"))
+
+
+class Likelihood:
+    """The data of a fit, and the arrays of the system that stay fixed.
+
+    Attributes:
+        y: The observations (batch, steps, m) in float64, with NaN where they are missing or a sequence has ended.
+        counts: The number of observed values of each sequence in each column, (batch, m).
+    """
+
+    def __init__(self, space: StateSpace, y: ArrayLike, inputs: ArrayLike | None, learn: Collection[str]) -> None:
+        self._space = space
+        self._learn = learn
+        self._pooled = space.per_sequence.isdisjoint(learn)
+        if "state_offset" in learn:  # The batch's drive then holds only the part that the inputs give.
+            fixed = {name: array for name, array in space.arrays.items() if name != "state_offset"}
+            space = replace(space, arrays=fixed, per_sequence=space.per_sequence - {"state_offset"})
+        batch, form = checked_batch(space, space.steps, y, inputs, None)
+        self.y = _to_numpy(batch.y)
+        count, steps, _ = self.y.shape
+        if self._space.batch not in (None, count):
+            raise DyntexError(f"y has {count} sequences, but the per-sequence arrays are for {self._space.batch}")
+        if np.isinf(self.y).any():
+            values = torch.from_numpy(self.y)
+            refuse_where(values.isinf(), "y", values, "must be finite, or NaN where missing")
+        self.counts = steps - np.isnan(self.y).sum(1)
+        if not self.counts.any():
+            raise DyntexError("y has no observed value to learn from")
+
+        # Every array gets the dimensions (batch or 1, steps or 1, its own). "state_offset" includes the inputs' part.
+        fixed_arrays = {name: space.over(name, slice(None)) for name in space.arrays if name != "control"}
+        fixed_arrays["state_offset"] = batch.drive
+        self._arrays = {name: _to_numpy(array) for name, array in fixed_arrays.items() if array is not None}
+        self._lengths = np.array(form.lengths or [steps] * count, np.int64)
+        self._extents = np.stack([np.arange(count) * steps, self._lengths], 1)
+        self._in_kernel = compiled.accepts(space.n)
+        if not self._in_kernel:
+            self._require_memory_for_autograd()
+
+    def _require_memory_for_autograd(self) -> None:
+        count, steps, m = self.y.shape
+        n = self._space.n
+        patterns = count if self._space.gains_per_sequence else len({np.isnan(one).tobytes() for one in self.y})
+        doubles = steps * _MATRICES_IN_GRAPH * patterns * n * n + 4 * steps * count * (n + m)
+        require_memory(8 * doubles, "fit_system", MEMORY_ADVICE, self._space.arrays["A"].device)
+
+    def evaluate(self, learned: dict[str, np.ndarray], sequences: Sequences) -> tuple[np.ndarray, list[NoiseScore]]:
+        """Return the log-likelihood of each of the `sequences`, and the scores of the three regressions.
+
+        Each of the `learned` arrays has a first dimension for those sequences, or of 1 if they share it. The scores are
+        summed over the sequences if all learned arrays are shared. A log-likelihood that does not exist is NaN.
+        """
+        arrays = {name: array if len(array) == 1 else array[sequences] for name, array in self._arrays.items()}
+        for name, array in learned.items():
+            arrays[name] = array[:, None] + arrays.get(name, 0) if name == "state_offset" else array[:, None]
+        if self._in_kernel:
+            arrays = {"drive" if name == "state_offset" else name: array for name, array in arrays.items()}
+            return compiled.score(arrays, self.y, self._extents[sequences], pooled=self._pooled)
+        # A trial step may go so far that the filter warns or raises. The search then takes a shorter one.
+        with warnings.catch_warnings(action="ignore", category=DyntexWarning):
+            try:
+                return self._by_autograd(arrays, self.y[sequences], self._lengths[sequences])
+            except DyntexError:
+                return np.full(len(self._lengths[sequences]), np.nan), []
+
+    def _by_autograd(
+        self, arrays: dict[str, np.ndarray], y: np.ndarray, lengths: np.ndarray
+    ) -> tuple[np.ndarray, list[NoiseScore]]:
+        """Compute the same as `compiled.score`, through the public Kalman filter.
+
+        The gradient with respect to a noise's covariance is (squares - information) / 2. `squares` vanishes when the
+        data and all means are zero, so the gradient of that second problem gives `information` alone.
+        """
+        # The score of R is always needed, to tell whether a column of y is predicted exactly.
+        noises = {"R"} | {equation.noise for equation in EQUATIONS if not set(equation).isdisjoint(self._learn)}
+        log_likelihoods, gradients = self._gradients(arrays, y, lengths, {*noises, *self._learn})
+        without_means = {name: arrays[name] for name in ("A", "Q", "C", "R", "P0")}
+        _, at_zero = self._gradients(without_means, 0 * y, lengths, noises)
+        regressors = self._regressors(arrays, y, lengths)
+
+        scores = []
+        for equation, moments in zip(EQUATIONS, regressors, strict=True):
+            information = -2 * at_zero.get(equation.noise, np.zeros((len(y), 1)))
+            squares = 2 * gradients.get(equation.noise, 0) + information
+            gradient = np.zeros((len(y), information.shape[1], self._space.n + 1))
+            gradient[..., :-1] = gradients.get(equation.matrix or "", 0)
+            gradient[..., -1] = gradients.get(equation.constant, 0)
+            parts = (squares, information, gradient, moments)
+            scores.append(NoiseScore(*(part.sum(0, keepdims=True) if self._pooled else part for part in parts)))
+        return log_likelihoods, scores
+
+    def _gradients(
+        self, arrays: dict[str, np.ndarray], y: np.ndarray, lengths: np.ndarray, names: Collection[str]
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Return the log-likelihoods (sequences,), and their gradients (sequences, ...) summed over the steps.
+
+        An array that the sequences share has a single gradient, of which each sequence is given an equal part.
+        """
+        tensors = {name: self._to_torch(array) for name, array in arrays.items()}
+        with torch.enable_grad():
+            leaves = [tensors[name].requires_grad_() for name in names]
+            kalman, data = self._filter_and_data(tensors, y, lengths)
+            log_likelihoods = kalman.log_likelihood(data)
+            found = torch.autograd.grad(log_likelihoods.sum(), leaves, materialize_grads=True)
+        gradients = {}
+        for name, gradient in zip(names, found, strict=True):
+            summed = _to_numpy(gradient.sum(1))
+            gradients[name] = np.broadcast_to(summed * (len(summed) / len(y)), (len(y), *summed.shape[1:]))
+        return _to_numpy(log_likelihoods), gradients
+
+    def _regressors(self, arrays: dict[str, np.ndarray], y: np.ndarray, lengths: np.ndarray) -> list[np.ndarray]:
+        """Return sum z z' (sequences, n + 1, n + 1) for each regression, where z = [smoothed x; 1]."""
+        count, steps, _ = y.shape
+        z = np.zeros((count, steps, self._space.n + 1))
+        z[..., -1] = np.arange(steps) < lengths[:, None]
+        if "A" in self._learn or "C" in self._learn:  # Otherwise only the constant's entry is used.
+            tensors = {name: self._to_torch(array) for name, array in arrays.items()}
+            kalman, data = self._filter_and_data(tensors, y, lengths)
+            for row, states in enumerate(kalman.smooth(data)):
+                z[row, : lengths[row], :-1] = _to_numpy(states[: lengths[row]])
+        start = np.zeros_like(z[:, :1])
+        start[..., -1] = 1
+        before_transitions = z[:, :-1] * z[:, 1:, -1:]
+        at_observations = z * ~np.isnan(y).all(-1, keepdims=True)
+        return [part.mT @ part for part in (start, before_transitions, at_observations)]
+
+    def _filter_and_data(
+        self, tensors: dict[str, Tensor], y: np.ndarray, lengths: np.ndarray
+    ) -> tuple[KalmanFilter, Tensor | list[Tensor]]:
+        """Build the filter of arrays (sequences or 1, steps or 1, ...), and give y the form that it takes."""
+        per_sequence = [name for name, tensor in tensors.items() if tensor.shape[0] > 1]
+        time_varying = [name for name, tensor in tensors.items() if tensor.shape[1] > 1]
+        squeezed: dict[str, Any] = {name: tensor.squeeze((0, 1)) for name, tensor in tensors.items()}
+        kalman = KalmanFilter(LinearSystem(**squeezed, per_sequence=per_sequence, time_varying=time_varying))
+        data = self._to_torch(y)
+        if time_varying or lengths.min() == y.shape[1]:
+            return kalman, data
+        return kalman, [one[:length] for one, length in zip(data, lengths.tolist(), strict=True)]
+
+    def _to_torch(self, array: np.ndarray) -> Tensor:
+        return torch.from_numpy(array.copy()).to(self._space.arrays["A"].device)
+
+
+def _to_numpy(tensor: Tensor) -> np.ndarray:
+    return np.ascontiguousarray(tensor.detach().cpu().numpy(), np.float64)

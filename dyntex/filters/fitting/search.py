@@ -1,0 +1,233 @@
+"""The search for the maximum of the likelihood, for one problem or for many independent ones side by side.
+
+A round of the search has three parts. Fixed-point steps first bring each covariance to the right order of magnitude.
+A scoring step then adds variance wherever it is lacking. Last, the quasi-Newton method L-BFGS (Nocedal, 1980) climbs in
+the natural units of the arrays. A problem gets another round if it has not converged but is still rising.
+
+Every step is taken by a line search that accepts only a rise, so the log-likelihood never falls. Convergence is judged
+by the scaled gradient g' H g / 2, where H approximates the inverse information. That is the gain in nats that one more
+Newton step predicts. Vectors have the shape (problems, parameters).
+"""
+
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .objective import FitObjective, FitPoint, NaturalUnits
+
+# Rescaling goes on while a step gains more than this many nats for each observed value. With a smaller bound, the
+# covariances adapt to a poor A or C and can settle at a worse maximum. With a larger one, L-BFGS starts far off scale.
+_RESCALING_GAIN = 0.05
+
+# A step must gain this share of what the slope promises (Armijo's rule). A larger share rejects useful steps, and a
+# share of zero could accept ever smaller gains.
+_SUFFICIENT_RISE = 1e-4
+
+# A step is lengthened while the slope at its end is above this share of the slope at its start (Wolfe's rule). With a
+# smaller share, evaluations are wasted on precise line searches. With a larger one, L-BFGS learns no curvature.
+_STEEP_SLOPE = 0.9
+
+# A line search lengthens or shortens a step by this factor at a time. A smaller factor needs more trials, and a larger
+# one misses good lengths. `_MAX_TRIALS` of them cover 14 orders of magnitude; more would only cost time at a maximum.
+_LENGTH_FACTOR = 4.0
+_MAX_TRIALS = 24
+
+# The log-likelihood is taken to have this much relative round-off, so a line search does not look for smaller gains.
+# A smaller value wastes trials on noise, and a larger one stops the search before it meets a strict tolerance.
+_ROUND_OFF = 1e-15
+
+# If no step rises any more, the fit has converged if the predicted gain is below this many nats, which is about 0.05
+# standard errors. With a smaller bound, round-off causes false alarms. With a larger one, a real stall passes.
+_NEGLIGIBLE_GAIN = 1e-3
+
+# L-BFGS remembers this many steps, as far as `_HISTORY_BYTES` allows. With fewer steps, models with many correlated
+# parameters converge slowly. With more, each iteration costs more, and curvature from far away misleads.
+_HISTORY_STEPS = 40
+_HISTORY_BYTES = 2**28
+
+
+class CurvaturePair(NamedTuple):
+    """What one step has shown of the curvature, for L-BFGS."""
+
+    step: np.ndarray
+    change: np.ndarray  # This is the gradient before the step less the gradient after it.
+    weight: np.ndarray  # This is 1 / (step . change), of shape (problems, 1), or 0 if that product is not positive.
+
+
+def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.vecdot(first, second)[:, None]
+
+
+def _lbfgs_direction(gradient: np.ndarray, history: deque[CurvaturePair], units: NaturalUnits) -> np.ndarray:
+    """Multiply the gradient by the inverse Hessian of L-BFGS, whose initial estimate is given by the natural units."""
+    rest = gradient.copy()
+    shares = []
+    for step, change, weight in reversed(history):
+        shares.append(weight * _dot(step, rest))
+        rest -= shares[-1] * change
+    direction = units.step(rest)
+    if history:  # The initial estimate is scaled to match the curvature along the last step.
+        _, change, weight = history[-1]
+        ratio = weight * _dot(change, units.step(change))
+        direction /= np.where(ratio > 0, ratio, 1)
+    for (step, change, weight), share in zip(history, reversed(shares), strict=True):
+        direction += (share - weight * _dot(change, direction)) * step
+    return direction
+
+
+class LikelihoodSearch:
+    """One run of the search.
+
+    Args:
+        objective: The function to maximise.
+        start: The first point, for all problems.
+        tolerance: The predicted gain in nats, for each observed value, below which a problem has converged.
+        max_iterations: The most steps that may be taken.
+        is_unbounded: A function that says which problems of a point have no maximum, so that their search can stop.
+        on_step: A function that is called after each step.
+
+    Attributes:
+        best: The best point so far, for all problems.
+        trace: The sum of the log-likelihoods, at the start and after each step.
+    """
+
+    def __init__(
+        self,
+        objective: FitObjective,
+        start: FitPoint,
+        tolerance: float,
+        max_iterations: int,
+        is_unbounded: Callable[[FitPoint], np.ndarray],
+        on_step: Callable[[], object],
+    ) -> None:
+        self._objective = objective
+        self._values = objective.counts.sum(1)
+        self._enough = tolerance * self._values
+        self._max_iterations = max_iterations
+        self._is_unbounded = is_unbounded
+        self._on_step = on_step
+        self.best = start
+        self.trace = [float(start.log_likelihood.sum())]
+
+    @property
+    def out_of_iterations(self) -> bool:
+        """Whether `max_iterations` steps have been taken."""
+        return len(self.trace) > self._max_iterations
+
+    def run(self) -> tuple[np.ndarray, np.ndarray]:
+        """Search, and return whether each problem has converged and the gain in nats that it is still predicted."""
+        remaining = self._predicted_gain()
+        stalled = np.zeros(len(remaining), bool)
+        searching = ~stalled
+        while searching.any() and not self.out_of_iterations:
+            before = self.best.log_likelihood
+            if self._objective.has_covariances:
+                self._rescale(searching)
+                self._grow(searching)
+            self._climb(self.best.take(searching))
+            remaining = self._predicted_gain()
+            stalled |= (self.best.log_likelihood - before <= self._enough) & (not self.out_of_iterations)
+            searching &= (remaining > self._enough) & ~stalled & ~self._is_unbounded(self.best)
+        converged = (remaining <= self._enough) | (stalled & (remaining < _NEGLIGIBLE_GAIN))
+        return converged & ~self._is_unbounded(self.best), remaining
+
+    def _predicted_gain(self) -> np.ndarray:
+        """Return the larger of the gains that a Newton step and a growth of the variances predict, (problems,)."""
+        units = self._objective.units(self.best)
+        return np.maximum(np.vecdot(self.best.gradient, units.step(self.best.gradient)) / 2, units.growth_gain())
+
+    def _rescale(self, chosen: np.ndarray) -> None:
+        """Take fixed-point steps on the covariances of the `chosen` problems, for as long as they gain much."""
+        while chosen.any() and not self.out_of_iterations:
+            before = self.best.log_likelihood
+            point = self.best.take(chosen)
+            self._shorten_until_rise(point, self._objective.units(point).rescaled, np.ones(len(point.problems)))
+            chosen = self.best.log_likelihood - before > _RESCALING_GAIN * self._values
+            chosen &= ~self._is_unbounded(self.best)
+
+    def _grow(self, chosen: np.ndarray) -> None:
+        """Take a scoring step that adds variance, for those of the `chosen` problems that lack some."""
+        point = self.best.take(chosen)
+        units = self._objective.units(point)
+        if not self.out_of_iterations:
+            self._shorten_until_rise(point, units.grown, 2 * units.growth_gain())
+
+    def _shorten_until_rise(
+        self, point: FitPoint, path: Callable[[np.ndarray], np.ndarray], slope: np.ndarray
+    ) -> FitPoint:
+        """Try the lengths 1, 1/4, 1/16... along a `path` of parameters, and keep each problem's first that rises."""
+        length = np.ones(len(slope))
+        least = np.maximum(self._enough[point.problems], _ROUND_OFF * np.abs(point.log_likelihood))
+        pending = slope > least
+        found = point
+        for _ in range(_MAX_TRIALS):
+            if not pending.any():
+                break
+            trial = self._objective.at(point.problems[pending], path(length)[pending])
+            rose = trial.log_likelihood > point.log_likelihood[pending]
+            if rose.any():
+                found = found.updated(trial.take(rose))
+            pending[pending] = ~rose
+            length /= _LENGTH_FACTOR
+            pending &= length * slope > least
+        return self._record(point, found)
+
+    def _line_search(self, point: FitPoint, direction: np.ndarray) -> FitPoint:
+        """Step along `direction` by a length that meets Armijo's and Wolfe's rules, or stay if no length rises."""
+        slope = np.vecdot(point.gradient, direction)
+        length = np.ones(len(slope))
+        least = _ROUND_OFF * np.abs(point.log_likelihood)
+        pending = slope > least
+        found = point
+        for _ in range(_MAX_TRIALS):
+            if not pending.any():
+                break
+            tried, promised = length[pending], (length * slope)[pending]
+            parameters = point.parameters[pending] + tried[:, None] * direction[pending]
+            trial = self._objective.at(point.problems[pending], parameters)
+            gain = trial.log_likelihood - point.log_likelihood[pending]
+            rose = (gain >= _SUFFICIENT_RISE * promised) & (trial.log_likelihood > found.log_likelihood[pending])
+            if rose.any():
+                found = found.updated(trial.take(rose))
+            is_steep = np.vecdot(trial.gradient, direction[pending]) > _STEEP_SLOPE * slope[pending]
+            longer, shorter = rose & is_steep & (tried >= 1), ~rose & (tried <= 1)
+            # A step that failed is cut back to the top of the parabola through what is known, within limits.
+            cut = np.clip(np.nan_to_num(promised / (promised - gain) / 2), _LENGTH_FACTOR**-2, 1 / 2)
+            length[pending] = tried * np.where(longer, _LENGTH_FACTOR, cut)
+            pending[pending] = longer | shorter
+            pending &= length * slope > least
+        return self._record(point, found)
+
+    def _climb(self, point: FitPoint) -> None:
+        """Run L-BFGS on each problem of `point`, until it predicts no more gain or no step rises."""
+        pairs_that_fit = _HISTORY_BYTES // (2 * point.parameters.nbytes)
+        history: deque[CurvaturePair] = deque(maxlen=max(1, min(_HISTORY_STEPS, pairs_that_fit)))
+        rose = np.ones(len(point.problems), bool)
+        while not self.out_of_iterations:
+            units = self._objective.units(point)
+            direction = _lbfgs_direction(point.gradient, history, units)
+            # Either estimate of the curvature can be too high, so both must say that little is left to gain.
+            slopes = np.vecdot(point.gradient, direction), np.vecdot(point.gradient, units.step(point.gradient))
+            going = rose & (np.maximum(*slopes) / 2 > self._enough[point.problems]) & ~self._is_unbounded(point)
+            if not going.any():
+                return
+            if not going.all():
+                point, direction = point.take(going), direction[going]
+                history = deque((CurvaturePair(*(part[going] for part in pair)) for pair in history), history.maxlen)
+
+            found = self._line_search(point, direction)
+            step, change = found.parameters - point.parameters, point.gradient - found.gradient
+            curvature = _dot(step, change)
+            history.append(CurvaturePair(step, change, np.where(curvature > 0, 1 / curvature, 0)))
+            rose = found.log_likelihood > point.log_likelihood
+            point = found
+
+    def _record(self, point: FitPoint, found: FitPoint) -> FitPoint:
+        """Count the move from `point` to `found` as a step, unless no problem has moved."""
+        if found is not point:
+            self.best = self.best.updated(found)
+            self.trace.append(float(self.best.log_likelihood.sum()))
+            self._on_step()
+        return found
