@@ -1,4 +1,8 @@
-"""Finding a clock that the camera has burnt into the picture."""
+"""Finding a clock that the camera has burnt into the picture, so that the user can exclude it from training.
+
+The last digit of a clock changes sharply at the same moment of every second, and rests in between. Each second of the
+clip is tested for that on its own, so a few large events that happen to be whole seconds apart are not enough.
+"""
 
 from fractions import Fraction
 
@@ -7,44 +11,76 @@ from scipy import ndimage
 
 from .regions import Region
 
-_FEWEST_SECONDS = 3
-_TICK = 8  # grey levels by which a changing digit moves a cell
-_PUNCTUAL = 0.7  # of all a cell's change, that comes with the ticks
-_TALLEST = 0.15  # of the frame; a key frame in each second changes more than a line of text
-_LINE = 16  # heights of a digit, to each side: a date and a time are about that long
+_MIN_SECONDS = 3  # A shorter clip has too few ticks to tell a clock from chance.
+_MAX_SECONDS = 20  # More of the clip would only cost time.
+_MIN_FPS = 4  # At a lower rate there are too few frames between ticks in which to see the clock rest.
+# A tick may come this share of a second early or late. A wider window admits more chance events, and a narrower one
+# loses a clock whose frames are unevenly timed.
+_TICK_WINDOW = 1 / 5
+# A tick changes a sample by more than this many grey levels. A lower limit would count the pulse of a codec's key
+# frames, and a higher one would miss thin digits.
+_MIN_TICK_LEVELS = 8
+# A tick is this many times larger than any other change of that sample in the same second. Waves often reach a lower
+# ratio, and a clock that is drawn over waves does not reach a higher one.
+_TICK_CONTRAST = 4.0
+# A sample must tick in this share of the seconds, and at least this often. Not every digit differs from the last in
+# every place, so a larger share would miss clocks. A smaller one would be reached by chance.
+_MIN_TICKING_SHARE = 0.65
+_MIN_TICKS = 3
+# A digit is at most this share of the frame high, or this many samples. What is taller is a key frame in each second.
+_MAX_DIGIT_SHARE = 0.15
+_MAX_DIGIT_SAMPLES = 6
+_MIN_DIGIT_SAMPLES = 2  # One ticking sample is often chance, and small digits have no more than two.
+_LINE_LENGTH = (
+    16  # The line of text reaches this many digit heights to each side, which is enough for a date and a time.
+)
 
 
-def find_clock(cells: np.ndarray, fps: Fraction, size: tuple[int, int]) -> Region | None:
-    """A small place that changes sharply once a second. `cells` are uint8 (frames, 3, rows, columns)."""
-    phases = round(fps)
-    seconds = min(int((len(cells) - 1) / fps), 20)
-    if phases < 4 or seconds < _FEWEST_SECONDS:
+def find_clock(frames: np.ndarray, fps: Fraction, size: tuple[int, int]) -> Region | None:
+    """Return the line of text around a small place that ticks once a second, or None if there is no such place.
+
+    `frames` are uint8 RGB at quarter resolution, (frames, 3, rows, columns). The region is in the pixels of a frame
+    whose (width, height) is `size`.
+    """
+    seconds = min(int((len(frames) - 1) / fps), _MAX_SECONDS)
+    if round(fps) < _MIN_FPS or seconds < _MIN_SECONDS:
         return None
-    green = cells[: int(seconds * fps) + 1, 1].astype(np.int16)
-    steps = np.abs(np.diff(green, axis=0))
-    near = max(1, phases // 5)  # a tick comes a frame or two early or late
-    ticked = ndimage.maximum_filter1d(steps > _TICK, near, 0)  # so one burst of change is one tick
-    energy = np.zeros((phases, *green.shape[1:]), np.float32)
-    ticks = np.zeros_like(energy)
-    for frame, step in enumerate(steps):
-        phase = int(frame / fps % 1 * phases)
-        energy[phase] += step.astype(np.float32) ** 2
-        ticks[phase] += ticked[frame]
-    on_time = near * ndimage.uniform_filter1d(energy, near, 0, mode="wrap")
-    ticking = ((on_time > _PUNCTUAL * energy.sum(0)) & (ticks > max(2.5, 0.4 * seconds))).any(0)
-
+    ticking = _ticking_samples(frames[:, 1], fps, seconds)  # Green stands in for luma.
     labels, found = ndimage.label(ndimage.binary_dilation(ticking))
     if not found:
         return None
+    # The digit is the largest cluster. It must hold most of the ticking samples, or the picture ticks in many places.
     sizes = np.bincount(labels[ticking])
     down, across = ndimage.find_objects(labels)[int(sizes.argmax()) - 1]
     rows, columns = ticking.shape
     tall = down.stop - down.start
-    if sizes.max() < max(2, ticking.sum() / 2) or tall > max(_TALLEST * rows, 6):
+    if sizes.max() < max(_MIN_DIGIT_SAMPLES, ticking.sum() / 2) or tall > max(
+        _MAX_DIGIT_SHARE * rows, _MAX_DIGIT_SAMPLES
+    ):
         return None
     width, height = size
-    left = max(0, across.start - _LINE * tall) * width // columns
-    right = min(columns, across.stop + _LINE * tall) * width // columns
+    left = max(0, across.start - _LINE_LENGTH * tall) * width // columns
+    right = min(columns, across.stop + _LINE_LENGTH * tall) * width // columns
     top = max(0, down.start - 1) * height // rows
     bottom = min(rows, down.stop + 1) * height // rows
     return Region(left, top, right - left, bottom - top)
+
+
+def _ticking_samples(grey: np.ndarray, fps: Fraction, seconds: int) -> np.ndarray:
+    """Mark the samples of uint8 frames (frames, rows, columns) that tick at one moment of most of the first `seconds`."""
+    phases = int(fps)
+    window = max(1, round(_TICK_WINDOW * phases))
+    ticks = np.zeros((phases, *grey.shape[1:]), np.uint8)  # This counts them for each start of the window.
+    for second in range(seconds):
+        first = int(second * fps)
+        steps = np.diff(grey[first : first + phases + 1].astype(np.int16), axis=0)
+        # Entry p of each array is over a run of steps that starts at p, and wraps around the second.
+        lasting = np.abs(ndimage.correlate1d(steps, np.ones(window), 0, mode="wrap", origin=-(window // 2)))
+        inside, outside = (
+            ndimage.maximum_filter1d(np.abs(steps), length, 0, mode="wrap", origin=-(length // 2))
+            for length in (window, phases - window)
+        )
+        tick = np.minimum(inside, lasting)  # A tick is sudden and stays, whereas a spark or a car passes.
+        ticks += (tick > _MIN_TICK_LEVELS) & (tick > _TICK_CONTRAST * np.roll(outside, -window, 0))
+    ticking = ticks >= max(_MIN_TICKS, _MIN_TICKING_SHARE * seconds)
+    return ticking[ticking.sum((1, 2)).argmax()]  # All samples of a digit change at the same moment.
