@@ -1,4 +1,8 @@
-"""What is wrong with a training clip: cuts, fades, a moving camera, repeated frames."""
+"""Finding what spoils a training clip: stillness, cuts, fades, a moving camera and repeated frames.
+
+The tests read a `ClipSummary`, which holds each frame at quarter resolution and a short random sketch of it. A *step*
+is the RMS difference between a frame and the next, in grey levels, as their sketches estimate it.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,50 +11,102 @@ import numpy as np
 
 from .._support.errors import DyntexError, warn
 from .._support.ranges import format_ranges, runs
+from .camera_motion import moving_frames
 from .summary import ClipSummary
 
-_STILL_LEVELS = 1.5
-_REGIONS = 4  # across a picture, in the vote on whether it has shifted
-_CLEARLY = 0.6  # the share of one misfit that the other must stay under
+# A clip is still if no sample has a larger standard deviation than the first number of grey levels, nor a larger range
+# than the second. Compression alone reaches lower limits, and a faint texture would not reach higher ones.
+_STILL_DEVIATION = 1.5
+_STILL_RANGE = 12
+_STILL_TESTED_FRAMES = 100  # The deviation is measured on about this many frames, to bound the memory.
+
+# A cut is a step of more than so many grey levels that is also this many times the fourth largest step among its
+# neighbours. The largest three are passed over, so that cuts in quick succession do not hide each other. Lower limits
+# would take a splash for a cut, and higher ones would miss a cut between similar shots.
+_MIN_CUT_LEVELS = 10
+_MIN_CUT_RATIO = 2.5
+_CUT_NEIGHBOURS = 12  # on each side
+_CUT_RANK = 4
+
+# A fade starts where the mean brightness leaves the clip's median by the first (share of it, least grey levels), and it
+# must peak beyond the second. Lower limits would take surf, whose foam comes and goes, for a change of exposure.
+_FADE_ONSET = (0.08, 4)
+_FADE_PEAK = (0.3, 15)
+# A fade takes at least this many frames, none of which makes more than this share of it. The rest are flashes and cuts.
+_MIN_FADE_FRAMES = 4
+_MAX_FADE_STEP = 0.6
+_BRIGHTNESS_STRIDE = 7  # Every so many values are averaged, which is quicker and accurate enough.
+
+# A frame repeats an earlier one if it is nearer to it than this share of an ordinary step. A larger share would count
+# slow motion as repetition, and a smaller one would miss a repeat that was compressed again.
+_REPEAT_STEP_SHARE = 0.4
+# Steps below this share of a brisk step are themselves repeats, and are left out of the ordinary step.
+_NEGLIGIBLE_STEP_SHARE = 0.15
+_EQUAL_LEVELS = 1e-3  # Frames that are this near are equal but for round-off.
+_MAX_REPEATED_SHARE = 0.25  # Fewer repeats than this do little harm, and get no warning.
+_FRAMES_AT_ONCE = 256  # are compared with all earlier frames at a time, to bound the memory
+
+_MIN_ADVISED_FRAMES = 20  # A shorter stretch is not worth training on.
+# A camera that moves in more than this share of the frames is said to move throughout. What is left between its moves
+# is then more likely a miss of the test than a steady stretch, unless it is longer than the second share of the clip.
+_THROUGHOUT_SHARE = 0.5
+_TRUSTED_STEADY_SHARE = 0.25
+_LISTED_STRETCHES = 4
+_LISTED_CUTS = 6
 
 
 class Findings(NamedTuple):
-    distinct_frames: int
-    breaks: np.ndarray  # the frames that follow a cut or a join
+    """What training needs to know of the inspection."""
+
+    distinct_frames: int  # the number of frames that repeat no earlier one
+    breaks: np.ndarray  # the indices of the frames that follow a cut, or start another clip
 
 
-def inspect(found: ClipSummary, name: str, first_frame: int, joins: Sequence[int]) -> Findings:
-    """Refuse a still clip and warn of what spoils a model. `joins` are the frames that start another clip."""
-    some = found.quarter_frames[:: max(1, len(found.quarter_frames) // 100)]
-    spread = max(float(some[:, channel].std(0, dtype=np.float32).max()) for channel in range(3))
-    if spread < _STILL_LEVELS and float(np.ptp(found.quarter_frames, 0).max()) < 8 * _STILL_LEVELS:
+def inspect(summary: ClipSummary, name: str, first_frame: int, joins: Sequence[int]) -> Findings:
+    """Refuse a clip without motion, and warn of whatever else would spoil its model.
+
+    Args:
+        summary: The frames to inspect.
+        name: What messages call the clip.
+        first_frame: The number of the summary's first frame in the clip. Messages count frames as the clip does.
+        joins: The indices of the frames that start another clip. They are not reported as cuts.
+    """
+    frames = summary.quarter_frames
+    if _is_still(frames):
         raise DyntexError(f"{name} is a still clip: nothing in it moves, so there are no dynamics to learn")
+    joined = np.isin(np.arange(len(frames)), joins)
+    if joined[1:].all():
+        raise DyntexError(f"each clip of {name} is a single frame, so there are no dynamics to learn")
+
+    steps = np.linalg.norm(np.diff(summary.sketch, axis=0), axis=1)
+    cuts = _cuts(steps) & ~joined
+    fades = _fades(frames)
+    moves = moving_frames(frames)
+    repeats = _repeats(summary.sketch, steps[~(cuts | joined)[1:]])
 
     def where(flags: np.ndarray) -> str:
         spans = [(start + first_frame, stop + first_frame) for start, stop in runs(flags)]
-        return format_ranges(spans[:4]) + (f" and {len(spans) - 4} more stretches" if len(spans) > 4 else "")
+        more = len(spans) - _LISTED_STRETCHES
+        return format_ranges(spans[:_LISTED_STRETCHES]) + (f" and {more} more stretches" if more > 0 else "")
 
-    def advice(bad: np.ndarray, goal: str) -> str:
-        start, stop = max(runs(~bad), key=lambda span: span[1] - span[0], default=(0, 0))
-        example = f", such as --frames {start + first_frame}:{stop + first_frame}" if stop - start >= 20 else ""
-        return f"choose {goal} with --frames{example}"
+    def advice(flags: np.ndarray, goal: str) -> str:
+        good = _longest_stretch(~flags)
+        example = f", such as --frames {good.start + first_frame}:{good.stop + first_frame}"
+        return f"choose {goal} with --frames{example if len(good) >= _MIN_ADVISED_FRAMES else ''}"
 
-    steps = np.linalg.norm(np.diff(found.sketch, axis=0), axis=1)
-    joined = np.isin(np.arange(len(found.quarter_frames)), joins)
-    if joined[1:].all():
-        raise DyntexError(f"each clip of {name} is a single frame, so there are no dynamics to learn")
-    cuts = _cuts(steps) & ~joined
-    fades = _fades(found.quarter_frames)
-    moves = _camera_moves(found.quarter_frames)
     if cuts.any():
-        at = ", ".join(str(frame + first_frame) for frame in np.flatnonzero(cuts)[:6])
+        at = ", ".join(str(frame + first_frame) for frame in np.flatnonzero(cuts)[:_LISTED_CUTS])
         warn(f"{name} has a cut at frame {at}; {advice(cuts, 'one shot')}")
     if fades.any():
         warn(f"{name} fades or changes exposure in frames {where(fades)}; {advice(fades, 'a steady stretch')}")
-    if moves.any():
+    if moves.mean() > _THROUGHOUT_SHARE and len(_longest_stretch(~moves)) < _TRUSTED_STEADY_SHARE * len(moves):
+        warn(
+            f"the camera moves or shakes throughout {name}, and the model will learn that as motion of the scene; "
+            "stabilise the clip first, or use one from a fixed camera"
+        )
+    elif moves.any():
         warn(f"the camera moves in frames {where(moves)} of {name}; {advice(moves, 'a fixed stretch')}")
-    repeats = _repeats(found.sketch, steps[~(cuts | joined)[1:]])
-    if repeats.mean() > 0.25:
+    if repeats.mean() > _MAX_REPEATED_SHARE:
         warn(
             f"{repeats.sum()} of the {len(repeats)} frames of {name} nearly duplicate earlier ones (frames "
             f"{where(repeats)}) and add little; {advice(repeats, 'a stretch that does not repeat')}"
@@ -58,83 +114,61 @@ def inspect(found: ClipSummary, name: str, first_frame: int, joins: Sequence[int
     return Findings(int((~repeats).sum()), np.flatnonzero(cuts | joined))
 
 
+def _longest_stretch(flags: np.ndarray) -> range:
+    """Return the longest run of set flags, which is empty if there is none."""
+    return max((range(*run) for run in runs(flags)), key=len, default=range(0))
+
+
+def _is_still(frames: np.ndarray) -> bool:
+    some = frames[:: max(1, len(frames) // _STILL_TESTED_FRAMES)]
+    deviation = max(float(some[:, channel].std(0, dtype=np.float32).max()) for channel in range(3))
+    return deviation < _STILL_DEVIATION and float(np.ptp(frames, 0).max()) < _STILL_RANGE
+
+
 def _cuts(steps: np.ndarray) -> np.ndarray:
-    """Frames that differ from the one before far more than their neighbours do."""
-    around = np.lib.stride_tricks.sliding_window_view(np.pad(steps, 12, mode="reflect"), 25)
-    usual = np.sort(around, 1)[:, -4]
-    return np.concatenate([[False], (steps > 2.5 * usual) & (steps > 10)])
+    """Flag the frames that differ from the one before far more than their neighbours do."""
+    padded = np.pad(steps, _CUT_NEIGHBOURS, mode="reflect")
+    neighbours = np.lib.stride_tricks.sliding_window_view(padded, 2 * _CUT_NEIGHBOURS + 1)
+    ordinary = np.sort(neighbours, 1)[:, -_CUT_RANK]
+    return np.concatenate([[False], (steps > _MIN_CUT_RATIO * ordinary) & (steps > _MIN_CUT_LEVELS)])
 
 
-def _fades(cells: np.ndarray) -> np.ndarray:
-    """Runs of frames whose overall brightness is far from the clip's, and is reached gradually."""
-    brightness = cells.reshape(len(cells), -1)[:, ::7].mean(1)
-    typical = float(np.median(brightness))
-    away = np.abs(brightness - typical)
-    flags = np.zeros(len(cells), bool)
-    for start, stop in runs(away > max(0.08 * typical, 4)):
-        change = np.abs(np.diff(brightness[max(start - 1, 0) : stop + 1]))
-        peak = away[start:stop].max()
-        flags[start:stop] = stop - start >= 4 and peak > max(0.3 * typical, 15) and change.max() < 0.6 * peak
+def _fades(frames: np.ndarray) -> np.ndarray:
+    """Flag the runs of frames whose mean brightness moves gradually to far from the clip's median."""
+    brightness = frames.reshape(len(frames), -1)[:, ::_BRIGHTNESS_STRIDE].mean(1)
+    median = float(np.median(brightness))
+    onset, least_peak = (max(share * median, levels) for share, levels in (_FADE_ONSET, _FADE_PEAK))
+    deviation = np.abs(brightness - median)
+    flags = np.zeros(len(frames), bool)
+    for start, stop in runs(deviation > onset):
+        largest_step = np.abs(np.diff(brightness[max(start - 1, 0) : stop + 1])).max()
+        peak = deviation[start:stop].max()
+        is_gradual = stop - start >= _MIN_FADE_FRAMES and largest_step < _MAX_FADE_STEP * peak
+        flags[start:stop] = is_gradual and peak > least_peak
     return flags
 
 
-def _camera_moves(cells: np.ndarray) -> np.ndarray:
-    """Frames over which the whole picture shifts. Phase correlation proposes a shift, and its regions must agree."""
-    count, _, rows, columns = cells.shape
-    flags = np.zeros(count, bool)
-    if min(rows, columns) < 16:
-        return flags
-    marks = np.arange(0, count, max(2, count // 100))
-    grey = cells[marks, 1].astype(np.float32)
-    window = np.outer(np.hanning(rows), np.hanning(columns)).astype(np.float32) ** 0.5
-    spectra = np.fft.rfft2((grey - grey.mean((1, 2), keepdims=True)) * window)
-    spectra /= np.abs(spectra) + 1e-3
-    for lag in (1, 4, 16):  # the longer lags catch slow drift
-        for index in range(len(marks) - lag):
-            span = slice(marks[index], marks[index + lag] + 1)
-            if not flags[span.start + 1 : span.stop - 1].any():
-                shift = _likely_shift(np.fft.irfft2(spectra[index + lag] * spectra[index].conj(), (rows, columns)))
-                flags[span] |= shift is not None and _shifts_throughout(grey[index], grey[index + lag], shift)
-    return flags
+def _ordinary_step(steps: np.ndarray) -> float:
+    """Return the median step, leaving out the tiny steps between duplicates, which may be the majority.
 
-
-def _likely_shift(match: np.ndarray) -> np.ndarray | None:
-    """(down, right), if the correlation peaks clearly anywhere but at no shift."""
-    sides = np.array(match.shape)
-    shift = (np.array(np.unravel_index(match.argmax(), match.shape)) + sides // 2) % sides - sides // 2
-    # Foliage sways together too, but by little, and its match is weak.
-    least = 0.2 if np.abs(shift).max() > 2 else 0.5
-    return shift if match.max() > max(least, 8 / match.size**0.5, 2 * match[0, 0]) else None
-
-
-def _shifts_throughout(before: np.ndarray, after: np.ndarray, shift: np.ndarray) -> bool:
-    """A wave that rolls in can win the correlation, but leaves the horizon and the shore where they were."""
-    inside = tuple(slice(max(by, 0), side + min(by, 0)) for by, side in zip(shift, before.shape, strict=True))
-
-    def misfit(candidate: np.ndarray) -> np.ndarray:
-        bands = np.array_split((after - candidate)[inside], _REGIONS)
-        return np.array([part.var() for band in bands for part in np.array_split(band, _REGIONS, 1)]) + 0.3
-
-    still = misfit(before)
-    moved = misfit(np.roll(before, shift, (0, 1)))
-    shifted = np.count_nonzero(moved < _CLEARLY * still)
-    stayed = np.count_nonzero(still < _CLEARLY * moved)
-    return bool(shifted >= _REGIONS**2 / 4 and shifted > 6 * stayed)
+    A brisk step is the median by distance covered: half of all motion happens in larger steps.
+    """
+    if not len(steps):
+        return 0.0
+    ordered = np.sort(steps)
+    brisk = ordered[np.searchsorted(ordered.cumsum(), ordered.sum() / 2)]
+    return float(np.median(steps[steps >= _NEGLIGIBLE_STEP_SHARE * brisk]))
 
 
 def _repeats(sketch: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Frames much closer to an earlier distinct frame than one step of ordinary motion."""
-    ordered = np.sort(steps)
-    limit = 1e-3
-    if len(steps):  # the median step, leaving out those that are nothing beside the median by distance covered
-        brisk = ordered[np.searchsorted(ordered.cumsum(), ordered.sum() / 2)]
-        limit = max(0.4 * float(np.median(steps[steps >= 0.15 * brisk])), limit)
+    """Flag the frames that are much nearer than an ordinary step to an earlier frame, which is not itself a repeat."""
+    limit = max(_REPEAT_STEP_SHARE * _ordinary_step(steps), _EQUAL_LEVELS)
     points = sketch.astype(np.float64) - sketch.mean(0)
-    lengths = np.square(points).sum(1)
+    norms = np.square(points).sum(1)
     repeats = np.zeros(len(points), bool)
-    for start in range(0, len(points), 256):
-        stop = start + 256
-        near = lengths[start:stop, None] + lengths[:stop] - 2 * points[start:stop] @ points[:stop].T < limit**2
-        for frame, row in enumerate(near, start):
-            repeats[frame] = (row[:frame] & ~repeats[:frame]).any()
+    for start in range(0, len(points), _FRAMES_AT_ONCE):
+        stop = start + _FRAMES_AT_ONCE
+        squared_distances = norms[start:stop, None] + norms[:stop] - 2 * points[start:stop] @ points[:stop].T
+        for frame, near in enumerate(squared_distances < limit**2, start):
+            repeats[frame] = (near[:frame] & ~repeats[:frame]).any()
     return repeats

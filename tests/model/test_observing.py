@@ -134,7 +134,9 @@ def rough_model(rough):
     return dyntex.TextureModel.fit(rough[:200], factors=14, detail=False, device="cpu")
 
 
-@pytest.mark.parametrize("options", [{}, {"degradation": lambda frames: frames[:, :, 8::16, 8::16]}], ids=["16x", "16 pixels"])
+@pytest.mark.parametrize(
+    "options", [{}, {"degradation": lambda frames: frames[:, :, 8::16, 8::16]}], ids=["16x", "16 pixels"]
+)
 def test_the_calibrated_system_beats_the_plain_one_and_the_mean_on_unseen_frames(options, rough_model, rough):
     truth = rough[220:]
     plain, calibrated = (psnr(restored(rough_model, truth, choice, **options), truth) for choice in (False, True))

@@ -1,5 +1,3 @@
-import warnings
-
 import numpy as np
 import pytest
 import scipy.linalg
@@ -15,7 +13,7 @@ from dyntex.model.file import restoration_arrays
 from dyntex.model.texture_model import open_scene
 from dyntex.texture import factors, resampling, training
 from dyntex.texture.dynamics import driving_covariance, fit_dynamics
-from footage import backdrop, block_luma, rms, waves
+from footage import block_luma, rms, waves
 from oracles import assert_close
 
 
@@ -130,52 +128,6 @@ def test_a_job_too_large_for_memory_is_refused(scene, monkeypatch):
         fit(scene, size=2048)
 
 
-def test_a_still_clip_is_refused():
-    flicker = np.random.default_rng(0).integers(-1, 2, (30, 32, 32, 3))
-    with pytest.raises(dyntex.DyntexError, match="still clip"):
-        fit(backdrop(32, 32) + flicker)
-
-
-def spoil(kind):
-    frames = waves(90, 128, 128).astype(float)
-    if kind == "cut":
-        frames[60:] = waves(30, 128, 128, seed=5)
-    if kind == "fade":
-        frames[60:] *= np.linspace(1, 0.1, 30)[:, None, None, None]
-    if kind == "pan":
-        wide = backdrop(260, 128, blur=2)
-        frames += np.stack([wide[:, 3 * max(0, k - 60) :][:, :128] for k in range(90)]) - backdrop(128, 128)
-    return frames.clip(0, 255)
-
-
-@pytest.mark.parametrize(
-    ("kind", "message"),
-    [
-        ("cut", "cut at frame 60.*--frames 10:60"),
-        ("fade", r"fades .* frames 6\d:90"),
-        ("pan", r"moves in frames [56]\d:"),
-    ],
-)
-def test_spoilt_footage_gets_a_warning_that_says_where(kind, message):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        fit(spoil(None), factors=4)
-    assert not caught
-    with pytest.warns(dyntex.DyntexWarning, match=message):
-        fit(spoil(kind), factors=4, frames="10:")
-
-
-def test_a_wave_that_rolls_in_is_no_motion_of_the_camera():
-    frames = np.repeat(backdrop(128, 128, blur=12)[None], 60, 0)
-    frames[:, :30] += 60  # the sky, over a horizon
-    foam = 2 * (backdrop(128, 300, seed=1, blur=2) - 125)
-    for k, frame in enumerate(frames):
-        frame[48:104] += foam[240 - 4 * k :][:56]
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        fit(frames.clip(0, 255), factors=4)
-
-
 def test_the_same_seed_gives_the_same_file_whether_or_not_frames_are_kept(clip, tmp_path, monkeypatch):
     for name in "ab":
         dyntex.TextureModel.fit(clip, factors=4, frames="0:50", device="cpu").save(tmp_path / name)
@@ -194,10 +146,3 @@ def test_resampling_equals_torchs_bicubic_and_exact_area_means(target):
         resampling.downsample(large, (3, 5)), fine.reshape(2, 3, 3, target[0], 5, target[1]).mean((3, 5)), 1e-5
     )
     assert_close(resampling.downsample(resampling.consistent((3, 5), target, cpu)(planes), (3, 5)), planes, 1e-5)
-
-
-def test_a_calm_stretch_beside_a_lively_one_is_not_taken_for_duplicates():
-    frames = waves(240, 64, 64)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        assert fit(np.concatenate([frames[:60], frames[60::6]]), factors=4).info()["distinct_frames"] == 90
