@@ -67,7 +67,7 @@ def find_clock(frames: np.ndarray, fps: Fraction, size: tuple[int, int]) -> Regi
 
 
 def _ticking_samples(grey: np.ndarray, fps: Fraction, seconds: int) -> np.ndarray:
-    """Mark the samples of uint8 frames (frames, rows, columns) that tick at one moment of most of the first `seconds`."""
+    """Mark the samples of uint8 (frames, rows, columns) that tick at one moment in most of the first `seconds`."""
     phases = int(fps)
     window = max(1, round(_TICK_WINDOW * phases))
     ticks = np.zeros((phases, *grey.shape[1:]), np.uint8)  # This counts them for each start of the window.
