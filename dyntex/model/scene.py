@@ -14,10 +14,10 @@ from .._support.names import RENDERINGS
 from .._support.progress import bar
 from ..filters.linalg import spectral_radius
 from ..filters.system.linear_system import LinearSystem
-from ..restoration.learning.fit import learn
 from ..restoration.parameters import LearnedParameters
 from ..restoration.pipeline import Pipeline
 from ..restoration.settings import Settings
+from ..restoration.training.learn import learn
 from ..texture.calibration import TYPICAL_HELD_OUT_RATIO, damped_dynamics, residual_variance
 from ..texture.grids import luma
 from ..texture.loadings import DenseLoadings

@@ -8,7 +8,7 @@ from itertools import chain
 import torch
 from torch import Tensor
 
-from ..restoration.detail.sampler import Sampler
+from ..restoration.detail.synthesis import sample_detail
 from ..restoration.parameters import LearnedParameters
 from ..texture.quantile_fit import TRIED_FRAMES
 from ..texture.texture import Texture
@@ -18,11 +18,8 @@ _SEAM_FRAMES = 8  # over which a loop's detail crosses over to that of its start
 
 
 def details_of(texture: Texture, learned: LearnedParameters, latents: Iterable[Tensor], seed: int) -> Iterator[Tensor]:
-    assert learned.bank is not None
-    sampler = Sampler(texture, learned.bank, learned.envelope, seed)
-    for x in latents:
-        texels = sampler.next_texels()
-        yield sampler.sample(texels, sampler.variance(texture.quarter_image(x.float().to(texture.device))))
+    assert learned.detail is not None
+    return sample_detail(texture, learned.detail, latents, seed)
 
 
 def trial_details(texture: Texture, learned: LearnedParameters | None) -> Tensor | None:

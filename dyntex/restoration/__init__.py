@@ -1,1 +1,1 @@
-"""Restoring real footage. `pipeline.py` shows the way of one frame: a stage for each folder here."""
+"""Restoration of real footage from a small, noisy stream. `pipeline.py` lists the stages that a frame passes."""

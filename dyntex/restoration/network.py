@@ -1,22 +1,28 @@
-"""A small residual network on a grid, as a function of named weights."""
+"""A small convolutional residual network, written as a function of named weights so that a model file can hold it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._support.cores import run_both, worth_threading
-
 Weights = Mapping[str, Tensor]
-_FEWEST_ROWS = 3  # for each row of overlap; with fewer, halves save nothing
 
 
 @dataclass(frozen=True)
 class GridNetwork:
-    """A 1x1 convolution in, `depth` residual blocks (3x3, ReLU, 1x1), and a 1x1 convolution out."""
+    """The architecture: a 1x1 convolution in, residual blocks h <- h + conv1x1(ReLU(conv3x3(h))), and a 1x1 out.
+
+    The layers' names are keys of the model file. They are "first", then "spread<i>" for the 3x3 convolution of block i
+    and "mix<i>" for its 1x1 convolution, and "last". Each has a bias, "<name>_bias".
+
+    Attributes:
+        inputs: The number of input channels.
+        width: The number of hidden channels.
+        depth: The number of residual blocks. An output sees inputs that are up to this many samples away.
+        outputs: The number of output channels.
+    """
 
     inputs: int
     width: int
@@ -24,6 +30,7 @@ class GridNetwork:
     outputs: int
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Return the shape of each kernel and bias, by its name."""
         kernels = {"first": (self.width, self.inputs, 1, 1), "last": (self.outputs, self.width, 1, 1)}
         for block in range(self.depth):
             kernels[f"spread{block}"] = (self.width, self.width, 3, 3)
@@ -31,7 +38,7 @@ class GridNetwork:
         return kernels | {f"{name}_bias": shape[:1] for name, shape in kernels.items()}
 
     def __call__(self, weights: Weights, planes: Tensor) -> Tensor:
-        """(count, inputs, rows, columns) gives (count, outputs, rows, columns)."""
+        """Map planes (count, inputs, rows, columns) to (count, outputs, rows, columns), with zero padding."""
 
         def layer(name: str, values: Tensor) -> Tensor:
             kernel = weights[name]
@@ -42,19 +49,7 @@ class GridNetwork:
             hidden = hidden + layer(f"mix{block}", layer(f"spread{block}", hidden).relu_())
         return layer("last", hidden)
 
-    def in_halves(self, weights: Weights, planes: Tensor) -> Tensor:
-        """The same values, from the upper and the lower half at once. Each block reaches one row into the other."""
-        middle = planes.shape[2] // 2
-        if middle < _FEWEST_ROWS * self.depth or not worth_threading(planes.device):
-            return self(weights, planes)
-        upper, lower = run_both(
-            partial(self, weights, planes[:, :, : middle + self.depth]),
-            partial(self, weights, planes[:, :, middle - self.depth :]),
-            planes.device,
-        )
-        return torch.cat([upper[:, :, :middle], lower[:, :, self.depth :]], 2)
 
-
-def laid_out(weights: Weights) -> Weights:
-    """The same, in the order in which a convolution reads them."""
+def channels_last(weights: Weights) -> Weights:
+    """Return the same weights in the memory layout of the network's activations, which saves a copy in each call."""
     return {name: w.contiguous(memory_format=torch.channels_last) if w.ndim == 4 else w for name, w in weights.items()}

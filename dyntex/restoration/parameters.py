@@ -31,6 +31,9 @@ HISTORY_PLANES = 10
 # Patches are matched on this many planes: brightness, local contrast, change over time and log variance.
 DESCRIPTOR_PLANES = 4
 
+# An integer of 1 in the exemplar patches is 1 / this of their standard deviation, at the finest quantisation.
+PATCH_STEPS_PER_DEVIATION = 14.0
+
 # The corrector reads the regression's estimate, the mean frame, the recent observations and the noise level.
 CORRECTOR_NETWORK = GridNetwork(inputs=2 * BLOCK_VALUES + HISTORY_PLANES + 1, width=64, depth=3, outputs=BLOCK_VALUES)
 # The variance network reads six features of the estimate, and the median log variance of the detail.
@@ -158,19 +161,6 @@ class LearnedParameters:
     def to(self, device: torch.device) -> "LearnedParameters":
         """Return the same parameters with every array on `device`."""
         return _moved(self, device)
-
-    bank = property(lambda self: self.detail)  # TRANSITIONAL
-    envelope = property(lambda self: self.detail.variance_network)  # TRANSITIONAL
-
-    def arrays(self) -> dict[str, Tensor]:  # TRANSITIONAL
-        """Return the arrays by their names in the file."""
-        from .learned import arrays_of
-
-        return arrays_of(self)
-
-
-DetailParameters.texels = property(lambda self: self.patches)  # type: ignore[attr-defined]  # TRANSITIONAL
-DetailParameters.usual_envelope = property(lambda self: self.median_log_variance)  # type: ignore[attr-defined]  # TRANSITIONAL
 
 
 def _moved(value: Any, device: torch.device) -> Any:

@@ -1,4 +1,8 @@
-"""A frame as a Laplacian pyramid, which is the form in which restoration works on it."""
+"""The Laplacian pyramid (Burt and Adelson, 1983) in which restoration holds a frame.
+
+An *octave* is the detail that halving an image's size takes away. Most stages work at quarter resolution, where a
+sample is the mean of 4x4 pixels, and only the last ones add the two finer octaves. Values are in grey levels.
+"""
 
 from collections.abc import Iterable
 from itertools import pairwise
@@ -9,76 +13,93 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..texture import resampling
-from ..texture.resampling import Shape, downsample, resize_bilinear
+from ..texture.resampling import downsample, resize_bilinear
 from ..texture.texture import Texture
 from ..video import colour
+from .ops import shape_of
 
 
 class Picture(NamedTuple):
-    """Two octaves, and the cells that they refine. Each is (channels, rows, columns), and one channel means grey."""
+    """A frame as the first levels of its Laplacian pyramid.
 
-    finest: Tensor  # at the frame's size
-    middle: Tensor  # at half of that
-    cells: Tensor
+    Each part is (channels, rows, columns). It has three channels for RGB, or one that holds for all three colours.
+
+    Attributes:
+        full_octave: The frame less the enlargement of its half-size version.
+        half_octave: The half-size version less the enlargement of `quarter`.
+        quarter: The frame at quarter resolution.
+    """
+
+    full_octave: Tensor
+    half_octave: Tensor
+    quarter: Tensor
 
     def plus(self, other: "Picture", weight: Tensor | float = 1.0) -> "Picture":
-        """`weight` is a number, or a map on any grid."""
-        return Picture(*(part + _on(weight, added) * added for part, added in zip(self, other, strict=True)))
+        """Return self + weight other. The weight is a number, or a map of any resolution."""
+        pairs = zip(self, other, strict=True)
+        return Picture(*(part + _resized_for(added, weight) * added for part, added in pairs))
 
-    def towards(self, other: "Picture", share: Tensor | float) -> "Picture":
-        """`share` is a number, or a map on any grid."""
-        return Picture(*(part.lerp(end, _on(share, end)) for part, end in zip(self, other, strict=True)))
+    def lerp(self, other: "Picture", share: Tensor | float) -> "Picture":
+        """Return self + share (other - self). The share is a number, or a map of any resolution."""
+        return Picture(*(part.lerp(end, _resized_for(end, share)) for part, end in zip(self, other, strict=True)))
 
 
-def _on(weight: Tensor | float, part: Tensor) -> Tensor | float:
+def _resized_for(part: Tensor, weight: Tensor | float) -> Tensor | float:
+    """Resize a map to the shape of `part`, and leave a number as it is."""
     return resize_bilinear(weight, shape_of(part)) if isinstance(weight, Tensor) and weight.ndim else weight
 
 
-def shape_of(planes: Tensor) -> Shape:
-    return planes.shape[-2], planes.shape[-1]
-
-
 class Pyramid:
-    """Its levels are area means: the frame, half of it, the cells, half of those, and the blocks."""
+    """Splits a model's frames into octaves, and merges them again.
 
-    CELLS = 2  # that level's number
+    Levels 0 to 4 hold area means at full, 1/2, 1/4, 1/8 and 1/16 resolution.
+
+    Attributes:
+        shapes: The (rows, columns) of each level.
+    """
+
+    QUARTER = 2  # the level of quarter resolution
+    COARSEST = 4  # the level of 1/16 resolution, which has one sample for each block of 16x16 pixels
 
     def __init__(self, texture: Texture) -> None:
         height, width = texture.shape
         rows, columns = texture.block_shape
         half = (height + 1) // 2, (width + 1) // 2
         self.shapes = [texture.shape, half, texture.quarter_shape, (2 * rows, 2 * columns), texture.block_shape]
-        self._up = [resampling.doubling(coarse, fine, texture.device) for fine, coarse in pairwise(self.shapes)]
+        self._enlarge_to = [resampling.doubling(coarse, fine, texture.device) for fine, coarse in pairwise(self.shapes)]
 
-    def split(self, planes: Tensor, first: int = 0, last: int = CELLS) -> list[Tensor]:
-        """Planes on the level `first` give their octaves, finest first, and then the level `last`."""
-        parts = []
+    def split(self, image: Tensor, first: int = 0, last: int = QUARTER) -> list[Tensor]:
+        """Split an image of level `first` into its octaves, finest first, followed by its version at level `last`."""
+        octaves = []
         for level in range(first, last):
-            coarser = downsample(planes, self.shapes[level + 1])
-            parts.append(planes - self._up[level](coarser))
-            planes = coarser
-        return [*parts, planes]
+            coarser = downsample(image, self.shapes[level + 1])
+            octaves.append(image - self._enlarge_to[level](coarser))
+            image = coarser
+        return [*octaves, image]
 
     def merge(self, parts: Iterable[Tensor], first: int = 0) -> Tensor:
-        """The inverse of `split`."""
-        *octaves, planes = parts
+        """Invert `split`: return the image of level `first` that has these parts."""
+        *octaves, image = parts
         for level, octave in reversed(list(enumerate(octaves, first))):
-            planes = self._up[level](planes) + octave
-        return planes
+            image = self._enlarge_to[level](image) + octave
+        return image
 
-    def rgb(self, picture: Picture) -> Tensor:
-        """uint8 (height, width, 3)."""
+    def to_rgb(self, picture: Picture) -> Tensor:
+        """Merge a picture into an RGB frame, uint8 (height, width, 3)."""
         return torch.stack(colour.to_bytes(self.merge(picture)).expand(3, -1, -1).unbind(), -1)
 
-    def yuv(self, picture: Picture) -> Tensor:
-        """The encoder's flat 4:2:0 planes. Only the luma has to be enlarged to the frame's size."""
-        half = self.merge(picture[1:], 1).expand(3, -1, -1).clamp(0, 255)
-        matrix = colour.yuv_matrix(half.device)
-        converted = torch.tensordot(matrix, half, 1)
-        to_luma = matrix[0] if len(picture.finest) == 3 else matrix[0].sum(0, keepdim=True)
-        grey = self._up[0](converted[0] + colour.BLACK) + torch.tensordot(to_luma, picture.finest, 1)
-        height, width = grey.shape
+    def to_yuv(self, picture: Picture) -> Tensor:
+        """Merge a picture into the flat uint8 Y, U and V planes of limited-range 4:2:0 video, with even sides.
+
+        The colours are converted at half size, where U and V are needed, so only Y is enlarged to full size.
+        """
+        half_rgb = self.merge(picture[1:], 1).expand(3, -1, -1).clamp(0, 255)
+        matrix = colour.yuv_matrix(half_rgb.device)
+        half_yuv = torch.tensordot(matrix, half_rgb, 1)
+        to_y = matrix[0] if len(picture.full_octave) == 3 else matrix[0].sum(0, keepdim=True)
+        y = self._enlarge_to[0](half_yuv[0] + colour.BLACK) + torch.tensordot(to_y, picture.full_octave, 1)
+        height, width = y.shape
         if height % 2 or width % 2:
-            grey = functional.pad(grey[None], (0, width % 2, 0, height % 2), mode="replicate")
-        planes = grey.clamp_(colour.BLACK, colour.WHITE), converted[1:] + colour.NEUTRAL
+            y = functional.pad(y[None], (0, width % 2, 0, height % 2), mode="replicate")
+        planes = y.clamp_(colour.BLACK, colour.WHITE), half_yuv[1:] + colour.NEUTRAL
         return torch.cat([colour.to_bytes(plane).flatten() for plane in planes])

@@ -1,78 +1,88 @@
-"""A snapshot of the scene as it is now."""
+"""Separating what has changed in a *still* from the motion that it has frozen.
+
+A still is a full-size snapshot of the scene as it is today. It shows what has changed since training, which should be
+kept, but also one instant of the waves or leaves, which should not. So its detail is kept only where it differs from
+the mean frame's by more than the scene's motion did in training.
+
+Here *detail* is the luma that is finer than a block of 16x16 pixels. Maps are (rows, columns) at quarter resolution,
+and energies and variances are in grey levels squared.
+"""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...texture import resampling
 from ...texture.grids import luma
-from ...texture.resampling import box_blur
+from ...texture.resampling import box_blur, downsample
 from ...texture.texture import Texture
+from ..ops import garrote
 from ..pyramid import Pyramid
-from ..stream import Grid, StreamFormat
-from .change import unchanged_share
-from .reference import Reference
+from ..stream import StreamFormat, StreamGrid
 
-_UNUSUAL = 2.0  # times the moving variance, up to which a difference from the mean frame is taken for frozen motion
-_ON_ANOTHER_DAY = 0.5  # the same where the scene has changed throughout, and the mean frame is no better a guess
-_GRAIN = 4.0  # a variance in grey levels that any camera has, and that may as well stay frozen
-_COMPARED_ACROSS = 32  # samples: so coarse that a nudge does no harm
-_RELATED = 0.4  # a correlation; unrelated pictures stay under 0.25 at that size
-_OTHER_THING = 40.0  # grey levels by which the stream differs where the still's colour belonged to something that left
-
-
-class MovingDetail(NamedTuple):
-    """Variances in training, on the cells, of the luma that is finer than a block."""
-
-    unexplained: Tensor  # by the factors
-    whole: Tensor
-
-    @classmethod
-    def of(cls, texture: Texture, unexplained: Tensor) -> "MovingDetail":
-        blocks = _blocks(texture)
-        loadings = texture.quarter_luma_loadings
-        return cls(
-            unexplained, unexplained + (loadings - blocks.to_quarter(blocks.from_cells(loadings))).square().sum(0)
-        )
+# A difference from the mean frame of up to this many variances of the moving detail is taken for frozen motion. If it
+# is smaller, frozen ripples stay on the water. If it is larger, a new object beside the water stays blurred.
+_FROZEN_VARIANCES = 2.0
+# This replaces it, as a multiple of the residual variance, once the scene has changed throughout. The mean frame is
+# then no better a guess than frozen motion, so a larger value only blurs.
+_FROZEN_VARIANCES_IF_CHANGED = 0.5
+# Any camera has grain of about this variance. It is no sign of change, and does no harm if it stays frozen. If it is
+# smaller, static parts of the still are rejected. If it is larger, faint ripples freeze.
+_GRAIN_VARIANCE = 4.0
+# Once this share of the frame has changed, training says little about the rest either. If it is smaller, one parked
+# lorry discredits the model. If it is larger, a change of season leaves patches of the old scene.
+_ALL_CHANGED_SHARE = 0.3
 
 
-def _blocks(texture: Texture) -> Grid:
-    return Grid(StreamFormat(texture.block_shape, colour=False), texture)
+def unchanged_share(energy: Tensor, threshold: Tensor) -> Tensor:
+    """Return a scalar that is 1 if a map of `energy` is under `threshold` everywhere, and 0 if much of it is above."""
+    return (1 - garrote(energy, threshold).mean() / _ALL_CHANGED_SHARE).clamp_min(0)
 
 
-class Still(Reference):
-    """It holds the texture's detail, frozen. So it counts where it differs from the mean frame by more than that."""
+class StillAnalysis(NamedTuple):
+    """How a still relates to the scene in training.
 
-    def __init__(self, picture: Tensor, mean: Tensor, pyramid: Pyramid, moving: MovingDetail) -> None:
-        super().__init__(picture, pyramid)
-        *octaves, blocks = pyramid.split(luma(torch.stack([picture, picture - mean]), 1), last=len(pyramid.shapes) - 1)
-        detail = pyramid.merge([*octaves, torch.zeros_like(blocks)])
-        energies = resampling.downsample(detail.square(), pyramid.shapes[Pyramid.CELLS])
-        own, changed, unexplained, whole = box_blur(box_blur(torch.cat([energies, torch.stack(moving)]), 2), 2) + 1e-3
-        self.unchanged = unchanged_share(changed, _UNUSUAL * whole + _GRAIN)
-        allowed = (_ON_ANOTHER_DAY * unexplained).lerp(_UNUSUAL * whole, self.unchanged)
-        self.lasting = 1 - ((allowed - _GRAIN) / changed).clamp(0, 1).square()  # the share of its detail that stays
-        self._room = own / unexplained  # at most this much of the texture's usual detail is there today
+    Attributes:
+        unchanged: A scalar from 1, if the still shows the scene of training, to 0, if it has changed throughout.
+        persistence: A map from 0 to 1 of the share of the still's detail that is taken to stay.
+        relative_energy: A map of the energy of the still's detail, over the model's residual variance. Under 1, the
+            place is smoother today than it was in training.
+    """
+
+    unchanged: Tensor
+    persistence: Tensor
+    relative_energy: Tensor
 
     def detail_gain(self, shown: Tensor) -> Tensor:
-        """Sampled detail makes up for the share of the still's detail that is not shown, and no more."""
-        return self.gain * ((1 - shown) * self._room).clamp_max(1).sqrt()
+        """Return the amplitude, up to 1, of the sampled detail that replaces the still's where that is not `shown`."""
+        return ((1 - shown) * self.relative_energy).clamp_max(1).sqrt()
 
 
-def resembles(picture: Tensor, seen: Tensor, variance: Tensor) -> bool:
-    """Whether luma on any two grids shows the same scene. Places count less as their `variance` is high."""
-    coarser = max(1, max(seen.shape) / _COMPARED_ACROSS)
-    shape = max(1, round(seen.shape[0] / coarser)), max(1, round(seen.shape[1] / coarser))
-    ours, theirs, variance = (resampling.downsample(p, shape) for p in (picture, seen, variance))
-    both = torch.stack([ours, theirs])
-    rows = ((both - box_blur(both, 2)) / (variance + variance.mean() + 1).sqrt()).flatten(1)
-    products = rows @ rows.T
-    return bool(products[0, 1] > _RELATED * ((products[0, 0] + 1e-3) * (products[1, 1] + 1e-3)).sqrt())
+def analyse_still(
+    still: Tensor, mean: Tensor, texture: Texture, pyramid: Pyramid, residual_variance: Tensor
+) -> StillAnalysis:
+    """Compare a still with the mean frame.
 
+    The persistence is 1 - (frozen / changed)^2, within 0 and 1. Here `changed` is the local energy of the detail of
+    still - mean, and `frozen` is as much of that as frozen motion can explain.
 
-def filled_in(chroma: Tensor, difference: Tensor) -> Tensor:
-    """A still's colour. Where the stream's luma has a `difference` from the still's, it is taken from around."""
-    weights = (1 + (difference / _OTHER_THING).square()) ** -2
-    sums = box_blur(box_blur(torch.cat([chroma * weights, weights[None]]), 2), 2)
-    return (sums[:3] / sums[3]).lerp(chroma, weights)
+    Args:
+        still: RGB (3, height, width).
+        mean: The mean frame in the same form, registered with the still.
+        texture: The texture model.
+        pyramid: The pyramid of its frames.
+        residual_variance: A map of the variance of the moving detail that the model's latents do not explain.
+    """
+    blocks = StreamGrid(StreamFormat(texture.block_shape, colour=False), texture)
+    loadings = texture.quarter_luma_loadings
+    moving_variance = residual_variance + (loadings - blocks.to_quarter(blocks.from_quarter(loadings))).square().sum(0)
+
+    *octaves, coarsest = pyramid.split(luma(torch.stack([still, still - mean]), 1), last=Pyramid.COARSEST)
+    details = pyramid.merge([*octaves, torch.zeros_like(coarsest)])
+    energies = downsample(details.square(), texture.quarter_shape)
+    maps = torch.cat([energies, torch.stack([residual_variance, moving_variance])])
+    own, changed, residual, moving = box_blur(box_blur(maps, 2), 2) + 1e-3
+
+    unchanged = unchanged_share(changed, _FROZEN_VARIANCES * moving + _GRAIN_VARIANCE)
+    frozen = (_FROZEN_VARIANCES_IF_CHANGED * residual).lerp(_FROZEN_VARIANCES * moving, unchanged) - _GRAIN_VARIANCE
+    return StillAnalysis(unchanged, 1 - (frozen / changed).clamp(0, 1).square(), own / residual)

@@ -1,1 +1,0 @@
-"""From an observation as it arrives to one that later stages can trust: checked, repaired, and of known noise."""

@@ -1,0 +1,184 @@
+"""The stage that invents the frames of a *gap*, in which the stream delivers nothing, and fades back after it.
+
+A concealed frame is
+
+    background + gain x (the latents' image) + decay x offset.
+
+The background is the median of the last few seconds. The latents of the texture model run on under its dynamics, so
+nothing is replayed and nothing loops, and the gain confines their image to where the scene is a texture. The offset is
+whatever else the last frame showed. It makes the gap start without a jump, and as it decays, objects fade away.
+
+Maps are (rows, columns) at quarter resolution, and values are in grey levels.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...texture.resampling import box_blur
+from ...texture.texture import Texture
+from ..latent.images import LatentImages
+from ..parameters import FORECAST_LAGS, interpolate_log
+from ..pyramid import Picture
+from ..settings import Settings
+from ..state import Background, FrameState
+from .recent_frames import RecentFrames, RecentFramesConfig, RecentSummary
+from .texture_motion import Pace, TextureMotion, TextureMotionConfig
+
+
+@dataclass(frozen=True)
+class ConcealmentConfig:
+    """The constants of `Concealment` and of its two parts."""
+
+    # This is the time constant of the offset: after a second, 2% of an object is left. If it is shorter, a few lost
+    # frames blink. If it is longer, objects stand frozen where they no longer are.
+    fade_seconds: float = 0.25
+    # The confidence in the model is blurred over this radius before it masks the motion. With a smaller radius, each
+    # object that is in view when the gap starts leaves a frozen hole. With a larger one, motion spills onto changed
+    # parts.
+    confidence_radius: int = 4
+    # Catching up takes at most this many frames for each one that was missed, plus one. With more, frequent short gaps
+    # never let the picture return. With fewer, the texture jumps after them.
+    catch_up_per_missed_frame: int = 2
+    recent_frames: RecentFramesConfig = field(default_factory=RecentFramesConfig)
+    texture_motion: TextureMotionConfig = field(default_factory=TextureMotionConfig)
+
+
+class _LastEstimate(NamedTuple):
+    """The latents of the last observed frame, and the map that weighed their fine detail if it showed any."""
+
+    latents: Tensor
+    fine_weight: Tensor | None
+
+
+@dataclass
+class _OpenGap:
+    """The terms of the module's formula for one gap, and the latents as they run on. `age` counts its frames."""
+
+    background: Picture
+    texture_mask: Tensor
+    pace: Pace
+    fine_weight: Tensor | None
+    latents: Tensor
+    jitter: Tensor
+    offset: Picture | None = None
+    age: int = 0
+
+
+class Concealment:
+    """Invent the picture in a gap, and afterwards crossfade from the invented texture to the observed one.
+
+    The filter "natural" samples the latents, so textures keep moving. "kalman" predicts them, which has less error, so
+    its picture fades to a motionless one and jumps back when the stream returns.
+
+    The stage reads `state.background`, `picture`, `latents` and `fine_weight`. For a frame that it conceals, it sets
+    `concealed`, and replaces `picture` and `estimate`.
+
+    Args:
+        texture: The texture model.
+        forecast_weights: (lags, 2). The learned weights of the last frame and of the predicted latents, by the lag.
+        images: The latents' images.
+        included: A map that is 0 where only the stream may be shown, and 1 elsewhere.
+        settings: The user's filter, seed and longest catching up.
+        config: The constants.
+    """
+
+    def __init__(
+        self,
+        texture: Texture,
+        forecast_weights: Tensor,
+        images: LatentImages,
+        included: Tensor,
+        settings: Settings,
+        config: ConcealmentConfig,
+    ) -> None:
+        self._forecast_weights = forecast_weights
+        self._images = images
+        self._included = included
+        self._config = config
+        self._samples = settings.filter == "natural"
+        self._max_catch_up = settings.catch_up if self._samples else 0
+        self._motion = TextureMotion(texture, settings.seed, config.texture_motion)
+        self._recent = RecentFrames(config.recent_frames)
+        self._gap: _OpenGap | None = None  # It stays open until catching up has ended.
+        self._last_picture: Picture | None = None
+        self._last_estimate: _LastEstimate | None = None
+        self._missed = 0  # frames since the last observation
+        self._catch_up_frames = 0
+        self._frames_since_gap = 0
+
+    def step(self, state: FrameState) -> FrameState:
+        """Conceal a missing frame, blend one that follows a gap, or just remember any other."""
+        self._last_picture = picture = self._missing(state) if state.observation is None else self._observed(state)
+        if self._gap is None:
+            return state
+        return replace(state, picture=picture, estimate=picture.quarter - state.background.quarter, concealed=True)
+
+    def _missing(self, state: FrameState) -> Picture:
+        """Return the next frame of the gap. A gap that interrupts catching up starts anew from what was last shown."""
+        if self._gap is None or not self._missed:
+            self._gap = self._open_gap(state.background)
+        self._missed += 1
+        return self._next_picture(self._gap, state.fps)
+
+    def _observed(self, state: FrameState) -> Picture:
+        """Return the observed picture. Just after a gap its textures are crossfaded, and objects show at once."""
+        self._recent.update(state.picture, self._missed, state.fps)
+        self._last_estimate = _LastEstimate(state.latents, state.fine_weight)
+        if self._missed:
+            self._catch_up_frames = min(self._max_catch_up, self._config.catch_up_per_missed_frame * self._missed + 1)
+            self._frames_since_gap = self._missed = 0
+        self._frames_since_gap += 1
+        if self._gap is None or self._frames_since_gap >= self._catch_up_frames:
+            self._gap = None
+            return state.picture
+        invented_share = self._gap.texture_mask * (1 - self._frames_since_gap / self._catch_up_frames)
+        return state.picture.lerp(self._next_picture(self._gap, state.fps), invented_share)
+
+    def _open_gap(self, background: Background) -> _OpenGap:
+        """Work out the terms of a new gap from the recent frames."""
+        last = self._last_picture
+        recent = RecentSummary(background.picture(), None) if last is None else self._recent.summary(last)
+        confidence = box_blur(background.model_confidence, self._config.confidence_radius)
+        texture_mask = self._motion.texture_mask(recent.motion) * confidence * self._included
+        pace = self._motion.pace(self._recent.step_energy if self._samples else None, texture_mask)
+        zero = torch.zeros_like(self._motion.A[0])
+        if last is None or self._last_estimate is None:  # Nothing has been observed, so the model is all there is.
+            latents = self._motion.standard_normal() if self._samples else zero
+            return _OpenGap(recent.background, texture_mask, pace, self._included, latents, zero)
+
+        # The mean of a few frames still holds much of a texture, frozen. So a texture gets the estimated background,
+        # which rests on the model's mean frame. An excluded region, such as a clock, keeps its last picture.
+        still = last.lerp(recent.background.lerp(background.picture(), texture_mask), self._included)
+        gap = _OpenGap(still, texture_mask, pace, self._last_estimate.fine_weight, self._last_estimate.latents, zero)
+        gap.offset = last.plus(self._without_offset(gap) if self._samples else still, -1)
+        return gap
+
+    def _without_offset(self, gap: _OpenGap, latent_weight: Tensor | float = 1.0) -> Picture:
+        """Return the gap's background plus the image of its latents."""
+        latents = latent_weight * gap.latents + gap.pace.jitter_gain * gap.jitter
+        moving = self._images.natural(latents) if self._samples else self._images.linear(latents)
+        picture = gap.background._replace(quarter=gap.background.quarter.addcmul(gap.pace.gain, moving))
+        if gap.fine_weight is None:
+            return picture
+        return self._images.add_fine(picture, latents, gap.fine_weight * gap.pace.gain)
+
+    def _next_picture(self, gap: _OpenGap, fps: float) -> Picture:
+        """Advance the gap by one frame, and return its picture."""
+        gap.age += 1
+        decay: Tensor | float = math.exp(-gap.age / (self._config.fade_seconds * fps))
+        if self._samples:
+            gap.latents, gap.jitter = self._motion.advance(gap.latents, gap.jitter)
+            picture = self._without_offset(gap)
+        else:
+            # On a texture, the least error comes from a learned mix of the last frame and the prediction A^age x.
+            # Beyond the longest lag that was learned, both weights halve with each further such lag.
+            gap.latents = self._motion.A @ gap.latents
+            beyond = min(1, 2 ** (1 - gap.age / FORECAST_LAGS[-1]))
+            last_weight, latent_weight = beyond * interpolate_log(self._forecast_weights, FORECAST_LAGS, gap.age)
+            picture = self._without_offset(gap, latent_weight)
+            decay = decay + gap.texture_mask * (last_weight - decay)
+        return picture if gap.offset is None else picture.plus(gap.offset, decay)

@@ -1,1 +1,0 @@
-"""The minimum-MSE estimate of a frame that was observed."""

@@ -1,1 +1,0 @@
-"""Frames that did not come. Only texture goes on in them: objects fade into the background, and none appears."""

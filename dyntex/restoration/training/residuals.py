@@ -1,0 +1,149 @@
+"""Collecting real residuals, the truth less its minimum mean square error estimate, on frames that were held out.
+
+Each *fold* of the training clip has a texture model that has not seen it, and gives one *run* of consecutive frames.
+The folds hold nothing finer than quarter resolution. But a fold's loadings are a weighted sum of the clip's frames, so
+the residual at full size is such a sum too, and one more pass over the clip gives it. Values are in grey levels.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ..._support.cores import parallel_map
+from ...texture import resampling
+from ...texture.camera import LUMA
+from ...texture.factors import for_column_tiles
+from ...texture.grids import QUARTER_SCALE, luma
+from ...texture.texture import Texture
+from ..detail.features import VARIANCE_FLOOR, EstimateFeatures, FeatureExtractor
+from ..detail.synthesis import resize_nearest
+from ..upsample.blocks import blocks_to_images
+from ..upsample.corrector import corrected_images
+from ..upsample.smoothing import SmoothingConfig, TemporalSmoothing
+from .noise_levels import SimulatedFold
+from .upsampling import FittedUpsampling
+
+# A run has this many frames. Longer runs make the model file larger in proportion, and with shorter ones the tiles of
+# sampled detail must crossfade more often.
+_RUN_FRAMES = 42
+# The recursive stages start this many frames before a run. With fewer, its first frames differ from the rest.
+_WARM_UP_FRAMES = 8
+
+
+@dataclass(frozen=True)
+class ResidualRun:
+    """What is known of a run before the clip is read again.
+
+    Attributes:
+        features: The features of the estimates, with the frames along their first dimension.
+        quarter_error: float16 (frames, 3, rows, columns). The truth less the estimate, at quarter resolution.
+        frame_weights: (frames, frames of the clip). These times the clip's frames give the truth less the latents'
+            image, which is the residual in the octaves finer than quarter resolution.
+    """
+
+    features: EstimateFeatures
+    quarter_error: Tensor
+    frame_weights: Tensor
+
+
+@dataclass(frozen=True)
+class FullResidual:
+    """A run's luma residual at full size.
+
+    Attributes:
+        luma: float16 (frames, 1, height, width), with both sides rounded up to a multiple of 16.
+        variance: (frames, 1, height / 8, width / 8). Its mean square over each 8x8 pixels, plus a small floor.
+    """
+
+    luma: Tensor
+    variance: Tensor
+
+
+def choose_runs(upsampling: FittedUpsampling, texture: Texture, flicker_variance: Tensor) -> list[ResidualRun]:
+    """Choose a run in each fold, and restore it from its simulated stream.
+
+    A run lies where the fold's model is furthest from the frames that it has seen. That is the fold's middle, but the
+    end for the last fold, which also shows the scene's latest state. A run is moved to avoid cuts in the clip.
+    """
+    length = min(_RUN_FRAMES, *(len(simulated.y) for simulated in upsampling.quietest))
+
+    def run_of(simulated: SimulatedFold) -> ResidualRun:
+        latest = len(simulated.y) - length
+        ideal = latest if simulated is upsampling.quietest[-1] else latest // 2
+        nearest_first = sorted(range(latest + 1), key=lambda start: abs(start - ideal))
+        start = min(nearest_first, key=lambda start: sum(0 < cut - start < length for cut in simulated.fold.breaks))
+        return _restore_run(simulated, slice(start, start + length), upsampling, texture, flicker_variance)
+
+    return parallel_map(run_of, upsampling.quietest, texture.device)
+
+
+def _restore_run(
+    simulated: SimulatedFold, frames: slice, upsampling: FittedUpsampling, texture: Texture, flicker_variance: Tensor
+) -> ResidualRun:
+    """Finish the estimates of some frames with the corrector and the temporal smoothing, as restoration would."""
+    fold, rows, length = simulated.fold, simulated.y.shape[1], frames.stop - frames.start
+    mean_offset = blocks_to_images(fold.mean, rows)[0] - texture.quarter_mean  # The features expect the real mean.
+    smoothing = TemporalSmoothing(flicker_variance, SmoothingConfig())
+    extractor = FeatureExtractor(texture.quarter_mean)
+    estimates, latents, features = [], [], []
+    for k in range(max(0, frames.start - _WARM_UP_FRAMES), frames.stop):
+        frame = slice(k, k + 1)
+        prediction = simulated.planes(simulated.prediction[:, frame])
+        estimate = corrected_images(upsampling.corrector, prediction, simulated.corrector_input(frame))[0]
+        estimate, x = smoothing.smooth(estimate, simulated.latents[k], simulated.y[k], simulated.noise)
+        estimates.append(estimate)
+        latents.append(x)
+        features.append(extractor.extract(estimate + mean_offset))
+
+    # Each row has a 1 for its own frame, less fine_gain x' (the weights that give the fold's loadings).
+    frame_weights = -upsampling.regression.fine_gain[0] * torch.stack(latents[-length:]) @ fold.frame_weights
+    frame_weights[:, fold.first_frame + frames.start :].diagonal().add_(1)
+    return ResidualRun(
+        features=EstimateFeatures(*(torch.stack(planes) for planes in zip(*features[-length:], strict=True))),
+        quarter_error=blocks_to_images(fold.truth[:, frames], rows).sub_(torch.stack(estimates[-length:])).half(),
+        frame_weights=frame_weights,
+    )
+
+
+def full_residuals(runs: list[ResidualRun], batches: Iterable[np.ndarray], texture: Texture) -> list[FullResidual]:
+    """Return each run's residual at full size, given the clip as uint8 batches (frames, height, width, 3)."""
+    sums = _weighted_luma_sums(batches, [run.frame_weights for run in runs], texture)
+    return [_full_residual(run, sums.pop(0), texture) for run in runs]
+
+
+def _weighted_luma_sums(batches: Iterable[np.ndarray], weights: list[Tensor], texture: Texture) -> list[Tensor]:
+    """Return each matrix of weights times the clip's luma less the mean frame's, as (its rows, height, width)."""
+    to_luma = torch.tensor(LUMA, dtype=torch.float32).to(texture.device)
+    mean = texture.mean.flatten(0, 1) @ to_luma
+    sums = [matrix.new_zeros(len(matrix), len(mean)) for matrix in weights]
+
+    def accumulate(frames: Tensor, first: int, pixels: slice) -> None:
+        centred = (frames[:, pixels].float() @ to_luma).sub_(mean[pixels])
+        for total, matrix in zip(sums, weights, strict=True):
+            total[:, pixels].addmm_(matrix[:, first : first + len(frames)], centred)
+
+    first = 0
+    for batch in batches:
+        frames = torch.from_numpy(batch).to(texture.device).flatten(1, 2)  # (frames, pixels, 3)
+        for_column_tiles(partial(accumulate, frames, first), frames)
+        first += len(batch)
+    return [total.unflatten(1, texture.shape) for total in sums]
+
+
+def _full_residual(run: ResidualRun, fine_residual: Tensor, texture: Texture) -> FullResidual:
+    """Keep the two finest octaves of `fine_residual` (frames, height, width), and take the rest from the run."""
+    enlarge = resampling.bicubic(texture.quarter_shape, texture.shape, texture.device)
+    rows, columns = texture.quarter_shape
+    shape = QUARTER_SCALE * rows, QUARTER_SCALE * columns
+    frames = fine_residual.new_empty(len(fine_residual), 1, *shape, dtype=torch.float16)
+    variances = []
+    for stored, frame, error in zip(frames, fine_residual.split(1), run.quarter_error, strict=True):
+        frame = frame + enlarge(luma(error.float(), 0) - resampling.downsample(frame, texture.quarter_shape))
+        stored[:] = frame = resize_nearest(frame, shape)
+        variances.append(functional.avg_pool2d(frame.square(), 2 * QUARTER_SCALE) + VARIANCE_FLOOR)
+    return FullResidual(frames, torch.stack(variances))
