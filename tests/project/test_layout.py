@@ -41,7 +41,7 @@ def test_no_module_imports_anothers_private_name():
 
 
 def test_no_stage_of_restoration_imports_from_a_later_one():
-    stages = ["clean", "background", "estimate", "gaps", "detail", "learning"]
+    stages = ["preprocess", "background", "latent", "upsample", "concealment", "detail", "training"]
     for number, stage in enumerate(stages):
         paths = list((ROOT / "dyntex" / "restoration" / stage).glob("*.py"))
         nodes = [node for path in paths for node in ast.walk(ast.parse(path.read_text()))]
