@@ -8,7 +8,7 @@ import imageio.v3 as iio
 import numpy as np
 from PIL import Image
 
-from dyntex.video.writing.panels import text_image
+from dyntex.scoring.text import text_image
 
 DOCS = Path(__file__).parents[1] / "docs"
 SIDE = 256
