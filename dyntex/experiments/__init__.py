@@ -1,1 +1,1 @@
-"""The paper's four experiments, their plots, and the demo."""
+"""The paper's four experiments, with their measurements and plots, and the demo that runs them."""

@@ -1,87 +1,280 @@
-"""What every experiment measures, and the `metrics.json` that holds it."""
+"""Run an experiment's filters on sampled trajectories, and measure their error and their perceptual distance.
 
-import json
-from collections.abc import Iterable, Sequence
+All measures are of the states, which for a texture model are its latents. Each is found in closed form where the filter
+has one, and is otherwise measured on the batch. The perceptual distance is the Wasserstein-2 distance between the
+distribution of the filter's output and that of the true states, for single steps and for windows of steps.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
+import numpy as np
+import torch
+from scipy import stats
 from torch import Tensor
 
-from .._support.errors import DyntexError
-from .._support.files import PathLike, check_output
-from ..filters.named import check_filter_name
-from ..filters.public import Filter, OptimalPerceptualFilter, StationaryPerceptualFilter
+from .._support.errors import DyntexError, warn
+from .._support.progress import bar
+from .._support.ranges import runs
+from ..filters.api import OptimalPerceptualFilter, StationaryPerceptualFilter
 from ..filters.quality import wasserstein_distance
 from ..filters.system.linear_system import LinearSystem
+from ..scoring.own_code import call_own_code
+from ..scoring.side_by_side import file_stems
+from ..scoring.table import ResultTable, TableColumn
+from .contenders import Contender, FilterRun
+from .distance import SMALLEST_BATCH, estimated_distance
 
 Metrics = dict[str, Any]
 
-WINDOW = 16
-WINDOW_STRIDE = 8
-_EXACT_VALUES = 512  # the most in a window of the exact distance, whose cost is their cube
+_LONGEST_WINDOW = 16  # This is the paper's number of steps in a window.
+WINDOW_STRIDE = 8  # Windows start this many steps apart. A smaller stride costs more, and a larger one blurs a gap.
+# A window of the exact or the estimated distance holds at most this many values, because their cost is the cube of
+# that number. A window always has two steps, since a single step cannot show flicker.
+_MOST_WINDOW_VALUES = 512
+# The closed form of a user's filter is rejected if the measured error would be this unlikely under it. With a larger
+# value, right closed forms would be rejected by chance.
+_REJECTION_LEVEL = 1e-7
 
 
-def _exact_window(system: LinearSystem) -> int:
-    return min(WINDOW, max(2, _EXACT_VALUES // system.state_size))
+def squared_errors(states: Tensor, truth: Tensor) -> Tensor:
+    """Return |state - truth|^2 as (batch, steps)."""
+    return (states - truth).square_().sum(2)
 
 
-def filter_names(names: str | Sequence[str]) -> list[str]:
-    listed = [name.strip() for name in names.split(",")] if isinstance(names, str) else names
-    if not listed:
-        raise DyntexError("filters is empty: name at least one")
-    return [check_filter_name(name) for name in dict.fromkeys(listed)]
+def _describes_its_run(made: Any, attribute: str) -> bool:
+    """Return whether a filter has this closed form, and has not inherited it from a class whose `run` it replaces."""
+    for scope in (getattr(made, "__dict__", {}), *map(vars, type(made).__mro__)):
+        if attribute in scope or "run" in scope:
+            return attribute in scope
+    return False
 
 
-def check_folder(folder: PathLike, files: Iterable[str], force: bool, inputs: Sequence[PathLike | None] = ()) -> Path:
-    for name in files:
-        check_output(Path(folder) / name, force, inputs)
-    return Path(folder)
+def _agrees(expected: Tensor, errors: Tensor) -> bool:
+    """Test by Student's t whether squared errors (batch, steps) have the `expected` mean (steps,) over all steps."""
+    means = errors.mean(1).cpu()
+    if len(means) < 2:
+        return True
+    limit = stats.t.isf(_REJECTION_LEVEL / 2, len(means) - 1) * float(means.std()) / math.sqrt(len(means))
+    return math.isclose(float(means.mean()), float(expected.mean()), abs_tol=limit)
 
 
-def empirical_mse(states: Tensor, truth: Tensor) -> list[float]:
-    return (states - truth).square_().sum(2).mean(0).tolist()
+class SampledBatch:
+    """Trajectories sampled from a system, on which all the filters of an experiment are run and measured.
+
+    Args:
+        system: The system.
+        observed: For each step, whether it has an observation.
+        batch: The number of trajectories.
+        seed: The seed of the trajectories, and of each filter's own noise.
+
+    Attributes:
+        truth: The true states, (batch, steps, n).
+        y: The observations, (batch, steps, m), with NaN at the missing steps.
+        window: The number of steps in a window of the exact or the estimated distance.
+        metrics: The measures so far, as `metrics.json` holds them.
+    """
+
+    def __init__(self, system: LinearSystem, observed: np.ndarray, batch: int, seed: int) -> None:
+        self.system = system
+        self.observed = observed
+        self._seed = seed
+        steps = len(observed)
+        self.truth, self.y = system.sample(steps, batch, seed)
+        missing = runs(~observed)
+        for start, stop in missing:
+            self.y[:, start:stop] = torch.nan
+        self._fitted_window = min(_LONGEST_WINDOW, steps)
+        self.window = min(self._fitted_window, max(2, _MOST_WINDOW_VALUES // system.state_size))
+        self.metrics: Metrics = {
+            "steps": steps,
+            "batch": batch,
+            "seed": seed,
+            "missing": [list(gap) for gap in missing],
+            "window": self._fitted_window,
+            "window_last_steps": list(range(self._fitted_window - 1, steps, WINDOW_STRIDE)),
+            "exact_window": self.window,
+            "exact_window_last_steps": list(range(self.window - 1, steps, WINDOW_STRIDE)),
+            "truth": self._fitted_distances(self.truth),
+            "labels": {},
+            "filters": {},
+        }
+
+    def run_filters(
+        self, contenders: Sequence[Contender], activity: str, array_folder: Path | None
+    ) -> Iterator[tuple[str, Tensor]]:
+        """Run and measure each filter in turn, and yield its name and states. `array_folder` gets all the arrays."""
+        stems = file_stems(contender.name for contender in contenders)
+        save_array(array_folder, "observations.npy", self.y)
+        save_array(array_folder, "latents/truth.npy", self.truth)
+        with bar(activity, len(contenders), "filter") as progress:
+            for contender in contenders:
+                run = contender.run(self.system, self.y, self.observed, self._seed)
+                self.metrics["labels"][contender.name] = contender.label
+                self.metrics["filters"][contender.name] = self._measure(contender, run)
+                save_array(array_folder, f"latents/{stems[contender.name]}.npy", run.states)
+                yield contender.name, run.states
+                del run  # Its gains and states are freed before the next filter makes its own.
+                progress.update()
+
+    def _measure(self, contender: Contender, run: FilterRun) -> Metrics:
+        errors = squared_errors(run.states, self.truth)
+        batch = len(errors)
+        measures: Metrics = {
+            "expected_mse": None,
+            "empirical_mse": errors.mean(0).tolist(),
+            "empirical_mse_standard_error": (errors.std(0) / math.sqrt(batch)).tolist() if batch > 1 else None,
+            "exact_distance_step": None,
+            "exact_distance_window": None,
+            **self._fitted_distances(run.states),
+        }
+        measures |= self._closed_forms(contender, run.filter, errors)
+        if measures["exact_distance_step"] is None:
+            measures |= self._estimated_distances(contender, run.states)
+        return measures | {"summary": _summary(measures)}
+
+    def _closed_forms(self, contender: Contender, made: Any, errors: Tensor) -> Metrics:
+        """Return the measures that a filter gives in closed form, as far as they describe the run that was made.
+
+        A factory may have built one of dyntex's filters for another system, or without the gaps. Its closed forms then
+        describe another experiment, and the measured `errors` show that.
+        """
+        if getattr(made, "system", self.system) is not self.system and not _same_system(made.system, self.system):
+            return {}
+        found: Metrics = {}
+        expected = self._ask(contender, made, "expected_mse")
+        if expected is not None:
+            if not contender.is_built_in and (len(expected) != errors.shape[1] or not _agrees(expected, errors)):
+                warn(
+                    f"the expected_mse of the filter {contender.name!r} does not match its measured error, so measured "
+                    "values are shown; does its factory pass on `steps` and `observed`?"
+                )
+                return {}
+            found["expected_mse"] = expected.tolist()
+        step = self._ask(contender, made, "perceptual_distance", 1, 1)
+        window = self._ask(contender, made, "perceptual_distance", self.window, WINDOW_STRIDE)
+        if step is not None and window is not None:
+            found |= {"exact_distance_step": step.tolist(), "exact_distance_window": window.tolist()}
+        if expected is not None and isinstance(made, OptimalPerceptualFilter):
+            found |= {"cost": made.cost, "lower_bound": made.lower_bound, "gap": made.gap}
+        if expected is not None and isinstance(made, StationaryPerceptualFilter):
+            found["steady_state_mse"] = made.steady_state_mse
+        return found
+
+    @staticmethod
+    def _ask(contender: Contender, made: Any, attribute: str, *arguments: int) -> Tensor | None:
+        """Read a closed form, or call it with `arguments`, and return it as a vector. None means that there is none."""
+
+        def read() -> Any:
+            value = getattr(made, attribute)
+            return value(*arguments) if arguments else value
+
+        def read_if_possible() -> Any:
+            with suppress(DyntexError):  # One of dyntex's filters that was made without a horizon has no closed form.
+                return read()
+
+        if contender.is_built_in:
+            return read()
+        if not _describes_its_run(made, attribute):
+            return None
+        value = call_own_code(f"{attribute} of the filter {contender.name!r}", read_if_possible)
+        return None if value is None else torch.as_tensor(value).detach().cpu().double().flatten()
+
+    def _fitted_distances(self, states: Tensor) -> Metrics:
+        """Return the paper's sampled distances, of a Gaussian fitted to the batch. One trajectory gives none."""
+        if len(states) < 2:
+            return {}
+        return {
+            "wasserstein_step": wasserstein_distance(self.system, states).tolist(),
+            "wasserstein_window": wasserstein_distance(
+                self.system, states, self._fitted_window, WINDOW_STRIDE
+            ).tolist(),
+        }
+
+    def _estimated_distances(self, contender: Contender, states: Tensor) -> Metrics:
+        """Return the estimates of `distance.py` for a filter. The truth gets them too, to show their sampling floor."""
+        if len(states) < SMALLEST_BATCH:
+            warn(f"the perceptual distance of {contender.name!r} is left out: it needs a batch of {SMALLEST_BATCH}")
+            return {}
+
+        def estimates(samples: Tensor) -> Metrics:
+            return {
+                "estimated_distance_step": estimated_distance(self.system, samples).tolist(),
+                "estimated_distance_window": estimated_distance(
+                    self.system, samples, self.window, WINDOW_STRIDE
+                ).tolist(),
+            }
+
+        if "estimated_distance_step" not in self.metrics["truth"]:
+            self.metrics["truth"] |= estimates(self.truth)
+        return estimates(states)
 
 
-def quality(system: LinearSystem, states: Tensor) -> Metrics:
-    """Empty for a batch of one, which has no distribution."""
-    if len(states) < 2:
-        return {}
+def _same_system(other: object, system: LinearSystem) -> bool:
+    """Return whether `other` has the matrices of `system`, as a copy on another device does."""
+    if not isinstance(other, LinearSystem):
+        return False
+    pairs = [(getattr(other, name).cpu(), getattr(system, name).cpu()) for name in ("A", "Q", "C", "R", "P0")]
+    return all(torch.equal(theirs, ours) for theirs, ours in pairs)
+
+
+def best_mse(measures: Metrics) -> list[float]:
+    """Return a filter's MSE at each step: in closed form if it has one, and else as measured."""
+    return measures["expected_mse"] or measures["empirical_mse"]
+
+
+def best_distance(measures: Metrics, span: str) -> list[float] | None:
+    """Return a filter's perceptual distance for each "step" or "window": exact if it is known, and else estimated."""
+    return measures.get(f"exact_distance_{span}") or measures.get(f"estimated_distance_{span}")
+
+
+def _summary(measures: Metrics) -> Metrics:
+    """Reduce a filter's measures to means over the steps, and say which of them are in closed form."""
+    closed = [name for name, key in (("MSE", "expected_mse"), ("distance", "exact_distance_step")) if measures[key]]
+    distances = {span: best_distance(measures, span) for span in ("step", "window")}
     return {
-        "wasserstein_step": wasserstein_distance(system, states).tolist(),
-        "wasserstein_window": wasserstein_distance(system, states, WINDOW, WINDOW_STRIDE).tolist(),
+        "values": {0: "measured", 1: f"{''.join(closed)} exact", 2: "exact"}[len(closed)],
+        "mse": fmean(best_mse(measures)),
+        "measured_mse": fmean(measures["empirical_mse"]),
+        "last_mse": best_mse(measures)[-1],
+        **{f"distance_{span}": values and fmean(values) for span, values in distances.items()},
     }
 
 
-def describe(name: str, system: LinearSystem, truth: Tensor, seed: int) -> Metrics:
-    batch, steps, _ = truth.shape
-    return {
-        "experiment": name,
-        "steps": steps,
-        "batch": batch,
-        "seed": seed,
-        "window": WINDOW,
-        "window_last_steps": list(range(WINDOW - 1, steps, WINDOW_STRIDE)),
-        "exact_window": _exact_window(system),
-        "exact_window_last_steps": list(range(_exact_window(system) - 1, steps, WINDOW_STRIDE)),
-        "truth": quality(system, truth),
-        "filters": {},
-    }
+def latent_table(metrics: Metrics) -> ResultTable:
+    """Tabulate each filter's summary, and its motion and pixel scores where the experiment has them."""
+    columns = [
+        TableColumn("values", "values"),
+        TableColumn("mse", "mean MSE", ".5g"),
+        TableColumn("measured_mse", "measured", ".5g"),
+        TableColumn("last_mse", "last MSE", ".5g"),
+        TableColumn("distance_step", "W2, 1 step", ".3f"),
+        TableColumn("distance_window", f"W2, {metrics['exact_window']} steps", ".3f"),
+        TableColumn("motion_observed", "motion: signal", ".2f"),
+        TableColumn("motion_missing", "no signal", ".2f"),
+        TableColumn("motion_switch", "switch", ".2f"),
+        TableColumn("psnr", "PSNR (dB)", ".2f"),
+        TableColumn("lpips", "LPIPS", ".3f"),
+    ]
+    rows = []
+    for name, measures in metrics["filters"].items():
+        motion = {f"motion_{part}": value for part, value in measures.get("motion", {}).items()}
+        rows.append({"method": name, "label": metrics["labels"][name], **measures["summary"], **motion})
+        rows[-1] |= measures.get("scores", {})
+    return ResultTable(columns, rows)
 
 
-def measure(chosen: Filter, states: Tensor, truth: Tensor) -> Metrics:
-    result = {
-        "expected_mse": chosen.expected_mse.tolist(),
-        "empirical_mse": empirical_mse(states, truth),
-        "exact_distance_step": chosen.perceptual_distance().tolist(),
-        "exact_distance_window": chosen.perceptual_distance(_exact_window(chosen.system), WINDOW_STRIDE).tolist(),
-    }
-    extra: Metrics = quality(chosen.system, states)
-    if isinstance(chosen, OptimalPerceptualFilter):
-        extra |= {"cost": chosen.cost, "lower_bound": chosen.lower_bound, "gap": chosen.gap}
-    if isinstance(chosen, StationaryPerceptualFilter):
-        extra["steady_state_mse"] = chosen.steady_state_mse
-    return result | extra
+def array_files(names: Sequence[str]) -> list[str]:
+    """List the files that an experiment writes when it is asked to save its arrays."""
+    return ["observations.npy", *(f"latents/{stem}.npy" for stem in ("truth", *file_stems(names).values()))]
 
 
-def write_metrics(metrics: Metrics, folder: Path) -> None:
-    (folder / "metrics.json").write_text(json.dumps(metrics, allow_nan=False) + "\n")
+def save_array(folder: Path | None, name: str, values: Tensor) -> None:
+    """Save one of the `array_files`, unless there is no folder."""
+    if folder is not None:
+        (folder / name).parent.mkdir(exist_ok=True)
+        np.save(folder / name, values.cpu().numpy())

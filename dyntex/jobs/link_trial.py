@@ -1,8 +1,11 @@
-"""A clip over the automatic link and over ordinary low-delay codecs, byte for byte."""
+"""Send a clip over dyntex's automatic link and over ordinary low-delay codecs, and compare them at equal bit rates.
+
+Each codec is run at several qualities and sizes, which gives a rate-distortion curve for each size. dyntex is run at
+three bit rates, and each of its results is set beside the best of those curves at the same number of bytes.
+"""
 
 import io
-import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from itertools import islice, product
@@ -17,134 +20,174 @@ from .._support.names import LITTLE_TEXTURE
 from .._support.progress import bar
 from ..model.scene import Scene
 from ..restoration.settings import Settings
-from ..scoring.lpips import lpips
-from ..scoring.scores import ssim
-from ..video.reading.clip import Clip
+from ..scoring.lpips import LpipsNetwork
+from ..scoring.scores import psnr, ssim
 from ..video.reading.convert import Framing
 from ..video.reading.intake import Intake
 from ..video.reading.pipes import ContainerReader
-from ..video.reading.series import Series
+from ..video.reading.series import AnyClip
 from ..video.timing.timestamps import on_ticks
 from ..video.writing import sender
 from ..video.writing.auto import best_coding
 from ..video.writing.encoders import Codec
+from .trial import Channel, Restoration, true_batches
 
-_BUDGETS = (0.5, 1, 2)  # times the bit rate that is asked for
-_SCALES = (1, 2, 4)
-_SAMPLED = 8  # frames, for the slow scores
-_KEY_SECONDS = 10
+_RATE_FACTORS = (0.5, 1, 2)  # dyntex is run at these multiples of the bit rate that is asked for.
+# The codecs also run on frames that are this many times smaller, which is their best choice at very low rates.
+_CODEC_SCALES = (1, 2, 4)
+_SMALLEST_CODEC_SIDE = 64  # SVT-AV1 refuses frames with a shorter side.
+# SSIM and LPIPS are means over this many frames. There are up to 27 videos to score, and more frames would make
+# scoring the slowest step. With fewer, the choice of the best codec would depend on single frames.
+_SAMPLED_FRAMES = 8
+# The codecs send a key frame this often. A shorter time would handicap them, and a longer one is unusual on a link.
+_KEY_FRAME_SECONDS = 10
 
 
-class _Rival(NamedTuple):
+class _RivalCodec(NamedTuple):
+    """An encoder's options for low delay, and the constant rate factors at which it is run, from the worst."""
+
     options: dict[str, str]
-    qualities: tuple[int, ...]  # from the worst
+    rate_factors: tuple[int, ...]
 
 
-_RIVALS = {
-    "libsvtav1": _Rival({"preset": "8", "svtav1-params": "pred-struct=1"}, (63, 54, 44, 32)),
-    "libx265": _Rival({"tune": "zerolatency", "x265-params": "log-level=none:info=0"}, (48, 41, 34, 27)),
+_RIVAL_CODECS = {
+    "libsvtav1": _RivalCodec({"preset": "8", "svtav1-params": "pred-struct=1"}, (63, 54, 44, 32)),
+    "libx265": _RivalCodec({"tune": "zerolatency", "x265-params": "log-level=none:info=0"}, (48, 41, 34, 27)),
 }
 
-Point = dict[str, Any]
+# A point of a rate-distortion curve has the keys "kilobits_per_second", "psnr", "ssim" and "lpips".
+RatePoint = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class LinkTrial:
+    """The comparison on the selected frames of one clip.
+
+    Attributes:
+        scene: The model.
+        clip: The true frames.
+        fps: Their frame rate.
+        settings: The settings of dyntex's restoration.
+        still: A snapshot that the restoration sees first, or None.
+        lpips: The network that measures LPIPS. Without it, "lpips" is None in every point.
+    """
+
     scene: Scene
-    clip: Clip | Series
+    clip: AnyClip
+    fps: Fraction
     settings: Settings
     still: Tensor | None
+    lpips: LpipsNetwork | None
 
-    def _truth(self) -> Iterator[np.ndarray]:
-        for batch in self.clip.batches(self.scene.texture.size, view=self.scene.view):
-            yield from batch
+    def channel(self, kilobits_per_second: float) -> Channel:
+        """Encode the clip for dyntex's link, and return the channel that decodes that stream again."""
+        stream = self._encode_for_link(kilobits_per_second)
 
-    def sent(self, kilobits_per_second: float) -> bytes:
-        textured = self.scene.texture_share >= LITTLE_TEXTURE
-        coder = best_coding(self.scene.texture.size, self.clip.fps, kilobits_per_second, textured)
-        send = sender.to_pipe(stream := io.BytesIO(), coder, {})
-        for tick, frame in enumerate(self._truth()):
-            send(frame, tick)
-        return stream.getvalue()
+        def start() -> Callable[[np.ndarray], Tensor | None]:
+            observations = self._decode_link(stream)
+            return lambda frame: next(observations)
 
-    def received(self, stream: bytes) -> Iterator[Tensor | None]:
-        """One observation for each frame, and then gaps for ever."""
-        reader = ContainerReader(Intake(io.BytesIO(stream)), "matroska", Framing(deep=True))
-        for frame in on_ticks(reader, self.clip.fps):
-            yield None if frame is None else torch.from_numpy(frame.pixels)
-        while True:
-            yield None
-
-    def _scored(self, frames: Iterable[Tensor], stream: bytes) -> Point:
-        every = max(1, len(self.clip.span) // _SAMPLED)
-        errors = []
-        sampled = []
-        for number, (truth, frame) in enumerate(zip(map(torch.from_numpy, self._truth()), frames, strict=False)):
-            errors.append(float((frame.cpu().float() - truth).square().mean()))
-            if number % every == every // 2:
-                sampled.append((frame.cpu(), truth))
-        shown, true = map(torch.stack, zip(*sampled, strict=True))
-        return {
-            "kilobits_per_second": float(8 * len(stream) / 1000 / len(errors) * self.clip.fps),
-            "psnr": 10 * math.log10(255**2 / max(float(np.mean(errors)), 1e-10)),
-            "ssim": float(np.mean([float(ssim(a.float(), b.float())) for a, b in sampled])),
-            "lpips": lpips(shown, true),
-        }
-
-    def _ours(self, kilobits_per_second: float) -> Point:
-        stream = self.sent(kilobits_per_second)
-        pipeline = self.scene.pipeline(self.settings)
-        if self.still is not None:
-            pipeline.see(self.still)
-
-        def observations() -> Iterator[Tensor | None]:
-            return islice(self.received(stream), len(self.clip.span))
-
-        if pipeline.needs_horizon:
-            pipeline.foresee(observations())
-        return {"asked": kilobits_per_second} | self._scored(map(pipeline.step, observations()), stream)
-
-    def _theirs(self, name: str, scale: int, quality: int) -> Point:
-        width, height = size = self.scene.texture.size
-        fps = Fraction(self.clip.fps)
-        options = _RIVALS[name].options | {"crf": str(quality), "g": str(round(_KEY_SECONDS * fps))}
-        codec = Codec(name, (width // scale // 2 * 2, height // scale // 2 * 2), fps, "yuv420p", options, False)
-        with sender.to_container(stream := io.BytesIO(), codec, {}) as send:
-            for tick, frame in enumerate(self._truth()):
-                send(frame, tick)
-        reader = ContainerReader(Intake(io.BytesIO(stream.getvalue())), "matroska", Framing(size, whole=True))
-        return self._scored((torch.from_numpy(frame.pixels) for frame in reader), stream.getvalue())
+        return start
 
     def compare(self, kilobits_per_second: float) -> dict[str, Any]:
-        """The codecs' curves, and dyntex at half, once and twice that rate, beside the best of them."""
-        scales = [scale for scale in _SCALES if scale == 1 or min(self.scene.texture.size) >= 64 * scale]
-        rivals = list(product((name for name in _RIVALS if name in av.codecs_available), scales))
+        """Return the "codecs"' curves by name, and "dyntex"'s three points, each with the best "codec" at its rate."""
+        shorter_side = min(self.scene.texture.size)
+        scales = [scale for scale in _CODEC_SCALES if scale == 1 or shorter_side >= _SMALLEST_CODEC_SIDE * scale]
+        rivals = list(product((name for name in _RIVAL_CODECS if name in av.codecs_available), scales))
         curves = {}
         ours = []
-        with bar("Comparing with codecs", len(rivals) + len(_BUDGETS), "curve") as progress:
+        with bar("Comparing with codecs", len(rivals) + len(_RATE_FACTORS), "curve") as progress:
             for name, scale in rivals:
-                points = [self._theirs(name, scale, quality) for quality in _RIVALS[name].qualities]
-                curves[f"{name.removeprefix('lib')} at 1/{scale}"] = sorted(
-                    points, key=lambda p: p["kilobits_per_second"]
-                )
+                points = [self._codec_point(name, scale, factor) for factor in _RIVAL_CODECS[name].rate_factors]
+                points.sort(key=lambda point: point["kilobits_per_second"])
+                curves[f"{name.removeprefix('lib')} at 1/{scale}"] = points
                 progress.update()
-            for share in _BUDGETS:
-                point = self._ours(share * kilobits_per_second)
+            for factor in _RATE_FACTORS:
+                point = self._dyntex_point(factor * kilobits_per_second)
                 ours.append(point | {"codec": _best_codec(curves, point["kilobits_per_second"])})
                 progress.update()
         return {"dyntex": ours, "codecs": curves}
 
+    def _true_frames(self) -> Iterator[np.ndarray]:
+        for batch in true_batches(self.clip, self.scene):
+            yield from batch
 
-def _best_codec(curves: dict[str, list[Point]], rate: float) -> Point:
-    """By LPIPS, or without it by SSIM. If none gets down to that rate, the one that comes nearest may overspend."""
+    def _encode_for_link(self, kilobits_per_second: float) -> bytes:
+        """Return the Matroska stream that `degrade(scale="auto")` would send."""
+        textured = self.scene.texture_share >= LITTLE_TEXTURE
+        coding = best_coding(self.scene.texture.size, self.fps, kilobits_per_second, textured)
+        send = sender.to_pipe(stream := io.BytesIO(), coding, {})
+        for tick, frame in enumerate(self._true_frames()):
+            send(frame, tick)
+        return stream.getvalue()
+
+    def _decode_link(self, stream: bytes) -> Iterator[Tensor | None]:
+        """Yield an observation for each frame, or None where the sender skipped one, and then None for ever."""
+        reader = ContainerReader(Intake(io.BytesIO(stream)), "matroska", Framing(deep=True))
+        for frame in on_ticks(reader, self.fps):
+            yield None if frame is None else torch.from_numpy(frame.pixels).float()
+        while True:
+            yield None
+
+    def _dyntex_point(self, kilobits_per_second: float) -> RatePoint:
+        """Send, restore and score the clip at the bit rate that is "asked" for. The stream may miss it a little."""
+        stream = self._encode_for_link(kilobits_per_second)
+
+        def observations() -> Iterator[Tensor | None]:
+            return islice(self._decode_link(stream), len(self.clip.span))
+
+        restoration = Restoration(self.scene, self.settings, self.fps, self.still)
+        restoration.plan(observations)
+        return {"asked": kilobits_per_second} | self._point(map(restoration.pipeline.step, observations()), stream)
+
+    def _codec_point(self, name: str, scale: int, rate_factor: int) -> RatePoint:
+        """Encode the clip `scale` times smaller with one codec, decode it at full size, and score it."""
+        width, height = size = self.scene.texture.size
+        options = _RIVAL_CODECS[name].options | {
+            "crf": str(rate_factor),
+            "g": str(round(_KEY_FRAME_SECONDS * self.fps)),
+        }
+        even_size = width // scale // 2 * 2, height // scale // 2 * 2
+        codec = Codec(name, even_size, self.fps, "yuv420p", options, False)
+        with sender.to_container(stream := io.BytesIO(), codec, {}) as send:
+            for tick, frame in enumerate(self._true_frames()):
+                send(frame, tick)
+        reader = ContainerReader(Intake(io.BytesIO(stream.getvalue())), "matroska", Framing(size, whole=True))
+        return self._point((torch.from_numpy(frame.pixels) for frame in reader), stream.getvalue())
+
+    def _point(self, frames: Iterable[Tensor], stream: bytes) -> RatePoint:
+        """Score the frames that came out of a stream, and measure the stream's bit rate."""
+        stride = max(1, len(self.clip.span) // _SAMPLED_FRAMES)
+        errors, similarities, distances = [], [], []
+        for number, (true_pixels, pixels) in enumerate(zip(self._true_frames(), frames, strict=False)):
+            frame, truth = pixels.cpu().float(), torch.from_numpy(true_pixels).float()
+            errors.append(float((frame - truth).square().mean()))
+            if number % stride == stride // 2:
+                similarities.append(float(ssim(frame, truth)))
+                if self.lpips is not None:
+                    distances.append(self.lpips.distance(self.lpips.features(frame), self.lpips.features(truth)))
+        kilobits = 8 * len(stream) / 1000
+        return {
+            "kilobits_per_second": float(kilobits / len(errors) * self.fps),
+            "psnr": psnr(float(np.mean(errors))),
+            "ssim": float(np.mean(similarities)),
+            "lpips": float(np.mean(distances)) if distances else None,
+        }
+
+
+def _best_codec(curves: dict[str, list[RatePoint]], rate: float) -> RatePoint:
+    """Interpolate each curve at a bit rate, linearly in its logarithm, and return the best by LPIPS or else by SSIM.
+
+    A curve that does not get down to the rate is passed over. If none does, the lowest rate of any is used instead.
+    """
     rate = max(rate, min(points[0]["kilobits_per_second"] for points in curves.values()))
-    able: list[Point] = []
+    candidates: list[RatePoint] = []
     for name, points in curves.items():
-        rates = np.log([point["kilobits_per_second"] for point in points])
-        if rates[0] <= np.log(rate):
-            scores = {key: [point[key] for point in points] for key in ("psnr", "ssim", "lpips")}
-            between = {
-                key: None if None in row else float(np.interp(np.log(rate), rates, row)) for key, row in scores.items()
-            }
-            able.append({"name": name, "kilobits_per_second": rate, **between})
-    return min(able, key=lambda point: -point["ssim"] if point["lpips"] is None else point["lpips"])
+        log_rates = np.log([point["kilobits_per_second"] for point in points])
+        if log_rates[0] <= np.log(rate):
+            candidate: RatePoint = {"name": name, "kilobits_per_second": rate}
+            for score in ("psnr", "ssim", "lpips"):
+                values = [point[score] for point in points]
+                candidate[score] = None if None in values else float(np.interp(np.log(rate), log_rates, values))
+            candidates.append(candidate)
+    return min(candidates, key=lambda point: -point["ssim"] if point["lpips"] is None else point["lpips"])

@@ -1,0 +1,52 @@
+"""The perception-distortion trade-off of an experiment: the curve from the Kalman filter to the PKF, and each filter.
+
+The filter (1 - r) Kalman + r PKF has the error MMSE + r^2 (PKF's - MMSE). Its exact distance from the prior falls from
+the Kalman filter's to zero as the realism r goes from 0 to 1.
+"""
+
+import math
+from collections.abc import Sequence
+from statistics import fmean
+
+from .._support.progress import bar
+from ..filters.api import PerceptualKalmanFilter
+from .contenders import Contender
+from .measure import WINDOW_STRIDE, Metrics, SampledBatch, best_distance
+
+_REALISMS = (0.0, 0.25, 0.5, 0.75, 1.0)
+_ENDS = {0.0: "kalman", 1.0: "pkf"}
+# A point's distance is the mean over at most this many evenly spaced steps or windows. At 128 states each window takes
+# about 0.05 s for each realism. With fewer, the points would depend on where the windows fall in a gap.
+_MOST_WINDOWS = 16
+
+
+def _point(measures: Metrics, stride: int) -> Metrics:
+    """Reduce a measured filter to its mean MSE and its mean distances at every `stride`th step."""
+    step, window = (best_distance(measures, span) for span in ("step", "window"))
+    return {
+        "mse": measures["summary"]["mse"],
+        "distance_step": step and fmean(step[::stride]),
+        "distance_window": window and fmean(window[:: stride // WINDOW_STRIDE]),
+    }
+
+
+def tradeoff(sampled: SampledBatch, contenders: Sequence[Contender]) -> Metrics:
+    """Return the "curve" with a point for each realism, the point of each of the "filters", and their "stride"."""
+    steps = len(sampled.observed)
+    stride = WINDOW_STRIDE * math.ceil(steps / (WINDOW_STRIDE * _MOST_WINDOWS))
+    points = {name: _point(measures, stride) for name, measures in sampled.metrics["filters"].items()}
+    known = {contender.source: points[contender.name] for contender in contenders if contender.is_built_in}
+    curve = []
+    with bar("Tracing the trade-off", len(_REALISMS), "point") as progress:
+        for realism in _REALISMS:
+            point = known.get(_ENDS.get(realism, ""))
+            if point is None:
+                between = PerceptualKalmanFilter(sampled.system, steps, sampled.observed, realism=realism)
+                point = {
+                    "mse": float(between.expected_mse.mean()),
+                    "distance_step": float(between.perceptual_distance(1, stride).mean()),
+                    "distance_window": float(between.perceptual_distance(sampled.window, stride).mean()),
+                }
+            curve.append({"realism": realism, **point})
+            progress.update()
+    return {"stride": stride, "curve": curve, "filters": points}
