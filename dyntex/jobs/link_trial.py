@@ -26,7 +26,7 @@ from ..video.reading.convert import Framing
 from ..video.reading.intake import Intake
 from ..video.reading.pipes import ContainerReader
 from ..video.reading.series import AnyClip
-from ..video.timing.timestamps import on_ticks
+from ..video.timing.live_clock import on_ticks
 from ..video.writing import sender
 from ..video.writing.auto import best_coding
 from ..video.writing.encoders import Codec
