@@ -23,7 +23,8 @@ class Restorer:
     stream comes from training or from a still, and so is no evidence of what was there.
 
     Args:
-        model: A model of the scene that the camera sees.
+        model: A model of the scene that the camera sees. One from `TextureModel.from_arrays` works with every filter,
+            but has no learned upsampling and no detail to sample.
         filter: How frames are estimated. "natural" is the minimum mean square error (MMSE) estimate plus sampled
             detail, and its textures keep moving in a gap. It is not the Perceptual Kalman filter (PKF). "kalman" is
             the MMSE estimate alone. "pkf", "stationary" and "tic" (the per-sample filter) are the paper's filters,
@@ -38,7 +39,7 @@ class Restorer:
             change, and an object to fade in a gap. The default is the rate of the training clip.
 
     Raises:
-        DyntexError: An argument is out of range, or the model holds nothing that was trained for restoration.
+        DyntexError: An argument is out of range, or the model was trained with `detail=False`.
 
     Example:
         >>> model = dyntex.TextureModel.load("scene.safetensors")

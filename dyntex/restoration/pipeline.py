@@ -41,6 +41,7 @@ from .pyramid import Picture, Pyramid
 from .settings import Settings, chosen_realism
 from .state import FrameState, Stage
 from .stream import luma_of
+from .untrained import untrained_config, untrained_parameters
 from .upsample.back_projection import BackProjection
 from .upsample.composition import Composition
 from .upsample.corrector import NetworkCorrection
@@ -85,7 +86,7 @@ class Pipeline:
 
     Args:
         texture: The texture model, whose latents are standard normal.
-        learned: What training has learned for restoration.
+        learned: What training has learned for restoration, or None for a model that was made from arrays.
         settings: The user's choices.
         fps: The stream's frame rate, in frames per second.
         any_realism: Whether to sample detail even if the settings' realism is 0, so that `render` can take any.
@@ -102,7 +103,7 @@ class Pipeline:
     def __init__(
         self,
         texture: Texture,
-        learned: LearnedParameters,
+        learned: LearnedParameters | None,
         settings: Settings,
         fps: float | Fraction,
         any_realism: bool = False,
@@ -110,6 +111,8 @@ class Pipeline:
     ) -> None:
         self.realism = chosen_realism(settings, learned)
         self._config = config or PipelineConfig()
+        if learned is None:
+            learned, self._config = untrained_parameters(texture), untrained_config(self._config)
         self.fps = float(fps)
         self.can_add_detail = settings.filter == "natural" and learned.detail is not None
         self.needs_horizon = settings.needs_horizon
