@@ -278,7 +278,3 @@ class Pipeline:
             partial(run_stages, first, state), partial(run_stages, second, state), self._texture.device
         )
         return replace(other, **{name: value for name, value in vars(one).items() if value is not getattr(state, name)})
-
-    finish, foresee = render, plan  # TRANSITIONAL
-    layers = lambda self, y: replace(s := self.process(y), observation=s.observed_planes)  # noqa: E731  # TRANSITIONAL
-    has_dial = property(lambda self: self.can_add_detail)  # TRANSITIONAL
