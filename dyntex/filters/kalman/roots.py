@@ -1,4 +1,4 @@
-"""Square roots of a system's driving noise."""
+"""Square roots of the covariance Q_k of the noise that moves the state. At step 0, that covariance is P0."""
 
 from typing import NamedTuple
 
@@ -9,31 +9,38 @@ from ..._support.tensors import all_true
 from ..linalg import diagonal, factor
 from ..system.state_space import StateSpace
 
+# Q counts as regular if each state keeps this share of its variance, given the states before it. The flag only decides
+# whether a quicker polar factor is tried, so a wrong value costs time and no accuracy.
+_REGULAR_SHARE = 1e-9
+
 
 class NoiseRoot(NamedTuple):
-    L: Tensor  # L L' = Q
+    """A root L (..., n, n) with L L' = Q, and whether Q is well away from singular."""
+
+    L: Tensor
     regular: bool
 
 
 def _root(covariance: Tensor) -> NoiseRoot:
     covariance = covariance.detach()
     root, failed = torch.linalg.cholesky_ex(covariance)
-    regular = all_true(failed == 0) and all_true(diagonal(root) ** 2 > 1e-9 * diagonal(covariance))
+    regular = all_true(failed == 0) and all_true(diagonal(root) ** 2 > _REGULAR_SHARE * diagonal(covariance))
     return NoiseRoot(factor(covariance), regular)
 
 
 class NoiseRoots:
-    """L_k with L_k L_k' = Q_k, where Q_0 is P0. Each is found when it is first asked for."""
+    """The roots of one system's P0 and Q. Each is computed when it is first asked for, and passes no gradients."""
 
     def __init__(self, space: StateSpace) -> None:
         self._space = space
-        self._found: dict[str, NoiseRoot] = {}
+        self._roots: dict[str, NoiseRoot] = {}
 
     def at(self, k: int) -> NoiseRoot:
+        """Return the root of Q_k, or of P0 at step 0."""
         name = "Q" if k else "P0"
-        if name not in self._found:
-            self._found[name] = _root(self._space.arrays[name])
-        root = self._found[name]
+        if name not in self._roots:
+            self._roots[name] = _root(self._space.arrays[name])
+        root = self._roots[name]
         if name not in self._space.time_varying:
             return root
         return root._replace(L=root.L.select(int(name in self._space.per_sequence), k))
