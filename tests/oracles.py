@@ -1,12 +1,30 @@
 """Textbook computations that share no recursion with dyntex, and random systems to try them on."""
 
-import cvxpy as cp
+from contextlib import contextmanager
+
 import numpy as np
+import pytest
 import scipy.linalg
 import torch
 
 import dyntex
-from dyntex.filters.backends import scheduled as runner
+from dyntex.filters.backends import compiled, runner
+from dyntex.filters.backends.choice import forced_backend, recorded_backends
+
+
+@contextmanager
+def only_backend(name):
+    """Force a back end, and check that it finished some sequences and left none to another."""
+    if name == "kernel" and not compiled.is_available():
+        pytest.skip("dyntex was installed without a C compiler")
+    with forced_backend(name), recorded_backends() as taken:
+        yield
+    assert set(taken) == {name}, taken
+
+
+def quick_and_slow(values, quick):
+    """Return parameters for a test, of which only the first `quick` run by default."""
+    return [pytest.param(value, marks=[pytest.mark.slow] * (place >= quick)) for place, value in enumerate(values)]
 
 
 def covariance(rng, size, rank=None):
@@ -98,6 +116,8 @@ class Dense:
 
         J = Phi I + W with Phi block lower triangular and Q - Phi S Phi' >= 0, in whitened form.
         """
+        import cvxpy as cp  # It takes a second to import, and few tests need it.
+
         values, vectors = np.linalg.eigh(self.Q)
         root = (vectors * np.sqrt(values * (values > 1e-12))) @ vectors.T
         W = np.kron(np.diag(weights), np.eye(self.n))
@@ -128,7 +148,8 @@ class Dense:
         real = runner.normal
         runner.normal = lambda keys, first, steps, size, dtype: noise[:, first : first + steps].clone()
         try:
-            out = chosen.run(y).numpy().reshape(len(basis), -1)
+            with forced_backend("scheduled"):
+                out = chosen.run(y).numpy().reshape(len(basis), -1)
         finally:
             runner.normal = real
         np.testing.assert_allclose(out[0], self.x_mean, atol=1e-9 * (1 + np.abs(self.x_mean).max()))

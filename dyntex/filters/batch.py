@@ -1,194 +1,139 @@
-"""Observations and inputs as users hold them, checked and brought to one form."""
+"""A batch of checked observations, together with everything else that moves the means.
+
+`arguments.py` makes batches from what users pass.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from .._support.devices import has_float64
 from .._support.errors import DyntexError
-from .._support.tensors import ArrayLike, as_real
-from .system.inputs import checked_inputs, drive, input_size
+from .system.inputs import control_term
 from .system.state_space import StateSpace
 
 
 class Signals(NamedTuple):
-    """Some steps of some sequences, (..., steps, size). Each may broadcast."""
+    """The data of some steps of some sequences."""
 
-    y: Tensor  # less its offset, and zero where it is missing
-    drive: Tensor | None
+    y: Tensor  # This is (..., steps, m), without its offset, and zero where it is missing.
+    control_term: Tensor | None  # This broadcasts to (..., steps, n).
+
+
+class Numbering(NamedTuple):
+    """Which sequences a batch holds. Each array is (batch,)."""
+
+    numbers: np.ndarray  # A sequence's number selects its noise, and names it in messages.
+    system_rows: np.ndarray  # This is its row in those arrays that the system has for each sequence.
+
+    @classmethod
+    def of(cls, space: StateSpace, count: int, first_sequence: int | None) -> "Numbering":
+        """Number `count` sequences from `first_sequence` on, and check that the system has arrays for them."""
+        first_row = 0
+        if space.batch is not None and space.batch != count:
+            if first_sequence is None or first_sequence + count > space.batch:
+                place = "" if first_sequence is None else f" from number {first_sequence}"
+                raise DyntexError(
+                    f"y has {count} sequences{place}, but the system's per-sequence arrays are for {space.batch}; "
+                    "to filter a part of the batch, say where it starts with first_sequence"
+                )
+            first_row = first_sequence
+        return cls(np.arange(count) + (first_sequence or 0), np.arange(count) + first_row)
+
+    def select(self, rows: np.ndarray | slice) -> "Numbering":
+        """Return the numbering of some of the sequences."""
+        return Numbering(self.numbers[rows], self.system_rows[rows])
+
+
+def as_index(rows: np.ndarray) -> Tensor | slice:
+    """Return ascending row numbers as a slice if they are consecutive, which selects without a copy."""
+    first, last = int(rows[0]), int(rows[-1])
+    return slice(first, last + 1) if last + 1 - first == len(rows) else torch.from_numpy(rows)
 
 
 @dataclass(frozen=True)
 class Batch:
-    """All on the data's device, in the dtype in which states are carried. A dimension of 1 is shared."""
+    """Tensors on the data's device, in the dtype in which states are carried. A dimension of 1 is shared."""
 
-    y: Tensor  # (batch, steps, m), NaN where missing
+    y: Tensor  # This is (batch, steps, m), and NaN where it is missing or is padding.
     offset: Tensor | None  # (batch or 1, steps or 1, m)
-    drive: Tensor | None  # (batch or 1, steps, n)
-    start: Tensor | None  # the initial mean, (batch or 1, 1, n)
-    dtype: torch.dtype  # of the data as it came, and so of the results
-    first_sequence: int
-    first_row: int  # of the system's per-sequence arrays
-    first_step: int = 0
+    control_term: Tensor | None  # This is state_offset + control u_k, (batch or 1, steps, n).
+    start: Tensor | None  # This is the initial mean, (batch or 1, 1, n).
+    dtype: torch.dtype  # This is the dtype in which the data came, and in which results go back.
+    numbering: Numbering
+    first_step: int = 0  # This is the number of steps that a stream has taken before these.
+    lengths: np.ndarray | None = None  # These are (batch,), if some sequences end early and are padded.
 
     @classmethod
     def of(
-        cls, space: StateSpace, y: Tensor, inputs: Tensor | None, first_sequence: int | None, first_step: int = 0
+        cls, space: StateSpace, y: Tensor, inputs: Tensor | None, numbering: Numbering, first_step: int = 0
     ) -> "Batch":
-        """y is (batch, steps, m), and `inputs` (batch or 1, steps, p)."""
+        """Join checked y (batch, steps, m) and `inputs` (batch or 1, steps, p) with the system's arrays for them.
+
+        Data in float32 is carried in float64, unless the system is known to lose nothing in float32.
+        """
         dtype = y.dtype
         if dtype != torch.float64 and has_float64(y.device) and not space.suits_float32:
             y = y.double()
-        first_row = _first_row(space, len(y), first_sequence)
-        space = space.select(slice(first_row, first_row + len(y)))
+        space = space.select(as_index(numbering.system_rows))
         span = slice(first_step, first_step + y.shape[1])
-        known = space.over("offset", span), drive(space, inputs, span), space.over("initial_mean", span)
-        offset, driven, start = (None if array is None else array.to(y.dtype).to(y.device) for array in known)
-        return cls(y, offset, driven, start, dtype, first_sequence or 0, first_row, first_step)
+        known = space.over("offset", span), control_term(space, inputs, span), space.over("initial_mean", span)
+        offset, control, start = (None if array is None else array.to(y.dtype).to(y.device) for array in known)
+        return cls(y, offset, control, start, dtype, numbering, first_step)
+
+    @property
+    def drive(self) -> Tensor | None:  # TRANSITIONAL
+        """The old name of `control_term`."""
+        return self.control_term
 
     def tensors(self) -> list[Tensor | None]:
-        return [self.y, self.offset, self.drive, self.start]
+        """Return y, the offset, the control term and the initial mean."""
+        return [self.y, self.offset, self.control_term, self.start]
+
+    def _with_tensors(self, tensors: list[Tensor | None]) -> "Batch":
+        y, offset, control_term, start = tensors
+        assert y is not None
+        return replace(self, y=y, offset=offset, control_term=control_term, start=start)
 
     def in_float64(self, device: torch.device) -> "Batch":
-        y, offset, driven, start = (None if part is None else part.to(device).double() for part in self.tensors())
-        assert y is not None
-        return replace(self, y=y, offset=offset, drive=driven, start=start)
+        """Return the batch in float64 on `device`."""
+        return self._with_tensors([None if part is None else part.to(device).double() for part in self.tensors()])
+
+    def select(self, rows: np.ndarray) -> "Batch":
+        """Return the batch of the sequences with these ascending row numbers."""
+        index = as_index(rows)
+        batch = self._with_tensors([part if part is None or len(part) == 1 else part[index] for part in self.tensors()])
+        lengths = None if self.lengths is None else self.lengths[rows]
+        return replace(batch, numbering=self.numbering.select(rows), lengths=lengths)
 
     def signals(self, rows: Tensor | slice, span: slice, clean: bool) -> Signals:
-        """`clean` promises that y is finite wherever it is used."""
-        y = part_of(self.y, rows, span)
+        """Return the data of some sequences and steps. `clean` promises that y is finite wherever it is used."""
+        y = _part_of(self.y, rows, span)
         if self.offset is not None:
-            y = y - part_of(self.offset, rows, span)
+            y = y - _part_of(self.offset, rows, span)
         if not clean:
             y = y.nan_to_num(0, 0, 0)
-        return Signals(y, None if self.drive is None else part_of(self.drive, rows, span))
+        return Signals(y, None if self.control_term is None else _part_of(self.control_term, rows, span))
 
     def initial_state(self, rows: Tensor | slice, n: int) -> Tensor:
-        """(..., n), for the sequences `rows`."""
-        shape = self.y[:, 0, 0][rows].shape
-        start = self.y.new_zeros(n) if self.start is None else part_of(self.start, rows, slice(None))[..., 0, :]
+        """Return the initial mean of the sequences `rows`, as (sequences, n) for a slice and else (*rows.shape, n)."""
+        shape = (len(range(len(self.y))[rows]),) if isinstance(rows, slice) else rows.shape
+        start = self.y.new_zeros(n) if self.start is None else _part_of(self.start, rows, slice(None))[..., 0, :]
         return start.expand(*shape, n)
 
 
-def part_of(array: Tensor, rows: Tensor | slice, span: slice) -> Tensor:
-    """Of an array (batch or 1, steps or 1, size)."""
+def _part_of(array: Tensor, rows: Tensor | slice, span: slice) -> Tensor:
+    """Select sequences and steps of an array (batch or 1, steps or 1, size). A shared dimension stays shared."""
     steps = array if array.shape[1] == 1 else array[:, span]
     if len(steps) > 1:
         return steps[rows]
     return steps if isinstance(rows, slice) else steps.expand(*rows.shape, -1, -1)
 
 
-def _first_row(space: StateSpace, batch: int, first_sequence: int | None) -> int:
-    if space.batch in (None, batch):
-        return 0
-    if first_sequence is None or first_sequence + batch > (space.batch or 0):
-        place = "" if first_sequence is None else f" from number {first_sequence}"
-        raise DyntexError(
-            f"y has {batch} sequences{place}, but the system's per-sequence arrays are for {space.batch}; "
-            "to filter a part of the batch, say where it starts with first_sequence"
-        )
-    return first_sequence
-
-
-def as_data(space: StateSpace, y: ArrayLike) -> Tensor:
-    """Observations on the system's device, in float32 if they came so (or smaller), else in float64."""
-    data = as_real("y", y)
-    single = not has_float64(space.device) or (data.is_floating_point() and data.itemsize <= 4)
-    return data.to(torch.float32 if single else torch.float64).to(space.device)
-
-
-def other_readings(shape: tuple[int, ...], m: int) -> str:
-    """For a shape that is refused because it could mean two things, both."""
-    if len(shape) == 2 and m == 1 and shape[1] != 1:
-        return (
-            f"; that could be a batch of {shape[0]} sequences of {shape[1]} steps (pass y[..., None]), "
-            f"or {shape[0]} steps of {shape[1]} sequences, one in each column (pass y.T[..., None])"
-        )
-    if shape == (m,) and m > 1:
-        return f"; that could be one step of {m} values (pass y[None]), or {m} steps of one value, which needs m = 1"
-    return ""
-
-
-class Form(NamedTuple):
-    """How the sequences came, and so how their results go back."""
-
-    single: bool
-    lengths: list[int] | None = None  # if they differ
-
-    def of_sequences(self, results: Tensor) -> Tensor:
-        return results[0] if self.single else results
-
-    def of_steps(self, results: Tensor, first: int = 0) -> Any:
-        """Results (batch, steps, ...) from step `first` on. Sequences of different lengths give a list."""
-        if self.lengths is None:
-            return self.of_sequences(results[:, first:])
-        return [result[first:length] for result, length in zip(results, self.lengths, strict=True)]
-
-
-def _ragged(name: str, values: ArrayLike, size: int) -> list[Tensor] | None:
-    """Its sequences, (steps, size) each, if it is a list or a nested tensor of such with different lengths."""
-    values = values.unbind() if isinstance(values, Tensor) and values.is_nested else values
-    if not isinstance(values, list | tuple):
-        return None
-    if not all(isinstance(part, list | tuple) or getattr(part, "ndim", 0) for part in values):
-        return None
-    if len(set(map(len, values))) < 2:
-        return None
-    parts = [as_real(name, part) for part in values]
-    parts = [part[:, None] if part.ndim == size == 1 else part for part in parts]
-    for number, part in enumerate(parts):
-        if part.ndim != 2 or part.shape[1] != size or not len(part):
-            raise DyntexError(
-                f"{name} must hold sequences of shape (steps, {size}), since its rows differ in length, "
-                f"but {name}[{number}] has shape {tuple(part.shape)}"
-            )
-    return parts
-
-
-def _padded(parts: list[Tensor], steps: int, value: float) -> Tensor:
-    floats = (part if part.is_floating_point() else part.double() for part in parts)
-    return torch.stack([functional.pad(part, (0, 0, 0, steps - len(part)), value=value) for part in floats])
-
-
-def _padded_inputs(space: StateSpace, inputs: ArrayLike | None, lengths: list[int], steps: int) -> ArrayLike | None:
-    p = input_size(space, inputs)
-    if p is None or (parts := _ragged("inputs", inputs, p)) is None:
-        return inputs
-    if (found := [len(part) for part in parts]) != lengths:
-        raise DyntexError(f"the sequences of inputs must have the lengths {lengths[:8]}, got {found[:8]}")
-    return _padded(parts, steps, 0)
-
-
-def checked_batch(
-    space: StateSpace,
-    steps: int | None,
-    y: ArrayLike,
-    inputs: ArrayLike | None,
-    first_sequence: int | None,
-    ahead: int = 0,
-) -> tuple[Batch, Form]:
-    """The batch has `ahead` missing steps after the `steps` of y. `inputs` cover those too."""
-    lengths = None
-    if (parts := _ragged("y", y, space.m)) is not None:
-        lengths = [len(part) for part in parts]
-        y = _padded(parts, max(steps or 0, *lengths), torch.nan)
-        inputs = _padded_inputs(space, inputs, [length + ahead for length in lengths], y.shape[1] + ahead)
-    data = as_data(space, y)
-    shape = tuple(data.shape)
-    if data.ndim == 1 and space.m == 1:
-        data = data[:, None]
-    if data.ndim not in (2, 3) or data.shape[-1] != space.m or steps not in (None, data.shape[-2]):
-        wanted = f"{steps or 'steps'}, {space.m})"
-        raise DyntexError(
-            f"y must have shape (batch, {wanted} or ({wanted}, got {shape}{other_readings(shape, space.m)}"
-        )
-    if not data.numel():
-        raise DyntexError(f"y is empty: its shape is {shape}")
-    single = data.ndim == 2
-    data = data[None] if single else data
-    data = functional.pad(data, (0, 0, 0, ahead), value=torch.nan) if ahead else data
-    batch = Batch.of(space, data, checked_inputs(space, inputs, *data.shape[:2]), first_sequence)
-    return batch, Form(single, lengths)
+def __getattr__(name: str) -> object:  # TRANSITIONAL
+    if name in ("as_data", "other_readings", "checked_batch"):
+        return getattr(__import__("importlib").import_module(".arguments", __package__), name)
+    raise AttributeError(name)

@@ -1,97 +1,100 @@
-"""One step of any filter. It is written once, with `@` and `+`, and runs on torch tensors or on numpy arrays."""
+"""One step of any filter, applied to data.
+
+    predicted = A x*_(k-1) + control term
+    I_k       = projection y_k - C predicted                            the innovation
+    x*_k      = predicted + K I_k                                       the Kalman filter's output
+    [J_k; u_k] = from_memory u_(k-1) + from_innovation I_k + from_noise eta_k
+    x_k       = A x_(k-1) + control term + J_k                          a perceptual filter's output
+
+The per-sample filter adds J_k to the prior mean E[x_k] instead. The step uses only `@` and `+`, so it runs on torch
+tensors and on NumPy arrays alike. Vectors are rows, so every matrix is stored transposed.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from .schedule import StepGains
 
-Array = Any
+Array = Any  # This is a tensor, a NumPy array, or None where the array is absent.
 
 
 class Means(NamedTuple):
-    """Rows (..., n). The Kalman filter has only the first."""
+    """What a filter carries from step to step, as rows (..., n). The Kalman filter has only the first."""
 
-    kalman: Array  # x*
-    accumulated: Array = None  # the sum of the J so far, carried by the dynamics
-    kept: Array = None  # u
+    kalman: Array  # This is x*.
+    carried: Array = None  # This is the last output, or the prior mean for the per-sample filter.
+    memory: Array = None  # This is u, the whitened information that is kept for later steps.
 
 
-class Sensing(NamedTuple):
-    projection: Array  # None if y is reduced already
-    C: Array  # None for the identity
+class UpdateMatrices(NamedTuple):
+    """The transposed matrices of the Kalman filter's measurement update."""
+
+    projection: Array  # None stands for the identity.
+    C: Array  # None stands for the identity.
     K: Array
 
 
-class Mixing(NamedTuple):
-    """A `Blend`. None is zero."""
+class PerceptualMatrices(NamedTuple):
+    """The transposed matrices of [J_k; u_k]. None stands for a matrix of zeros."""
 
     from_memory: Array
-    from_innovation: Array  # acts on the innovation
+    from_innovation: Array  # This acts on I_k, not on the whitened innovation.
     from_noise: Array
-    accumulate: bool
+    accumulate: bool  # This is False for the per-sample filter.
 
 
 class StepMatrices(NamedTuple):
-    """StepGains in the data's dtype, transposed to act on rows."""
+    """All matrices of one step, transposed and in the data's dtype."""
 
     A: Array
-    sensing: Sensing | None  # None where nothing is observed
-    mixing: Mixing | None  # None for the Kalman filter
+    update: UpdateMatrices | None  # This is None where nothing is observed.
+    perceptual: PerceptualMatrices | None  # This is None for the Kalman filter.
 
 
-class Placement(NamedTuple):
-    dtype: torch.dtype
-    device: torch.device
-    numpy: bool = False
+def step_matrices(gains: StepGains, transposed: Callable[[Tensor], Array]) -> StepMatrices:
+    """Collect the matrices of a step. `transposed` transposes one, and converts it to the form of the data."""
 
-    def rows(self, matrix: Tensor | None) -> Array:
-        if matrix is None:
-            return None
-        placed = matrix.to(self.dtype).to(self.device)
-        return placed.detach().numpy().mT if self.numpy else placed.mT
+    def convert(*matrices: Tensor | None) -> list[Array]:
+        return [None if matrix is None else transposed(matrix) for matrix in matrices]
 
-
-def matrices(gains: StepGains, rows: Callable[[Tensor | None], Array], reduced: bool) -> StepMatrices:
-    """`rows` is that of a `Placement`. With `reduced`, y comes projected already."""
-    update = gains.kalman.update
-    blend = gains.perceptual
-    sensing = mixing = None
-    if update is not None:
-        sensor = update.model
-        projection = None if reduced or sensor.projection is None else rows(sensor.projection).mT
-        sensing = Sensing(projection, None if sensor.direct else rows(sensor.C), rows(update.gain))
-    if blend is not None:
-        mixing = Mixing(rows(blend.from_memory), rows(gains.innovation_gain), rows(blend.from_noise), blend.accumulate)
-    return StepMatrices(rows(gains.kalman.A), sensing, mixing)
+    update = perceptual = None
+    if (kalman := gains.kalman.update) is not None:
+        model = kalman.model
+        update = UpdateMatrices(*convert(model.projection, None if model.direct else model.C, kalman.gain))
+    if (gain := gains.perceptual) is not None:
+        memory, innovation, noise = convert(gain.from_memory, gains.innovation_gain, gain.from_noise)
+        perceptual = PerceptualMatrices(memory, innovation, noise, gain.accumulate)
+    return StepMatrices(transposed(gains.kalman.A), update, perceptual)
 
 
-def _predicted(x: Array, A: Array, drive: Array) -> Array:
-    return x @ A if drive is None else x @ A + drive
+def _predicted(x: Array, A: Array, control_term: Array) -> Array:
+    return x @ A if control_term is None else x @ A + control_term
 
 
-def _innovation(sensing: Sensing, predicted: Array, y: Array) -> Array:
-    d = y if sensing.projection is None else y @ sensing.projection
-    return d - (predicted if sensing.C is None else predicted @ sensing.C)
+def advance(step: StepMatrices, means: Means, y: Array, control_term: Array, eta: Array) -> tuple[Means, Array, Array]:
+    """Take one step, and return the new means, the output (..., n), and the innovation (..., r) or None.
 
+    y (..., m) comes without its offset, and is zero where it is missing. The control term and the white noise `eta` are
+    (..., n), or None if the step has none.
+    """
+    kalman = _predicted(means.kalman, step.A, control_term)
+    innovation = None
+    if step.update is not None:
+        projection, C, K = step.update
+        innovation = (y if projection is None else y @ projection) - (kalman if C is None else kalman @ C)
+        kalman = kalman + innovation @ K
+    gain = step.perceptual
+    if gain is None:
+        return Means(kalman), kalman, innovation
 
-def advance(step: StepMatrices, state: Means, y: Array, drive: Array, eta: Array) -> tuple[Means, Array]:
-    """The new state and the output. y is less its offset; `drive` and the white noise `eta` may be None."""
-    kalman = _predicted(state.kalman, step.A, drive)
-    news = None
-    if step.sensing is not None:
-        news = _innovation(step.sensing, kalman, y)
-        kalman = kalman + news @ step.sensing.K
-    mixing = step.mixing
-    if mixing is None:
-        return Means(kalman), kalman
-    sources = ((news, mixing.from_innovation), (state.kept, mixing.from_memory), (eta, mixing.from_noise))
+    sources = ((innovation, gain.from_innovation), (means.memory, gain.from_memory), (eta, gain.from_noise))
     first, *others = (source @ matrix for source, matrix in sources if matrix is not None)
-    mix = sum(others, first)  # [J, u]
+    J, memory = sum(others, first), means.memory
     n = kalman.shape[-1]
-    base = _predicted(state.accumulated, step.A, drive)
-    output = base + mix[..., :n]
-    kept = mix[..., n:] if mix.shape[-1] > n else state.kept
-    return Means(kalman, output if mixing.accumulate else base, kept), output
+    if J.shape[-1] > n:
+        J, memory = J[..., :n], J[..., n:]
+    base = _predicted(means.carried, step.A, control_term)
+    output = base + J
+    return Means(kalman, output if gain.accumulate else base, memory), output, innovation

@@ -1,6 +1,9 @@
-"""A filter's gains, step by step."""
+"""A gain schedule: the gains of consecutive steps, computed forwards in time and without the data's values.
 
-import sys
+Once the recursions converge, many steps share one set of gains. So a schedule is a sequence of *segments*, each of
+which is a set of gains and the number of steps that it serves. Schedules are lazy, and need constant memory.
+"""
+
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, pairwise, repeat
 from typing import NamedTuple, Protocol
@@ -14,85 +17,105 @@ from .kalman.step import KalmanStep
 from .linalg import product
 from .perceptual.gains import PerceptualGain
 
-FOREVER = sys.maxsize
+FOREVER = 2**62  # This stands for an endless number of steps.
+
+# The Kalman filter has no perceptual gain. A gain on which no later step depends may come as a function, so that any
+# thread can compute it, and so that it costs nothing if it is never used.
+LazyGain = PerceptualGain | Callable[[], PerceptualGain] | None
 
 
 class HeldGain(NamedTuple):
-    # None for the Kalman filter. A blend that no later one depends on comes as a function, for any thread to call.
-    blend: PerceptualGain | Callable[[], PerceptualGain] | None
-    lasts: int  # steps for which it holds if the Kalman step does not change
+    """A perceptual gain, and the number of steps for which it `lasts` if the Kalman step does not change."""
+
+    gain: LazyGain
+    lasts: int
 
 
 class GainRule(Protocol):
-    """One pass of a filter forwards in time."""
+    """A rule that gives the perceptual gain of each step. It may keep state, so it serves one pass forwards in time."""
 
-    def __call__(self, k: int, step: KalmanStep) -> HeldGain: ...
+    def __call__(self, k: int, step: KalmanStep) -> HeldGain:
+        """Return the gain of step k, given the Kalman filter's matrices for that step."""
 
 
 class StepGains:
-    def __init__(self, kalman: KalmanStep, blend: PerceptualGain | Callable[[], PerceptualGain] | None) -> None:
+    """The Kalman filter's matrices for one step, and the perceptual gain that goes with them."""
+
+    def __init__(self, kalman: KalmanStep, perceptual: LazyGain) -> None:
         self.kalman = kalman
-        self._blend = blend
+        self._perceptual = perceptual
         self._innovation_gain: Tensor | None = None
 
     @property
     def perceptual(self) -> PerceptualGain | None:
-        if callable(blend := self._blend):
-            self._blend = blend = blend()
-        return blend
+        """The perceptual gain, or None for the Kalman filter."""
+        if callable(gain := self._perceptual):
+            self._perceptual = gain = gain()
+        return gain
 
     @property
     def innovation_gain(self) -> Tensor | None:
-        """The paper's Pi K: the blend's `news`, to act on the innovation before it is whitened."""
-        blend = self.perceptual
-        update = self.kalman.update
-        if (
-            self._innovation_gain is None
-            and blend is not None
-            and blend.from_innovation is not None
-            and update is not None
-        ):
-            self._innovation_gain = product(blend.from_innovation, update.whitener)
+        """The paper's Pi K, which is the perceptual gain for an innovation that has not been whitened."""
+        gain, update = self.perceptual, self.kalman.update
+        if self._innovation_gain is None and gain is not None and gain.from_innovation is not None and update:
+            self._innovation_gain = product(gain.from_innovation, update.whitener)
         return self._innovation_gain
 
     def finish(self) -> None:
-        """Do now what would otherwise be done at first use."""
+        """Compute now what would otherwise be computed at its first use."""
         _ = self.innovation_gain
 
 
 class Segment(NamedTuple):
+    """A set of gains, and the number of consecutive steps that it serves."""
+
     gains: StepGains
-    steps: int  # consecutive ones that they serve
+    steps: int
 
 
 Schedule = Iterable[Segment]
 
 
-def each_step(plan: Schedule) -> Iterator[StepGains]:
-    return chain.from_iterable(repeat(gains, steps) for gains, steps in plan)
+def each_step(schedule: Schedule) -> Iterator[StepGains]:
+    """Yield the gains once for each step."""
+    return chain.from_iterable(repeat(gains, steps) for gains, steps in schedule)
+
+
+def first_steps(schedule: Schedule, count: int) -> Iterator[Segment]:
+    """Yield the segments of the first `count` steps, at least one, and design no later step."""
+    for gains, steps in schedule:
+        yield Segment(gains, min(steps, count))
+        count -= steps
+        if count <= 0:
+            return
 
 
 class Scheduler:
-    """Designs a filter forwards in time, holding only the present step."""
+    """Design a filter's gains forwards in time, holding only the present step."""
 
-    def __init__(self, sensors: MeasurementModels, coupler: GainRule) -> None:
-        self.riccati = Riccati(sensors)
-        self._coupler = coupler
+    def __init__(self, models: MeasurementModels, rule: GainRule) -> None:
+        self.riccati = Riccati(models)
+        self._rule = rule
         self._step = 0
         self._valid_until = 0
         self._gains: StepGains | None = None
 
     def schedule(self, seen: np.ndarray) -> Iterator[Segment]:
-        """StepGains for the next steps. `seen` is (steps, m) or (steps, 1), after a dimension of patterns if any."""
+        """Yield the segments of the next steps.
+
+        `seen` marks the observed elements. It is (steps, m), or (steps, 1) for whole steps, after a dimension of
+        patterns if several are designed as a batch.
+        """
         seen = np.moveaxis(seen, -2, 0)
-        changes = [] if seen.strides[0] == 0 else (seen[1:] != seen[:-1]).any(tuple(range(1, seen.ndim)))
+        is_constant = seen.strides[0] == 0  # A broadcast mask may be far too long to compare.
+        changes = [] if is_constant else (seen[1:] != seen[:-1]).any(tuple(range(1, seen.ndim)))
         for start, stop in pairwise([0, *(np.flatnonzero(changes) + 1).tolist(), len(seen)]):
             end = self._step + stop - start
             while (k := self._step) < end:
                 kalman = self.riccati.step(k, seen[start])
                 if self._gains is None or kalman is not self._gains.kalman or k >= self._valid_until:
-                    coupling = self._coupler(k, kalman)
-                    self._gains = StepGains(kalman, coupling.blend)
-                    self._valid_until = k + coupling.lasts
-                self._step = min(end, self._valid_until) if self.riccati.settled else k + 1
+                    held = self._rule(k, kalman)
+                    self._gains = StepGains(kalman, held.gain)
+                    self._valid_until = k + held.lasts
+                self._step = min(end, self._valid_until) if self.riccati.converged else k + 1
                 yield Segment(self._gains, self._step - k)

@@ -1,6 +1,12 @@
-"""The closed-form filters. A recipe is one kind of filter for one system. Its couplers make the blends."""
+"""The kinds of filter that have closed-form gains.
 
+A *strategy* is one kind of filter, bound to one system on the CPU. It holds what all passes share, such as the cost
+matrices. For each pass forwards in time it makes a *gain rule*, which turns each Kalman step into a perceptual gain.
+"""
+
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -8,112 +14,136 @@ import torch
 from torch import Tensor
 
 from .._support.errors import DyntexError
-from .._support.tensors import all_true
 from .convergence import Convergence
 from .kalman.observation import MeasurementModels
 from .kalman.roots import NoiseRoot, NoiseRoots
 from .kalman.step import KalmanStep, square_root_step
-from .linalg import diagonal, eye_like, factor, product, sandwich, spectral_radius, trace
-from .perceptual.costs import CostMatrices, CostReader
+from .linalg import factor, sandwich, spectral_radius, trace
+from .perceptual.costs import Cost, CostMatrices, CostReader, endless_cost
 from .perceptual.gains import Information, PerceptualGain, StepSummary, Unutilised, pkf_gain, with_realism
 from .schedule import FOREVER, GainRule, HeldGain
 from .system.state_space import StateSpace
 
-_DOUBLINGS = 60  # a spectral radius of 1 - 1e-12 needs 46
+# The stationary filter needs a spectral radius under this. Nearer to 1, stability cannot be told from round-off.
+_MAX_STABLE_RADIUS = 1 - 1e-12
+_TINY_VARIANCE = 1e-300  # This prevents a division by zero.
 
 
 class Strategy:
-    """The Kalman filter, on which the others build. Only it passes gradients: an SVD has none at repeated values."""
+    """The Kalman filter, on which the other strategies build.
+
+    Only the Kalman filter passes gradients to the system, because an SVD has no derivative at repeated singular values.
+
+    Attributes:
+        is_perceptual: Whether the filter has a perceptual gain, and so may draw noise.
+        one_at_a_time: Whether the gains come from an optimisation over the whole horizon. They then depend on later
+            gaps too, and several patterns or systems cannot be designed as a batch.
+        designs_on_device: Whether the batched back end can design this filter.
+    """
 
     is_perceptual = False
-    one_at_a_time = False  # it cannot design several patterns or systems as a batch
+    one_at_a_time = False
+    designs_on_device = True
 
     def __init__(self, space: StateSpace) -> None:
         self.space = space.detached() if self.is_perceptual else space
 
     def for_sequences(self, sequences: Tensor | slice | int) -> "Strategy":
-        """The same kind of filter for some sequences of a per-sequence system."""
+        """Return the same kind of filter for some sequences of a system that has arrays for each sequence."""
         return type(self)(self.space.select(sequences))
 
     def gain_rule(self, seen: np.ndarray | None) -> GainRule:
-        """A fresh one. `seen` is the whole horizon's mask, where that is known."""
+        """Return a new rule for one pass. `seen` is the mask of the whole pass, or None for the filter's own mask."""
         return kalman_rule
 
 
 def kalman_rule(k: int, step: KalmanStep) -> HeldGain:
+    """Give no perceptual gain, which is the Kalman filter's rule."""
     return HeldGain(None, FOREVER)
 
 
 class PerSampleStrategy(Strategy):
+    """The per-sample filter, which transports each Kalman state onto the prior distribution of its step."""
+
     is_perceptual = True
+    designs_on_device = False
 
     def gain_rule(self, seen: np.ndarray | None) -> GainRule:
-        return _PerSampleCoupler(self.space)
+        """Return a new rule for one pass."""
+        return _PerSampleRule(self.space)
 
 
-class _PerSampleCoupler:
+class _PerSampleRule:
+    """Follow the prior covariance of the state and the covariance of the Kalman state, until both have converged."""
+
     def __init__(self, space: StateSpace) -> None:
         self._space = space
         self._prior = torch.zeros_like(space.arrays["P0"])
         self._prior_root = self._prior
-        self._prior_settled = False
-        self._kept: Unutilised | None = None
-        self._shape: Tensor | None = None
+        self._prior_converged = False
+        self._kalman_state: Unutilised | None = None
+        self._scaled_root: Tensor | None = None
         self._prior_convergence = Convergence()
-        self._knowledge_convergence = Convergence()
+        self._information_convergence = Convergence()
 
     def __call__(self, k: int, step: KalmanStep) -> HeldGain:
-        may_settle = k > 0 and not self._space.gains_vary
-        if not self._prior_settled:
+        may_converge = k > 0 and not self._space.gains_vary
+        if not self._prior_converged:
             prior = sandwich(step.A, self._prior) + self._space.at("Q", k)
-            self._prior_settled = may_settle and self._prior_convergence.reached(self._prior, prior)
+            self._prior_converged = may_converge and self._prior_convergence.reached(self._prior, prior)
             self._prior = prior
             self._prior_root = factor(prior)
-        knowledge = Information(StepSummary.of(step), self._kept)
-        last = self._shape
-        settled = last is not None and may_settle and self._knowledge_convergence.reached(last, knowledge.shape)
-        self._kept = knowledge.whole
-        self._shape = knowledge.shape
-        return HeldGain(knowledge.per_sample_gain(self._prior_root), FOREVER if settled and self._prior_settled else 1)
+        information = Information(StepSummary.of(step), self._kalman_state)
+        last, new = self._scaled_root, information.scaled_root
+        converged = last is not None and may_converge and self._information_convergence.reached(last, new)
+        self._kalman_state = information.whole
+        self._scaled_root = new
+        lasts = FOREVER if converged and self._prior_converged else 1
+        return HeldGain(information.per_sample_gain(self._prior_root), lasts)
+
+
+class PkfRule:
+    """The rule of the PKF, whose gain at step k depends only on that Kalman step, on B_k and on the root of Q_k."""
+
+    def __init__(self, cost_at: Callable[[int], Cost], roots: NoiseRoots, realism: float = 1.0) -> None:
+        self.cost_at = cost_at
+        self.roots = roots
+        self.realism = realism
+
+    def __call__(self, k: int, step: KalmanStep) -> HeldGain:
+        """Return the gain of step k, as a function that computes it."""
+        cost = self.cost_at(k)
+        return HeldGain(partial(self.gain, step, cost.B, self.roots.at(k)), cost.until - k)
+
+    def gain(self, step: KalmanStep, B: Tensor, root: NoiseRoot) -> PerceptualGain:
+        """Compute the PKF's gain, mixed with the Kalman filter's if `realism` is under 1."""
+        F = StepSummary.of(step).F
+        return with_realism(pkf_gain(F, B, root), F, self.realism)
 
 
 class PkfStrategy(Strategy):
-    """It lowers sum_k weights_k E|x_k - output_k|^2 over a known horizon."""
+    """The PKF, which minimises sum_k weights_k E|x_k - output_k|^2 over a known horizon among filters of its form."""
 
     is_perceptual = True
 
     def __init__(self, space: StateSpace, weights: np.ndarray, realism: float = 1.0) -> None:
         super().__init__(space)
-        self.realism = realism
         self.weights = weights
+        self.realism = realism
         self.roots = NoiseRoots(self.space)
         self.costs = CostMatrices(self.space, weights)
 
     def for_sequences(self, sequences: Tensor | slice | int) -> Strategy:
+        """Return the same filter for some sequences."""
         return PkfStrategy(self.space.select(sequences), self.weights, self.realism)
 
     def gain_rule(self, seen: np.ndarray | None) -> GainRule:
-        return PkfRule(CostReader(self.costs), self.roots, self.realism)
-
-
-def _pkf_blend(step: KalmanStep, B: Tensor, root: NoiseRoot, realism: float = 1.0) -> PerceptualGain:
-    F = StepSummary.of(step).F
-    return with_realism(pkf_gain(F, B, root), F, realism)
-
-
-class PkfRule:
-    def __init__(self, costs: CostReader, roots: NoiseRoots, realism: float) -> None:
-        self._realism = realism
-        self._costs = costs
-        self._roots = roots
-
-    def __call__(self, k: int, step: KalmanStep) -> HeldGain:
-        cost = self._costs.at(k)
-        return HeldGain(partial(_pkf_blend, step, cost.B, self._roots.at(k), self._realism), cost.until - k)
+        """Return a new rule for one pass."""
+        return PkfRule(CostReader(self.costs).at, self.roots, self.realism)
 
 
 class StationaryStrategy(Strategy):
-    """The PKF for an endless horizon: B = I + A' B A."""
+    """The PKF for an endless horizon, on which B = I + A' B A is the same at every step."""
 
     is_perceptual = True
 
@@ -122,51 +152,38 @@ class StationaryStrategy(Strategy):
         if space.gains_vary:
             raise DyntexError(f"the stationary filter needs a constant system, but {sorted(space.time_varying)} vary")
         A = self.space.arrays["A"]
-        if (radius := spectral_radius(A)) >= 1 - 1e-12:
+        if (radius := spectral_radius(A)) >= _MAX_STABLE_RADIUS:
             raise DyntexError(
                 f"the stationary filter needs a stable A, but A is unstable: its spectral radius is {radius:.8g}"
             )
-        self._B = _endless_cost(A)
+        self._B = endless_cost(A)
         self._roots = NoiseRoots(self.space)
 
-    def gain_rule(self, seen: np.ndarray | None) -> GainRule:
-        return self._couple
+    def _cost_at(self, k: int) -> Cost:
+        return Cost(self._B, FOREVER)
 
-    def _couple(self, k: int, step: KalmanStep) -> HeldGain:
-        return HeldGain(partial(_pkf_blend, step, self._B, self._roots.at(k)), FOREVER)
+    def gain_rule(self, seen: np.ndarray | None) -> GainRule:
+        """Return a new rule for one pass."""
+        return PkfRule(self._cost_at, self._roots)
 
     def steady_state_error(self) -> float:
-        """tr P + tr B (Q + M - 2 Psi), with every step observed."""
-        A = self.space.arrays["A"]
-        Q = self.space.arrays["Q"]
+        """Return the limit of the MSE with every step observed, tr P + tr B (Q + M - 2 M Pi')."""
+        A, Q = self.space.arrays["A"], self.space.arrays["Q"]
         step = square_root_step(A, factor(steady_prediction(self.space)), MeasurementModels(self.space).complete(1))
-        news = _pkf_blend(step, self._B, self._roots.at(1)).from_innovation
-        assert step.update is not None and news is not None
+        assert step.update is not None
         F = step.update.F
-        return float(trace(step.P) + trace(self._B @ (Q + F @ F.mT - 2 * F @ news.mT)))
-
-
-def _endless_cost(A: Tensor) -> Tensor:
-    """B = I + A' B A, by doubling the horizon. Unlike a linear solve, that is as accurate in any units."""
-    B = eye_like(A).expand_as(A)
-    for _ in range(_DOUBLINGS):
-        later = sandwich(A.mT, B)
-        B = B + later
-        if all_true(diagonal(later) <= torch.finfo(B.dtype).eps * diagonal(B)):
-            break
-        A = product(A, A)
-    return B
+        Pi_F: Any = pkf_gain(F, self._B, self._roots.at(1)).from_innovation
+        return float(trace(step.P) + trace(self._B @ (Q + F @ F.mT - 2 * F @ Pi_F.mT)))
 
 
 def steady_prediction(space: StateSpace) -> Tensor:
-    """The solution of the algebraic Riccati equation: the limit of Cov(x_k | y_0..y_(k-1))."""
-    A = space.arrays["A"]
-    Q = space.arrays["Q"]
-    sensor = MeasurementModels(space).complete(1)
+    """Solve the algebraic Riccati equation, which gives the limit (n, n) of Cov(x_k | y_0..y_(k-1))."""
+    A, Q = space.arrays["A"], space.arrays["Q"]
+    model = MeasurementModels(space).complete(1)
     # SciPy's solver has absolute tolerances, so it gets a problem in which Q and S are of order one.
-    scale = trace(Q).clamp_min(1e-300)
-    rows = (sandwich(sensor.C, Q) + sensor.R).diagonal().clamp_min(1e-300).rsqrt()[:, None]
-    C = rows * sensor.C * scale.sqrt()
-    R = rows * sensor.R * rows.mT
+    scale = trace(Q).clamp_min(_TINY_VARIANCE)
+    row_scales = (sandwich(model.C, Q) + model.R).diagonal().clamp_min(_TINY_VARIANCE).rsqrt()[:, None]
+    C = row_scales * model.C * scale.sqrt()
+    R = row_scales * model.R * row_scales.mT
     solution = scipy.linalg.solve_discrete_are(*(matrix.cpu().numpy() for matrix in (A.mT, C.mT, Q / scale, R)))
     return scale * torch.as_tensor(solution).to(A.device)

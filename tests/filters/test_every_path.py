@@ -14,14 +14,15 @@ import torch
 import dyntex
 import exact
 from dyntex.filters.api import engine_of
-from dyntex.filters.backends import lanes
-from dyntex.filters.batch import checked_batch
-from dyntex.filters.run import compiled
+from dyntex.filters.backends import compiled
+from dyntex.filters.backends.choice import forced_backend, recorded_backends
 from dyntex.filters.stepper import Stepper
+from oracles import quick_and_slow
 
 STEPS = 150
 DEVIATIONS = 1e-3  # the largest error allowed
 EPSILON = np.finfo(float).eps
+HARD_SYSTEMS = int(os.environ.get("DYNTEX_HARD_SYSTEMS", 24))
 
 
 def streamed(kalman, y):
@@ -29,12 +30,16 @@ def streamed(kalman, y):
     return np.stack([stream.step(values) for values in y])
 
 
-def in_lanes(kalman, y, copies, way=lanes.filter_in_lanes):
-    """None if lanes decline. A few sequences are cut into chunks of time, and many are not."""
-    space = engine_of(kalman).space
-    batch, _ = checked_batch(space, None, np.tile(y, (copies, 1, 1)), None, None)
-    out = torch.empty(copies, len(y), space.n, dtype=torch.float64)
-    return out[-1] if way(space, batch, np.ones(len(y), bool), out) else None
+def first_by(backend, kalman, y):
+    """Filter y, beside a sequence with other gaps, by that back end and whichever takes what it declines."""
+    other = np.where(np.arange(len(y))[:, None] % 7, y, np.nan)
+    with forced_backend(backend):
+        return kalman.run(np.stack([other, y]))[1]
+
+
+def suits_tables(arrays, y):
+    missing = np.isnan(y)
+    return not arrays.get("time_varying") and (missing.any(1) == missing.all(1)).all()
 
 
 def in_pieces(kalman, y):
@@ -58,19 +63,18 @@ def beside_easy_states(arrays, y, extra=32):
 
 def paths(arrays, y):
     kalman = dyntex.KalmanFilter(dyntex.LinearSystem(**arrays))
-    other = np.where(np.arange(len(y))[:, None] % 7, y, np.nan)
-    found = {
-        "skip-ahead and scan": kalman.run(y),
-        "merged blocks": kalman.run(np.tile(y, (70, 1, 1)))[-1],
-        "patterns": kalman.run(np.stack([other, y]))[1],
-        "stream": streamed(kalman, y),
-        "pieces": in_pieces(kalman, y),
-        "lanes in chunks": in_lanes(kalman, y, 1),
-        "lanes": in_lanes(kalman, y, 128),
-        "compiled": in_lanes(kalman, y, 2, compiled.filter_compiled) if compiled.runs_on(torch.device("cpu")) else None,
-        "large": beside_easy_states(arrays, y),
-    }
-    return kalman, {name: np.asarray(states) for name, states in found.items() if states is not None}
+    with forced_backend("scheduled"):
+        found = {
+            "skip-ahead and scan": kalman.run(y),
+            "merged blocks": kalman.run(np.tile(y, (70, 1, 1)))[-1],
+            "large": beside_easy_states(arrays, y),
+        }
+    found |= {"stream": streamed(kalman, y), "pieces": in_pieces(kalman, y)}
+    backends = (
+        ["scheduled", "batched"] + ["kernel"] * compiled.is_available() + ["tables"] * int(suits_tables(arrays, y))
+    )
+    found |= {backend: first_by(backend, kalman, y) for backend in backends}
+    return kalman, {name: np.asarray(states) for name, states in found.items()}
 
 
 def deviations_off(states, means, covariances):
@@ -88,21 +92,46 @@ def errors(arrays, y):
     truth = exact.solve(arrays, y)
     kalman, found = paths(arrays, y)
     off = {name: deviations_off(states, truth.means, truth.covariances) for name, states in found.items()}
-    return off | {
-        "smoother": deviations_off(kalman.smooth(y).numpy(), truth.smoothed_means, truth.smoothed_covariances),
-        "covariances": covariances_off(kalman.covariances(y), truth.covariances),
-        "smoothed covariances": covariances_off(kalman.smoothed_covariances(y), truth.smoothed_covariances),
-        "likelihood": abs(float(kalman.log_likelihood(y)) - truth.log_likelihood) / np.sqrt(y.size),
-    }
+    for backend in ["scheduled"] + ["kernel"] * compiled.is_available():
+        with forced_backend(backend):
+            smoothed, likelihood = kalman.smooth(y).numpy(), float(kalman.log_likelihood(y))
+            covariances, smoothed_covariances = kalman.covariances(y), kalman.smoothed_covariances(y)
+        off |= {
+            f"{backend} smoother": deviations_off(smoothed, truth.smoothed_means, truth.smoothed_covariances),
+            f"{backend} covariances": covariances_off(covariances, truth.covariances),
+            f"{backend} smoothed covariances": covariances_off(smoothed_covariances, truth.smoothed_covariances),
+            f"{backend} likelihood": abs(likelihood - truth.log_likelihood) / np.sqrt(y.size),
+        }
+    return off
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("DYNTEX_HARD_SYSTEMS", 24))))
+@pytest.mark.parametrize("seed", quick_and_slow(range(HARD_SYSTEMS), quick=2))
 def test_a_hard_system_is_filtered_exactly_or_precision_is_said_to_be_lost(seed):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         off = errors(*exact.hard_system(seed, STEPS))
     assert all("precision is lost" in str(warning.message) for warning in caught)
     assert caught or all(error < DEVIATIONS for error in off.values()), off
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:precision is lost")
+@pytest.mark.parametrize("backend", ["tables", "batched"])
+def test_a_fast_back_end_is_exact_on_the_hard_systems_that_it_accepts(backend):
+    accepted = declined = 0
+    for seed in range(5 * HARD_SYSTEMS):
+        arrays, y = exact.hard_system(seed, 80)
+        y[np.isnan(y).all(1) | (np.random.default_rng(seed).random(80) < 0.2)] = np.nan
+        if not suits_tables(arrays, y):
+            continue
+        with forced_backend(backend), recorded_backends() as taken:
+            states = dyntex.KalmanFilter(dyntex.LinearSystem(**arrays)).run(y).numpy()
+        declined += not taken[backend]
+        if taken[backend]:
+            accepted += 1
+            truth = exact.solve(arrays, y)
+            assert deviations_off(states, truth.means, truth.covariances) < DEVIATIONS, seed
+    assert min(accepted, declined) >= 10
 
 
 def assert_exact(arrays, y):

@@ -10,8 +10,8 @@ import scipy.linalg
 import dyntex
 import exact
 from dyntex._support.names import FILTERS
-from dyntex.filters.optimal import recipe
 from dyntex.filters.named import make_filter
+from dyntex.filters.optimal import strategy
 from oracles import Dense, random_arrays
 
 PERCEPTUAL = [name for name in FILTERS if name != "kalman"]
@@ -101,8 +101,8 @@ def test_independent_blocks_get_the_errors_that_they_get_alone(name, unit):
 
 
 def test_a_filter_that_breaks_its_certificate_says_so(monkeypatch):
-    real = recipe.expected_errors
-    monkeypatch.setattr(recipe, "expected_errors", lambda plan: 0.9 * real(plan))
+    real = strategy.expected_errors
+    monkeypatch.setattr(strategy, "expected_errors", lambda plan: 0.9 * real(plan))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         dyntex.OptimalPerceptualFilter(dyntex.LinearSystem(**AR2, P0=np.eye(2)), 10)

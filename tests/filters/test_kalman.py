@@ -6,7 +6,16 @@ from hypothesis import strategies as st
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import dyntex
+from dyntex.filters.api import engine_of
+from dyntex.filters.backends.choice import forced_backend
 from oracles import Dense, assert_close, holes, random_arrays, random_system
+
+
+@pytest.fixture(autouse=True, scope="module")
+def in_torch():
+    """These small systems would go to the C kernel, which has tests of its own."""
+    with forced_backend("scheduled"):
+        yield
 
 
 @given(st.integers(0, 10**6), st.integers(1, 4), st.integers(1, 6), st.integers(1, 6), *[st.booleans()] * 4)
@@ -45,7 +54,7 @@ def test_matches_statsmodels_long_after_convergence(n, m):
         return smoother.smooth()
 
     kalman = dyntex.KalmanFilter(system, 700)
-    assert len(kalman._engine._kept) < 300
+    assert len(list(engine_of(kalman).designer.design(700).schedule)) < 300
     assert_close(kalman.run(y), reference().filtered_state.T)
     y[300:340] = y[500:520, 0] = np.nan
     expected = reference()

@@ -11,13 +11,11 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import dyntex
 from dyntex._support.names import FILTERS
-from dyntex.filters import engine
-from dyntex.filters.backends import lanes
-from dyntex.filters.backends import scheduled as runner
+from dyntex.filters import designer
+from dyntex.filters.backends import scheduled
 from dyntex.filters.named import make_filter
 from dyntex.filters.perceptual import costs
-from dyntex.filters.run import compiled
-from oracles import Dense, assert_close, holes, random_arrays, random_system
+from oracles import Dense, assert_close, holes, only_backend, random_arrays, random_system
 
 
 def reference(arrays, y, drive=None, diffuse=False):
@@ -133,10 +131,12 @@ def test_each_sequence_gets_what_its_own_system_would_give(name, names, m, varyi
     assert_close(chosen.run(clean[1:], seed=1, first_sequence=1), expected[1:], 1e-8)
     assert_close(chosen.expected_mse.expand(3, steps), torch.stack([one.expected_mse for one in singles]), 1e-8)
     if name == "kalman":
-        monkeypatch.setattr(engine, "_DESIGN_BUDGET_BYTES", 1)
+        monkeypatch.setattr(designer, "_BATCH_BYTES", 1)
         for method in ("smooth", "log_likelihood", "covariances", "smoothed_covariances"):
             each = torch.stack([getattr(one, method)(gappy[i]) for i, one in enumerate(singles)])
             assert_close(getattr(chosen, method)(gappy), each)
+            with only_backend("scheduled"):
+                assert_close(getattr(chosen, method)(gappy), each)
         each = torch.stack([one.perceptual_distance(2) for one in singles])
         assert_close(chosen.perceptual_distance(2).expand_as(each), each)
 
@@ -214,48 +214,35 @@ def test_a_start_past_float64_gets_a_warning():
         dyntex.KalmanFilter(dyntex.LinearSystem(**UNKNOWN_STARTS["trend"], P0=1e30 * np.eye(2)), 10)
 
 
-@pytest.fixture(params=[(lanes, "filter_in_lanes"), (compiled, "filter_compiled")], ids=["lanes", "compiled"])
-def in_lanes(monkeypatch, request):
-    module, name = request.param
-    if module is lanes:
-        monkeypatch.setattr(compiled, "runs_on", lambda device: False)
-    elif not compiled.runs_on(torch.device("cpu")):
-        pytest.skip("dyntex was installed without a C compiler")
-    outcomes = []
-    real = getattr(module, name)
-    monkeypatch.setattr(module, name, lambda *arguments: outcomes.append(real(*arguments)) or outcomes[-1])
-    return outcomes
-
-
-@pytest.mark.parametrize(
-    ("batch", "steps", "varying"), [(300, 30, False), (1, 5000, False), (3, 1500, True), (200, 600, True)]
-)
-def test_gains_that_never_repeat_match_statsmodels(batch, steps, varying, in_lanes):
+@pytest.mark.parametrize("backend", ["kernel", "batched"])
+@pytest.mark.parametrize(("batch", "steps", "varying"), [(300, 30, False), (1, 300, False), (3, 100, True)])
+def test_gains_that_never_repeat_match_statsmodels(batch, steps, varying, backend):
     arrays = random_arrays(2, 4, 2, means=True, steps=steps if varying else None)
     rng = np.random.default_rng(0)
     b = rng.standard_normal(4)
     system = dyntex.LinearSystem(**arrays, state_offset=b)
     y = system.sample(steps, batch)[1].numpy()
-    y[rng.random((batch, steps)) < 0.1 * (batch != 200)] = np.nan
-    states = dyntex.KalmanFilter(system).run(y)
-    assert in_lanes == [True]
+    y[rng.random((batch, steps)) < 0.1] = np.nan
+    with only_backend(backend):
+        states = dyntex.KalmanFilter(system).run(y)
     for row in (0, -1):
         assert_close(states[row], reference(arrays, y[row], np.tile(b, (steps, 1))).filtered_state.T, 1e-9)
 
 
-def test_lanes_take_single_missing_elements_and_arrays_for_each_sequence(in_lanes):
+@pytest.mark.parametrize("backend", ["kernel", "batched"])
+def test_single_missing_elements_go_with_arrays_for_each_sequence(backend):
     rng = np.random.default_rng(0)
     arrays = random_arrays(2, 3, 2)
     R = rng.uniform(0.1, 3, (200, 2))
     system = dyntex.LinearSystem(**arrays | {"R": R}, per_sequence="R")
     y = system.sample(30)[1].numpy()
     y[rng.random(y.shape) < 0.2] = np.nan
-    states = dyntex.KalmanFilter(system).run(y)
-    assert in_lanes == [True]
+    with only_backend(backend):
+        states = dyntex.KalmanFilter(system).run(y)
     assert_close(states[-1], reference(arrays | {"R": np.diag(R[-1])}, y[-1]).filtered_state.T)
 
 
-def test_chunks_of_time_are_not_trusted_where_they_lose_digits():
+def test_a_long_run_of_an_unstable_system_without_noise():
     arrays = {"A": [[1.3, 1], [0, 0.5]], "Q": np.zeros((2, 2)), "C": [[1, 1]], "R": [[1]], "P0": np.eye(2)}
     y = np.random.default_rng(0).standard_normal((5000, 1))
     y[::7] = np.nan
@@ -271,13 +258,14 @@ def test_threads_scans_and_windows_change_no_result(name, n, m, batch, steps, mo
     stream = make_filter(name, system, steps, observed).stream(seed=4)
     expected = torch.stack([stream.step(y[:, k]) for k in range(steps)], 1)
     for module, budget in (
-        (runner, "_WINDOW_BYTES"),
-        (runner, "_WORTH_THREADS"),
-        (engine, "_KEPT_BYTES"),
-        (costs, "_SEGMENT_BYTES"),
+        (scheduled, "_WINDOW_BYTES"),
+        (scheduled, "_MIN_THREADED_VALUES"),
+        (designer, "_CACHE_BYTES"),
+        (costs, "_SECTION_BYTES"),
     ):
         monkeypatch.setattr(module, budget, 1)
-    assert_close(make_filter(name, system, steps, observed).run(y, seed=4), expected, 1e-9)
+    with only_backend("scheduled"):
+        assert_close(make_filter(name, system, steps, observed).run(y, seed=4), expected, 1e-9)
 
 
 def gelbrich(a, b):

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 import dyntex
 from dyntex._support.names import FILTERS
-from dyntex.filters import engine
+from dyntex.filters import designer
+from dyntex.filters.api import engine_of
 from dyntex.filters.named import make_filter
 from dyntex.filters.noise import normal, sequence_keys
 from dyntex.filters.perceptual.polar import polar
@@ -113,7 +114,7 @@ class TestEveryFilter:
         y = holes(chosen.system.sample(5, 12)[1].numpy(), 1)
         together = chosen.run(y, seed=3)
         assert_close(torch.stack([chosen.run(y[i], seed=3, first_sequence=i) for i in range(12)]), together, 1e-9)
-        monkeypatch.setattr(engine, "_DESIGN_BUDGET_BYTES", 1)
+        monkeypatch.setattr(designer, "_BATCH_BYTES", 1)
         assert_close(chosen.run(y, seed=3), together, 1e-9)
 
     def test_float32_data_runs_in_float32(self, name):
@@ -151,7 +152,7 @@ def test_states_in_very_different_units_keep_their_distribution():
 def test_stationary_filter_is_the_limit_of_the_pkf_and_holds_constant_memory():
     system = random_system(2)
     stationary = dyntex.StationaryPerceptualFilter(system, 10**9)
-    assert len(stationary._engine._kept) < 200
+    assert len(list(engine_of(stationary).designer.design(10**9).schedule)) < 200
     middle = float(dyntex.PerceptualKalmanFilter(system, 800).expected_mse[400])
     assert stationary.steady_state_mse == pytest.approx(middle, rel=1e-10)
     assert dyntex.StationaryPerceptualFilter(system, 10**5).expected_mse[-1] == pytest.approx(middle, rel=1e-10)

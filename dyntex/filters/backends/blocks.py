@@ -1,163 +1,151 @@
-"""A plan as blocks of steps that are ready to apply.
+"""A gain schedule as blocks of steps that are ready to apply.
 
-For a small system, calls cost more than arithmetic. A block is linear in its state and inputs, so it is merged into
-one matrix, and many equal blocks in a row are solved by a scan. Both round differently from single
-steps, so neither is used where a block would magnify that: after a vague start, or with a state that grows.
+For a small system, calls cost more than arithmetic. A block of steps is linear in the means and the data, so it is
+*merged* into one matrix, and many equal blocks in a row are solved by a parallel scan. Both round differently from
+single steps, so neither is used where a block would magnify that: after a vague start, or with a state that grows.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from ..means import Array, Means, Placement, StepMatrices, advance, matrices
+from ..means import Array, Means, StepMatrices, advance, step_matrices
 from ..schedule import Schedule, StepGains
 
-_SMALL = 40  # n + m up to which blocks are merged
-_PLAIN_STEPS = 8
-_STEP_MATRICES = 8  # the most that a step has
-_FEW = 64  # sequences, up to which a scan is worth its extra arithmetic
+# Blocks are merged up to this n + m. Beyond it, a merged matrix costs more arithmetic than the calls that it saves.
+_MAX_MERGED_SIZE = 40
+# A merged block covers about this many values of the state or of y, and at least `_MIN_MERGED_STEPS` steps. Its cost
+# for each sequence grows with the square of its length, and the number of calls falls with that length.
+_MERGED_VALUES = 64
+_MIN_MERGED_STEPS = 4
+# A block that is not merged has this many steps, whose noise is drawn in one go. On a CPU, a longer block's data falls
+# out of the cache. On a GPU, a shorter one needs more launches for each step.
+_PLAIN_STEPS_ON_CPU = 8
+_PLAIN_STEPS_ON_GPU = 32
+# A scan does extra arithmetic to save calls, which pays up to this many sequences.
+_MAX_SCANNED_SEQUENCES = 64
+# One scan covers about this many values. More would fall out of the cache.
 _SCANNED_VALUES = 2**18
-_TAME = 1e3  # the largest spread of a merged step, and the most by which a block or a scan may magnify a state
+# A merged block or a scan may magnify a state by this factor, and a merged step's prediction may be this many times as
+# uncertain as the noise. Each factor of ten costs a digit of the result.
+_MAX_MAGNIFICATION = 1e3
+# This many converted matrices are remembered, which covers those of two steps.
+_REMEMBERED_MATRICES = 16
 
 
-class Inputs(NamedTuple):
-    """(..., steps, size) each. `drive` and `eta` may be None."""
+class BlockInputs(NamedTuple):
+    """The data of one block. Each is (..., steps, size), and the last two may be None."""
 
     y: Array
-    drive: Array
+    control_term: Array
     eta: Array
 
 
-@dataclass(frozen=True)
-class Layout:
-    """What a program is made for."""
-
-    place: Placement
-    n: int
-    m: int
-    sequences: int | None  # None if the gains come per pattern
-    driven: bool
-    reduced: bool = False
-
-
-def _xp(array: Array) -> Any:
+def _library(array: Array) -> Any:
     return np if isinstance(array, np.ndarray) else torch
 
 
-def _draws_noise(steps: list[StepMatrices]) -> bool:
-    return any(step.mixing is not None and step.mixing.from_noise is not None for step in steps)
+class StepwiseBlock(NamedTuple):
+    """A block that takes its steps one by one."""
 
+    steps: list[StepMatrices]
 
-class Stepwise:
-    def __init__(self, steps: list[StepMatrices]) -> None:
-        self._steps = steps
-        self.length = len(steps)
-        self.draws_noise = _draws_noise(steps)
+    @property
+    def length(self) -> int:
+        """The number of steps."""
+        return len(self.steps)
 
-    def apply(self, state: Means, inputs: Inputs, out: Array) -> Means:
+    @property
+    def draws_noise(self) -> bool:
+        """Whether any step needs white noise."""
+        return any(step.perceptual is not None and step.perceptual.from_noise is not None for step in self.steps)
+
+    def apply(self, means: Means, inputs: BlockInputs, out: Array) -> Means:
+        """Write the outputs into `out` (..., steps, n), and return the new means."""
+        library = _library(out)
+        by_step = ([None] * self.length if part is None else library.moveaxis(part, -2, 0) for part in inputs)
         outputs = []
-        for k, step in enumerate(self._steps):
-            state, output = advance(step, state, *(None if part is None else part[..., k, :] for part in inputs))
+        for step, y, control_term, eta in zip(self.steps, *by_step, strict=True):
+            means, output, _ = advance(step, means, y, control_term, eta)
             outputs.append(output)
-        if isinstance(out, np.ndarray):
+        if library is np:
             np.stack(outputs, -2, out=out)
-        else:  # one write for the block, since autograd copies `out` for each
+        else:  # The block makes one write, since autograd copies `out` for each.
             out[:] = torch.stack(outputs, -2)
-        return state
+        return means
 
 
-class _Merged(NamedTuple):
-    """[outputs, new state] = [state, y, drive, eta] @ [to_outputs, to_state], all flat."""
+class MergedBlock(NamedTuple):
+    """A block as two matrices, applied one or more times in a row.
 
+    With everything flattened into rows, [outputs, new means] = [means, y, control term, eta] @ [to_outputs, to_means].
+    """
+
+    to_outputs: Array
+    to_means: Array
     steps: int
     draws_noise: bool
-    to_outputs: Array
-    to_state: Array
+    repeats: int = 1
 
+    @property
+    def length(self) -> int:
+        """The number of steps in all repeats."""
+        return self.steps * self.repeats
 
-def _merge(steps: list[StepMatrices], layout: Layout) -> _Merged:
-    """Find the matrix by running the identity."""
-    n = layout.n
-    length = len(steps)
-    like = steps[0].A
-    xp = _xp(like)
-    draws_noise = _draws_noise(steps)
-    state_sizes = [n] * (1 if steps[0].mixing is None else len(Means._fields))
-    sizes = [*state_sizes, length * layout.m, length * n * layout.driven, length * n * draws_noise]
-    identity = xp.eye(sum(sizes), dtype=like.dtype, device=like.device)
-    ends = np.cumsum(sizes).tolist()
-    *state, y, drive, eta = (identity[:, end - size : end] for size, end in zip(sizes, ends, strict=True))
-    inputs = Inputs(*(part.reshape(len(part), length, -1) if part.shape[1] else None for part in (y, drive, eta)))
-    outputs = xp.empty((len(identity), length, n), dtype=like.dtype, device=like.device)
-    after = Stepwise(steps).apply(Means(*state), inputs, outputs)
-    to_state = xp.concatenate([part for part in after if part is not None], 1)
-    return _Merged(length, draws_noise, outputs.reshape(len(identity), -1), to_state)
-
-
-def _safe_repeats(merged: _Merged, wanted: int) -> int:
-    """How many of the block may be taken at once, up to `wanted`: so many that no state is much magnified.
-
-    A state's factor on itself does not depend on its unit, so the diagonal is what is watched.
-    """
-    transition = merged.to_state[: merged.to_state.shape[1]]
-    repeats = 0
-    while repeats < wanted and bool(abs(transition.diagonal()).max() <= _TAME):
-        repeats = max(1, 2 * repeats)
-        transition = transition @ transition
-    return min(repeats, wanted)
-
-
-class Repeated:
-    """A merged block, one or more times in a row."""
-
-    def __init__(self, merged: _Merged, repeats: int) -> None:
-        self._merged = merged
-        self._repeats = repeats
-        self.length = merged.steps * repeats
-        self.draws_noise = merged.draws_noise
-
-    def apply(self, state: Means, inputs: Inputs, out: Array) -> Means:
-        xp = _xp(out)
-        batch, _, n = out.shape
-        to_outputs = self._merged.to_outputs
-        to_state = self._merged.to_state
-        held = to_state.shape[1]
-        shape = batch, self._repeats, -1
-        given = [xp.broadcast_to(part, (batch, *part.shape[1:])).reshape(shape) for part in inputs if part is not None]
-        starts = xp.concatenate([part for part in state if part is not None], 1)[:, None]
-        if self._repeats > 1:
-            pushes = xp.concatenate(given, 2)[:, :-1] @ to_state[held:]
-            starts = _scan(xp.concatenate([starts, pushes], 1), to_state[:held])
-        rows = xp.concatenate([starts, *given], 2)  # (batch, repeats, everything that a block reads)
-        if xp is np and self._repeats == 1:
-            np.matmul(rows[:, 0], to_outputs, out=out.reshape(batch, -1))
+    def apply(self, means: Means, inputs: BlockInputs, out: Array) -> Means:
+        """Write the outputs into `out` (sequences, steps, n), and return the new means."""
+        library = _library(out)
+        count, _, n = out.shape
+        carried = self.to_means.shape[1]
+        shape = count, self.repeats, -1
+        data = [library.broadcast_to(one, (count, *one.shape[1:])).reshape(shape) for one in inputs if one is not None]
+        starts = library.concatenate([part for part in means if part is not None], 1)[:, None]
+        if self.repeats > 1:
+            from_data = library.concatenate(data, 2)[:, :-1] @ self.to_means[carried:]
+            starts = _scan(library.concatenate([starts, from_data], 1), self.to_means[:carried])
+        rows = library.concatenate([starts, *data], 2)  # This is (sequences, repeats, all that a block reads).
+        if library is np and self.repeats == 1:
+            np.matmul(rows[:, 0], self.to_outputs, out=out.reshape(count, -1))
         else:
-            out[:] = (rows @ to_outputs).reshape(out.shape)
-        after = rows[:, -1] @ to_state
-        return Means(*(after[:, start : start + n] for start in range(0, held, n)))
+            out[:] = (rows @ self.to_outputs).reshape(out.shape)
+        after = rows[:, -1] @ self.to_means
+        return Means(*(after[:, start : start + n] for start in range(0, carried, n)))
+
+
+Block = StepwiseBlock | MergedBlock
 
 
 def _scan(terms: Array, transition: Array) -> Array:
-    """s_j = s_(j-1) transition + terms_j along dimension 1, by doubling."""
+    """Solve s_j = s_(j-1) transition + terms_j along dimension 1, by doubling the reach in each pass."""
     reach = 1
     while reach < terms.shape[1]:
-        terms = _xp(terms).concatenate([terms[:, :reach], terms[:, reach:] + terms[:, :-reach] @ transition], 1)
+        later = terms[:, reach:] + terms[:, :-reach] @ transition
+        terms = _library(terms).concatenate([terms[:, :reach], later], 1)
         transition = transition @ transition
         reach *= 2
     return terms
 
 
-Block = Stepwise | Repeated
+def _safe_repeats(block: MergedBlock, wanted: int) -> int:
+    """Return how many repeats may be taken at once, up to `wanted`, without magnifying any state too much.
+
+    The factor of a state on itself does not depend on its unit, so the diagonal of the transition is what is watched.
+    """
+    transition = block.to_means[: block.to_means.shape[1]]
+    repeats = 0
+    while repeats < wanted and bool(abs(transition.diagonal()).max() <= _MAX_MAGNIFICATION):
+        repeats = max(1, 2 * repeats)
+        transition = transition @ transition
+    return min(repeats, wanted)
 
 
-def _pieces(plan: Schedule, length: int, most_repeats: int) -> Iterator[tuple[list[StepGains], int]]:
-    """Lists of at most `length` gains, each with the number of times that it comes in a row."""
+def _pieces(schedule: Schedule, length: int, most_repeats: int) -> Iterator[tuple[list[StepGains], int]]:
+    """Cut a schedule into lists of at most `length` gains, each with the number of times that it comes in a row."""
     pending: list[StepGains] = []
-    for gains, steps in plan:
+    for gains, steps in schedule:
         while steps:
             if not pending and steps >= length:
                 repeats = min(steps // length, most_repeats)
@@ -174,28 +162,75 @@ def _pieces(plan: Schedule, length: int, most_repeats: int) -> Iterator[tuple[li
         yield pending, 1
 
 
-def program(plan: Schedule, layout: Layout) -> Iterator[Block]:
-    merging = layout.sequences is not None and layout.n + layout.m <= _SMALL
-    length = _PLAIN_STEPS
-    most_repeats = 1
-    if layout.sequences is not None and merging:
-        # A merged block costs its length squared for each sequence, and one call for all.
-        length = max(4, 64 // max(layout.n, layout.m))
-        if layout.sequences <= _FEW:
-            most_repeats = max(1, _SCANNED_VALUES // (64 * layout.sequences))
-    rows = lru_cache(_STEP_MATRICES)(layout.place.rows)  # A and the sensor are mostly those of the step before
-    last: list[StepGains] = []
-    for gains, repeats in _pieces(plan, length, most_repeats):
-        if gains != last:
-            last = gains
-            placed = {one: matrices(one, rows, layout.reduced) for one in set(gains)}
-            steps = [placed[one] for one in gains]
-            worthwhile = merging and len(steps) > 1 and (repeats > 1 or most_repeats == 1)
-            tame = worthwhile and max(one.kalman.spread for one in gains) <= _TAME
-            with np.errstate(over="ignore", invalid="ignore"):
-                merged = _merge(steps, layout) if tame else None
-                at_once = 0 if merged is None else _safe_repeats(merged, most_repeats if repeats > 1 else 1)
-        if merged is None or not at_once:
-            yield from [Stepwise(steps)] * repeats
-        else:
-            yield from (Repeated(merged, min(at_once, repeats - done)) for done in range(0, repeats, at_once))
+class BlockMaker:
+    """Turn schedules into blocks on the CPU, for data like `y` (batch, steps, m) and for n states.
+
+    `sequences` is the number of sequences that share the gains, or None if the gains come as a batch of patterns. With
+    `numpy`, the blocks hold NumPy arrays.
+    """
+
+    def __init__(self, y: Tensor, n: int, sequences: int | None, has_control: bool, numpy: bool) -> None:
+        self.dtype = y.dtype
+        self._n, self._m = n, y.shape[-1]
+        self._has_control = has_control
+        self._numpy = numpy
+        self._converted: dict[int, tuple[Tensor, Array]] = {}
+
+        self._merges = sequences is not None and n + self._m <= _MAX_MERGED_SIZE
+        self._length = _PLAIN_STEPS_ON_CPU if y.device.type == "cpu" else _PLAIN_STEPS_ON_GPU
+        self._most_repeats = 1
+        if sequences is not None and self._merges:
+            self._length = max(_MIN_MERGED_STEPS, _MERGED_VALUES // max(n, self._m))
+            if sequences <= _MAX_SCANNED_SEQUENCES:
+                self._most_repeats = _SCANNED_VALUES // (_MERGED_VALUES * sequences)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_converted": {}}
+
+    def _transposed(self, matrix: Tensor) -> Array:
+        """Transpose a matrix and give it the data's form. A and the measurement model are mostly converted already."""
+        entry = self._converted.pop(id(matrix), None)
+        if entry is None:
+            converted = matrix.to(self.dtype)
+            entry = matrix, converted.detach().numpy().mT if self._numpy else converted.mT
+        if not matrix.requires_grad:
+            self._converted[id(matrix)] = entry
+        if len(self._converted) > _REMEMBERED_MATRICES:
+            del self._converted[next(iter(self._converted))]
+        return entry[1]
+
+    def _merged(self, block: StepwiseBlock) -> MergedBlock:
+        """Find the matrices of a block by applying it to the rows of the identity."""
+        n, length, like = self._n, block.length, block.steps[0].A
+        library = _library(like)
+        sizes = [n] * (1 if block.steps[0].perceptual is None else len(Means._fields))
+        sizes += [length * self._m, length * n * self._has_control, length * n * block.draws_noise]
+        identity = library.eye(sum(sizes), dtype=like.dtype)
+        ends = np.cumsum(sizes).tolist()
+        *means, y, control_term, eta = (identity[:, end - size : end] for size, end in zip(sizes, ends, strict=True))
+        data = (part.reshape(len(part), length, -1) if part.shape[1] else None for part in (y, control_term, eta))
+        outputs = library.empty((len(identity), length, n), dtype=like.dtype)
+        after = block.apply(Means(*means), BlockInputs(*data), outputs)
+        to_means = library.concatenate([part for part in after if part is not None], 1)
+        return MergedBlock(outputs.reshape(len(identity), -1), to_means, length, block.draws_noise)
+
+    def blocks(self, schedule: Schedule) -> Iterator[Block]:
+        """Yield the blocks that take the steps of a schedule, in order."""
+        last: list[StepGains] = []
+        for gains, repeats in _pieces(schedule, self._length, self._most_repeats):
+            if gains != last:
+                last = gains
+                matrices = {one: step_matrices(one, self._transposed) for one in set(gains)}
+                stepwise = StepwiseBlock([matrices[one] for one in gains])
+                # Merging costs as much as running a few sequences, so few sequences merge only a block that repeats.
+                pays = self._merges and len(gains) > 1 and (repeats > 1 or self._most_repeats == 1)
+                is_safe = pays and max(one.kalman.uncertainty_ratio for one in gains) <= _MAX_MAGNIFICATION
+                with np.errstate(over="ignore", invalid="ignore"):
+                    merged = self._merged(stepwise) if is_safe else None
+                    at_once = 0 if merged is None else _safe_repeats(merged, self._most_repeats if repeats > 1 else 1)
+            if merged is None or not at_once:
+                yield from [stepwise] * repeats
+            else:
+                yield from (
+                    merged._replace(repeats=min(at_once, repeats - done)) for done in range(0, repeats, at_once)
+                )

@@ -1,198 +1,158 @@
-"""Applying a plan to a group of sequences. No loop over steps waits for the device."""
+"""The general back end: group the sequences by their gaps, design each group's gains on the CPU, and apply them.
+
+It takes every filter, passes gradients, and declines nothing. The gains are applied on the data's device.
+"""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
-from dataclasses import replace
 from functools import partial
-from itertools import islice, pairwise
+from itertools import islice
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._support.cores import cores, worker_pool
+from ..._support.cores import cores, parallel_map, worker_pool
 from ..._support.tensors import can_use_numpy
-from ..batch import Batch, part_of
-from ..kalman.observation import MeasurementModels
+from ..designer import Design
+from ..kalman import statistics
 from ..linalg import LARGE
-from ..means import Means, Placement
-from ..noise import normal, sequence_keys
-from ..patterns import Group, is_clean
-from ..schedule import Schedule, Segment, StepGains
-from ..system.state_space import StateSpace
-from .blocks import Block, Inputs, Layout, program
+from ..patterns import Group, pattern_groups, system_groups
+from ..schedule import Schedule, Segment, StepGains, each_step
+from ..transfer import CPU
+from .blocks import BlockMaker
+from .job import Job, Outcome
+from .runner import UPLOADED_STEPS, Runner
 
-_WINDOW_BYTES = 2**26  # of gains, designed ahead of the run
-_WORTH_THREADS = 2**18  # values of output
-_SHARD_VALUES = 2**12  # the least state for a thread
-_SHARD_ROWS = 1024  # the most for a thread at a time, so that a block's inputs stay in its cache
-_PROJECTED_ROWS = 2048
-
-
-class Runner:
-    """The running state of sequences that are filtered together: a slice, (members,) or (patterns, members)."""
-
-    def __init__(self, batch: Batch, rows: Tensor | slice, n: int, seed: int, perceptual: bool) -> None:
-        self.rows = rows
-        numbers = torch.arange(len(batch.y), device=batch.y.device)[rows]
-        self._keys = sequence_keys(seed, numbers + batch.first_sequence)
-        start = batch.initial_state(rows, n)
-        self._state = Means(start, start, torch.zeros_like(start)) if perceptual else Means(start)
-        self.position = 0
-
-    @property
-    def kalman_states(self) -> Tensor:
-        """(sequences, n)."""
-        return self._state.kalman.flatten(0, -2)
-
-    def cast(self, dtype: torch.dtype) -> None:
-        """Carry the means in `dtype` from now on."""
-        self._state = Means(*(None if part is None else part.to(dtype) for part in self._state))
-
-    def split(self) -> None:
-        """From now on every sequence is a pattern of its own: (members,) becomes (members, 1)."""
-        self.rows = torch.arange(len(self._keys), device=self._keys.device)[:, None]
-        self._keys = self._keys[:, None]
-        self._state = Means(*(None if part is None else part[:, None] for part in self._state))
-
-    def run(self, blocks: Iterable[Block], batch: Batch, clean: bool, out: Tensor, numpy: bool = False) -> None:
-        """Filter the next steps into their places in `out`, which is shaped like the batch."""
-
-        def view(tensor: Tensor | None) -> object:
-            return tensor.detach().numpy() if numpy and tensor is not None else tensor
-
-        n = out.shape[-1]
-        state = Means(*map(view, self._state))
-        for block in blocks:
-            span = slice(self.position - batch.first_step, self.position - batch.first_step + block.length)
-            y, drive = batch.signals(self.rows, span, clean)
-            eta = normal(self._keys, self.position, block.length, n, out.dtype) if block.draws_noise else None
-            part = (
-                out[self.rows, span]
-                if isinstance(self.rows, slice)
-                else out.new_empty(*self.rows.shape, block.length, n)
-            )
-            state = block.apply(state, Inputs(view(y), view(drive), view(eta)), view(part))
-            if not isinstance(self.rows, slice):
-                out[self.rows, span] = _counted_once(part, self.rows)
-            self.position += block.length
-        self._state = Means(*(torch.from_numpy(part) if isinstance(part, np.ndarray) else part for part in state))
+# From this n on, a CPU designs patterns faster one by one through LAPACK, a core for each, than torch does a batch.
+_MIN_STATES_DESIGNED_SINGLY = 64
+# So many such patterns are handed to the threads at a time. With fewer, threads idle more often at the end of a lot.
+_PATTERNS_AT_ONCE = 64
+# A run on a CPU holds the gains of one block of steps, and of the step that is being designed.
+_STEPS_HELD_ON_CPU = 9
+# Threads share a group from this many values of output on. For less, starting them costs more than they save.
+_MIN_THREADED_VALUES = 2**18
+# A thread gets at least this many values of state, so that its calls do enough arithmetic to pay for Python's lock,
+# and at most this many sequences at a time, so that a block's data stays in its cache.
+_MIN_SHARD_VALUES = 2**12
+_MAX_SHARD_ROWS = 1024
+# Gains are designed ahead of the threads in windows. The first is short so that the threads start soon, and each is
+# twice the last, up to a size in bytes and a number of segments. Larger windows only take more memory.
+_FIRST_WINDOW = 8
+_WINDOW_BYTES = 2**26
+_LONGEST_WINDOW = 1024
+_MATRICES_PER_SEGMENT = 4  # This is a rough count of a segment's n x n matrices.
 
 
-def _counted_once(part: Tensor, rows: Tensor) -> Tensor:
-    """Padding repeats a row, whose gradient must count once."""
-    if not part.requires_grad:
-        return part
-    first = torch.ones_like(rows, dtype=torch.bool)
-    first[..., 1:] = rows[..., 1:] != rows[..., :1]
-    return torch.where(first[..., None, None], part, part.detach())
+def run(job: Job) -> Outcome:
+    """Do any job."""
+    return Outcome(_means(job) if job.wanted == "means" else _statistic(job), np.arange(0))
 
 
-def empty_output(batch: Batch, n: int) -> Tensor:
-    y = batch.y
-    if can_use_numpy(y):  # numpy asks for huge pages, which fill several times faster
-        return torch.from_numpy(np.empty((*y.shape[:2], n), y.detach().numpy().dtype))
-    return y.new_empty(*y.shape[:2], n)
+def _designed_groups(job: Job, steps_held: int, singly: bool = False) -> Iterator[tuple[Group, Design]]:
+    """Cover the batch with groups, each of which fits in memory, and yield them with their lazy designs."""
+    designer = job.designer
 
+    def capacity(members: int, width: int) -> int:
+        return 1 if singly else designer.capacity(members, width, steps_held, job.device)
 
-def _layout(space: StateSpace, batch: Batch, members: int | None) -> Layout:
-    numpy = members is not None and can_use_numpy(*batch.tensors(), *space.arrays.values())
-    place = Placement(batch.y.dtype, batch.y.device, numpy)
-    return Layout(place, space.n, space.m, members, driven=batch.drive is not None)
-
-
-def apply(
-    plan: Schedule, space: StateSpace, batch: Batch, group: Group, seed: int, perceptual: bool, out: Tensor
-) -> None:
-    """Filter one group into `out`."""
-    rows = group.rows
-    layout = _layout(space, batch, len(batch.y) if isinstance(rows, slice) else len(rows) if rows.ndim == 1 else None)
-    if layout.place.numpy and isinstance(rows, slice) and out.numel() >= _WORTH_THREADS:
-        with worker_pool() as pool:
-            _run_on_threads(pool, _Ahead(pool, plan, space.n), batch, layout, seed, perceptual, out)
+    own_mask = designer.horizon.mask(0, job.seen.shape[1])
+    if designer.space.gains_per_sequence:
+        groups = system_groups(job.count, job.gaps, own_mask, capacity(1, job.seen.shape[2]))
+    elif job.gaps is None:
+        groups = iter([Group(np.arange(job.count), None)])
     else:
-        runner = Runner(batch, rows, space.n, seed, perceptual)
-        runner.run(program(plan, layout), batch, group.clean, out, layout.place.numpy)
+        groups = pattern_groups(job.gaps, own_mask, capacity)
+    for group in groups:
+        strategy = designer.strategy_for(job.batch.numbering.system_rows[group.rows.ravel()])
+        yield group, designer.design(job.steps, group.seen, strategy)
 
 
-def suits_projecting_first(sensors: MeasurementModels, batch: Batch, out: Tensor) -> bool:
-    space = sensors.space
-    if space.n < LARGE or sensors.varies or not sensors.collapses or space.gains_per_sequence:
-        return False
-    return out.numel() >= _WORTH_THREADS and _layout(space, batch, len(out)).place.numpy and is_clean(batch.y[:1])
+def _means(job: Job) -> Tensor:
+    """Return the filter's output, (batch, steps, n)."""
+    designer = job.designer
+    out = job.empty_output()
+    is_plain = job.device == CPU and not job.wants_gradients
+    is_shared = not (designer.space.gains_per_sequence or designer.strategy.one_at_a_time)
+    singly = is_plain and is_shared and designer.space.n >= _MIN_STATES_DESIGNED_SINGLY
+    groups = _designed_groups(job, _STEPS_HELD_ON_CPU if job.device == CPU else 2 * UPLOADED_STEPS, singly)
+    while some := list(islice(groups, _PATTERNS_AT_ONCE if singly else 1)):
+        if len(some) > 1:
+            parallel_map(lambda pair: _filter_group(job, *pair, out, may_use_threads=False), some)
+        else:
+            _filter_group(job, *some[0], out, may_use_threads=True)
+    return out
 
 
-def apply_projecting_first(
-    plan: Schedule, sensors: MeasurementModels, batch: Batch, seed: int, perceptual: bool, out: Tensor
-) -> bool:
-    """Filter a whole batch of a large system on a CPU, or return False if it turns out to have gaps.
+def _filter_group(job: Job, group: Group, design: Design, out: Tensor, may_use_threads: bool) -> None:
+    """Filter one group into its rows of `out`."""
+    batch, n = job.batch, design.space.n
+    sequences = len(group.rows) if group.rows.ndim == 1 else None
+    numpy = sequences is not None and can_use_numpy(*batch.tensors(), *design.space.arrays.values())
+    maker = BlockMaker(batch.y, n, sequences, batch.control_term is not None, numpy)
+    new_runner = partial(Runner, batch, n=n, seed=job.seed, perceptual=job.designer.strategy.is_perceptual)
+    clean = job.gaps is None
+    if not (may_use_threads and numpy and len(group.rows) * job.steps * n >= _MIN_THREADED_VALUES):
+        new_runner(group.rows).run(maker.blocks(design.schedule), batch, clean, out, numpy)
+        return
 
-    The projection is most of the work. It is done in large products, into the very places that the states will take,
-    beside the design. NaN shows in its result, which saves a pass over y.
-    """
-    layout = replace(_layout(sensors.space, batch, len(out)), reduced=True)
+    threads = max(1, min(cores(), len(group.rows) * n // _MIN_SHARD_VALUES))
+    shards = min(len(group.rows), threads * math.ceil(len(group.rows) / threads / _MAX_SHARD_ROWS))
+    runners = [new_runner(rows) for rows in np.array_split(group.rows, shards)]
     with worker_pool() as pool:
-        projection = sensors.complete(0).projection
-        assert projection is not None
-        windows = _Ahead(pool, plan, layout.n)
-        if not all(pool.map(partial(_project, batch, projection.to(out.dtype), out), _tiles(*out.shape[:2]))):
-            return False
-        _run_on_threads(pool, windows, replace(batch, y=out, offset=None), layout, seed, perceptual, out)
-    return True
+        for window in _designed_ahead(pool, design.schedule, n):
+            if job.designer.strategy.is_perceptual and n >= LARGE:
+                list(pool.map(StepGains.finish, {segment.gains for segment in window}))
+            blocks = list(maker.blocks(window))
+            for running in [pool.submit(runner.run, blocks, batch, clean, out, numpy) for runner in runners]:
+                running.result()
 
 
-class _Ahead:
-    """A plan in windows. The design goes step by step, so the next window is made beside whatever else runs."""
-
-    def __init__(self, pool: Executor, plan: Schedule, n: int) -> None:
-        self._pool = pool
-        self._stretches = iter(plan)
-        self._length = min(max(8, _WINDOW_BYTES // (32 * n**2)), 1024)
-        self._coming = pool.submit(self._window)
-
-    def _window(self) -> list[Segment]:
-        return list(islice(self._stretches, self._length))
-
-    def __iter__(self) -> Iterator[list[Segment]]:
-        while window := self._coming.result():
-            self._coming = self._pool.submit(self._window)
-            yield window
+def _designed_ahead(pool: Executor, schedule: Schedule, n: int) -> Iterator[list[Segment]]:
+    """Yield a schedule in windows. Design is sequential, so one thread makes the next window while this one is used."""
+    segments = iter(schedule)
+    segment_bytes = _MATRICES_PER_SEGMENT * torch.float64.itemsize * n**2
+    longest = min(max(_FIRST_WINDOW, _WINDOW_BYTES // segment_bytes), _LONGEST_WINDOW)
+    length = _FIRST_WINDOW
+    coming = pool.submit(list, islice(segments, length))
+    while window := coming.result():
+        length = min(2 * length, longest)
+        coming = pool.submit(list, islice(segments, length))
+        yield window
 
 
-def _run_on_threads(
-    pool: Executor, windows: _Ahead, batch: Batch, layout: Layout, seed: int, perceptual: bool, out: Tensor
-) -> None:
-    """A whole clean batch, in the same number of shards for each thread."""
-    count = len(out)
-    threads = max(1, min(cores(), count * layout.n // _SHARD_VALUES))
-    shards = threads * math.ceil(count / threads / _SHARD_ROWS)
-    bounds = [count * shard // shards for shard in range(shards + 1)]
-    runners = [Runner(batch, slice(*ends), layout.n, seed, perceptual) for ends in pairwise(bounds)]
-    for window in windows:
-        if perceptual and layout.n >= LARGE:
-            list(pool.map(StepGains.finish, {stretch.gains for stretch in window}))
-        blocks = list(program(window, layout))
-        for running in [pool.submit(runner.run, blocks, batch, True, out, True) for runner in runners]:
-            running.result()
-
-
-def _tiles(count: int, steps: int) -> list[tuple[slice, slice]]:
-    rows = max(1, _PROJECTED_ROWS // steps)
-    return [
-        (slice(row, row + rows), slice(step, step + _PROJECTED_ROWS))
-        for row in range(0, count, rows)
-        for step in range(0, steps, _PROJECTED_ROWS)
-    ]
-
-
-def _project(batch: Batch, projection: Tensor, out: Tensor, tile: tuple[slice, slice]) -> bool:
-    """Returns whether all of the tile is finite."""
-    y = batch.y[tile].detach().numpy()
-    matrix = projection.detach().numpy()
-    reduced = out[tile].numpy()
-    with np.errstate(invalid="ignore"):
-        np.matmul(y.reshape(-1, y.shape[2]), matrix, out=reduced.reshape(-1, reduced.shape[2]))
-    if batch.offset is not None:
-        reduced -= part_of(batch.offset, *tile).detach().numpy() @ matrix
-    return bool(np.isfinite(reduced[..., 0]).all())
+def _statistic(job: Job) -> Tensor:
+    """Apply the wanted function of `statistics` to each group, and return the results in the batch's order."""
+    functions: dict[str, Callable[[statistics.DesignedSequences], Tensor]] = {
+        "covariances": statistics.covariances,
+        "log_likelihood": statistics.log_likelihood,
+        "smoothed_means": statistics.smoothed_means,
+        "smoothed_covariances": statistics.smoothed_covariances,
+        "lag_one_covariances": partial(statistics.smoothed_covariances, lag=1),
+        "posterior_sample": partial(statistics.posterior_sample, seed=job.seed),
+        "forecast": partial(statistics.forecast_moments, ahead=job.ahead),
+    }
+    batch = job.batch
+    # Padding is marked as seen, and a mask of whole steps has one entry for m values.
+    counts = job.seen.sum(2) * (batch.y.shape[2] // job.seen.shape[2])
+    values_seen = (counts if batch.lengths is None else counts * (np.arange(job.steps) < batch.lengths[:, None])).sum(1)
+    results = []
+    order = []
+    for group, design in _designed_groups(job, steps_held=job.steps):
+        is_whole_batch = group.rows.shape == (job.count,)
+        rows = slice(None) if is_whole_batch else torch.from_numpy(group.rows).to(job.device)
+        sequences = statistics.DesignedSequences(
+            space=design.space,
+            host_steps=[gains.kalman for gains in each_step(design.schedule)],
+            signals=batch.signals(rows, slice(None), clean=job.gaps is None),
+            start=batch.initial_state(rows, design.space.n),
+            values_seen=torch.from_numpy(values_seen[group.rows]).double().to(job.device),
+            numbers=batch.numbering.numbers[group.rows],
+            lengths=None if batch.lengths is None else batch.lengths[group.rows],
+        )
+        results.append(functions[job.wanted](sequences).flatten(0, group.rows.ndim - 1))
+        order.append(group.rows.ravel())
+    # A padded group lists a sequence more than once, and its first result is taken. Indexing also makes a copy.
+    _, places = np.unique(np.concatenate(order), return_index=True)
+    return (results[0] if len(results) == 1 else torch.cat(results))[torch.from_numpy(places)]

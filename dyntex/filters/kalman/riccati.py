@@ -1,4 +1,4 @@
-"""The Kalman filter's covariance recursion, one step at a time, until it has converged."""
+"""The Kalman filter's covariance recursion (the Riccati recursion), one step at a time, on the CPU."""
 
 import math
 from dataclasses import replace
@@ -10,92 +10,103 @@ from torch import Tensor
 from ..._support.errors import DyntexError, warn
 from ..._support.tensors import all_true, wants_gradients
 from ..convergence import Convergence
-from ..linalg import LARGE, diagonal, product, side_by_side, times
+from ..linalg import LARGE, diagonal, product, side_by_side
 from .observation import MeasurementModel, MeasurementModels
 from .roots import NoiseRoots
-from .step import KalmanStep, quick_step, square_root_step, with_derivatives
+from .step import MIN_MARGIN, KalmanStep, joseph_step, predict, square_root_step, with_derivatives
 
-_HOPELESS_SPREAD = 1e11  # round-off is then 1e-5 of the noise, and soon more
+# When a predicted observation is this many times as uncertain as the noise, round-off is 1e-5 of the noise, and a
+# warning says so. A smaller ratio would warn of sound results, and a larger one would pass over wrong ones.
+_MAX_UNCERTAINTY_RATIO = 1e11
 
 
 class Riccati:
-    """Produces each step from the last."""
+    """Compute each `KalmanStep` from the last, and repeat the last one once the recursion has converged.
 
-    def __init__(self, sensors: MeasurementModels) -> None:
-        self.settled = False
+    A large state tries the Joseph form first, and takes the square-root form for any step in which that loses digits.
+
+    Attributes:
+        last: The latest step, or None before the first.
+        converged: Whether further steps with the same mask would equal `last`.
+    """
+
+    def __init__(self, models: MeasurementModels) -> None:
+        self.converged = False
         self.last: KalmanStep | None = None
         self._convergence = Convergence()
         self._warned = False
-        self.use(sensors)
+        self.set_models(models)
 
-    def use(self, sensors: MeasurementModels) -> None:
-        """Go on with another system."""
-        self._sensors = sensors
-        self._space = sensors.space
-        self._roots = NoiseRoots(sensors.space)
+    def set_models(self, models: MeasurementModels) -> None:
+        """Go on from the present covariance with the system of `models`."""
+        self._models = models
+        self._space = models.space
+        self._roots = NoiseRoots(models.space)
         self._seen = np.zeros(0, dtype=bool)
 
     def step(self, k: int, seen: np.ndarray) -> KalmanStep:
-        """Step k, observing the elements `seen`: (m,) or (1,), after a dimension of patterns if any."""
+        """Return step k, which observes the elements `seen`: (m,) or (1,), after a dimension of patterns if any."""
         last = self.last
-        same = last is not None and np.array_equal(seen, self._seen)
-        if last is not None and same and self.settled:
+        same_mask = last is not None and np.array_equal(seen, self._seen)
+        if last is not None and same_mask and self.converged:
             return last
-        if not same:
+        if not same_mask:
             self._seen = seen
             self._convergence = Convergence()
 
-        sensor = None
-        if last is not None and last.update is not None and same and not self._sensors.varies:
-            sensor = last.update.model
+        model = None
+        if last is not None and last.update is not None and same_mask and not self._models.varies:
+            model = last.update.model
         elif seen.any():
-            sensor = self._sensors.at(k, seen)
-        self.last = step = self._next(k, sensor)
+            model = self._models.at(k, seen)
+        self.last = step = self._next(k, model)
 
-        self.settled = False
-        if last is not None and same and not self._space.gains_vary:
-            self.settled = self._convergence.reached_in_every_direction(last.P, step.P, last.L, step.L)
+        self.converged = False
+        if last is not None and same_mask and not self._space.gains_vary:
+            self.converged = self._convergence.reached_in_every_direction(last.P, step.P, last.L, step.L)
         return step
 
-    def _next(self, k: int, sensor: MeasurementModel | None) -> KalmanStep:
+    def _next(self, k: int, model: MeasurementModel | None) -> KalmanStep:
+        """Compute step k from `last`, with derivatives if any array of the system wants them."""
         last = self.last
         A = self._space.at("A", k)
         Q = self._space.at("Q", k)
         with torch.no_grad():
-            terms = diagonal(Q).clamp_min(0).sqrt()
-            if last is not None:
-                terms = terms + times(A.abs(), diagonal(last.P).sqrt())
-            carried = torch.zeros_like(Q) if last is None else product(A, last.L)
-            step = quick_step(A, product(carried, carried.mT) + Q, terms, sensor) if self._space.n >= LARGE else None
-            if step is None:
-                step = square_root_step(A, side_by_side(carried, self._roots.at(k).L), sensor)
-            spread = self._checked_spread(k, step, terms)
+            prediction = predict(A, Q, last)
+            step, margin = joseph_step(A, Q, prediction, model) if self._space.n >= LARGE else (None, None)
+            if step is None or margin is None or not all_true(margin > MIN_MARGIN):
+                step = square_root_step(A, side_by_side(prediction.carried, self._roots.at(k).L), model)
+            ratio = self._checked_uncertainty_ratio(k, step, prediction.bounds)
         if wants_gradients(*self._space.arrays.values(), None if last is None else last.P):
             step = with_derivatives(step, Q if last is None else product(A, last.P, A.mT) + Q)
-        return replace(step, spread=spread)
+        return replace(step, uncertainty_ratio=ratio)
 
-    def _checked_spread(self, k: int, step: KalmanStep, terms: Tensor) -> float:
+    def _checked_uncertainty_ratio(self, k: int, step: KalmanStep, state_bounds: Tensor) -> float:
+        """Return the largest ratio of a predicted observation's deviation to its noise's, or infinity if it is huge.
+
+        A singular S raises an error, and a ratio that float64 cannot hold gives a warning, once.
+        """
         if step.update is None:
             return 0.0
-        sensor = step.update.model
-        observed = sensor.terms(terms)
-        spread = float((observed / sensor.deviations).max())
-        if spread < _HOPELESS_SPREAD and not self._sensors.singular_noise:
-            return spread
+        model = step.update.model
+        bounds = model.bounds(state_bounds)
+        ratio = float((bounds / model.deviations).max())
+        if ratio < _MAX_UNCERTAINTY_RATIO and not self._models.singular_noise:
+            return ratio
 
         pivots = diagonal(step.update.root)
-        if not all_true(pivots.isfinite()) or (
-            self._sensors.singular_noise and not all_true(pivots > 1e-11 * observed)
-        ):
+        is_singular = self._models.singular_noise and not all_true(pivots > bounds / _MAX_UNCERTAINTY_RATIO)
+        if is_singular or not all_true(pivots.isfinite()):
             raise DyntexError(
                 "C P C' + R is singular to working precision: an observation is predicted exactly, or P has "
                 "overflowed; add noise to R or drop the redundant rows of C"
             )
-        # What a single step adds is no loss, however exact the sensor is.
+        # A very exact measurement loses nothing by itself. So the comparison is with the noise of one whole step,
+        # C Q C' + R. Step 0 borrows the Q of step 1, if the system has such a step.
         Q = self._space.at("Q", max(k, min(1, (self._space.steps or 2) - 1)))
-        noises = ((product(sensor.C, Q) * sensor.C).sum(-1) + diagonal(sensor.R)).sqrt()
-        worst = float((observed / noises).where(noises > 0, 0).max())
-        if worst > _HOPELESS_SPREAD and not self._warned:
+        noises = ((product(model.C, Q) * model.C).sum(-1) + diagonal(model.R)).sqrt()
+        worst = float((bounds / noises).where(noises > 0, 0).max())
+        if worst > _MAX_UNCERTAINTY_RATIO and not self._warned:
             self._warned = True
             cause = "an unstable state went unobserved for long, or P0 is huge" if k else "P0 is huge"
             warn(

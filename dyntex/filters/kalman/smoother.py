@@ -1,11 +1,17 @@
-"""The smoother on square roots.
+"""The fixed-interval smoother, on square roots.
 
-Let the filter's error be L_k w_k with w_k white. The orthogonal matrix of a step (see update.py) gives
+Write the Kalman filter's error at step k as L_k w_k, where w_k is white. The orthogonal matrix Theta of a square-root
+step (see `step.py`) rewrites the old white vector in terms of new ones:
 
-    w_(k-1) = Theta_xi xi_k + Theta_w w_k + Theta_rest rest,
+    w_(k-1) = Theta_xi xi_k + Theta_w w_k + Theta_rest rest_k.
 
-where no observation ever tells of `rest`. So the mean and the covariance of w, given all data, are carried backwards by
-contractions alone. Nothing is subtracted or inverted, and Q and P0 may be singular.
+Here xi_k is the whitened innovation, which the data gives, and no observation ever depends on rest_k. So the mean and
+the covariance of w, given all data, are carried backwards by contractions alone. Nothing is subtracted or inverted, and
+Q and P0 may be singular.
+
+Sequences of different lengths share one set of rotations. The backward pass of each starts anew at its own last step.
+`ended` says where: for each step it is a mask (..., sequences, 1) of those whose last step is this one or an earlier
+one.
 """
 
 from collections.abc import Sequence
@@ -18,83 +24,99 @@ from ..._support.tensors import all_true
 from ..linalg import diagonal, eye_like, side_by_side, symmetric, triangular
 from ..system.state_space import StateSpace
 from .roots import NoiseRoots
-from .step import KalmanStep, sources_and_noise
+from .step import KalmanStep, pre_array
+
+# A rotation is reused once the root changes by less than this share of its pivots. A larger value would bias the
+# smoother, and one near machine precision would never be reached, so that every step would need its own QR.
+_CONVERGED_ROOT = 1e-11
 
 
 class Rotation(NamedTuple):
-    L: Tensor
-    from_news: Tensor  # Theta_xi
-    from_next: Tensor  # Theta_w
-    from_rest: Tensor  # Theta_rest
+    """The root L_k of one step, and the three blocks of its Theta in the module's equation."""
+
+    L: Tensor  # (n, n)
+    from_innovation: Tensor  # Theta_xi is (n, r).
+    from_next: Tensor  # Theta_w is (n, n).
+    from_rest: Tensor  # Theta_rest is (n, n).
 
 
 def _rotation(step: KalmanStep, last_root: Tensor, noise_root: Tensor) -> Rotation:
+    """Repeat the QR decomposition of a square-root step, and keep the rows of Theta that belong to w_(k-1)."""
     n = step.A.shape[-1]
-    sensor = None if step.update is None else step.update.model
-    wide = sources_and_noise(side_by_side(step.A @ last_root, noise_root), sensor)
+    model = None if step.update is None else step.update.model
+    wide = pre_array(side_by_side(step.A @ last_root, noise_root), model)
     r = wide.shape[-2] - n
     Theta, upper = torch.linalg.qr(wide.mT, mode="complete")
-    signs = torch.where(diagonal(upper) < 0, -1, 1)[..., None, :]  # as the filter's roots have them
-    turned = Theta[..., :n, : r + n] * signs
+    signs = torch.where(diagonal(upper) < 0, -1, 1)[..., None, :]  # The filter's roots have no negative pivot.
+    signed = Theta[..., :n, : r + n] * signs
     L = upper[..., r : r + n, r:].mT * signs[..., r:]
-    return Rotation(L, turned[..., :r], turned[..., r:], Theta[..., :n, r + n :].clone())
+    return Rotation(L, signed[..., :r], signed[..., r:], Theta[..., :n, r + n :].clone())
 
 
 @torch.no_grad()
-def rotations(space: StateSpace, steps: Sequence[KalmanStep]) -> list[Rotation]:
-    """Once the filter has settled and its root repeats, so does the rotation."""
+def rotations_of(space: StateSpace, steps: Sequence[KalmanStep]) -> list[Rotation]:
+    """Return the rotation of each step. Once the filter and its root have converged, the same object is repeated."""
     roots = NoiseRoots(space)
     L = torch.zeros_like(space.arrays["P0"])
-    found: list[Rotation] = []
-    repeating = False
+    rotations: list[Rotation] = []
+    root_converged = False
     for k, step in enumerate(steps):
-        settled = k > 0 and step is steps[k - 1]
-        found.append(found[-1] if settled and repeating else _rotation(step, L, roots.at(k).L))
-        if not (settled and repeating):
-            repeating = settled and all_true((found[-1].L - L).abs() <= 1e-11 * diagonal(L)[..., None])
-        L = found[-1].L
-    return found
+        same_step = k > 0 and step is steps[k - 1]
+        if same_step and root_converged:
+            rotations.append(rotations[-1])
+            continue
+        rotations.append(_rotation(step, L, roots.at(k).L))
+        change = (rotations[-1].L - L).abs()
+        root_converged = same_step and all_true(change <= _CONVERGED_ROOT * diagonal(L)[..., None])
+        L = rotations[-1].L
+    return rotations
 
 
 @torch.no_grad()
 def corrections(
-    turns: Sequence[Rotation], news: Sequence[Tensor | None], like: Tensor, white: Tensor | None = None
+    rotations: Sequence[Rotation],
+    innovations: Sequence[Tensor | None],
+    last_w: Tensor,
+    rest: Tensor | None,
+    ended: Sequence[Tensor] | None,
 ) -> list[Tensor]:
-    """What to add to each filtered state, given the whitened innovations. All are rows, shaped `like` a state.
+    """Return L_k w_k for each step, which is what smoothing adds to the filtered state. All vectors are rows.
 
-    That gives the posterior mean. With `white` noise (..., steps, n) for the last w and for each `rest`, it gives a
-    sample of the posterior.
+    `innovations` are the xi_k, (..., sequences, r), or None where nothing was observed. `last_w` (..., sequences, n) is
+    w at a sequence's last step. If it is zero and `rest` is None, the result gives the posterior mean. If it and `rest`
+    (..., sequences, steps, n) are white noise, the result gives a sample of the posterior.
     """
-    found = []
-    w = torch.zeros_like(like) if white is None else white[..., 0, :]
-    for k in reversed(range(len(turns))):
-        turn = turns[k]
-        found.append(w @ turn.L.mT)
-        w = w @ turn.from_next.mT
-        if (xi := news[k]) is not None:
-            w = w + xi @ turn.from_news.mT
-        if white is not None:
-            w = w + white[..., k, :] @ turn.from_rest.mT
-    return found[::-1]
-
-
-class Covariances(NamedTuple):
-    """Given all data."""
-
-    own: list[Tensor]  # Cov(x_k)
-    lagged: list[Tensor]  # Cov(x_k, x_(k-1)), which is zero for step 0
+    results = []
+    w = last_w
+    for k, rotation in reversed(list(enumerate(rotations))):
+        if ended is not None:
+            w = torch.where(ended[k], last_w, w)
+        results.append(w @ rotation.L.mT)
+        w = w @ rotation.from_next.mT
+        if (xi := innovations[k]) is not None:
+            w = w + xi @ rotation.from_innovation.mT
+        if rest is not None:
+            w = w + rest[..., k, :] @ rotation.from_rest.mT
+    return results[::-1]
 
 
 @torch.no_grad()
-def covariances(turns: Sequence[Rotation]) -> Covariances:
-    own = []
-    lagged = []
-    root = eye_like(turns[0].L)  # of Cov(w_k)
-    for k in reversed(range(len(turns))):
-        turn = turns[k]
-        error = turn.L @ root
-        carried = turn.from_next @ root
-        own.append(symmetric(error @ error.mT))
-        lagged.append(error @ (turns[k - 1].L @ carried).mT if k else torch.zeros_like(error))
-        root = triangular(side_by_side(carried, turn.from_rest))
-    return Covariances(own[::-1], lagged[::-1])
+def posterior_covariances(rotations: Sequence[Rotation], lag: int, ended: Sequence[Tensor] | None) -> list[Tensor]:
+    """Return Cov(x_k, x_(k-lag) | all data) for each step, for a lag of 0 or 1. With a lag of 1, entry 0 is zero.
+
+    Each is (..., sequences, n, n). Without `ended` all sequences share it, and their dimension has the size 1.
+    """
+    results = []
+    identity = root = eye_like(rotations[0].L)  # This is a root of Cov(w_k | all data).
+    for k, rotation in reversed(list(enumerate(rotations))):
+        L, _, from_next, from_rest = (matrix.unsqueeze(-3) for matrix in rotation)
+        if ended is not None:
+            root = torch.where(ended[k][..., None], identity, root)
+        error = L @ root
+        carried = from_next @ root
+        if lag == 0:
+            results.append(symmetric(error @ error.mT))
+        else:
+            results.append(error @ (rotations[k - 1].L.unsqueeze(-3) @ carried).mT if k else torch.zeros_like(error))
+        root = triangular(side_by_side(carried, from_rest.expand(*carried.shape[:-1], -1)))
+    return results[::-1]

@@ -1,140 +1,191 @@
-"""What the Kalman filter tells beyond its estimates: the likelihood, the smoother, and error covariances.
+"""What the Kalman filter gives beyond its estimates: the likelihood, the smoother, covariances and forecasts.
 
-Each is for one group of sequences, in float64, and passes gradients.
+Each function takes one `DesignedSequences`, works in float64 on the data's device, and passes gradients unless it says
+otherwise. In the shapes, "..." stands for (sequences,) or (patterns, sequences).
 """
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..._support.tensors import wants_gradients
 from ..batch import Signals
-from ..linalg import diagonal, eye_like, sandwich, side_by_side, symmetric
+from ..linalg import diagonal, eye_like, sandwich, symmetric
+from ..means import Means, advance, step_matrices
 from ..noise import normal, sequence_keys
+from ..schedule import StepGains
 from ..system.state_space import StateSpace
+from ..transfer import upload
 from . import smoother
 from .step import KalmanStep, derivatives_of
 
 
 @dataclass(frozen=True)
-class Sequences:
-    """Tensors are (..., members, steps, size), after a dimension of patterns if the steps have one."""
+class DesignedSequences:
+    """Some sequences together with the Kalman steps that were designed for their gaps."""
 
-    rows: Tensor  # (..., members): their places in the batch
-    space: StateSpace
-    steps: list[KalmanStep]
+    space: StateSpace  # This is on the CPU.
+    host_steps: list[KalmanStep]  # So are these. They have a first dimension of patterns if the sequences have one.
     signals: Signals
-    start: Tensor  # (..., members, n)
-    values_seen: Tensor  # (..., members)
+    start: Tensor  # The initial mean is (..., n).
+    values_seen: Tensor  # This counts the observed values of each sequence, (...).
+    numbers: np.ndarray  # Each sequence's number, (...), selects its noise.
+    lengths: np.ndarray | None = None  # These are (...), if some sequences end early and are padded.
+
+    @cached_property
+    def steps(self) -> list[KalmanStep]:
+        """The Kalman steps on the data's device."""
+        return upload(self.host_steps, self.start.device)
+
+    @cached_property
+    def rotations(self) -> list[smoother.Rotation]:
+        """The smoother's matrices on the data's device."""
+        return upload(smoother.rotations_of(self.space, self.host_steps), self.start.device)
+
+    @cached_property
+    def ended(self) -> tuple[Tensor, ...] | None:
+        """For each step, a mask (..., 1) of the sequences that have no later step. It is None without padding."""
+        if self.lengths is None:
+            return None
+        masks = np.greater_equal.outer(np.arange(1, len(self.host_steps) + 1), self.lengths[..., None])
+        return torch.from_numpy(masks).to(self.start.device).unbind()
 
 
-class _Filtered(NamedTuple):
-    x: Tensor
-    xi: Tensor | None  # the whitened innovation
+def _filtered(sequences: DesignedSequences) -> tuple[list[Tensor], list[Tensor | None]]:
+    """Run the filter. Return each step's state (..., n), and its whitened innovation (..., r) or None."""
+    y, control_term = sequences.signals
+    controls = [None] * y.shape[-2] if control_term is None else control_term.unbind(-2)
+    means = Means(sequences.start)
+    states = []
+    innovations = []
+    for k, (step, observation) in enumerate(zip(sequences.steps, y.unbind(-2), strict=True)):
+        if k == 0 or step is not sequences.steps[k - 1]:
+            matrices = step_matrices(StepGains(step, None), lambda matrix: matrix.mT)
+        means, state, innovation = advance(matrices, means, observation, controls[k], None)
+        states.append(state)
+        innovations.append(None if step.update is None else innovation @ step.update.whitener.mT)
+    return states, innovations
 
 
-def _forwards(sequences: Sequences) -> list[_Filtered]:
-    y, drive = sequences.signals
-    x = sequences.start
-    filtered = []
-    for k, (step, d) in enumerate(zip(sequences.steps, y.unbind(-2), strict=True)):
-        x = x @ step.A.mT if drive is None else x @ step.A.mT + drive[..., k, :]
-        if step.update is None:
-            filtered.append(_Filtered(x, None))
-            continue
-        sensor = step.update.model
-        innovation = (d if sensor.projection is None else d @ sensor.projection) - x @ sensor.C.mT
-        x = x + innovation @ step.update.gain.mT
-        filtered.append(_Filtered(x, innovation @ step.update.whitener.mT))
-    return filtered
+def log_likelihood(sequences: DesignedSequences) -> Tensor:
+    """Return log p(y), (...), by the prediction-error decomposition.
 
-
-def log_likelihood(sequences: Sequences) -> Tensor:
+    Each step adds -(|xi|^2 + log det S + log(2 pi) for each observed value) / 2. A collapsed model also adds the
+    density of the part of y that it drops.
+    """
     deviance = sequences.values_seen * math.log(2 * math.pi)
-    for k, (step, filtered) in enumerate(zip(sequences.steps, _forwards(sequences), strict=True)):
-        if step.update is None or filtered.xi is None:
+    for k, (step, xi) in enumerate(zip(sequences.steps, _filtered(sequences)[1], strict=True)):
+        if step.update is None or xi is None:
             continue
-        sensor = step.update.model
-        term = filtered.xi.square().sum(-1) + 2 * diagonal(step.update.root).log().sum(-1, keepdim=True)
-        if sensor.collapse is not None:
-            term = term + sensor.collapse.discarded_deviance(sequences.signals.y[..., k, :])
-        deviance = deviance + (term if sensor.gate is None else term * sensor.gate[..., 0])
+        model = step.update.model
+        term = xi.square().sum(-1) + 2 * diagonal(step.update.root).log().sum(-1, keepdim=True)
+        if model.collapse is not None:
+            term = term + model.collapse.discarded_deviance(sequences.signals.y[..., k, :])
+        if model.gate is not None:
+            term = term * model.gate[..., 0]
+        if sequences.ended is not None and k > 0:
+            term = term.masked_fill(sequences.ended[k - 1][..., 0], 0)
+        deviance = deviance + term
     return -deviance / 2
 
 
-def smoothed_states(sequences: Sequences) -> Tensor:
-    """(..., members, steps, n). The Bryson-Frazier form cancels, so it gives the derivatives alone."""
-    forwards = _forwards(sequences)
-    turns = smoother.rotations(sequences.space, sequences.steps)
-    corrections = torch.stack(smoother.corrections(turns, [one.xi for one in forwards], sequences.start), -2)
-    states = torch.stack([one.x for one in forwards], -2) + corrections
-    if not states.requires_grad:
-        return states
+def smoothed_means(sequences: DesignedSequences) -> Tensor:
+    """Return E[x_k | all data], (..., steps, n).
+
+    The values come from the square-root smoother. The derivatives come from the Bryson-Frazier form, x*_k + P_k a_k
+    with an adjoint a that runs backwards. That form is differentiable everywhere, but loses digits after a vague start.
+    """
+    states, innovations = _filtered(sequences)
+    zeros = torch.zeros_like(sequences.start)
+    corrections = smoother.corrections(sequences.rotations, innovations, zeros, None, sequences.ended)
+    smoothed = torch.stack(states, -2) + torch.stack(corrections, -2)
+    if not smoothed.requires_grad:
+        return smoothed
 
     bryson_frazier = []
-    adjoint = torch.zeros_like(sequences.start)
-    for step, filtered in zip(reversed(sequences.steps), reversed(forwards), strict=True):
+    adjoint = zeros
+    for k, step in reversed(list(enumerate(sequences.steps))):
+        if sequences.ended is not None:
+            adjoint = adjoint.masked_fill(sequences.ended[k], 0)
         bryson_frazier.append(adjoint @ step.P)
-        if step.update is not None and filtered.xi is not None:
+        if step.update is not None and (xi := innovations[k]) is not None:
             C = step.update.model.C
-            adjoint = adjoint @ (eye_like(step.A) - step.update.gain @ C) + filtered.xi @ step.update.whitener @ C
+            adjoint = adjoint @ (eye_like(step.A) - step.update.gain @ C) + xi @ step.update.whitener @ C
         adjoint = adjoint @ step.A
-    return states + derivatives_of(torch.stack(bryson_frazier[::-1], -2))
+    return smoothed + derivatives_of(torch.stack(bryson_frazier[::-1], -2))
 
 
 @torch.no_grad()
-def posterior_sample(seed: int, sequences: Sequences) -> Tensor:
-    """(..., members, steps, n)."""
-    forwards = _forwards(sequences)
-    turns = smoother.rotations(sequences.space, sequences.steps)
-    white = normal(sequence_keys(seed, sequences.rows), 0, len(turns), sequences.space.n, torch.float64)
-    corrections = smoother.corrections(turns, [one.xi for one in forwards], sequences.start, white)
-    return torch.stack([one.x for one in forwards], -2) + torch.stack(corrections, -2)
+def posterior_sample(sequences: DesignedSequences, seed: int) -> Tensor:
+    """Draw one trajectory (..., steps, n) from p(x | all data) for each sequence. It passes no gradients."""
+    states, innovations = _filtered(sequences)
+    keys = sequence_keys(seed, torch.from_numpy(sequences.numbers)).to(sequences.start.device)
+    white = normal(keys, 0, len(states), sequences.space.n, torch.float64)
+    # The noise of step 0 would only move a state before the first, so it serves as w at the last step.
+    corrections = smoother.corrections(sequences.rotations, innovations, white[..., 0, :], white, sequences.ended)
+    return torch.stack(states, -2) + torch.stack(corrections, -2)
 
 
-def predictions(wanted: Tensor, sequences: Sequences) -> Tensor:
-    """[P, x], (..., members, count, n, n + 1), at the steps `wanted` (batch, count) for each sequence."""
-    first = int(wanted.min())
-    places = (wanted[sequences.rows] - first)[..., None, None]
-    means = torch.stack([one.x for one in _forwards(sequences)[first:]], -2)[..., None]
-    covariances = for_members(_joined([step.P for step in sequences.steps[first:]]), sequences)
-    return torch.cat([part.take_along_dim(places, -3) for part in (covariances, means)], -1)
+def _for_each_sequence(matrices: list[Tensor], sequences: DesignedSequences) -> Tensor:
+    """Stack one matrix for each step, each of which broadcasts to (..., n, n), into (..., steps, n, n)."""
+    joined = torch.stack(torch.broadcast_tensors(*matrices), -3)
+    return joined.expand(*sequences.numbers.shape, *joined.shape[-3:])
 
 
-def for_members(covariances: Tensor, sequences: Sequences) -> Tensor:
-    """A pattern's (..., steps, n, columns) as (..., members, steps, n, columns)."""
-    return covariances.unsqueeze(-4).expand(*sequences.rows.shape, *covariances.shape[-3:])
+def covariances(sequences: DesignedSequences, first: int = 0) -> Tensor:
+    """Return the filter's error covariances P_k, (..., steps, n, n), from the step `first` on."""
+    return _for_each_sequence([step.P.unsqueeze(-3) for step in sequences.steps[first:]], sequences)
 
 
-def _joined(covariances: list[Tensor]) -> Tensor:
-    return torch.stack(torch.broadcast_tensors(*covariances), -3)
+def forecast_moments(sequences: DesignedSequences, ahead: int) -> Tensor:
+    """Return [P_k, x*_k] side by side, (..., ahead, n, n + 1), for the last `ahead` steps of each sequence."""
+    lengths = np.full(sequences.numbers.shape, len(sequences.steps)) if sequences.lengths is None else sequences.lengths
+    first = int(lengths.min()) - ahead
+    wanted = lengths[..., None] + np.arange(-ahead, 0) - first
+    places = torch.from_numpy(wanted).to(sequences.start.device)[..., None, None]
+    means = torch.stack(_filtered(sequences)[0][first:], -2)[..., None]
+    return torch.cat([part.take_along_dim(places, -3) for part in (covariances(sequences, first), means)], -1)
 
 
-def filtered_covariances(space: StateSpace, steps: list[KalmanStep]) -> Tensor:
-    """(..., steps, n, n)."""
-    return _joined([step.P for step in steps])
+def smoothed_covariances(sequences: DesignedSequences, lag: int = 0) -> Tensor:
+    """Return Cov(x_k, x_(k-lag) | all data), (..., steps, n, n), for a lag of 0 or 1.
+
+    The values come from the square-root smoother, on the CPU since each step takes a QR decomposition. The derivatives
+    come from the Bryson-Frazier form, P_k - P_k N_k P_k, where N_k is the information in the later observations.
+    """
+    ended = None if sequences.ended is None else torch.stack(sequences.ended).cpu().unbind()
+    values = smoother.posterior_covariances(smoother.rotations_of(sequences.space, sequences.host_steps), lag, ended)
+    if wants_gradients(*sequences.space.arrays.values()):
+        differentiable = _bryson_frazier_covariances(sequences.host_steps, lag, ended)
+        values = [value + derivatives_of(other) for value, other in zip(values, differentiable, strict=True)]
+    return _for_each_sequence(upload(values, sequences.start.device), sequences)
 
 
-def smoothed_moments(space: StateSpace, steps: list[KalmanStep]) -> Tensor:
-    """[Cov(x_k), Cov(x_k, x_(k-1))] given all data, (..., steps, n, 2 n)."""
-    found = torch.cat([_joined(part) for part in smoother.covariances(smoother.rotations(space, steps))], -1)
-    if not wants_gradients(*space.arrays.values()):
-        return found
+def _bryson_frazier_covariances(steps: list[KalmanStep], lag: int, ended: tuple[Tensor, ...] | None) -> list[Tensor]:
+    """Return (I - P_k N_k) P_k for each step, or (I - P_k N_k) (I - K C) A P_(k-1) for a lag of 1."""
 
-    information = torch.zeros_like(steps[-1].P)
-    bryson_frazier = []
+    def shared(matrix: Tensor) -> Tensor:
+        return matrix.unsqueeze(-3)  # The new dimension is that of the sequences.
+
+    identity = eye_like(steps[0].A)
+    N = torch.zeros_like(identity)
+    results = []
     for k, step in reversed(list(enumerate(steps))):
-        smoothing = eye_like(step.A) - step.P @ information
-        carried = step.A @ steps[k - 1].P if k else torch.zeros_like(step.P)
+        if ended is not None:
+            N = torch.where(ended[k][..., None], 0, N)
+        P = shared(step.P)
+        smoothing = identity - P @ N
+        carried = shared(step.A @ steps[k - 1].P) if k else torch.zeros_like(P)
         if step.update is not None:
             C = step.update.model.C
-            seen = step.update.whitener @ C
-            rest = eye_like(step.A) - step.update.gain @ C
+            whitened_C = shared(step.update.whitener @ C)
+            rest = shared(identity - step.update.gain @ C)
             carried = rest @ carried
-            information = sandwich(rest.mT, information) + seen.mT @ seen
-        bryson_frazier.append(side_by_side(symmetric(smoothing @ step.P), smoothing @ carried))
-        information = sandwich(step.A.mT, information)
-    return found + derivatives_of(_joined(bryson_frazier[::-1]))
+            N = sandwich(rest.mT, N) + whitened_C.mT @ whitened_C
+        results.append(smoothing @ carried if lag else symmetric(smoothing @ P))
+        N = sandwich(shared(step.A).mT, N)
+    return results[::-1]

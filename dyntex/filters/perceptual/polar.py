@@ -1,8 +1,12 @@
 """The polar factor of F' B L, accurate for each state on that state's own scale.
 
+The polar factor of a matrix U S V' is O = U V', over the singular values that are not zero. Among all matrices with
+singular values of at most 1, it maximises tr(O' F' B L). The perceptual filters use it to pair the white sources of
+what they know, z = F w, with the white sources of their output, J = L e.
+
 An SVD resolves only what is within some digits of its largest singular value, and states may differ by any factor. So
 the strongest directions are paired first. They are then taken out of F and L, and the product is formed anew from what
-is left, in which the weaker states stand clear of the round-off of the stronger.
+is left, in which the weaker states stand clear of the round-off of the stronger. Each such pass is called a round.
 """
 
 from typing import NamedTuple
@@ -11,71 +15,115 @@ import torch
 from torch import Tensor
 
 from ..._support.tensors import all_true
-from ..linalg import LARGE, eye_like, product, row_norms, trace
+from ..linalg import LARGE, diagonal, eye_like, product, row_norms, trace
 
-_RESOLVED = 1e-8  # of the largest singular value: the weakest direction that one SVD is trusted with
-_ROUND_OFF = 1e-13  # of the largest term in the product
-_USED_UP = 1e-6  # of a state's deviation; that is 1e-12 of its variance
+# One SVD is trusted with singular values down to this share of its largest. A smaller share pairs directions that have
+# few correct digits, and a larger one needs more rounds.
+_RESOLVED = 1e-8
+# A singular value under this share of the largest term summed into the product is taken for round-off.
+_ROUND_OFF = 1e-13
+# A state is fully paired when this share of its deviation is left, which is 1e-12 of its variance. With a smaller
+# share, later rounds would pair its round-off.
+_USED_UP = 1e-6
+# The route through the eigenvalues of X'X is trusted while the smallest is this share of the largest. O then has at
+# least seven correct digits. A larger share sends more matrices to the SVD, which takes twice as long.
+_MIN_EIGENVALUE_SHARE = 1e-9
+# Above this share, that route gives O'O = I to round-off by itself, and needs no polishing.
+_POLISHED_EIGENVALUE_SHARE = 1e-3
 
 
 class Polar(NamedTuple):
-    O: Tensor  # the partial isometry that maximises tr(O' F' B L)
-    rest: Tensor | None  # the projector I - O'O, unless it is zero
+    """A polar factor O (..., sources, n), and the projector I - O'O onto the sources of L that it leaves unpaired."""
+
+    O: Tensor
+    rest: Tensor | None  # This is None if it is zero.
 
 
-def _of_regular(matrix: Tensor) -> Tensor | None:
-    """In half the time of an SVD. Squaring loses digits, so it declines unless the matrix is well conditioned."""
-    values, V = torch.linalg.eigh(product(matrix.mT, matrix))
-    if not all_true(values[..., 0] > 1e-9 * values[..., -1]):
+def _from_eigenvalues(tall: Tensor, values: Tensor, V: Tensor) -> Tensor:
+    """Return X (X'X)^-1/2 for X = `tall`, given X'X = V diag(values) V'."""
+    half = V * values.unsqueeze(-2) ** -0.25
+    return product(tall, product(half, half.mT))
+
+
+def _polished(O: Tensor) -> Tensor:
+    """Take one Newton-Schulz step, (3 O - O O'O) / 2, which squares the error of O'O = I."""
+    return torch.lerp(O, product(O, product(O.mT, O)), -0.5)
+
+
+def _of_full_rank(tall: Tensor) -> Tensor | None:
+    """Return the polar factor in half the time of an SVD, or None unless the matrix is well conditioned."""
+    values, V = torch.linalg.eigh(product(tall.mT, tall))
+    if not all_true(values[..., 0] > _MIN_EIGENVALUE_SHARE * values[..., -1]):
         return None
-    half = V * values[..., None, :] ** -0.25
-    O = product(matrix, product(half, half.mT))
-    if all_true(values[..., 0] > 1e-3 * values[..., -1]):
-        return O
-    return 1.5 * O - 0.5 * product(O, product(O.mT, O))  # a Newton-Schulz step restores O'O = I to round-off
+    O = _from_eigenvalues(tall, values, V)
+    return O if all_true(values[..., 0] > _POLISHED_EIGENVALUE_SHARE * values[..., -1]) else _polished(O)
 
 
-def _unused(root: Tensor, projector: Tensor) -> Tensor:
-    """The part of a root in the directions that are not paired yet, with exact zeros for states that have none."""
+def polar_without_svd(F: Tensor, B: Tensor, L: Tensor, may_miss_sources: bool) -> tuple[Polar, Tensor]:
+    """Return the polar factors of a batch by one `eigh`, and a mask (batch,) of those that can be trusted.
+
+    A GPU runs this as one batch, which it cannot do for an SVD. F is (batch, n, r) with r <= n, and the product must
+    have the rank r, except that with `may_miss_sources` a column of F may be zero.
+    """
+    tall = product(L.mT, B, F)
+    gram = product(tall.mT, tall).nan_to_num_(0, 0, 0)  # An earlier failure in one sequence must not stop `eigh`.
+    if may_miss_sources:  # A zero column gets an eigenvalue within the range of the others, and still gives zeros in O.
+        squares = diagonal(gram)
+        squares += squares.amax(-1, keepdim=True) * (F == 0).all(-2)
+    values, V = torch.linalg.eigh(gram)
+    O = _polished(_from_eigenvalues(tall, values, V)).mT
+    is_square = not may_miss_sources and F.shape[-1] == F.shape[-2]
+    rest = None if is_square else eye_like(L) - product(O.mT, O)
+    return Polar(O, rest), values[..., 0] > _MIN_EIGENVALUE_SHARE * values[..., -1]
+
+
+def _unpaired_part(root: Tensor, projector: Tensor) -> Tensor:
+    """Return the part of a root in the directions not paired yet, with exact zeros for states that have none."""
     left = product(root, projector)
     return product(left * (row_norms(left) > _USED_UP * row_norms(root)), projector)
 
 
-def polar(F: Tensor, B: Tensor, L: Tensor, usable: Tensor | None = None, may_be_regular: bool = True) -> Polar:
-    """O pairs directions of F's white sources, within the projector `usable`, with directions of L's.
+def _is_zero(projector: Tensor) -> bool:
+    """Tell whether a projector is zero. Its trace is its rank, so round-off cannot bring that near one half."""
+    return all_true(trace(projector) < 0.5)
 
-    By default a source is usable if its column of F is not zero. A caller who knows that the product is singular
-    saves a try at the quicker way.
+
+def polar(F: Tensor, B: Tensor, L: Tensor, usable: Tensor | None = None, may_be_regular: bool = True) -> Polar:
+    """Return the polar factor of F' B L, for F (..., n, sources) and for B and L (..., n, n).
+
+    `usable` projects onto the sources that may be paired. By default, those are the columns of F that are not zero. A
+    caller who knows that the product is singular sets `may_be_regular` to False, which saves a try at the quicker way.
     """
     matrix = product(F.mT, B, L)
     sources, n = matrix.shape[-2:]
-    if may_be_regular and sources >= n >= LARGE and (regular := _of_regular(matrix)) is not None:
+    if may_be_regular and sources >= n >= LARGE and (regular := _of_full_rank(matrix)) is not None:
         return Polar(regular, None)
 
+    # `unpaired` and `rest` project onto the sources of F and of L that no round has paired yet.
     unpaired = torch.diag_embed((F != 0).any(-2).to(F.dtype)) if usable is None else usable
     rest = eye_like(L)
     O = torch.zeros_like(matrix)
-    terms = row_norms(F) * B.abs() * row_norms(L).mT
+    term_sizes = row_norms(F) * B.abs() * row_norms(L).mT  # Entry (i, j) bounds what B[i, j] adds to the product.
     while True:
-        largest = terms.amax((-2, -1), keepdim=True)
+        largest = term_sizes.amax((-2, -1), keepdim=True)
         U, s, Vh = torch.linalg.svd(matrix, full_matrices=False)
-        live = s[..., None, :] > torch.maximum(_RESOLVED * s[..., None, :1], _ROUND_OFF * largest)
-        U = product(unpaired, U * live)
-        V = product(rest, Vh.mT * live)
+        resolved = s[..., None, :] > torch.maximum(_RESOLVED * s[..., None, :1], _ROUND_OFF * largest)
+        U = product(unpaired, U * resolved)
+        V = product(rest, Vh.mT * resolved)
         O = O + product(U, V.mT)
         unpaired = unpaired - product(U, U.mT)
         rest = rest - product(V, V.mT)
-        if all_true(trace(rest) < 0.5):
+        if _is_zero(rest):
             return Polar(O, None)
-        if all_true(trace(unpaired) < 0.5):
+        if _is_zero(unpaired):
             return Polar(O, rest)
 
-        # Terms that cancel each other pair nothing, and must not hide the weaker ones.
-        B = B * (live.any(-1, keepdim=True) | (terms < _RESOLVED * largest))
-        F_left = _unused(F, unpaired)
-        L_left = _unused(L, rest)
-        terms = row_norms(F_left) * B.abs() * row_norms(L_left).mT
-        B = B * (terms > torch.finfo(B.dtype).tiny / _ROUND_OFF)
+        # If a round paired nothing, its large terms cancel each other. They are dropped, so as not to hide weaker ones.
+        B = B * (resolved.any(-1, keepdim=True) | (term_sizes < _RESOLVED * largest))
+        F_left = _unpaired_part(F, unpaired)
+        L_left = _unpaired_part(L, rest)
+        term_sizes = row_norms(F_left) * B.abs() * row_norms(L_left).mT
+        B = B * (term_sizes > torch.finfo(B.dtype).tiny / _ROUND_OFF)  # Terms near underflow have no digits left.
         if all_true(B == 0):
             return Polar(O, rest)
         matrix = product(F_left.mT, B, L_left)

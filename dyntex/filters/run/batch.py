@@ -1,9 +1,4 @@
 """TRANSITIONAL."""
 # ruff: noqa
-from ..batch import Signals as Signals
-from ..batch import Batch as Batch
-from ..batch import part_of as part_of
-from ..batch import as_data as as_data
-from ..batch import other_readings as other_readings
-from ..batch import Form as Form
-from ..batch import checked_batch as checked_batch
+from ..arguments import checked_batch, as_data, other_readings
+from ..batch import Batch

@@ -1,0 +1,336 @@
+"""The Kalman filter for sequences with gaps of their own, from tables that the whole batch shares.
+
+A constant system's sequence is cut into *runs*: some observed steps, and then the missing steps that follow them.
+Filter a run as if its first state z were known. After j observed steps, the state is Phi_j z + b_j with the error
+covariance C_j, and those observations hold the information matrix J_j and vector eta_j about z. These are the filtering
+elements of Sarkka and Garcia-Fernandez (2021). Phi_j, C_j and J_j depend on j alone, so they are tabulated once, and
+b_j and eta_j come from matrix products over all runs at once. With the run's own prior z ~ N(mean, P), the Kalman
+estimate is
+
+    x*_j = Phi_j z_j + b_j,      z_j = H_j^-1 (P^-1 mean + eta_j),      H_j = P^-1 + J_j.
+
+So a step costs one Cholesky factor, which is a tenth of the usual arithmetic, and the steps of a run do not wait for
+each other. A whole covariance, Phi_j H_j^-1 Phi_j' + C_j, is needed only at a run's end, for the next run's prior. All
+sequences take their first runs together, then their second ones, and so on. Each such pass is called a *round*.
+
+P and H_j are inverted, which loses digits on hard systems. Each step estimates its loss, and sequences that lose half
+their digits are declined.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._support.cores import cores, parallel_map
+from ..._support.devices import has_float64
+from ..kalman.observation import MeasurementModels
+from ..kalman.riccati import Riccati
+from ..kalman.step import MIN_MARGIN
+from ..linalg import cholesky_with_margin, diagonal, eye_like, inverse_root, product, sandwich, times
+from ..system.state_space import StateSpace
+from ..transfer import CPU, upload
+from .job import Job, Outcome, device_budget, row_ranges
+from .vague_start import Handover, filter_vague_steps
+
+# A run has at most this many observed steps, and as many missing ones. Longer runs need longer tables, each entry of
+# which costs a whole Kalman step. Shorter runs need more whole covariances, one for each.
+_LONGEST_RUN = 32
+# A CPU thread works within this many bytes for its sequences, and factors this many bytes of the H_j at a time. More
+# falls out of its caches, and less makes more calls.
+_CPU_SHARD_BYTES = 2**26
+_CPU_FACTOR_BYTES = 2**21
+# These are rough counts of what is held at once: n x n matrices for each sequence, vectors for each step of a sequence,
+# and n x n matrices for each H_j that is being factored.
+_MATRICES_PER_SEQUENCE = 12
+_VECTORS_PER_STEP = 8
+_MATRICES_PER_FACTOR = 4
+_VALUE_BYTES = torch.float64.itemsize
+
+
+class _Tables(NamedTuple):
+    """What all runs share. The first three are indexed by the number j of observed steps, from 0 on."""
+
+    Phi: Tensor  # (j, n, n)
+    C: Tensor  # (j, n, n)
+    J: Tensor  # (j, n, n)
+    gains: Tensor  # Entry j - 1 is [K_j; (S_j^-1 C A Phi_(j-1))'], (2 n, r). It moves b and eta by an innovation.
+    A_powers: Tensor  # Entry g is A^(g + 1), which carries a run's last observed state over g missing steps.
+    Q_sums: Tensor  # Entry g is the covariance of the noise that is added on that way.
+    measurement: Tensor  # This is the C of the collapsed measurement model, (r, n).
+    projection: Tensor | None  # This is that model's projection, (r, m).
+
+
+def _tables(space: StateSpace, longest_run: int, longest_gap: int) -> _Tables:
+    """Build the tables on the CPU, by the ordinary Kalman filter with P0 = 0."""
+    A, Q = space.arrays["A"], space.arrays["Q"]
+    zeros = torch.zeros_like(A)
+    models = MeasurementModels(replace(space, arrays=space.arrays | {"P0": zeros}))
+    model = models.complete(0)
+    riccati = Riccati(models)
+    Phi, C, J, gains = [eye_like(A)], [zeros], [zeros], []
+    for k in range(max(1, longest_run)):
+        step = riccati.step(k, np.ones(1, bool))
+        assert step.update is not None
+        predicted = product(step.A, Phi[-1])
+        # The whitened innovation falls by V z, which is how the step informs about z.
+        V = product(step.update.whitener, predicted if model.direct else product(model.C, predicted))
+        Phi.append(predicted - product(step.update.F, V))
+        C.append(step.P)
+        J.append(J[-1] + product(V.T, V))
+        gains.append(torch.cat([step.update.gain, product(V.T, step.update.whitener)]))
+    A_powers, Q_sums = [A], [Q]
+    for _ in range(longest_gap):
+        A_powers.append(product(A, A_powers[-1]))
+        Q_sums.append(sandwich(A, Q_sums[-1]) + Q)
+    Phis, Cs, Js, all_gains, powers, sums = map(torch.stack, (Phi, C, J, gains, A_powers, Q_sums))
+    return _Tables(Phis, Cs, Js, all_gains, powers, sums, model.C, model.projection)
+
+
+class _Runs(NamedTuple):
+    """All runs of a batch, in order. A *position* counts steps through all sequences, as row * steps + step.
+
+    A run that starts in a gap has no observed step. Its first step is then its only *solved* step, with j = 0.
+    """
+
+    first: np.ndarray  # This is the position of each run's first step.
+    observed: np.ndarray  # This is its number of observed steps.
+    solved: np.ndarray  # This is max(observed, 1), the number of its steps that the module's formula gives.
+    gap: np.ndarray  # This is the number of its further steps, which are all missing.
+
+
+def _steps_since_change(seen: np.ndarray) -> np.ndarray:
+    """Count, for each entry of the masks (batch, steps), the equal entries that come directly before it."""
+    steps = np.arange(seen.shape[1])
+    return steps - np.maximum.accumulate(steps * np.diff(seen, prepend=~seen[:, :1]), axis=1)
+
+
+def _runs(seen: np.ndarray) -> _Runs:
+    """Cut the masks (batch, steps) into runs. One starts at step 0, after each gap, and at the length limit."""
+    steps = np.arange(seen.shape[1])
+    since_change = _steps_since_change(seen)
+    first = np.flatnonzero((steps == 0) | ((since_change % _LONGEST_RUN == 0) & (seen | (since_change > 0))))
+    observed = np.add.reduceat(seen.ravel(), first, dtype=np.int64)
+    solved = np.maximum(observed, 1)
+    return _Runs(first, observed, solved, np.diff(first, append=seen.size) - solved)
+
+
+class _Round(NamedTuple):
+    """The indices for one round. Its runs belong to the first so many sequences, sorted by their number of runs."""
+
+    runs: Tensor  # These are the runs' numbers.
+    observed: Tensor
+    gap: Tensor
+    last: Tensor  # This is the position of each run's last solved step.
+    # The rest have one entry for each solved step of these runs.
+    run_of_step: Tensor  # This is its run's place in the round.
+    j_of_step: Tensor  # This is its entry in the tables.
+    positions: Tensor
+
+
+class _Indices(NamedTuple):
+    """Everything that the gaps decide, worked out on the CPU so that the device is never asked."""
+
+    rows: Tensor  # These are the sequences, from the most runs to the fewest.
+    rounds: list[_Round]
+    observed_positions: list[Tensor]  # Entry j lists each run's observed step j + 1, from the longest run down.
+    gap_positions: list[Tensor]  # Entry d lists each run's missing step d + 1.
+    last: Tensor  # This is the position of each run's last solved step.
+    gap: Tensor
+
+
+def _indices(runs: _Runs, steps: int) -> _Indices:
+    """Sort the runs of sequences with so many steps into rounds, and list their steps by their places in the runs."""
+    counts = np.bincount(runs.first // steps)
+    rows = np.argsort(-counts, kind="stable")
+    first_runs = (np.cumsum(counts) - counts)[rows]
+    last = runs.first + runs.solved - 1
+    rounds = []
+    for number in range(counts.max()):
+        chosen = first_runs[counts[rows] > number] + number
+        solved, observed = runs.solved[chosen], runs.observed[chosen]
+        run_of_step = np.repeat(np.arange(len(chosen)), solved)
+        within = np.arange(solved.sum()) - (np.cumsum(solved) - solved)[run_of_step]
+        j = np.minimum(within + 1, observed[run_of_step])
+        arrays = (
+            chosen,
+            observed,
+            runs.gap[chosen],
+            last[chosen],
+            run_of_step,
+            j,
+            runs.first[chosen][run_of_step] + within,
+        )
+        rounds.append(_Round(*map(torch.from_numpy, arrays)))
+    by_length = np.argsort(-runs.observed, kind="stable")
+    firsts, lengths = runs.first[by_length], runs.observed[by_length]
+    observed_positions = [torch.from_numpy(firsts[lengths > j] + j) for j in range(lengths[0])]
+    gap_positions = [torch.from_numpy(last[runs.gap > d] + d + 1) for d in range(runs.gap.max())]
+    return _Indices(
+        torch.from_numpy(rows), rounds, observed_positions, gap_positions, *map(torch.from_numpy, (last, runs.gap))
+    )
+
+
+def can_run(job: Job) -> bool:
+    """Tell whether the job is a plain Kalman run of one constant system, with a regular R and no partial steps."""
+    designer, space = job.designer, job.designer.space
+    is_plain = job.wanted == "means" and not designer.strategy.is_perceptual and not job.wants_gradients
+    is_constant = not (space.gains_vary or space.gains_per_sequence or designer.models.singular_noise)
+    return is_plain and is_constant and has_float64(job.device) and job.seen.shape[2] == 1
+
+
+def run(job: Job) -> Outcome:
+    """Filter the batch. A CPU gives a part to each thread, and a GPU takes parts as large as its memory allows."""
+    space = job.designer.space
+    out = job.empty_output()
+    seen = job.seen[..., 0]
+    since_change = _steps_since_change(seen)
+    longest_run, longest_gap = (min(_LONGEST_RUN, int(((since_change + 1) * mask).max())) for mask in (seen, ~seen))
+    tables = upload(_tables(space, longest_run, longest_gap), job.device)
+    sequence_bytes = _VALUE_BYTES * (
+        _MATRICES_PER_SEQUENCE * space.n**2 + job.steps * (_VECTORS_PER_STEP * space.n + space.m)
+    )
+    if job.device == CPU:
+        most, factor_bytes = min(-(-job.count // cores()), _CPU_SHARD_BYTES // sequence_bytes), _CPU_FACTOR_BYTES
+    else:
+        half = device_budget(job.device) // 2
+        most, factor_bytes = half // sequence_bytes, half // _MATRICES_PER_FACTOR
+    factors_at_once = max(1, factor_bytes // (_VALUE_BYTES * space.n**2))
+
+    def filter_rows(rows: np.ndarray) -> np.ndarray:
+        return _filter(job.select(rows), tables, factors_at_once, out[rows[0] : rows[-1] + 1])
+
+    accurate = parallel_map(filter_rows, row_ranges(job.count, most), job.device)
+    return Outcome(out, np.flatnonzero(~np.concatenate(accurate)))
+
+
+def _filter(job: Job, tables: _Tables, factors_at_once: int, out: Tensor) -> np.ndarray:
+    """Filter a batch that fits in memory into `out`, and return the mask (batch,) of the accurate sequences."""
+    handover = filter_vague_steps(job, out)
+    span, steps = slice(handover.steps, None), job.steps - handover.steps
+    if not steps:
+        return np.ones(job.count, bool)
+    indices = upload(_indices(_runs(job.seen[:, span, 0]), steps), job.device)
+
+    # From here on, each array over steps is flat, with one row for each position.
+    y, control = job.batch.signals(slice(None), span, clean=True)
+    d = y.flatten(0, 1)
+    d = d if tables.projection is None else product(d, tables.projection.to(d.dtype).T)
+    d = d.nan_to_num(0, 0, 0).double()  # Padding counts as observed zeros.
+    control = None if control is None else control.double().expand(job.count, -1, -1).flatten(0, 1)
+    b, eta = _from_known_starts(tables, indices, d, control)
+    mean, P, bounds = _first_priors(job, handover, indices.rows)
+    if control is not None:
+        mean = mean + control[indices.rows * steps]
+
+    z, loss = torch.empty_like(b), b.new_zeros(len(b))
+    shifts = None if control is None else _control_over_gaps(tables, indices, control)
+    for this in indices.rounds:
+        count = len(this.runs)
+        information, from_prior, prior_loss = _inverted_prior(mean[:count], P[:count], bounds[:count])
+        solve = partial(_solve_steps, tables, information, from_prior, eta, z, loss)
+        for parts in zip(*(index.split(factors_at_once) for index in this[-3:]), strict=True):
+            solve(*parts)
+        loss[this.last] = torch.maximum(loss[this.last], prior_loss)
+        mean, P, bounds = _next_priors(tables, this, information, z[this.last], b[this.last])
+        if shifts is not None:
+            mean = mean + shifts[this.runs]
+
+    x = z  # A run's step with j = 0 has x = z already.
+    for j, positions in enumerate(indices.observed_positions, 1):
+        x[positions] = product(z[positions], tables.Phi[j].T) + b[positions]
+    for positions in indices.gap_positions:
+        predicted = product(x[positions - 1], tables.A_powers[0].T)
+        x[positions] = predicted if control is None else predicted + control[positions]
+    out[:, span] = x.view(job.count, steps, -1)
+    return (loss.view(job.count, steps).amax(1) < MIN_MARGIN**-2).cpu().numpy()
+
+
+def _from_known_starts(tables: _Tables, indices: _Indices, d: Tensor, control: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Filter every run from z = 0, and return b and eta for each position, (positions, n). d is the projected y."""
+    n = tables.Phi.shape[-1]
+    results = d.new_zeros(len(d), 2 * n)
+    for j, positions in enumerate(indices.observed_positions):
+        if j == 0:
+            both = d.new_zeros(len(positions), 2 * n)  # This is [b, eta].
+        else:
+            both = both[: len(positions)]
+            predicted = product(both[:, :n], tables.A_powers[0].T)
+            both[:, :n] = predicted if control is None else predicted + control[positions]
+        innovation = d[positions] - product(both[:, :n], tables.measurement.T)
+        both = both + product(innovation, tables.gains[j].T)
+        results[positions] = both
+    return results[:, :n], results[:, n:]
+
+
+def _control_over_gaps(tables: _Tables, indices: _Indices, control: Tensor) -> Tensor:
+    """Return what the control terms add, (runs, n), from each run's last solved step to the next run's start."""
+    shifts = control.new_zeros(len(indices.last), control.shape[1])
+    for d in range(len(indices.gap_positions) + 1):
+        positions = (indices.last + d + 1).clamp_max(len(control) - 1)  # What the batch's last run gets is never used.
+        moved = product(shifts, tables.A_powers[0].T) + control[positions]
+        shifts = torch.where(indices.gap[:, None] >= d, moved, shifts)
+    return shifts
+
+
+def _first_priors(job: Job, handover: Handover, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the mean without its control term, the covariance and its bounds, of z in each sequence's first run."""
+    space = job.designer.space
+    A, P = space.at("A", handover.steps), space.at("Q", handover.steps)
+    bounds = diagonal(P).sqrt()
+    if handover.last is not None:
+        P, bounds = sandwich(A, handover.last.P) + P, bounds + times(A.abs(), diagonal(handover.last.P).sqrt())
+    A, P, bounds = upload((A, P, bounds), job.device)
+    mean = handover.means.kalman[:, 0].double() @ A.T
+    return mean[rows], P.expand(job.count, -1, -1)[rows], bounds.expand(job.count, -1)[rows]
+
+
+def _inverted_prior(mean: Tensor, P: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return P^-1, P^-1 mean, and the factor by which inverting P magnifies round-off, for each run of a round.
+
+    `bounds` are those of `cholesky_with_margin`. The factor is max_i bounds_i^2 (P^-1)_ii, or infinity on failure.
+    """
+    root, margin = cholesky_with_margin(P, bounds)
+    whitener = inverse_root(root)
+    information = product(whitener.mT, whitener)
+    loss = torch.maximum((bounds.square() * diagonal(information)).amax(-1), margin**-2)
+    return information, times(information, mean), loss
+
+
+def _solve_steps(
+    tables: _Tables,
+    information: Tensor,
+    from_prior: Tensor,
+    eta: Tensor,
+    z: Tensor,
+    loss: Tensor,
+    run_of_step: Tensor,
+    j: Tensor,
+    positions: Tensor,
+) -> None:
+    """Write z_j = H_j^-1 (P^-1 mean + eta_j) into `z` at some positions, and its loss of precision into `loss`.
+
+    The loss is the factor by which the machine precision grows, as an error in posterior standard deviations. It is
+    1 / margin^2 for the covariance, and max_i |z_i| sqrt(H_ii) / margin for the mean.
+    """
+    H = tables.J.index_select(0, j).add_(information.index_select(0, run_of_step))
+    scales = diagonal(H).sqrt()
+    root, margin = cholesky_with_margin(H.mT, scales)  # H is symmetric, and its transpose has LAPACK's layout.
+    half = torch.linalg.solve_triangular(root, (from_prior[run_of_step] + eta[positions])[..., None], upper=False)
+    z[positions] = solved = torch.linalg.solve_triangular(root.mT, half, upper=True)[..., 0]
+    loss[positions] = torch.maximum((solved.abs() * scales).amax(-1), 1 / margin) / margin
+
+
+def _next_priors(
+    tables: _Tables, this: _Round, information: Tensor, z: Tensor, b: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the next runs' priors, as `_first_priors` does, from z and b at these runs' last solved steps."""
+    Phi, A, Q = tables.Phi[this.observed], tables.A_powers[this.gap], tables.Q_sums[this.gap]
+    root = torch.linalg.cholesky_ex(information + tables.J[this.observed]).L
+    half = torch.linalg.solve_triangular(root, Phi.mT, upper=False)
+    P = torch.baddbmm(tables.C[this.observed], half.mT, half)
+    bounds = times(A.abs(), diagonal(P).sqrt()) + diagonal(Q).sqrt()
+    return times(A, times(Phi, z) + b), torch.baddbmm(Q, product(A, P), A.mT), bounds

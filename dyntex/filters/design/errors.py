@@ -1,3 +1,0 @@
-"""TRANSITIONAL."""
-# ruff: noqa
-from ..analysis import expected_errors as expected_errors
