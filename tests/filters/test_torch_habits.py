@@ -6,6 +6,7 @@ import torch
 from torch.autograd import forward_ad
 
 import dyntex
+from dyntex.filters.backends.choice import forced_backend
 from oracles import Dense, assert_close, random_arrays
 
 ARRAYS = random_arrays(0, 2, 1)
@@ -116,3 +117,56 @@ def test_lists_of_bfloat16_and_nested_tensors_are_taken(layout):
     assert_close(kalman.run(list(Y.bfloat16())), kalman.run(Y.bfloat16().float()), 1e-6)
     found = kalman.run(torch.nested.nested_tensor([Y[0], Y[1, :8]], layout=layout))
     assert_close(found[1], kalman.run(Y[1, :8]))
+
+
+@pytest.mark.parametrize("kind", [dyntex.KalmanFilter, dyntex.PerceptualKalmanFilter])
+@pytest.mark.parametrize("view", [lambda tensor: tensor.data, torch.Tensor.numpy], ids=["data", "numpy"])
+def test_an_edit_that_torch_does_not_count_is_applied_too(kind, view):
+    system = dyntex.LinearSystem(**ARRAYS)
+    first, second = kind(system, 12), kind(system, 12)
+    first.run(Y), first.expected_mse, second.run(Y)
+    view(system.R)[...] *= 100
+    fresh = kind(dyntex.LinearSystem(**ARRAYS | {"R": 100 * ARRAYS["R"]}), 12)
+    assert_close(first.expected_mse, fresh.expected_mse)
+    for chosen in (first, second):
+        assert_close(chosen.run(Y), fresh.run(Y))
+    view(system.R)[...] *= -1
+    with pytest.raises(dyntex.DyntexError, match="R"):
+        first.run(Y)
+
+
+@pytest.mark.parametrize("kind", [dyntex.KalmanFilter, dyntex.PerceptualKalmanFilter, dyntex.OptimalPerceptualFilter])
+def test_editing_a_result_changes_no_later_result(kind):
+    chosen = kind(dyntex.LinearSystem(**ARRAYS), 12)
+
+    def results():
+        stream = chosen.stream()
+        found = [
+            chosen.expected_mse,
+            chosen.perceptual_distance(),
+            *chosen.gains(),
+            chosen.run(Y),
+            stream.step(Y[0, 0]),
+        ]
+        if kind is not dyntex.KalmanFilter:
+            return [*found, chosen.weights, torch.tensor(chosen.cost)]
+        found += [stream.covariance, stream.innovation, stream.innovation_covariance, *chosen.forecast(Y, 2)]
+        with forced_backend("scheduled"):
+            return [*found, chosen.covariances(), chosen.smoothed_covariances(), chosen.covariances(Y[[0, 2]])]
+
+    expected = [result.clone() for result in results()]
+    for _ in range(2):
+        for result, wanted in zip(results(), expected, strict=True):
+            assert torch.equal(result, wanted)
+            result /= 2
+
+
+def test_vmap_draws_different_noise_when_it_is_asked_to():
+    pkf = dyntex.PerceptualKalmanFilter(dyntex.LinearSystem(**ARRAYS), 12)
+    assert_close(torch.vmap(pkf.run, randomness="different")(Y), pkf.run(Y))
+    assert_close(torch.vmap(pkf.run, randomness="same")(Y), torch.stack([pkf.run(y) for y in Y]))
+    grid = Y.expand(2, 2, -1, -1, -1)
+    nested = torch.vmap(torch.vmap(pkf.run, randomness="different"), randomness="different")(grid)
+    assert_close(nested.flatten(0, 2), pkf.run(grid.flatten(0, 2)))
+    sample = kalman_at(POINT).sample_posterior
+    assert_close(torch.vmap(sample, randomness="different")(Y), sample(Y))
