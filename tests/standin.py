@@ -1,8 +1,9 @@
 """A stand-in for a GPU, whose tensors hold real values on a third device type.
 
 It refuses what CUDA refuses: mixed devices, `.numpy()`, a CPU generator, device indices into a CPU tensor, and
-products or pooling of integers. It can refuse float64 too, as MPS does. It counts the waits for the device and the
-uploads to it. Its arithmetic is the CPU's, so it says nothing of a real kernel's speed, rounding or faults.
+products or pooling of integers. It can refuse float64 too, as MPS does. It counts the waits for the device, the
+uploads to it, and the operations that would launch a kernel. Its arithmetic is the CPU's, so it says nothing of a real
+kernel's speed, rounding or faults.
 
 Import it before the first use of autograd, which fixes the list of device types.
 """
@@ -29,6 +30,8 @@ FLOATS_ONLY = operations(
 WAITING = operations(
     "_local_scalar_dense nonzero equal masked_select _linalg_check_errors _linalg_eigh _linalg_svd linalg_pinv"
 )
+# On CUDA these loop over a batch of large matrices.
+LOOPING = operations("_linalg_svd linalg_qr geqrf linalg_pinv")
 TAKING_CPU_SCALARS = operations(
     "add sub mul div add_ sub_ mul_ div_ rsub pow remainder where eq ne lt le gt ge fill_ "
     "bitwise_and bitwise_and_ bitwise_right_shift_ _foreach_add_"
@@ -41,6 +44,9 @@ class State:
     has_float64: bool = True
     waits: int = 0
     uploads: int = 0
+    launches: int = 0  # These are all operations but views, which only describe memory anew.
+    views: int = 0
+    looping_factorisations: int = 0
 
 
 state = State()
@@ -88,6 +94,9 @@ def check_and_count(operation, args, kwargs, leaves):
         raise RuntimeError(f"{operation} got a CPU generator")
     if kind in FLOATS_ONLY and not tensors[0].is_floating_point():
         raise NotImplementedError(f"{operation} is not implemented for {tensors[0].dtype}")
+    state.launches += not operation.is_view
+    state.views += operation.is_view
+    state.looping_factorisations += kind in LOOPING
     state.waits += kind in WAITING or (kind is torch.ops.aten._to_copy and is_leaving(kwargs))
     if kind is torch.ops.aten.copy_:
         state.waits += not isinstance(args[0], OnDevice)

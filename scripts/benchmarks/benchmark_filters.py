@@ -119,7 +119,7 @@ def gaps(path: Path, device: torch.device, peers: list[str]) -> None:
     for name, time in times.items():
         report(f"  {name}, seconds", time)
     if others:
-        report("  Kalman, times as fast as the fastest peer", min(map(times.get, others)) / times["Kalman"], at_least=1)
+        report("  Kalman, times as fast as the fastest peer", min(map(times.get, others)) / times["Kalman"], at_least=4)
 
 
 def growth(path: Path, device: torch.device) -> None:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from filter_workloads import Workload, workloads
 
 import dyntex
 from dyntex._support.cores import cores
@@ -26,10 +27,11 @@ class Size(NamedTuple):
     factors: int
     sequences: int  # and as many steps
     repeats: int
+    observed_values: int  # The filter workloads have so many, and `factors` states.
 
 
-FULL = Size(side=512, frames=360, factors=128, sequences=256, repeats=3)
-QUICK = Size(side=64, frames=60, factors=8, sequences=8, repeats=1)
+FULL = Size(side=512, frames=360, factors=128, sequences=256, repeats=3, observed_values=1024)
+QUICK = Size(side=64, frames=60, factors=8, sequences=8, repeats=1, observed_values=16)
 
 
 class Job(NamedTuple):
@@ -60,10 +62,29 @@ def jobs(frames: np.ndarray, size: Size, device: torch.device) -> Iterator[Job]:
             return np.stack([restorer.step(y).cpu().numpy() for y in observations])
 
         yield Job(f"restore {len(observations)} frames, {name}", restore, tolerance, size.repeats)
+    yield from texture_filter_jobs(model, size, device)
+    yield from workload_jobs(size, device)
+
+
+def workload_jobs(size: Size, device: torch.device) -> Iterator[Job]:
+    """Yield the workloads whose waits and launches `benchmark_device_traffic.py` counts. Their times include design."""
+    for workload in workloads(size.factors, size.observed_values):
+        system, y = workload.problem()
+        y = y if has_float64(device) else y.float()
+        data = {where: y.to(where) for where in (torch.device("cpu"), device)}
+
+        def run(where: torch.device, workload: Workload = workload, system=system, data: dict = data) -> np.ndarray:
+            return workload.run(system.to(where), data[where])[:, -1].cpu().numpy()
+
+        yield Job(workload.title, run, 1e-6 if has_float64(device) else 1e-3, size.repeats)
+
+
+def texture_filter_jobs(model: dyntex.TextureModel, size: Size, device: torch.device) -> Iterator[Job]:
+    """Yield a large batch without gaps, on the trained model's own system."""
     system = model.system()
     exact = system.sample(size.sequences, size.sequences)[1]
     for y, tolerance in [(exact, 1e-7)] * has_float64(device) + [(exact.float(), 1e-3)]:
-        data = {where: y.to(where) for where in placed}
+        data = {where: y.to(where) for where in (torch.device("cpu"), device)}
         for kind in (dyntex.KalmanFilter, dyntex.PerceptualKalmanFilter):
 
             def run(where: torch.device, kind: type = kind, data: dict = data) -> np.ndarray:

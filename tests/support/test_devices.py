@@ -1,9 +1,13 @@
 """Every job on the stand-in device, beside the CPU. That shows placement and values, and nothing of speed."""
 
+import contextlib
 import io
+import itertools
 import sys
 from functools import partial
 
+import benchmark_device_traffic
+import filter_workloads
 import numpy as np
 import pytest
 import torch
@@ -15,9 +19,11 @@ from dyntex._support import devices
 from dyntex._support.devices import float64_device, pick_device
 from dyntex._support.names import FILTERS, RESTORE_FILTERS
 from dyntex._support.settings import settings_guard
+from dyntex.filters.backends import job
+from dyntex.filters.backends.choice import forced_backend
 from dyntex.filters.named import make_filter
 from footage import live, noisy, read_video, rms, shrunk, write_video
-from oracles import assert_close, holes, random_arrays, random_system
+from oracles import assert_close, holes, only_backend, random_arrays, random_system
 
 on_both = pytest.mark.parametrize("device", ["cuda", "mps"], indirect=True)
 
@@ -74,26 +80,75 @@ def test_filters(name, m, device):
         found = [chosen.run(y, inputs=u), chosen.stream().step(y[:, 0]), system.sample(4, 2, inputs=u)[1]]
         if name == "kalman":
             found += [chosen.smooth(y, inputs=u), chosen.log_likelihood(y, inputs=u), chosen.smoothed_covariances(y)]
+            found += [chosen.sample_posterior(y, inputs=u), *chosen.forecast(y, 2, inputs=np.arange(6.0))]
         assert {result.device for result in found} == {system.device}
-        return [result.cpu().double() for result in (*found, chosen.expected_mse)]
+        return [result.cpu().double() for result in (*found, chosen.expected_mse, chosen.gains().Pi)]
 
-    for found, expected in zip(results(system.to(device)), results(system), strict=True):
+    with forced_backend("scheduled"):  # Such small jobs would otherwise be done on the CPU.
+        on_device = results(system.to(device))
+    for found, expected in zip(on_device, results(system), strict=True):
         assert_close(found, expected, 1e-8 if standin.state.has_float64 else 1e-4)
 
 
-def test_many_small_filters_with_gaps_of_their_own(device):
+@on_both
+@pytest.mark.parametrize("name", ["kalman", "pkf"])
+@pytest.mark.parametrize("backend", [None, "scheduled"])
+def test_a_list_may_mix_lengths_and_devices(name, backend, device):
     system = random_system(0, means=True)
-    y = holes(system.sample(20, 300)[1].numpy(), 0)
-    assert_close(dyntex.KalmanFilter(system.to(device)).run(y).cpu(), dyntex.KalmanFilter(system).run(y))
+    y = system.sample(9, 4)[1].float()
+    y[0, 2] = y[2, 1, 0] = torch.nan
+    here, there = (make_filter(name, one, 9) for one in (system, system.to(device)))
+    methods = ["run", "smooth", "log_likelihood", "smoothed_covariances"] if name == "kalman" else ["run"]
+    for lengths, method in itertools.product(([9, 9, 9, 9], [9, 3, 7, 8]), methods):
+        sequences = [one[:length] for one, length in zip(y, lengths, strict=True)]
+        mixed = [sequences[0].to(device), sequences[1].numpy(), sequences[2], sequences[3].to(device)]
+        expected = getattr(here, method)(sequences)
+        for chosen in (here, there):
+            with forced_backend(backend) if backend else contextlib.nullcontext():
+                found = getattr(chosen, method)(mixed)
+            for one, wanted in zip(found, expected, strict=True):
+                assert one.device == chosen.system.device
+                assert_close(one.cpu(), wanted, 1e-5)
 
 
-@pytest.mark.parametrize("name", FILTERS)
-def test_a_designed_run_waits_once_and_uploads_its_data_alone(name, device):
-    for steps in (4, 12):
-        system = random_system(0, m=50)
-        chosen = make_filter(name, system.to(device), steps, np.arange(steps) != 2)
-        y = system.sample(steps, 2)[1]
-        assert traffic(lambda: chosen.run(y)) == (1, 1)  # noqa: B023
+def test_gradients_reach_a_system_on_the_device(device):
+    def gradient(where):
+        R = torch.tensor([1.0, 2.0], dtype=torch.float64, requires_grad=True)
+        system = dyntex.LinearSystem(**random_arrays(0) | {"R": R}).to(where)
+        y = holes(random_system(0).sample(5, 12)[1].numpy(), 0)
+        kalman = dyntex.KalmanFilter(system)
+        with forced_backend("scheduled"):
+            (kalman.log_likelihood(y).sum() + kalman.run(y).sum() + kalman.smooth(y).sum()).cpu().backward()
+        return R.grad
+
+    assert_close(gradient(device), gradient("cpu"))
+
+
+@pytest.mark.parametrize("workload", filter_workloads.workloads(n=32, m=512), ids=lambda workload: workload.title)
+def test_the_waits_and_launches_of_a_step_are_bounded(workload, device):
+    system, y = workload.problem()
+    placed, data = system.to(device), y.to(device)
+    found, counts = benchmark_device_traffic.counted(lambda: workload.run(placed, data))
+    assert counts.waits + counts.uploads <= workload.waits * workload.steps
+    assert counts.launches <= workload.launches * workload.steps
+    assert counts.looping_factorisations == 0
+    assert_close(found.cpu(), workload.run(system, y), 1e-8)
+
+
+@pytest.mark.parametrize("backend", ["tables", "batched"])
+def test_batches_are_sized_by_the_devices_free_memory(backend, device, monkeypatch):
+    system = random_system(0)
+    y = system.sample(8, 12)[1]
+    y[torch.arange(12), torch.arange(12) % 8] = torch.nan
+    kalman = dyntex.KalmanFilter(system.to(device))
+    launches = []
+    for free in (10**9, 1):
+        monkeypatch.setattr(job, "free_bytes", lambda device, free=free: free)
+        with only_backend(backend):
+            found, counts = benchmark_device_traffic.counted(lambda: kalman.run(y))
+        assert_close(found.cpu(), dyntex.KalmanFilter(system).run(y))
+        launches.append(counts.launches)
+    assert launches[1] > 4 * launches[0]
 
 
 @on_both
@@ -160,7 +215,7 @@ def test_experiments(name, device, model, tmp_path):
 
 def test_the_report_for_a_gpu(device, capsys):
     assert check_device.report(device, check_device.QUICK._replace(side=32, frames=36, factors=4))
-    assert capsys.readouterr().out.count("| yes |") == 7
+    assert capsys.readouterr().out.count("| yes |") == 7 + len(filter_workloads.workloads())
 
 
 def test_cudnn_is_repeatable_inside_a_job_and_left_as_it_was(monkeypatch):
