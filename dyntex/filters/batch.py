@@ -84,11 +84,6 @@ class Batch:
         offset, control, start = (None if array is None else array.to(y.dtype).to(y.device) for array in known)
         return cls(y, offset, control, start, dtype, numbering, first_step)
 
-    @property
-    def drive(self) -> Tensor | None:  # TRANSITIONAL
-        """The old name of `control_term`."""
-        return self.control_term
-
     def tensors(self) -> list[Tensor | None]:
         """Return y, the offset, the control term and the initial mean."""
         return [self.y, self.offset, self.control_term, self.start]
@@ -131,9 +126,3 @@ def _part_of(array: Tensor, rows: Tensor | slice, span: slice) -> Tensor:
     if len(steps) > 1:
         return steps[rows]
     return steps if isinstance(rows, slice) else steps.expand(*rows.shape, -1, -1)
-
-
-def __getattr__(name: str) -> object:  # TRANSITIONAL
-    if name in ("as_data", "other_readings", "checked_batch"):
-        return getattr(__import__("importlib").import_module(".arguments", __package__), name)
-    raise AttributeError(name)

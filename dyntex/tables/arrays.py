@@ -6,7 +6,7 @@ import numpy as np
 
 from .._support.errors import DyntexError
 from .._support.files import PathLike, check_input
-from ..filters.batch import other_readings
+from ..filters.arguments import other_readings
 from . import csv_table
 from .layout import TableOptions
 

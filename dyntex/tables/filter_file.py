@@ -22,7 +22,7 @@ from .._support.progress import bar
 from .._support.settings import guard_settings_no_grad
 from .._support.tensors import all_true, as_real
 from ..filters.api import Filter, engine_of
-from ..filters.batch import as_data
+from ..filters.arguments import as_data
 from ..filters.linalg import eye_like
 from ..filters.named import check_filter_name, make_filter
 from ..filters.stepper import Stepper

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ..._support.cores import limit_threads
-from ..._support.dates import warn_of_irregular_index
 from ..._support.errors import DyntexError, real_number, warn, whole_number
 from ..._support.progress import bar
 from ..._support.settings import guard_settings_no_grad
@@ -148,8 +147,6 @@ def fit_system(
     learned, kept_diagonal = _checked_names(given, learn, diagonal)
     max_iterations = whole_number("max_iterations", max_iterations)
     tolerance = real_number("tolerance", tolerance, 0, 1)
-    warn_of_irregular_index("y", y)
-    warn_of_irregular_index("inputs", inputs)
     space = _first_system(given, learned, kept_diagonal)
     first = {name: space.arrays[name].cpu().numpy() for name in learned}
     first = {name: array if name in space.per_sequence else array[None] for name, array in first.items()}

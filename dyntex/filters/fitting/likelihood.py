@@ -23,9 +23,9 @@ from ..._support.devices import require_memory
 from ..._support.errors import DyntexError, DyntexWarning
 from ..._support.tensors import ArrayLike, refuse_where
 from ..api import KalmanFilter
+from ..arguments import checked_batch
 from ..backends import compiled
 from ..backends.compiled import NoiseScore
-from ..batch import checked_batch
 from ..system.linear_system import LinearSystem
 from ..system.state_space import StateSpace
 
@@ -78,7 +78,7 @@ class Likelihood:
 
         # Every array gets the dimensions (batch or 1, steps or 1, its own). "state_offset" includes the inputs' part.
         fixed_arrays = {name: space.over(name, slice(None)) for name in space.arrays if name != "control"}
-        fixed_arrays["state_offset"] = batch.drive
+        fixed_arrays["state_offset"] = batch.control_term
         self._arrays = {name: _to_numpy(array) for name, array in fixed_arrays.items() if array is not None}
         self._lengths = np.array(form.lengths or [steps] * count, np.int64)
         self._extents = np.stack([np.arange(count) * steps, self._lengths], 1)

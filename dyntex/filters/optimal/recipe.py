@@ -1,2 +1,0 @@
-from .strategy import OptimalStrategy as OptimalRecipe  # noqa  # TRANSITIONAL
-from .strategy import Optimum  # noqa  # TRANSITIONAL

@@ -1,1 +1,0 @@
-"""Applying gains to data."""

@@ -1,4 +1,0 @@
-"""TRANSITIONAL."""
-# ruff: noqa
-from ..arguments import checked_batch, as_data, other_readings
-from ..batch import Batch
