@@ -24,8 +24,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._support.errors import DyntexError, warn
+from .used_values import SAMPLED_VALUES, UsedValues, ValueRange, measure_values
 
-ValueRange = tuple[float, float]  # the stored values that are black and white
 ValueRangeLike = str | Sequence[float] | None
 
 FULL_16_BITS = (0.0, 65535.0)
@@ -35,18 +35,6 @@ _STANDARD_RANGES = {_UNIT, _SIGNED_UNIT, *((0.0, 2.0**bits - 1) for bits in rang
 # The range is found from this many frames, spread over the source. Fewer would miss more short bright events, and
 # more would slow down opening a clip.
 _SAMPLED_FRAMES = 16
-# About this many values of each of those frames are kept for statistics, which bounds the memory for large frames.
-_SAMPLED_VALUES = 20_000
-# A single pixel that lies this many times the frame's own span beyond all 2x2 blocks is a sensor defect. With a
-# smaller factor thin highlights are clipped, and with a larger one a hot pixel darkens the whole clip.
-_DEFECT_SPANS = 3
-# Stretching takes the extremes as they are, so it ignores single pixels from this smaller distance on.
-_OUTLIER_SPANS = 1
-# Floats are not clipped, so noise and ringing overshoot their range. A range holds floats if, for each of these
-# overshoots in units of its span, at least this share of the values lies within it. Stricter limits would rescale a
-# noisy night scene, and laxer ones would take data from -1 to 1 for data from 0 to 1.
-_SHARE_WITHIN_OVERSHOOT = {0.1: 0.7, 0.5: 0.98}
-_MOST_OVERSHOOT = 2  # No value may lie further out, so that a dark scene with a few lamps is scaled by its lamps.
 # A training clip that spans less than this share of its standard range, 32 grey levels, is stretched. A larger share
 # would also stretch ordinary scenes of low contrast, and a smaller one would leave thermal clips too few levels.
 _LEAST_USED_SHARE = 1 / 8
@@ -58,7 +46,6 @@ _STRETCH_MARGIN = 0.1
 # Floats that fit a standard range this many times narrower than the model's are in that range's units. The factor
 # must separate 255 from 1023, and must not separate 0..1 from -1..1.
 _OTHER_UNITS = 4
-_FLOAT32_ROUND_OFF = 1e-3  # A grey level that has passed through float32 is off by less than this.
 # A warning is given when this share of a frame is more than this many grey levels outside the range. Smaller limits
 # would warn of lamps and of noise, and larger ones would miss a change of units.
 _CLIPPED_LEVELS = 100
@@ -112,77 +99,12 @@ class Samples(NamedTuple):
 Sampler = Callable[[int], Iterable[Samples]]  # It yields up to so many frames, spread evenly over a source.
 
 
-class _Usage(NamedTuple):
-    """Which values some frames use."""
-
-    low: float  # The extremes leave out sensor defects.
-    high: float
-    bulk_low: float  # These extremes also leave out single pixels that are only somewhat apart from the rest.
-    bulk_high: float
-    values: np.ndarray  # This is a flat subsample of the finite values.
-
-    def fits(self, value_range: ValueRange, is_float: bool) -> bool:
-        """Return whether the range holds the values. Floats may overshoot it a little, and integers may not."""
-        low, high = value_range
-        if not is_float:
-            return low <= self.low and self.high <= high
-        if max(low - self.low, self.high - high) > _MOST_OVERSHOOT * (high - low) or np.median(self.values) > high:
-            return False
-        overshoot = np.maximum(low - self.values, self.values - high) / (high - low)
-        return all(np.mean(overshoot <= most) >= share for most, share in _SHARE_WITHIN_OVERSHOOT.items())
-
-    def lies_near(self, value_range: ValueRange) -> bool:
-        """Return whether the median is within one span of the range, as it is for the same camera on another day."""
-        low, high = value_range
-        return bool(low - (high - low) <= np.median(self.values) <= high + (high - low))
-
-    def came_from_8_bits(self, value_range: ValueRange) -> bool:
-        """Return whether every value is a whole grey level of the range, as it is after a conversion from 8 bits."""
-        low, high = value_range
-        levels = (self.values - low) * (255 / (high - low))
-        rounding = 0.5 * 255 / high if high > 255 else 0  # Samples of more than 8 bits were rounded to whole numbers.
-        return bool(np.abs(levels - np.rint(levels)).max() < rounding + _FLOAT32_ROUND_OFF)
-
-
-def _usage_of_frame(frame: np.ndarray) -> _Usage | None:
-    """Measure one frame (height, width, channels). Return None for a flat or missing frame, which tells nothing.
-
-    The extremes over 2x2 blocks (a morphological erosion and dilation) ignore single hot or dead pixels.
-    """
-    values = frame.astype(np.float32 if frame.dtype.itemsize <= 2 else np.float64)
-    is_finite = np.isfinite(values)
-    finite = values[is_finite]
-    if not finite.size or finite.min() == finite.max():
-        return None
-    subsample = finite[:: max(1, finite.size // _SAMPLED_VALUES) | 1].astype(np.float64)
-    values[~is_finite] = subsample[0]
-    corners = [values[:-1, :-1], values[:-1, 1:], values[1:, :-1], values[1:, 1:]]
-    low = np.maximum.reduce(corners).min(initial=np.inf)
-    high = np.minimum.reduce(corners).max(initial=-np.inf)
-
-    def extremes_within(spans: float) -> tuple[float, float]:
-        reach = spans * (high - low)
-        kept = finite[(finite >= low - reach) & (finite <= high + reach)] if low < high else finite
-        return float(kept.min()), float(kept.max())
-
-    return _Usage(*extremes_within(_DEFECT_SPANS), *extremes_within(_OUTLIER_SPANS), subsample)
-
-
-def _usage_of(frames: Iterable[np.ndarray]) -> _Usage | None:
-    """Measure several frames together. Return None if all are flat or missing."""
-    usages = [usage for usage in map(_usage_of_frame, frames) if usage is not None]
-    if not usages:
-        return None
-    lows, highs, bulk_lows, bulk_highs, values = zip(*usages, strict=True)
-    return _Usage(min(lows), max(highs), min(bulk_lows), max(bulk_highs), np.concatenate(values))
-
-
 def nominal_range(sample_type: SampleType) -> ValueRange:
     """Return the range that the type suggests by itself: 0 to 1 for floats, and all the bits for integers."""
     return _UNIT if sample_type.is_float else (0.0, 2.0 ** (sample_type.stated_bits or 16) - 1)
 
 
-def _standard_range(usage: _Usage, sample_type: SampleType, training: bool) -> ValueRange | None:
+def _standard_range(usage: UsedValues, sample_type: SampleType, training: bool) -> ValueRange | None:
     """Return the smallest standard range that holds the values, or None if none does.
 
     Outside training, 14 bits are not considered, because a 16-bit stream of a night scene uses as little.
@@ -196,7 +118,7 @@ def _standard_range(usage: _Usage, sample_type: SampleType, training: bool) -> V
     return next((candidate for candidate in candidates if usage.fits(candidate, sample_type.is_float)), None)
 
 
-def _stretched_range(usage: _Usage) -> ValueRange:
+def _stretched_range(usage: UsedValues) -> ValueRange:
     """Return the values' own extremes with a margin, rounded to about a hundredth of their span."""
     span = usage.bulk_high - usage.bulk_low
     decimals = 2 - math.floor(math.log10(span))
@@ -204,7 +126,7 @@ def _stretched_range(usage: _Usage) -> ValueRange:
     return round(usage.bulk_low - margin, decimals), round(usage.bulk_high + margin, decimals)
 
 
-def _own_range(usage: _Usage, sample_type: SampleType, training: bool) -> ValueRange:
+def _own_range(usage: UsedValues, sample_type: SampleType, training: bool) -> ValueRange:
     """Choose a range from the values alone, by rules 3 and 4 of this module."""
     standard = _standard_range(usage, sample_type, training)
     if standard is None:
@@ -217,7 +139,7 @@ def _own_range(usage: _Usage, sample_type: SampleType, training: bool) -> ValueR
     return standard
 
 
-def _suits_model(model: ValueRange, usage: _Usage, sample_type: SampleType) -> bool:
+def _suits_model(model: ValueRange, usage: UsedValues, sample_type: SampleType) -> bool:
     """Return whether the samples seem to be in the same units as the model's training clip."""
     if sample_type.is_float:
         standard = _standard_range(usage, sample_type, training=False)
@@ -258,22 +180,22 @@ class Scaler:
                 model = None  # The format's own depth is more reliable than the depth of another clip.
             if sample_type.is_yuv and model is None:
                 return nominal_range(sample_type)
-            usage = self._sampled_usage(sample_type) or _usage_of([frame()])
+            usage = self._sampled_usage(sample_type) or measure_values([frame()])
             if usage is None:  # Nothing but flat frames has come so far, so the choice is put off.
                 level = float(np.nan_to_num(frame().flat[0]))
-                flat = _Usage(level, level, level, level, np.array([level]))
+                flat = UsedValues(level, level, level, level, np.array([level]))
                 guess = _standard_range(flat, sample_type, training=False) if sample_type.is_float else None
                 return model or guess or nominal_range(sample_type)
             self._ranges[sample_type] = self._choose(usage, sample_type, model)
         return self._ranges[sample_type]
 
-    def _sampled_usage(self, sample_type: SampleType) -> _Usage | None:
+    def _sampled_usage(self, sample_type: SampleType) -> UsedValues | None:
         """Measure frames of this type from all the samplers, or from an even choice of them if there are many."""
         samplers = self.samplers[:: max(1, len(self.samplers) // _SAMPLED_FRAMES)]
         each = max(2, _SAMPLED_FRAMES // max(1, len(samplers)))
-        return _usage_of(one.values for sampler in samplers for one in sampler(each) if one.type == sample_type)
+        return measure_values(one.values for sampler in samplers for one in sampler(each) if one.type == sample_type)
 
-    def _choose(self, usage: _Usage, sample_type: SampleType, model: ValueRange | None) -> ValueRange:
+    def _choose(self, usage: UsedValues, sample_type: SampleType, model: ValueRange | None) -> ValueRange:
         """Apply rules 2 to 4 of this module, and tell the user of any choice that is not the ordinary one."""
         if model is not None and _suits_model(model, usage, sample_type):
             return model
@@ -308,7 +230,7 @@ class Scaler:
 
     def _check_clipping(self, levels: np.ndarray, stored: np.ndarray, value_range: ValueRange) -> None:
         """Warn once if much of a frame is far outside a range that was chosen from other frames."""
-        step = max(1, math.isqrt(levels.size // _SAMPLED_VALUES))
+        step = max(1, math.isqrt(levels.size // SAMPLED_VALUES))
         outside = np.abs(levels[::step, ::step] - 127.5) > 127.5 + _CLIPPED_LEVELS
         if outside.mean() > _CLIPPED_SHARE and stored.any():  # An all-zero frame marks a gap.
             self._warned_of_clipping = True
