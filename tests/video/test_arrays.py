@@ -70,6 +70,7 @@ def test_every_form_of_array_gives_the_same_frames_every_time(form):
         (RGB * 1j, "real numbers"),
         ([RGB[0], RGB[1, :10]], "differ"),
         ([1, 2], "must be a frame"),
+        (torch.zeros(4, 8, 8, device="meta"), "holds data"),
         (None, "got NoneType"),
         ({"a": RGB}, "numbers"),
     ],

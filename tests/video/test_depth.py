@@ -97,6 +97,17 @@ def test_full_range_clips_are_left_alone_even_if_dark_or_flat(form, tmp_path):
         assert np.abs(clip.read()[..., 0] - levels.astype(int)).max() <= (form == "video")
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.int64])
+def test_flat_frames_share_one_range(dtype):
+    fade = np.arange(0, 250, 10).astype(dtype).clip(1)[:, None, None] * np.ones((8, 8), dtype)
+    assert np.array_equal(open_clips(fade).read()[..., 0], fade)
+
+
+def test_standardised_floats_are_not_black():
+    with pytest.warns(dyntex.DyntexWarning, match="taken as black to white"):
+        assert np.ptp(open_clips((GREY - GREY.mean()) / GREY.std()).read()) > 150
+
+
 def test_floats_are_told_apart():
     assert open_clips(GREY).value_range is None
     assert open_clips(GREY / 255, training=True).value_range == (0, 1)

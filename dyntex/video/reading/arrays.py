@@ -42,6 +42,8 @@ def to_numpy(value: Any, name: str) -> np.ndarray:
     """Convert an array, an image or a tensor on any device to real numbers in NumPy. Masked values become NaN."""
     torch = sys.modules.get("torch")
     if torch is not None and isinstance(value, torch.Tensor):
+        if value.is_meta or value.layout != torch.strided:
+            raise DyntexError(f"{name} must be a dense tensor that holds data, got {value.layout} on {value.device}")
         tensor = value.detach().cpu()
         is_narrow_float = tensor.is_floating_point() and tensor.element_size() < 4  # NumPy has no bfloat16.
         value = (tensor.float() if is_narrow_float else tensor).numpy()

@@ -46,6 +46,9 @@ _STRETCH_MARGIN = 0.1
 # Floats that fit a standard range this many times narrower than the model's are in that range's units. The factor
 # must separate 255 from 1023, and must not separate 0..1 from -1..1.
 _OTHER_UNITS = 4
+# Floats that go below -1 and stay below this were standardised to a variance of 1, as a network's input is. With a
+# larger limit a noisy night scene would be stretched, and with a smaller one such data would be read as black.
+_MOST_DEVIATIONS = 6
 # A warning is given when this share of a frame is more than this many grey levels outside the range. Smaller limits
 # would warn of lamps and of noise, and larger ones would miss a change of units.
 _CLIPPED_LEVELS = 100
@@ -113,7 +116,9 @@ def _standard_range(usage: UsedValues, sample_type: SampleType, training: bool) 
         return nominal_range(sample_type)
     if not sample_type.is_float and usage.high > 255 and usage.came_from_8_bits(FULL_16_BITS):
         return FULL_16_BITS if usage.fits(FULL_16_BITS, is_float=False) else None
-    depths = (8, 10, 12, 14, 16) if training else (8, 10, 12, 16)
+    depths: tuple[int, ...] = (8, 10, 12, 14, 16) if training else (8, 10, 12, 16)
+    if sample_type.is_float and usage.low < -1 and usage.high < _MOST_DEVIATIONS:
+        depths = ()  # The floats were standardised, and would be black as grey levels.
     candidates = [_UNIT, _SIGNED_UNIT] * sample_type.is_float + [(0.0, 2.0**bits - 1) for bits in depths]
     return next((candidate for candidate in candidates if usage.fits(candidate, sample_type.is_float)), None)
 
@@ -137,6 +142,12 @@ def _own_range(usage: UsedValues, sample_type: SampleType, training: bool) -> Va
     if training and is_narrow and not usage.came_from_8_bits(standard):
         return _stretched_range(usage)
     return standard
+
+
+def _range_of_flat_frames(usage: UsedValues | None, sample_type: SampleType) -> ValueRange:
+    """Return the standard range that holds a source whose sampled frames are flat, or else the nominal range."""
+    standard = None if usage is None else _standard_range(usage, sample_type, training=False)
+    return standard or nominal_range(sample_type)
 
 
 def _suits_model(model: ValueRange, usage: UsedValues, sample_type: SampleType) -> bool:
@@ -168,6 +179,7 @@ class Scaler:
         self.samplers: list[Sampler] = []
         self._name = name
         self._ranges: dict[SampleType, ValueRange] = {}
+        self._sampled: dict[SampleType, UsedValues | None] = {}
         self._warned_of_clipping = False
 
     def range_for(self, sample_type: SampleType, frame: Callable[[], np.ndarray]) -> ValueRange:
@@ -180,12 +192,13 @@ class Scaler:
                 model = None  # The format's own depth is more reliable than the depth of another clip.
             if sample_type.is_yuv and model is None:
                 return nominal_range(sample_type)
-            usage = self._sampled_usage(sample_type) or measure_values([frame()])
-            if usage is None:  # Nothing but flat frames has come so far, so the choice is put off.
-                level = float(np.nan_to_num(frame().flat[0]))
-                flat = UsedValues(level, level, level, level, np.array([level]))
-                guess = _standard_range(flat, sample_type, training=False) if sample_type.is_float else None
-                return model or guess or nominal_range(sample_type)
+            if sample_type not in self._sampled:
+                self._sampled[sample_type] = self._sampled_usage(sample_type)
+            usage = sampled = self._sampled[sample_type]
+            if usage is None or usage.is_flat:
+                usage = measure_values([frame()])
+            if usage is None or usage.is_flat:  # Flat frames tell little, so the choice is put off.
+                return model or _range_of_flat_frames(sampled, sample_type)
             self._ranges[sample_type] = self._choose(usage, sample_type, model)
         return self._ranges[sample_type]
 

@@ -29,7 +29,8 @@ class UsedValues(NamedTuple):
     high: float
     bulk_low: float  # These extremes also leave out single pixels that are only somewhat apart from the rest.
     bulk_high: float
-    values: np.ndarray  # This is a flat subsample of the finite values.
+    values: np.ndarray  # This is a one-dimensional subsample of the finite values.
+    is_flat: bool  # Each frame has one value all over.
 
     def fits(self, value_range: ValueRange, is_float: bool) -> bool:
         """Return whether the range holds the values. Floats may overshoot it a little, and integers may not."""
@@ -55,14 +56,14 @@ class UsedValues(NamedTuple):
 
 
 def _measure_frame(frame: np.ndarray) -> UsedValues | None:
-    """Measure one frame (height, width, channels). Return None for a flat or missing frame, which tells nothing.
+    """Measure one frame (height, width, channels). Return None if it has no finite value.
 
     The extremes over 2x2 blocks (a morphological erosion and dilation) ignore single hot or dead pixels.
     """
     values = frame.astype(np.float32 if frame.dtype.itemsize <= 2 else np.float64)
     is_finite = np.isfinite(values)
     finite = values[is_finite]
-    if not finite.size or finite.min() == finite.max():
+    if not finite.size:
         return None
     subsample = finite[:: max(1, finite.size // SAMPLED_VALUES) | 1].astype(np.float64)
     values[~is_finite] = subsample[0]
@@ -75,13 +76,15 @@ def _measure_frame(frame: np.ndarray) -> UsedValues | None:
         kept = finite[(finite >= low - reach) & (finite <= high + reach)] if low < high else finite
         return float(kept.min()), float(kept.max())
 
-    return UsedValues(*extremes_within(_DEFECT_SPANS), *extremes_within(_OUTLIER_SPANS), subsample)
+    is_flat = bool(finite.min() == finite.max())
+    return UsedValues(*extremes_within(_DEFECT_SPANS), *extremes_within(_OUTLIER_SPANS), subsample, is_flat)
 
 
 def measure_values(frames: Iterable[np.ndarray]) -> UsedValues | None:
-    """Measure several frames together. Return None if all are flat or missing."""
+    """Measure several frames together. Flat frames, which may be gaps, count only if there are no others."""
     usages = [usage for usage in map(_measure_frame, frames) if usage is not None]
+    usages = [usage for usage in usages if not usage.is_flat] or usages
     if not usages:
         return None
-    lows, highs, bulk_lows, bulk_highs, values = zip(*usages, strict=True)
-    return UsedValues(min(lows), max(highs), min(bulk_lows), max(bulk_highs), np.concatenate(values))
+    lows, highs, bulk_lows, bulk_highs, values, flat = zip(*usages, strict=True)
+    return UsedValues(min(lows), max(highs), min(bulk_lows), max(bulk_highs), np.concatenate(values), all(flat))

@@ -83,5 +83,6 @@ def _rgb_batches(source: Any, value_range: ValueRangeLike) -> tuple[Fraction, It
         source = chain([first], frames)
         if first.dtype == np.uint8 and value_range is None:
             return DEFAULT_FPS, (np.repeat(frame, 3 // frame.shape[2], axis=2)[None] for frame in source)
+        source = (frame[..., 0] if frame.shape[2] == 1 else frame for frame in source)
     clip = open_clips(source, value_range=value_range, name=_NAME)
     return clip.fps, clip.batches(batch=1)
