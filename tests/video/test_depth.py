@@ -131,6 +131,7 @@ def test_the_models_range_is_not_applied_to_other_units(tmp_path):
     for source, expected in [*sources, (tmp_path / "sent.mkv", GREY // 20), (tmp_path / "ten.mkv", GREY)]:
         frames = np.stack(list(open_clips(source, model_range=(0, 4095)).frames()))
         assert np.abs(frames[..., 0] - expected.astype(float)).max() < 0.5
+    assert open_clips(in_bits(16), model_range=(0, 1)).value_range == (0, 65535)
     with pytest.warns(dyntex.DyntexWarning, match="far from the model's 0:4095"):
         assert np.array_equal(open_clips(in_bits(16), model_range=(0, 4095)).read()[..., 0], GREY)
 

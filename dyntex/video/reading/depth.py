@@ -190,6 +190,8 @@ class Scaler:
             model = self.rule.model
             if sample_type.stated_bits and model in _STANDARD_RANGES:
                 model = None  # The format's own depth is more reliable than the depth of another clip.
+            if not sample_type.is_float and model in (_UNIT, _SIGNED_UNIT):
+                model = None  # Only floats can have these ranges.
             if sample_type.is_yuv and model is None:
                 return nominal_range(sample_type)
             if sample_type not in self._sampled:
