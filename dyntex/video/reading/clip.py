@@ -178,10 +178,6 @@ class Clip:
         """Return all the selected frames in one array, as `batches` would yield them."""
         return joined(self.batches(size, view=view), len(self.span))
 
-    def images(self) -> Iterator[np.ndarray]:  # TRANSITIONAL
-        """Yield the frames at their own size."""
-        return (frame for frame in self.frames() if frame is not None)
-
 
 def joined(batches: Iterable[np.ndarray], expected: int) -> np.ndarray:
     """Join batches of about `expected` frames in all, without ever holding them twice."""

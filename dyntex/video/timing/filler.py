@@ -137,6 +137,3 @@ class FillerLimit:
         elif self._most_frames and self._run == self._most_frames + 1:
             warn(f"the picture is still {kind} after {self._seconds:g} s, and is shown as it is from frame {number}")
         return 0 < self._run <= self._most_frames
-
-
-Expected, FillerFinder, GuessLimit = ExpectedScene, FillerDetector, FillerLimit  # TRANSITIONAL

@@ -168,6 +168,3 @@ def fit_clock(seconds: np.ndarray, nominal: Fraction) -> tuple[Fraction, np.ndar
     last_tick, worst_lateness = int(best.ticks[-1]), float(best.lateness.max())
     period = best.period if worst_lateness > _BURST_LATENESS * best.period else duration / last_tick
     return _rate(period, nominal, last_tick, best.period / 2 + worst_lateness), best.ticks
-
-
-from .live_clock import on_ticks as on_ticks  # noqa: E402  # TRANSITIONAL

@@ -5,8 +5,8 @@ ffmpeg reads raw 4:2:0 frames from a pipe. The file's suffix chooses the contain
 
 import re
 import shutil
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from ..._support.errors import DyntexError, warn, whole_number
-from ..._support.files import PathLike, atomic, check_output, make_parent
+from ..._support.files import atomic, make_parent
 from ..._support.names import DEFAULT_CRF
 from ..._support.threads import background_consumer
 from ..colour import even
@@ -80,21 +80,9 @@ def _muxer(path: Path) -> str:
     return MUXERS[suffix]
 
 
-def check_video_output(path: PathLike, force: bool, inputs: Iterable[PathLike | None] = ()) -> Path:  # TRANSITIONAL
-    """Check the name of an encoded video."""
-    if not Path(path).exists():
-        _muxer(Path(path))  # before its folder is made
-    target = check_output(path, force, inputs)
-    _muxer(target)
-    return target
-
-
 def holds_sound(path: Path) -> bool:
     """Return whether the container of this name can hold sound."""
     return _muxer(path) != "gif"
-
-
-holds_sound_and_tags = holds_sound  # TRANSITIONAL
 
 
 def _input_options(encoding: Encoding, source: str) -> list[str]:
@@ -152,13 +140,6 @@ def arguments(encoding: Encoding, path: Path, source: str = "pipe:0") -> list[st
     tags = [word for name, value in encoding.tags.items() for word in ("-metadata", f"{name}={value}")]
     container = _container_options(muxer, encoding.recording)
     return [*_input_options(encoding, source), *_codec_options(encoding, muxer), *container, *tags]
-
-
-@contextmanager
-def video(path: Path, encoding: Encoding) -> Iterator[Write]:  # TRANSITIONAL
-    """Give a function that encodes planes into `path`."""
-    with nullcontext(path) if encoding.recording else atomic(path) as file, into(file, path, encoding) as write:
-        yield write
 
 
 @contextmanager

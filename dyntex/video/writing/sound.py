@@ -204,7 +204,3 @@ class SoundInterleaver:
         else:
             muxer.write_sound(self._soundtrack.take(self._position, count))
             self._position += count
-
-
-Dubber = SoundInterleaver  # TRANSITIONAL
-Muxer = NutMuxer  # TRANSITIONAL
