@@ -1,4 +1,4 @@
-"""Reading image files, including TIFF stacks, at their full depth; and writing, cropping and scaling one image.
+"""Reading image files, including TIFF stacks, at their full depth; and cropping and scaling one image.
 
 Pillow decodes images of 8 bits and deep grey images. It keeps only the upper byte of deep colour, so those files are
 decoded by tifffile or by libav.
@@ -11,7 +11,6 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import av
-import imageio.v3 as iio
 import numpy as np
 import tifffile
 from PIL import ExifTags, Image
@@ -195,13 +194,6 @@ def read_image(path: Path, range_rule: RangeRule | None = None) -> np.ndarray:
         scaler.samplers.append(lambda _: [samples])
         pixels = as_bytes(scaler.grey_levels(samples))
     return np.array(np.broadcast_to(pixels, (*pixels.shape[:2], 3)))
-
-
-def write_image(path: Path, pixels: np.ndarray) -> None:
-    """Write uint8 RGB (height, width, 3) in the format that the path's suffix names."""
-    # imageio gets an open file, because it would take some names for a URL or for a member of an archive.
-    with open(path, "wb") as file:
-        iio.imwrite(file, pixels, plugin="pillow", extension=path.suffix)
 
 
 def crop_and_scale(image: np.ndarray, size: Size) -> np.ndarray:

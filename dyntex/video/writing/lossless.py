@@ -7,13 +7,13 @@ from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 
+import imageio.v3 as iio
 import numpy as np
-from PIL import Image
 
 from ..geometry import Size
 from .encode import Write
 
-# This zlib level is several times faster than the default of 6, for files that are about a tenth larger.
+# This zlib level is the fastest. A higher one gives somewhat smaller files, and slows every job that writes them.
 _PNG_COMPRESSION = 1
 _FRAME_NAME = re.compile(r"[0-9]{6,}\.png")
 
@@ -53,7 +53,9 @@ def png_writer(folder: Path) -> Iterator[Write]:
 
     def write(frames: np.ndarray) -> None:
         for frame in frames:
-            Image.fromarray(frame).save(folder / f"{next(numbers):06}.png", compress_level=_PNG_COMPRESSION)
+            # imageio gets an open file, because it would take some names for a URL or for a member of an archive.
+            with open(folder / f"{next(numbers):06}.png", "wb") as file:
+                iio.imwrite(file, frame, plugin="pillow", extension=".png", compress_level=_PNG_COMPRESSION)
 
     yield write
 
