@@ -34,6 +34,11 @@ _STEEP_SLOPE = 0.9
 _LENGTH_FACTOR = 4.0
 _MAX_TRIALS = 24
 
+# A first trial may promise at most this multiple of the size of the log-likelihood, plus one nat for each value. Far
+# from the maximum the information can be too small by many orders of magnitude, and without the cap a line search would
+# give up before it had come back. A multiple below 2 would shorten the exact Newton step on a quadratic.
+_MAX_PROMISE = 4.0
+
 # The log-likelihood is taken to have this much relative round-off, so a line search does not look for smaller gains.
 # A smaller value wastes trials on noise, and a larger one stops the search before it meets a strict tolerance.
 _ROUND_OFF = 1e-15
@@ -118,7 +123,7 @@ class LikelihoodSearch:
 
     def run(self) -> tuple[np.ndarray, np.ndarray]:
         """Search, and return whether each problem has converged and the gain in nats that it is still predicted."""
-        remaining = self._predicted_gain()
+        remaining = np.full(len(self._values), np.inf)
         stalled = np.zeros(len(remaining), bool)
         searching = ~stalled
         while searching.any() and not self.out_of_iterations:
@@ -143,21 +148,24 @@ class LikelihoodSearch:
         while chosen.any() and not self.out_of_iterations:
             before = self.best.log_likelihood
             point = self.best.take(chosen)
-            self._shorten_until_rise(point, self._objective.units(point).rescaled, np.ones(len(point.problems)))
+            path = self._objective.units(point).rescaled
+            slope = np.vecdot(point.gradient, path(np.ones(len(point.problems))) - point.parameters)
+            self._shorten_until_rise(point, path, slope)
             chosen = self.best.log_likelihood - before > _RESCALING_GAIN * self._values
             chosen &= ~self._is_unbounded(self.best)
 
     def _grow(self, chosen: np.ndarray) -> None:
         """Take a scoring step that adds variance, for those of the `chosen` problems that lack some."""
-        point = self.best.take(chosen)
-        units = self._objective.units(point)
         if not self.out_of_iterations:
+            point = self.best.take(chosen)
+            units = self._objective.units(point)
             self._shorten_until_rise(point, units.grown, 2 * units.growth_gain())
 
-    def _shorten_until_rise(
-        self, point: FitPoint, path: Callable[[np.ndarray], np.ndarray], slope: np.ndarray
-    ) -> FitPoint:
-        """Try the lengths 1, 1/4, 1/16... along a `path` of parameters, and keep each problem's first that rises."""
+    def _shorten_until_rise(self, point: FitPoint, path: Callable[[np.ndarray], np.ndarray], slope: np.ndarray) -> None:
+        """Try the lengths 1, 1/4, 1/16... along a `path` of parameters, and keep each problem's first that rises.
+
+        `slope` is the gain that a length of 1 promises. A problem gives up once a step promises too little to matter.
+        """
         length = np.ones(len(slope))
         least = np.maximum(self._enough[point.problems], _ROUND_OFF * np.abs(point.log_likelihood))
         pending = slope > least
@@ -172,11 +180,14 @@ class LikelihoodSearch:
             pending[pending] = ~rose
             length /= _LENGTH_FACTOR
             pending &= length * slope > least
-        return self._record(point, found)
+        self._record(point, found)
 
     def _line_search(self, point: FitPoint, direction: np.ndarray) -> FitPoint:
         """Step along `direction` by a length that meets Armijo's and Wolfe's rules, or stay if no length rises."""
         slope = np.vecdot(point.gradient, direction)
+        plausible = np.minimum(slope, _MAX_PROMISE * (np.abs(point.log_likelihood) + self._values[point.problems]))
+        direction = direction * np.where(plausible < slope, plausible / slope, 1)[:, None]
+        slope = plausible
         length = np.ones(len(slope))
         least = _ROUND_OFF * np.abs(point.log_likelihood)
         pending = slope > least
