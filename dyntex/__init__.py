@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from .jobs.restorer import Restorer as Restorer
     from .jobs.synthesize import synthesize as synthesize
     from .model.texture_model import TextureModel as TextureModel
+    from .scoring.comparison import compare as compare
+    from .scoring.comparison import score as score
     from .tables.filter_file import filter_file as filter_file
     from .video.writing.write_video import write_video as write_video
 
@@ -44,6 +46,7 @@ _HOMES = {
     "Restorer": "jobs.restorer",
     "StationaryPerceptualFilter": "filters.api",
     "TextureModel": "model.texture_model",
+    "compare": "scoring.comparison",
     "degrade": "jobs.degrade",
     "demo": "experiments.demo",
     "evaluate": "jobs.evaluate",
@@ -51,6 +54,7 @@ _HOMES = {
     "fit_system": "filters.fitting.fit",
     "info": "installation",
     "restore": "jobs.restore",
+    "score": "scoring.comparison",
     "show_progress": "_support.progress",
     "synthesize": "jobs.synthesize",
     "system_experiment": "experiments.small",
