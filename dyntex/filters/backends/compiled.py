@@ -33,11 +33,15 @@ _SEQUENCES_SHARING_COVARIANCES = 32
 _SHARD_NANOSECONDS = 4e6
 
 # These rough costs only choose between the kernel and torch, and size the shards. A wrong value costs time near the
-# point where the two are level, and never changes a result.
-_KERNEL_NANOSECONDS_PER_STEP = 30.0
-_KERNEL_NANOSECONDS_PER_PRODUCT = 0.3  # This is for one multiplication and addition.
-_TORCH_NANOSECONDS_PER_PRODUCT = 0.05
-_TORCH_NANOSECONDS_PER_STEP = 150e3  # This is the overhead of the calls that make one step of the covariance recursion.
+# point where the two are level, and never changes a result. All are in nanoseconds, and a product is one
+# multiplication and addition.
+_KERNEL_PER_OBSERVED_VALUE = 6.0
+_KERNEL_PER_COVARIANCE_PRODUCT = 0.22
+_KERNEL_PER_MEAN_PRODUCT = 0.5
+_TORCH_PER_DESIGNED_STEP = 200e3  # This is the overhead of the calls that make one step of the covariance recursion.
+_TORCH_PER_MEAN = 35.0
+_TORCH_PER_MEAN_PRODUCT = 0.15
+_TORCH_PER_SETTLED_STEP = 500.0  # This is the least that a step of a whole batch takes, once the gains have converged.
 
 
 class NoiseScore(NamedTuple):
@@ -72,28 +76,33 @@ def accepts(n: int) -> bool:
     return is_available() and n <= _MAX_STATES
 
 
-def _products_per_step(n: int, m: int, diagonal_noise: bool) -> tuple[int, int]:
-    """Return the kernel's multiplications in one step of the covariance, and in one step of a sequence's mean."""
-    return 3 * n**3 + 2 * m * n**2, n**2 + 2 * m * n + (0 if diagonal_noise else m**2)
+def _mean_products(n: int, m: int) -> int:
+    return n**2 + 2 * m * n
 
 
-def suits(n: int, m: int, *, diagonal_noise: bool, sequences: int, shared_gains: bool) -> bool:
-    """Return whether the kernel is there, takes this size of system, and is estimated to be faster than torch.
+def _kernel_nanoseconds(n: int, m: int, diagonal_noise: bool) -> tuple[float, float]:
+    """Estimate the kernel's time for one step of a covariance, and for one step of a sequence's mean."""
+    mean_products = _mean_products(n, m) + (0 if diagonal_noise else m**2)
+    return (
+        _KERNEL_PER_COVARIANCE_PRODUCT * (3 * n**3 + 2 * m * n**2) + _KERNEL_PER_OBSERVED_VALUE * (n + m),
+        _KERNEL_PER_MEAN_PRODUCT * mean_products + _KERNEL_PER_OBSERVED_VALUE * m,
+    )
 
-    `shared_gains` says that all sequences have the same gaps and the same A, Q, C, R and P0. Torch then runs one
-    covariance recursion, and moves all the means by large matrix products, at which BLAS beats the kernel.
+
+def suits(n: int, m: int, *, diagonal_noise: bool, sequences: int, shared_gains: bool, design_share: float = 1) -> bool:
+    """Return whether the kernel is there, takes this size of system, and should be faster than a schedule in torch.
+
+    `shared_gains` says that all sequences have the same gaps and the same A, Q, C, R and P0. Otherwise torch needs many
+    covariance recursions, and the kernel always wins. If they do, torch runs one recursion, and only for the
+    `design_share` of the steps in which it has not converged. It then moves all the means by large matrix products, at
+    which BLAS beats the kernel.
     """
-    if not accepts(n):
-        return False
-    covariance, mean = _products_per_step(n, m, diagonal_noise)
-    if shared_gains:
-        kernel_products = sequences * mean + covariance * -(-sequences // _SEQUENCES_SHARING_COVARIANCES)
-        torch_products = sequences * mean + covariance
-    else:
-        # Torch's batched factorisations of small matrices are no faster for each product than the kernel.
-        return True
-    in_torch = _TORCH_NANOSECONDS_PER_STEP + _TORCH_NANOSECONDS_PER_PRODUCT * torch_products
-    return _KERNEL_NANOSECONDS_PER_PRODUCT * kernel_products < in_torch
+    if not accepts(n) or not shared_gains:
+        return accepts(n)
+    covariance, mean = _kernel_nanoseconds(n, m, diagonal_noise)
+    in_kernel = sequences * mean + math.ceil(sequences / _SEQUENCES_SHARING_COVARIANCES) * covariance
+    means_in_torch = sequences * (_TORCH_PER_MEAN + _TORCH_PER_MEAN_PRODUCT * _mean_products(n, m))
+    return in_kernel < design_share * _TORCH_PER_DESIGNED_STEP + _TORCH_PER_SETTLED_STEP + means_in_torch
 
 
 def _extents(leading: tuple[int, ...], lengths: Sequence[int] | None) -> np.ndarray:
@@ -122,8 +131,7 @@ def _shards(arrays: Mapping[str, np.ndarray], extents: np.ndarray) -> list[tuple
     The split does not depend on the number of cores, so neither does the round-off in a sum over sequences.
     """
     m, n = arrays["C"].shape[-2:]
-    products = sum(_products_per_step(n, m, arrays["R"].ndim == 3))
-    work = extents[:, 1].cumsum() * (_KERNEL_NANOSECONDS_PER_STEP + _KERNEL_NANOSECONDS_PER_PRODUCT * products)
+    work = extents[:, 1].cumsum() * sum(_kernel_nanoseconds(n, m, arrays["R"].ndim == 3))
     if work[-1] < 2 * _SHARD_NANOSECONDS:
         return [(0, len(extents))]
     # A shard holds whole groups of sequences that can share their covariances, unless that leaves a single shard.
