@@ -1,8 +1,8 @@
 """Sweeps of sizes, gaps and starts through the public Kalman filter, with the worst jump between neighbouring jobs.
 
 Each sweep changes one property of a job with 4 states and 10% gaps. A jump is the ratio of two neighbours' times. A
-larger job may take longer in proportion to its arithmetic, and that factor is divided out. Each time includes making
-the filter. Pass --all to see every job's time.
+larger job may take longer in proportion to its arithmetic, and that factor is divided out. The times are CPU times,
+and include making the filter. Pass --all to see every job's time.
 """
 
 import sys
@@ -18,7 +18,7 @@ from harness import finish, report
 
 METHODS = ("run", "log_likelihood", "smooth")
 REPEATS = 5
-ENOUGH_SECONDS = 1.0  # A job that has taken this long is not repeated.
+QUICK_SECONDS = 0.02  # A job that is quicker than this runs twice in each turn, so that it finds the caches warm.
 
 
 @dataclass(frozen=True)
@@ -91,13 +91,13 @@ def times(workloads: list[Workload]) -> np.ndarray:
     """Return the best seconds, (workloads, methods). The jobs take turns, so that all meet the same machine."""
     jobs = [workload.make() for workload in workloads]
     best = np.full((len(jobs), len(METHODS)), np.inf)
-    for repeat in range(REPEATS):
+    for _ in range(REPEATS):
         for row, column in np.ndindex(best.shape):
-            if not repeat or best[row, column] < ENOUGH_SECONDS:
-                system, y = jobs[row]
-                start = time.perf_counter()
+            system, y = jobs[row]
+            for _ in range(2 if best[row, column] < QUICK_SECONDS else 1):
+                start = time.process_time()
                 getattr(dyntex.KalmanFilter(system), METHODS[column])(y)
-                best[row, column] = min(best[row, column], time.perf_counter() - start)
+                best[row, column] = min(best[row, column], time.process_time() - start)
     return best
 
 
