@@ -145,16 +145,16 @@ class Likelihood:
 
         An array that the sequences share has a single gradient, of which each sequence is given an equal part.
         """
-        tensors = {name: self._to_torch(array) for name, array in arrays.items()}
         with torch.enable_grad():
-            leaves = [tensors[name].requires_grad_() for name in names]
-            kalman, data = self._filter_and_data(tensors, y, lengths)
+            kalman, data, tensors = self._in_torch(arrays, y, lengths, differentiable=names)
             log_likelihoods = kalman.log_likelihood(data)
-            found = torch.autograd.grad(log_likelihoods.sum(), leaves, materialize_grads=True)
+            found = torch.autograd.grad(log_likelihoods.sum(), [tensors[name] for name in names], allow_unused=True)
         gradients = {}
         for name, gradient in zip(names, found, strict=True):
-            summed = _to_numpy(gradient.sum(1))
-            gradients[name] = np.broadcast_to(summed * (len(summed) / len(y)), (len(y), *summed.shape[1:]))
+            shaped = (
+                np.zeros_like(arrays[name]) if gradient is None else _to_numpy(gradient).reshape(arrays[name].shape)
+            )
+            gradients[name] = np.broadcast_to(shaped.sum(1) * (len(shaped) / len(y)), (len(y), *shaped.shape[2:]))
         return _to_numpy(log_likelihoods), gradients
 
     def _regressors(self, arrays: dict[str, np.ndarray], y: np.ndarray, lengths: np.ndarray) -> list[np.ndarray]:
@@ -163,8 +163,7 @@ class Likelihood:
         z = np.zeros((count, steps, self._space.n + 1))
         z[..., -1] = np.arange(steps) < lengths[:, None]
         if "A" in self._learn or "C" in self._learn:  # Otherwise only the constant's entry is used.
-            tensors = {name: self._to_torch(array) for name, array in arrays.items()}
-            kalman, data = self._filter_and_data(tensors, y, lengths)
+            kalman, data, _ = self._in_torch(arrays, y, lengths)
             for row, states in enumerate(kalman.smooth(data)):
                 z[row, : lengths[row], :-1] = _to_numpy(states[: lengths[row]])
         start = np.zeros_like(z[:, :1])
@@ -173,21 +172,22 @@ class Likelihood:
         at_observations = z * ~np.isnan(y).all(-1, keepdims=True)
         return [part.mT @ part for part in (start, before_transitions, at_observations)]
 
-    def _filter_and_data(
-        self, tensors: dict[str, Tensor], y: np.ndarray, lengths: np.ndarray
-    ) -> tuple[KalmanFilter, Tensor | list[Tensor]]:
-        """Build the filter of arrays (sequences or 1, steps or 1, ...), and give y the form that it takes."""
-        per_sequence = [name for name, tensor in tensors.items() if tensor.shape[0] > 1]
-        time_varying = [name for name, tensor in tensors.items() if tensor.shape[1] > 1]
-        squeezed: dict[str, Any] = {name: tensor.squeeze((0, 1)) for name, tensor in tensors.items()}
-        kalman = KalmanFilter(LinearSystem(**squeezed, per_sequence=per_sequence, time_varying=time_varying))
-        data = self._to_torch(y)
+    def _in_torch(
+        self, arrays: dict[str, np.ndarray], y: np.ndarray, lengths: np.ndarray, differentiable: Collection[str] = ()
+    ) -> tuple[KalmanFilter, Tensor | list[Tensor], dict[str, Tensor]]:
+        """Return the filter of the arrays (sequences or 1, steps or 1, ...), y as it takes it, and its own tensors."""
+        device = self._space.arrays["A"].device
+        tensors: dict[str, Any] = {
+            name: torch.from_numpy(array.copy()).squeeze((0, 1)).to(device).requires_grad_(name in differentiable)
+            for name, array in arrays.items()
+        }
+        per_sequence = [name for name, array in arrays.items() if array.shape[0] > 1]
+        time_varying = [name for name, array in arrays.items() if array.shape[1] > 1]
+        kalman = KalmanFilter(LinearSystem(**tensors, per_sequence=per_sequence, time_varying=time_varying))
+        data = torch.from_numpy(y).to(device)
         if time_varying or lengths.min() == y.shape[1]:
-            return kalman, data
-        return kalman, [one[:length] for one, length in zip(data, lengths.tolist(), strict=True)]
-
-    def _to_torch(self, array: np.ndarray) -> Tensor:
-        return torch.from_numpy(array.copy()).to(self._space.arrays["A"].device)
+            return kalman, data, tensors
+        return kalman, [one[:length] for one, length in zip(data, lengths.tolist(), strict=True)], tensors
 
 
 def _to_numpy(tensor: Tensor) -> np.ndarray:
