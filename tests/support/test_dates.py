@@ -143,3 +143,26 @@ def test_a_year_may_repeat_beside_its_quarter(tmp_path):
     filter_table(tmp_path, "year,quarter", ["2000,Q3", "2000,Q4", "2001,Q1", "2001,Q2"])
     with pytest.warns(dyntex.DyntexWarning, match="repeat"):
         filter_table(tmp_path, "year,quarter", ["2000,Q3", "2000,Q3", "2000,Q4"])
+
+
+LEVEL = dyntex.LinearSystem(A=1, Q=1, C=1, R=1, P0=1)
+CALLS = {
+    "run": lambda y: dyntex.KalmanFilter(LEVEL).run(y),
+    "smooth": lambda y: dyntex.KalmanFilter(LEVEL).smooth(y),
+    "log_likelihood": lambda y: dyntex.KalmanFilter(LEVEL).log_likelihood(y),
+    "covariances": lambda y: dyntex.KalmanFilter(LEVEL).covariances(y),
+    "smoothed_covariances": lambda y: dyntex.KalmanFilter(LEVEL).smoothed_covariances(y),
+    "forecast": lambda y: dyntex.KalmanFilter(LEVEL).forecast(y, 3),
+    "sample_posterior": lambda y: dyntex.KalmanFilter(LEVEL).sample_posterior(y),
+    "the PKF": lambda y: dyntex.PerceptualKalmanFilter(LEVEL, len(y)).run(y.to_frame()),
+    "a list": lambda y: dyntex.KalmanFilter(LEVEL).run([y, y[:5]]),
+    "inputs": lambda u: dyntex.KalmanFilter(dyntex.LinearSystem(1, 1, 1, 1, 1, control=1)).run(u.values, inputs=u),
+    "fit_system": lambda y: dyntex.fit_system(y, LEVEL, learn="R"),
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_each_public_call_warns_once_of_a_series_that_runs_newest_first(name):
+    with pytest.warns(dyntex.DyntexWarning) as caught:
+        CALLS[name](pd.Series(np.random.default_rng(0).normal(size=12), DAYS[:12][::-1]))
+    assert sum("run backwards" in str(one.message) for one in caught) == 1
