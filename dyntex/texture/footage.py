@@ -1,4 +1,8 @@
-"""The training frames as they are learned: in one light, and with the excluded regions blank."""
+"""The frames that training learns from, which it reads several times.
+
+They are the clip's frames at the model's size. Several clips are brought to one lighting, and excluded regions are
+blank.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -7,24 +11,38 @@ import numpy as np
 from .._support.progress import bar
 from .._support.tensors import checksum
 from ..video.reading.series import AnyClip, Series
-from .lighting import CommonLight
+from .lighting import LightingEqualiser
 from .regions import Region, blanked
 
-_BATCH_BYTES = 100e6  # each batch costs a pass over all the loadings, so small frames come in larger batches
+# A batch has about this many bytes, but no fewer and no more frames than these. Each batch costs a pass over all the
+# loadings, so smaller batches are slower, and larger ones need more memory.
+_BATCH_BYTES = 100e6
 _BATCH_FRAMES = (16, 128)
 
 
 def batch_frames(values: int) -> int:
+    """Return how many frames of `values` bytes each are read at a time."""
     fewest, most = _BATCH_FRAMES
     return min(max(int(_BATCH_BYTES // values), fewest), most)
 
 
 def checksums(frames: np.ndarray) -> list[int]:
+    """Return the CRC-32 of each frame, by which a model later recognises the frames that it was trained on."""
     return [checksum(frame) for frame in frames]
 
 
 class Footage:
-    """To be read several times. After the first, `checksums` are those of the frames as the clip has them."""
+    """A clip that is prepared for training.
+
+    Args:
+        clip: The source of the frames.
+        size: The model's (width, height).
+        excluded: The regions to blank, in the model's pixels.
+        keep: Whether to keep the frames in memory after the first pass, instead of decoding them again.
+
+    Attributes:
+        checksums: The checksum of each frame before it was prepared. The first pass fills this list.
+    """
 
     def __init__(self, clip: AnyClip, size: tuple[int, int], excluded: Sequence[Region], keep: bool) -> None:
         self._clip = clip
@@ -32,7 +50,7 @@ class Footage:
         self._excluded = excluded
         self._keep = keep
         self._kept: list[np.ndarray] = []
-        self._light = CommonLight(self._with_joins(), clip.name) if isinstance(clip, Series) else None
+        self._light = LightingEqualiser(self._with_joins(), clip.name) if isinstance(clip, Series) else None
         self.checksums: list[int] = []
 
     def _decoded(self) -> Iterator[np.ndarray]:
@@ -40,6 +58,7 @@ class Footage:
         return self._clip.batches(self._size, batch_frames(3 * width * height))
 
     def _with_joins(self) -> Iterator[tuple[np.ndarray, bool]]:
+        """Yield each batch with a flag that says whether it starts another clip."""
         with bar("Comparing the clips", len(self._clip.span)) as progress:
             count = 0
             for batch in self._decoded():
@@ -56,7 +75,7 @@ class Footage:
             count += len(batch)
 
     def batches(self, label: str) -> Iterator[np.ndarray]:
-        """uint8 (frames, height, width, 3), under a progress bar."""
+        """Yield all frames as uint8 batches (frames, height, width, 3), under a progress bar with this label."""
         read = []
         with bar(label, len(self._clip.span)) as progress:
             for batch in self._kept or self._prepared():

@@ -1,4 +1,4 @@
-"""From factors of flat values to a model of frames, with whole or with rounded loadings."""
+"""Turning a factor analysis of flat values into arrays shaped as frames, with dense or with quantised loadings."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -8,61 +8,69 @@ import torch
 from torch import Tensor
 
 from . import resampling
-from .camera import LUMA
+from .camera import LUMA, Shape
 from .factors import NOISE_FLOOR, FactorFit, fit_loadings
 from .grids import luma, quarter_shape
 from .loadings import DenseLoadings, Loadings, QuantisedLoadings
-from .resampling import Shape
+
+_TRANSPOSED_VALUES = 4096  # The loadings of this many values are transposed at a time, so that they stay in the cache.
+_MAX_VARIANCE = 255**2 / 4  # No value from 0 to 255 can vary more.
 
 
 class FrameModel(NamedTuple):
+    """The model of single frames, frame = mean + loadings x + noise, without any dynamics."""
+
     mean: Tensor  # (height, width, 3)
     loadings: Loadings
     noise_variance: Tensor  # (height, width, 3)
-    latents: Tensor
-    explained_variance: float
+    latents: Tensor  # those of the training frames, (frames, factors)
+    explained_variance: float  # the share of the training frames' variance that the factors explain
 
 
-def _half_loadings(W: Tensor) -> Tensor:
-    """(factors, values) in float32 to (values, factors) in float16, in tiles that stay in cache."""
+def _transposed_to_half(W: Tensor) -> Tensor:
+    """Convert float32 (factors, values) to float16 (values, factors)."""
     loadings = W.new_empty(W.shape[::-1], dtype=torch.float16)
-    for rows, columns in zip(loadings.split(4096), W.split(4096, 1), strict=True):
+    for rows, columns in zip(loadings.split(_TRANSPOSED_VALUES), W.split(_TRANSPOSED_VALUES, 1), strict=True):
         rows.copy_(columns.half().T)
     return loadings
 
 
-def whole(factors: FactorFit, shape: Shape) -> FrameModel:
-    """From factors of all RGB values."""
-    loadings = DenseLoadings(_half_loadings(factors.loadings).view(*shape, 3, -1))
-    mean, psi = (values.view(*shape, 3) for values in (factors.mean, factors.noise_variance))
-    return FrameModel(mean, loadings, psi, factors.latents, factors.explained_variance)
+def dense_model(fit: FactorFit, shape: Shape) -> FrameModel:
+    """Reshape a fit to all RGB values of frames whose (height, width) is `shape`."""
+    loadings = DenseLoadings(_transposed_to_half(fit.loadings).view(*shape, 3, -1))
+    mean, psi = (values.view(*shape, 3) for values in (fit.mean, fit.noise_variance))
+    return FrameModel(mean, loadings, psi, fit.latents, fit.explained_variance)
 
 
-def fit_rounded(batches: Iterable[Tensor], latents: Tensor, shape: Shape, device: torch.device) -> FrameModel:
-    """Only the luma and the cells of uint8 frames (count, height, width, 3) are regressed, in 40% of the memory."""
-    cells = quarter_shape(shape)
+def fit_quantised(batches: Iterable[Tensor], latents: Tensor, shape: Shape, device: torch.device) -> FrameModel:
+    """Regress uint8 frames (count, height, width, 3) on their latents, and quantise the loadings.
+
+    Quantised loadings keep only the luma at full resolution and RGB at quarter resolution, so only those values are
+    regressed. That takes 40% of the memory. The mean frame keeps its full colour.
+    """
+    quarter = quarter_shape(shape)
     pixels = math.prod(shape)
-    downsample = resampling.area(shape, cells, device)
-    weights = torch.tensor(LUMA, dtype=torch.float32).to(device)
-    total = torch.zeros(3, *shape, dtype=torch.float32, device=device)
+    downsample = resampling.area(shape, quarter, device)
+    luma_weights = torch.tensor(LUMA, dtype=torch.float32).to(device)
+    frame_sum = torch.zeros(3, *shape, dtype=torch.float32, device=device)
 
-    def reduced() -> Iterator[Tensor]:
+    def luma_and_quarter_rgb() -> Iterator[Tensor]:
         for batch in batches:
-            values = total.new_empty(len(batch), pixels + 3 * math.prod(cells))
+            values = frame_sum.new_empty(len(batch), pixels + 3 * math.prod(quarter))
             for row, frame in zip(values, batch.to(device), strict=True):
                 planes = frame.permute(2, 0, 1).to(torch.float32, memory_format=torch.contiguous_format)
-                total.add_(planes)
-                torch.cat([weights @ planes.flatten(1), downsample(planes).flatten()], out=row)
+                frame_sum.add_(planes)
+                torch.cat([luma_weights @ planes.flatten(1), downsample(planes).flatten()], out=row)
             yield values
 
-    factors = fit_loadings(reduced(), latents, device)
-    W = factors.loadings
-    loadings = QuantisedLoadings.of(W[:, pixels:].unflatten(1, (3, *cells)), W[:, :pixels].unflatten(1, shape))
+    fit = fit_loadings(luma_and_quarter_rgb(), latents, device)
+    W = fit.loadings
+    loadings = QuantisedLoadings.of(W[:, pixels:].unflatten(1, (3, *quarter)), W[:, :pixels].unflatten(1, shape))
 
-    # Each colour's psi stands to luma's as it does in the cell around it.
-    of_luma = factors.noise_variance[:pixels].view(shape)
-    of_cells = factors.noise_variance[pixels:].view(3, *cells)
-    ratios = resampling.bicubic(cells, shape, device)((of_cells / luma(of_cells, 0)).log()).exp()
-    psi = (of_luma * ratios).clamp(NOISE_FLOOR, 255**2 / 4).half().float()  # as the file holds it
-    mean, psi = (planes.permute(1, 2, 0).contiguous() for planes in (total / len(latents), psi))
-    return FrameModel(mean, loadings, psi, latents, factors.explained_variance)
+    # A pixel's noise variance in each colour is its luma's, times that colour's ratio to luma at quarter resolution.
+    luma_psi = fit.noise_variance[:pixels].view(shape)
+    quarter_psi = fit.noise_variance[pixels:].view(3, *quarter)
+    ratios = resampling.bicubic(quarter, shape, device)((quarter_psi / luma(quarter_psi, 0)).log()).exp()
+    psi = (luma_psi * ratios).clamp(NOISE_FLOOR, _MAX_VARIANCE).half().float()  # The file holds it in float16.
+    mean, psi = (planes.permute(1, 2, 0).contiguous() for planes in (frame_sum / len(latents), psi))
+    return FrameModel(mean, loadings, psi, latents, fit.explained_variance)

@@ -13,6 +13,8 @@ RegionLike = str | Sequence[int]
 
 
 class Region(NamedTuple):
+    """A rectangle in pixels, whose top left corner is at column `x` and row `y`. It prints as X,Y,W,H."""
+
     x: int
     y: int
     width: int
@@ -20,6 +22,7 @@ class Region(NamedTuple):
 
     @property
     def slices(self) -> tuple[slice, slice]:
+        """The slices of its rows and of its columns."""
         return slice(self.y, self.y + self.height), slice(self.x, self.x + self.width)
 
     def __str__(self) -> str:
@@ -27,19 +30,18 @@ class Region(NamedTuple):
 
 
 def parse_region(value: RegionLike) -> Region:
+    """Check a region that is given as "X,Y,W,H" or as four whole numbers."""
     numbers: object = value
     if isinstance(value, str) and re.fullmatch(r"\s*[0-9]{1,6}(\s*,\s*[0-9]{1,6}){3}\s*", value):
         numbers = [int(part) for part in value.split(",")]
     if not isinstance(numbers, list | tuple) or len(numbers) != 4:
         raise DyntexError(f"a region to exclude must be X,Y,W,H in pixels, such as 0,0,320,24, got {value!r}")
-    least = (0, 0, 1, 1)
-    return Region(
-        *(whole_number(f"a region's {n}", v, low) for n, v, low in zip(Region._fields, numbers, least, strict=True))
-    )
+    fields = zip(Region._fields, numbers, Region(x=0, y=0, width=1, height=1), strict=True)
+    return Region(*(whole_number(f"a region's {name}", number, least) for name, number, least in fields))
 
 
 def parse_regions(value: RegionLike | Iterable[RegionLike] | None) -> list[Region]:
-    """One region, or several."""
+    """Check one region, several or none, and return them as a list."""
     if value is None:
         return []
     if isinstance(value, str) or not isinstance(value, Iterable):
@@ -50,15 +52,22 @@ def parse_regions(value: RegionLike | Iterable[RegionLike] | None) -> list[Regio
 
 
 class Crop:
-    """The centre crop and scaling from a clip's pixels to a model's. Sizes are (width, height)."""
+    """Maps regions between a clip and its model, whose frame is the largest centre crop of its shape, scaled.
+
+    Args:
+        source: The clip's (width, height).
+        size: The model's (width, height).
+    """
 
     def __init__(self, source: tuple[int, int], size: tuple[int, int]) -> None:
         self._source = source
         self._size = size
         self._zoom = max(size[0] / source[0], size[1] / source[1])
+        # The crop cuts this many of the clip's pixels from the left, and from the top.
         self._margins = [(full - side / self._zoom) / 2 for full, side in zip(source, size, strict=True)]
 
     def to_model(self, regions: Iterable[Region]) -> list[Region]:
+        """Map regions to the model's pixels. One that the crop cuts off is left out, with a warning."""
         found = []
         for region in regions:
             if region.x >= self._source[0] or region.y >= self._source[1]:
@@ -71,11 +80,12 @@ class Crop:
         return found
 
     def to_source(self, region: Region) -> Region:
+        """Map a region of the model back to the clip's pixels."""
         return _mapped(region, 1 / self._zoom, self._margins, self._source)
 
 
 def _mapped(region: Region, zoom: float, offsets: Sequence[float], size: tuple[int, int]) -> Region:
-    """Rounded outwards, and cut to the frame."""
+    """Scale a region by `zoom`, move it by (right, down) `offsets`, round it outwards, and cut it to `size`."""
     left = max(0, math.floor(region.x * zoom + offsets[0]))
     top = max(0, math.floor(region.y * zoom + offsets[1]))
     right = min(size[0], math.ceil((region.x + region.width) * zoom + offsets[0]))
@@ -84,7 +94,7 @@ def _mapped(region: Region, zoom: float, offsets: Sequence[float], size: tuple[i
 
 
 def blanked(frames: np.ndarray, regions: Sequence[Region]) -> np.ndarray:
-    """uint8 frames (count, height, width, 3), with each region in its mean colour."""
+    """Return uint8 frames (count, height, width, 3) with each region filled with its mean colour in that frame."""
     frames = frames.copy() if regions else frames
     for region in regions:
         inside = frames[:, *region.slices]

@@ -1,4 +1,11 @@
-"""Latents to frames: the paper's affine map, or the natural one of `quantiles.py`."""
+"""Turning latents into frames, as RGB or directly as the planes that a video encoder takes.
+
+The *linear* rendering is the paper's mean + W x. The *natural* rendering passes each pixel's luma through the quantile
+table of `quantiles.py`. Either may add luma *detail*, (frames, height, width) in grey levels, which the factors lack.
+
+*Planes* are flat YUV 4:2:0 frames of uint8: all luma values, then two chroma planes with one value for each 2x2 square.
+A frame with an odd side is first made even, by repeating its last line.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -12,27 +19,33 @@ from torch.nn import functional
 from .._support.tensors import can_use_numpy
 from ..video import colour
 from .grids import luma
-from .quantiles import KNOTS, QuantileTable, TablePositions, look_up
+from .quantiles import MIDDLE_KNOT, QuantileTable, TablePositions, look_up
 from .texture import Texture
 
+# Frames are best rendered this many at a time. Each batch reads all the loadings, so smaller ones are slower, and
+# larger ones need more memory. A `Trajectory` draws its noise in these batches, so this number also decides what a seed
+# gives.
 BATCH = 64
-_TILE = 2048  # values decoded at a time on a CPU, so that they are rounded while still in cache
+# On a CPU, a batch is rendered in tiles of this many values of each frame, which are rounded while still in the cache.
+_TILE_VALUES = 2048
 
 
 class Renderer(Protocol):
+    """Renders latents as an encoder's planes."""
+
     def frames(self, latents: Tensor, detail: Tensor | None = None) -> Tensor:
-        """uint8 4:2:0 planes (frames, values), for latents (frames, n) and luma detail (frames, height, width)."""
+        """Return planes (frames, values) for latents (frames, factors), with optional luma detail."""
 
 
 def renderer_for(texture: Texture, quantiles: QuantileTable | None) -> Renderer:
+    """Return the natural renderer for a quantile table, or the linear one for None."""
     return LinearRenderer(texture) if quantiles is None else NaturalRenderer(texture, quantiles)
 
 
 def rgb_frames(texture: Texture, quantiles: QuantileTable | None) -> Callable[..., Tensor]:
     """Return a function f(latents, detail=None) that renders float32 RGB frames (frames, height, width, 3).
 
-    The latents are (frames, factors), and the optional luma detail is (frames, height, width), in grey levels. Without
-    a quantile table the rendering is linear, and is not clipped.
+    The latents are (frames, factors). Without a quantile table the rendering is linear, and is not clipped.
     """
     if quantiles is None:
         return partial(_linear_frames, texture)
@@ -45,6 +58,7 @@ def _linear_frames(texture: Texture, latents: Tensor, detail: Tensor | None = No
 
 
 def _table_positions(texture: Texture, fine_gain: float) -> TablePositions:
+    """Return the map from latents to each pixel's position in its table, with the finest loadings times `fine_gain`."""
     loadings = texture.mean.new_empty(texture.mean.numel() // 3, texture.factors)
     start = 0
     for coarse, fine in texture.luma_loading_chunks():
@@ -54,27 +68,33 @@ def _table_positions(texture: Texture, fine_gain: float) -> TablePositions:
 
 
 def _natural_frames(
-    texture: Texture, quantiles: QuantileTable, scores: TablePositions, latents: Tensor, detail: Tensor | None = None
+    texture: Texture,
+    quantiles: QuantileTable,
+    to_positions: TablePositions,
+    latents: Tensor,
+    detail: Tensor | None = None,
 ) -> Tensor:
     x = latents.float().to(texture.device)
-    frames = x.new_empty(len(x), len(scores.scale), 3)
-    tables = quantiles.colours.flatten(2).permute(1, 2, 0)
-    for tile in _tiles(len(scores.scale), x):
-        places = TablePositions(scores.loadings[tile], scores.scale[tile]).at(x)
+    pixels = len(to_positions.scale)
+    frames = x.new_empty(len(x), pixels, 3)
+    tables = quantiles.colours.flatten(2).permute(1, 2, 0)  # (3, pixels, knots)
+    for tile in _tiles(pixels, x):
+        positions = TablePositions(to_positions.loadings[tile], to_positions.scale[tile]).at(x)
         if detail is not None:
-            places.addcmul_(scores.scale[tile], detail.flatten(1)[:, tile].T)
+            positions.addcmul_(to_positions.scale[tile], detail.flatten(1)[:, tile].T)
         for channel, table in enumerate(tables):
-            frames[:, tile, channel] = look_up(table[tile].float(), places.clone()).T
+            frames[:, tile, channel] = look_up(table[tile].float(), positions.clone()).T
     return frames.unflatten(1, texture.shape)
 
 
 def _tiles(values: int, x: Tensor) -> Iterator[slice]:
-    length = _TILE * max(1, BATCH // max(1, len(x))) if x.device.type == "cpu" else values
-    return (slice(start, start + length) for start in range(0, values, length))
+    """Split a frame's values into tiles for the latents x. A shorter batch gets longer tiles, and a GPU gets one."""
+    length = _TILE_VALUES * max(1, BATCH // max(1, len(x))) if x.device.type == "cpu" else values
+    return (slice(start, min(start + length, values)) for start in range(0, values, length))
 
 
-def _for_planes(values: Tensor) -> Tensor:
-    """(height, width, ...) as (values, ...): for each pixel of the even frame, and then for each 2x2 square."""
+def _pixels_then_squares(values: Tensor) -> Tensor:
+    """Flatten (height, width, ...) to a row for each pixel of the even frame, then one for each 2x2 square's mean."""
     for dim in (0, 1):
         if values.shape[dim] % 2:
             values = torch.cat([values, values.narrow(dim, -1, 1)], dim)
@@ -83,70 +103,83 @@ def _for_planes(values: Tensor) -> Tensor:
 
 
 class NaturalRenderer:
-    """Each pixel's luma comes from its own table, and each 2x2 square's chroma from the mean of its four."""
+    """Renders planes through the quantile table, which is converted to YUV once.
+
+    Each pixel's luma comes from its own table. Each 2x2 square's chroma comes from the mean of its four tables, at the
+    mean of their four positions.
+    """
 
     def __init__(self, texture: Texture, quantiles: QuantileTable) -> None:
         width, height = colour.even(texture.size)
         self._pixels = width * height
-        scores = _table_positions(texture, quantiles.fine_gain)
-        self._scores = TablePositions(*(_for_planes(part.unflatten(0, texture.shape)) for part in scores))
+        of_pixels = _table_positions(texture, quantiles.fine_gain)
+        self._loadings, self._scale = (_pixels_then_squares(part.unflatten(0, texture.shape)) for part in of_pixels)
         knots = [colour.yuv420(knot.permute(1, 2, 0)[None])[0] for knot in quantiles.colours]
-        self._table = torch.stack(knots, 1).add_(0.5)  # the half makes truncation round
+        self._table = torch.stack(knots, 1).add_(0.5)  # (values, knots). The half turns truncation into rounding.
 
     def frames(self, latents: Tensor, detail: Tensor | None = None) -> Tensor:
+        """Return planes (frames, values) for latents (frames, factors), with optional luma detail."""
         x = latents.float().to(self._table.device)
-        added = None if detail is None else _for_planes(detail.permute(1, 2, 0))
+        if detail is not None:
+            detail = _pixels_then_squares(detail.permute(1, 2, 0))
         planes = torch.empty(len(x), len(self._table), dtype=torch.uint8, device=x.device)
+
+        def write(values: slice, positions: Tensor) -> None:
+            planes[:, values] = look_up(self._table[values], positions).to(torch.int16).T  # A direct cast is slower.
+
+        for tile in _tiles(self._pixels, x):
+            write(tile, self._positions(x, detail, tile))
         squares = self._pixels // 4
-        # The rows of the scores that each plane reads, and where that plane starts.
-        for first, count, starts in ((0, self._pixels, [0]), (self._pixels, squares, [4 * squares, 5 * squares])):
-            for tile in _tiles(count, x):
-                length = min(tile.stop, count) - tile.start
-                places = self._places(x, added, slice(first + tile.start, first + tile.start + length))
-                for start in starts:
-                    values = slice(start + tile.start, start + tile.start + length)
-                    levels = look_up(self._table[values], places if start == starts[-1] else places.clone())
-                    planes[:, values] = levels.to(torch.int16).T
+        for tile in _tiles(squares, x):
+            first_chroma = slice(self._pixels + tile.start, self._pixels + tile.stop)
+            positions = self._positions(x, detail, first_chroma)  # The squares' rows follow the pixels' too.
+            write(first_chroma, positions.clone())
+            write(slice(first_chroma.start + squares, first_chroma.stop + squares), positions)
         return planes
 
-    def _places(self, x: Tensor, added: Tensor | None, rows: slice) -> Tensor:
-        loadings = self._scores.loadings[rows]
-        places = torch.from_numpy(loadings.numpy() @ x.numpy().T) if can_use_numpy(x) else loadings @ x.T
-        places.add_(KNOTS // 2)
-        return places if added is None else places.addcmul_(self._scores.scale[rows], added[rows])
+    def _positions(self, x: Tensor, detail: Tensor | None, rows: slice) -> Tensor:
+        """Return the positions in the table, (rows, frames), for some rows of `_pixels_then_squares`."""
+        loadings = self._loadings[rows]
+        positions = torch.from_numpy(loadings.numpy() @ x.numpy().T) if can_use_numpy(x) else loadings @ x.T
+        positions.add_(MIDDLE_KNOT)
+        return positions if detail is None else positions.addcmul_(self._scale[rows], detail[rows])
 
 
 class LinearRenderer:
-    """The colour conversion is linear, so it is folded into the loadings once."""
+    """Renders planes by one matrix product. The conversion to YUV is affine, so it is folded into the loadings."""
 
     def __init__(self, texture: Texture) -> None:
         width, height = colour.even(texture.size)
         n = texture.factors
         to_yuv = colour.yuv_matrix(texture.device)
         self._pixels = width * height
-        # The last column holds the mean, and the half that makes truncation round.
-        self._basis = texture.mean.new_empty(width * height * 3 // 2, n + 1)
+        # The basis is (values, n + 1). Its last column is the mean frame, plus a half that turns truncation into
+        # rounding.
+        self._basis = texture.mean.new_empty(self._pixels * 3 // 2, n + 1)
         self._basis[:, n] = colour.yuv420(texture.mean[None])[0] + 0.5
-        grey = self._basis[: width * height].view(height // 2, 2, width, -1)
-        chroma = self._basis[width * height :].view(2, height // 2, width // 2, -1)
-        for row, lines in enumerate(texture.loadings.dense.split(2)):
-            yuv = (to_yuv @ lines.float()).expand(2, -1, -1, -1)  # (2, width, 3, factors)
+        luma_basis = self._basis[: self._pixels].view(height // 2, 2, width, -1)
+        chroma_basis = self._basis[self._pixels :].view(2, height // 2, width // 2, -1)
+        for row, two_lines in enumerate(texture.loadings.dense.split(2)):
+            yuv = (to_yuv @ two_lines.float()).expand(2, -1, -1, -1)  # (2, width, 3, n). An odd last line is repeated.
             if yuv.shape[1] < width:
                 yuv = torch.cat([yuv, yuv[:, -1:]], 1)
-            grey[row, :, :, :n] = yuv[:, :, 0]
+            luma_basis[row, :, :, :n] = yuv[:, :, 0]
             summed = yuv[0, :, 1:] + yuv[1, :, 1:]
-            chroma[:, row, :, :n] = (summed[::2] + summed[1::2]).transpose(0, 1) / 4
+            chroma_basis[:, row, :, :n] = (summed[::2] + summed[1::2]).transpose(0, 1) / 4
 
     def frames(self, latents: Tensor, detail: Tensor | None = None) -> Tensor:
+        """Return planes (frames, values) for latents (frames, factors), with optional luma detail."""
         x = functional.pad(latents.float().to(self._basis.device), (0, 1), value=1)
         if detail is not None or not can_use_numpy(x):
             levels = x @ self._basis.T
             if detail is not None:
-                levels[:, : self._pixels] += colour.LUMA_SCALE * _for_planes(detail.permute(1, 2, 0))[: self._pixels].T
+                of_pixels = _pixels_then_squares(detail.permute(1, 2, 0))[: self._pixels]
+                levels[:, : self._pixels] += colour.LUMA_SCALE * of_pixels.T
             return levels.clamp_(0, 255).to(torch.uint8)
+        # On a CPU, numpy's product is the faster one.
         basis = self._basis.numpy()
         planes = np.empty((len(x), len(basis)), np.uint8)
-        for start in range(0, len(basis), _TILE):
-            band = x.numpy() @ basis[start : start + _TILE].T
-            planes[:, start : start + _TILE] = band.clip(0, 255, out=band)
+        for start in range(0, len(basis), _TILE_VALUES):
+            tile = x.numpy() @ basis[start : start + _TILE_VALUES].T
+            planes[:, start : start + _TILE_VALUES] = tile.clip(0, 255, out=tile)
         return torch.from_numpy(planes)

@@ -1,4 +1,4 @@
-"""The first pass over a training clip, which keeps what later stages need of it."""
+"""The first pass over a training clip, which keeps three small versions of each frame for the later steps."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -9,47 +9,68 @@ import torch
 from .._support.names import BLOCK
 from .grids import QUARTER_SCALE, quarter_shape, to_quarter
 
+# The latents are found from this many of a frame's values. Fewer would make the weak factors noisy, and more would cost
+# time and memory in proportion.
 SAMPLED_VALUES = 32768
-_SKETCH = 512
+# A sketch has this many entries, which gives distances to about 3%. With fewer, near duplicates would be missed.
+_SKETCH_LENGTH = 512
+_FRAMES_AT_ONCE = 4  # are converted to float at a time, to bound the memory
 
 
 @dataclass(frozen=True)
 class ClipSummary:
-    sample: np.ndarray  # uint8 (frames, sampled values)
-    quarter_frames: np.ndarray  # uint8 (frames, 3, cell rows, cell columns)
-    sketch: np.ndarray  # (frames, 512): distances between rows estimate RMS distances between frames' cells
-    cells = property(lambda self: self.quarter_frames)  # TRANSITIONAL
+    """What is kept of each frame of a clip.
+
+    Attributes:
+        sample: The same random choice of values from every frame, uint8 (frames, sampled values).
+        quarter_frames: The frames at quarter resolution, as means of 4x4 pixels, uint8 (frames, 3, rows, columns).
+        sketch: A count sketch of `quarter_frames`, float32 (frames, 512). Each entry sums some of the values with
+            random signs. The distance between two rows estimates the RMS difference of their frames, in grey levels.
+    """
+
+    sample: np.ndarray
+    quarter_frames: np.ndarray
+    sketch: np.ndarray
 
 
-def _cell_means(frames: np.ndarray) -> np.ndarray:
-    """`to_quarter`, rounded to uint8. Whole blocks are summed as integers, which leaves a core to the decoder."""
+def _quarter_bytes(frames: np.ndarray) -> np.ndarray:
+    """Return `to_quarter` of uint8 frames, rounded to uint8.
+
+    Frames of whole blocks are summed as integers, on one thread, which leaves a core to the video decoder.
+    """
     count, height, width, _ = frames.shape
     if height % BLOCK or width % BLOCK:
-        return torch.cat([to_quarter(some) for some in torch.from_numpy(frames).split(4)]).round().byte().numpy()
-    bands = frames.reshape(count, height // QUARTER_SCALE, QUARTER_SCALE, -1).sum(2, dtype=np.uint16)
-    bands = bands.reshape(count, height // QUARTER_SCALE, width // QUARTER_SCALE, QUARTER_SCALE * 3)
-    bands = bands.transpose(0, 3, 1, 2)  # (frames, pixel in the cell x colour, cell rows, cell columns)
-    sums = sum(bands[:, 3 * pixel : 3 * pixel + 3] for pixel in range(QUARTER_SCALE))
-    return np.ascontiguousarray((sums + QUARTER_SCALE**2 // 2) // QUARTER_SCALE**2, dtype=np.uint8)
+        chunks = torch.from_numpy(frames).split(_FRAMES_AT_ONCE)
+        return torch.cat([to_quarter(chunk) for chunk in chunks]).round().byte().numpy()
+    side = QUARTER_SCALE
+    rows = frames.reshape(count, height // side, side, -1).sum(2, dtype=np.uint16)
+    # The new second dimension runs over the 4 columns of a square, and within each over the 3 colours.
+    rows = rows.reshape(count, height // side, width // side, side * 3).transpose(0, 3, 1, 2)
+    sums = sum(rows[:, 3 * column : 3 * column + 3] for column in range(side))
+    return np.ascontiguousarray((sums + side**2 // 2) // side**2, dtype=np.uint8)
 
 
 def summarise(batches: Iterable[np.ndarray], expected: int, size: tuple[int, int], seed: int) -> ClipSummary:
+    """Summarise uint8 batches (frames, height, width, 3), whose (width, height) is `size`.
+
+    `expected` is the likely number of frames, for which room is made at once. A clip may turn out longer or shorter.
+    """
     width, height = size
     rows, columns = quarter_shape((height, width))
     values = 3 * width * height
-    cell_values = 3 * rows * columns
+    quarter_values = 3 * rows * columns
     random = np.random.default_rng(seed)
     chosen = np.sort(random.choice(values, min(values, SAMPLED_VALUES), replace=False))
-    signs = random.choice(np.array([-1, 1], np.float32), cell_values) / np.float32(cell_values**0.5)
+    signs = random.choice(np.array([-1, 1], np.float32), quarter_values) / np.float32(quarter_values**0.5)
     kept: dict[str, np.ndarray] = {}
     count = 0
     for frames in batches:
-        cells = _cell_means(frames)
-        signed = np.pad(cells.reshape(len(cells), -1) * signs, ((0, 0), (0, -cell_values % _SKETCH)))
+        quarter = _quarter_bytes(frames)
+        signed = np.pad(quarter.reshape(len(frames), -1) * signs, ((0, 0), (0, -quarter_values % _SKETCH_LENGTH)))
         part = ClipSummary(
             sample=frames.reshape(len(frames), -1).take(chosen, 1),
-            quarter_frames=cells,
-            sketch=signed.reshape(len(cells), -1, _SKETCH).sum(1),
+            quarter_frames=quarter,
+            sketch=signed.reshape(len(frames), -1, _SKETCH_LENGTH).sum(1),
         )
         stop = count + len(frames)
         for name, array in vars(part).items():

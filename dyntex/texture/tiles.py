@@ -1,4 +1,4 @@
-"""Loadings times one vector of latents, as fast as memory allows."""
+"""Cutting pictures into blocks of 16x16 pixels, and multiplying tiled loadings by one vector of latents quickly."""
 
 import torch
 from torch import Tensor
@@ -8,30 +8,40 @@ from .._support.names import BLOCK
 
 
 def to_blocks(planes: Tensor) -> Tensor:
-    """(frames, 16 rows, 16 columns) to (frames, rows, columns, 16, 16)."""
+    """Cut planes (frames, 16 rows, 16 columns) into blocks (frames, rows, columns, 16, 16)."""
     return planes.unflatten(2, (-1, BLOCK)).unflatten(1, (-1, BLOCK)).transpose(2, 3).contiguous()
 
 
-def from_blocks(texels: Tensor) -> Tensor:
-    """(rows, columns, 16, 16) to a plane."""
-    return texels.transpose(1, 2).reshape(BLOCK * len(texels), -1)
+def from_blocks(blocks: Tensor) -> Tensor:
+    """Join blocks (rows, columns, 16, 16) into one plane (16 rows, 16 columns)."""
+    return blocks.transpose(1, 2).reshape(BLOCK * len(blocks), -1)
 
 
 class TileTable:
-    """In half precision, tile by tile. On a CPU an embedding bag is three times as fast as a matrix-vector product."""
+    """Computes the image W x for one vector of latents x, where each tile of the image may leave out some factors.
+
+    The product is limited by the speed of memory, so the loadings are held in float16. Each tile is a weighted sum of
+    rows of a table, which is what torch's embedding bag computes. On a CPU that is three times as fast as a matrix
+    product.
+
+    Args:
+        loadings: W, as (factors, tiles, values in a tile).
+        kept: Booleans (factors, tiles) on the CPU, which say what factors count in each tile.
+    """
 
     def __init__(self, loadings: Tensor, kept: Tensor) -> None:
-        """`loadings` are (factors, tiles, values). `kept` (factors, tiles), on the CPU, marks those that count."""
         device = loadings.device
         tiles, factors = kept.T.nonzero().unbind(1)
         counts = kept.sum(0)
+        # The table has a row for each kept pair, sorted by tile. These are each row's factor, and each tile's first
+        # row.
         self._factors = factors.to(device)
+        self._starts = (counts.cumsum(0) - counts).to(device)
         self._table = loadings.flatten(0, 1).index_select(0, (factors * len(counts) + tiles).to(device)).half()
         self._rows = torch.arange(len(factors), device=device)
-        self._starts = (counts.cumsum(0) - counts).to(device)
 
     def __call__(self, x: Tensor) -> Tensor:
-        """(factors,) gives float32 (tiles, values)."""
+        """Return W x as float32 (tiles, values in a tile), for x of shape (factors,)."""
         weights = x.half().index_select(0, self._factors)
         return functional.embedding_bag(
             self._rows, self._table, self._starts, mode="sum", per_sample_weights=weights

@@ -1,4 +1,4 @@
-"""Paths of the latents, drawn from the model alone."""
+"""Drawing paths of the latents from a texture model's dynamics, x_k = A x_(k-1) + N(0, Q), in constant memory."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,65 +11,79 @@ from .dynamics import driving_covariance, whiten_dynamics
 from .render import BATCH
 from .texture import Texture
 
-_START_SLACK = 0.05
+# To close a loop, its start may move as if it had this variance, where a free start has 1. With a free start, the loop
+# would close by starting near zero, and lose contrast at its seam. With a fixed one, modes that the driving noise
+# hardly reaches would need violent steps.
+_START_VARIANCE = 0.05
 
 
-class _Closure(NamedTuple):
-    """What conditioning on x_T = x_0 does to a path."""
+class _LoopCorrection(NamedTuple):
+    """What conditioning a path of T steps on x_T = x_0 adds to it."""
 
-    pull: Tensor  # the miss x_0 - x_T, over its covariance
-    start_shift: Tensor
+    multiplier: Tensor  # m = S^-1 (x_0 - x_T), where S is the covariance of that miss
+    start_shift: Tensor  # what is added to x_0
 
 
 class Trajectory:
-    """A path of the model's dynamics, drawn in batches. Iterating again gives the same path."""
+    """One path of the latents. Iterating yields it in float64 batches (count, factors), and always gives the same path.
+
+    Args:
+        texture: The model whose dynamics are sampled.
+        steps: The length of the path.
+        seed: The seed of the start and of the driving noise.
+        loop: Whether to condition the path on returning to its start, so that its last step leads on to its first.
+    """
 
     def __init__(self, texture: Texture, steps: int, seed: int, loop: bool = False) -> None:
-        # The path is drawn with white latents, and `_colouring` maps it to a model's own if they are not white.
-        self._A, self._colouring = (
-            (texture.A, None) if texture.given_Q is None else whiten_dynamics(texture.A, texture.P0)
-        )
+        # The path is drawn with white latents. If the model's own are not white, `_colouring` maps it to them.
+        self._A = texture.A
+        self._colouring: Tensor | None = None
+        if texture.given_Q is not None:
+            self._A, self._colouring = whiten_dynamics(texture.A, texture.P0)
         self._Q = driving_covariance(self._A)
-        self._root = factor(self._Q)
+        self._Q_root = factor(self._Q)
         self.steps = steps
         self.loop = loop
         self._seed = seed
-        self._closure = self._close() if loop else None
+        self._correction = self._loop_correction() if loop else None
 
     def __iter__(self) -> Iterator[Tensor]:
-        batches = self._batches(self.steps, self._closure)
+        batches = self._batches(self.steps, self._correction)
         return batches if self._colouring is None else (batch @ self._colouring.T for batch in batches)
 
-    def _close(self) -> _Closure:
-        """Each driving noise shifts by its covariance with the miss.
+    def _loop_correction(self) -> _LoopCorrection:
+        """Draw the free path once, to see by how much x_T misses x_0, and condition on no miss (Matheron's rule).
 
-        Fixing x_0 keeps the seam's contrast; a little slack in it absorbs modes that noise can barely steer.
+        With B = A to the power T, and the start's variance v, the miss has the covariance S = I - B B' + v (B - I) (B -
+        I)'. Each random input is shifted by its covariance with the miss times S^-1 times the miss. That is v (B - I)'
+        m for the start, and Q A'^(T - k) m for the driving noise of step k.
         """
         batches = self._batches(self.steps + 1, None)
         first = last = next(batches)
         for batch in batches:
             last = batch
-        power = torch.linalg.matrix_power(self._A, self.steps)
+        B = torch.linalg.matrix_power(self._A, self.steps)
         I = eye_like(self._A)
-        covariance = I - power @ power.T + _START_SLACK * (power - I) @ (power - I).T
-        pull = torch.linalg.pinv(covariance, hermitian=True) @ (first[0] - last[-1])
-        return _Closure(pull, _START_SLACK * pull @ (power - I))
+        S = I - B @ B.T + _START_VARIANCE * (B - I) @ (B - I).T
+        multiplier = torch.linalg.pinv(S, hermitian=True) @ (first[0] - last[-1])
+        return _LoopCorrection(multiplier, _START_VARIANCE * multiplier @ (B - I))
 
-    def _batches(self, steps: int, closure: _Closure | None) -> Iterator[Tensor]:
+    def _batches(self, steps: int, correction: _LoopCorrection | None) -> Iterator[Tensor]:
+        """Yield the first `steps` white latents. The random draws do not depend on `steps`."""
         A = self._A
         generator = torch.Generator().manual_seed(self._seed)
         x = torch.zeros_like(A[0])
         for start in range(0, steps, BATCH):
             white = torch.randn(BATCH, len(A), generator=generator, dtype=torch.float64).to(A.device)
             count = min(BATCH, steps - start)
-            path = white[:count] @ self._root.T
-            if closure is not None:
-                pull = closure.pull @ torch.linalg.matrix_power(A, steps - start - count)
+            path = white[:count] @ self._Q_root.T  # It holds each step's driving noise, until the last loop below.
+            if correction is not None:
+                pull = correction.multiplier @ torch.linalg.matrix_power(A, steps - start - count)
                 for k in reversed(range(count)):
                     pull = pull @ A
                     path[k] += pull @ self._Q
             if start == 0:
-                path[0] = white[0] if closure is None else white[0] + closure.start_shift
+                path[0] = white[0] if correction is None else white[0] + correction.start_shift
             for k in range(count):
                 path[k] = x = path[k] + A @ x
             yield path
