@@ -21,11 +21,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from .._support.errors import warn
 from ..restoration.network import Weights
-from ..restoration.parameters import BLOCK_VALUES, NOISE_LEVELS, CorrectorInputs
+from ..restoration.parameters import BLOCK_VALUES, NOISE_LEVELS, CorrectorInputs, LearnedParameters
 from ..texture.camera import Shape
-from ..texture.grids import BLOCK_AT_QUARTER, QUARTER_SCALE
+from ..texture.grids import BLOCK_AT_QUARTER, QUARTER_SCALE, luma
 from ..texture.loadings import Quantised
+from ..texture.resampling import downsample
+from ..texture.texture import Texture
 from ..texture.tiles import to_blocks
 from .stored import Stored
 
@@ -60,6 +63,9 @@ _UNKNOWN_FLICKER = 1e3
 # Nor did it measure the colour of its errors. They are taken to be grey, plus this share of independent variance in
 # each channel, which keeps their covariance regular.
 _CHROMA_VARIANCE = 0.1
+# Formats 1 to 3 have no motion map, so this share of the residual's standard deviation stands in for it. A larger share
+# would count sensor noise as texture, and a smaller one would miss calm water.
+_MOTION_PER_RESIDUAL = 0.35
 
 
 def complete_header(header: dict[str, Any]) -> dict[str, Any]:
@@ -131,6 +137,24 @@ def upgrade_restoration(stored: Mapping[str, Tensor], version: int, blocks: Shap
         arrays = {key.replace("detail.layer", "corrector.layer"): array for key, array in arrays.items()}
         arrays |= _stream_statistics_of_format_1(arrays["detail.roughness_variance"], blocks)
     return arrays
+
+
+def motion_map(texture: Texture, learned: LearnedParameters | None) -> Tensor:
+    """Estimate the motion map that formats 1 to 3 lack, in grey levels, from what their factors could not explain."""
+    variance = luma(texture.noise_variance)
+    if learned is not None and learned.detail is not None:
+        variance = learned.detail.median_log_variance.exp()
+    rows, columns = texture.block_shape
+    return _MOTION_PER_RESIDUAL * downsample(variance, (2 * rows, 2 * columns)).sqrt().cpu()
+
+
+def warn_if_rendered_linearly(version: int) -> None:
+    """Warn that a model of format 1 to 3 has no quantile table for the natural rendering."""
+    if version < 4:
+        warn(
+            f"this model is of format {version}, and so is rendered linearly, as before; "
+            "train it again to get the scene's own colours"
+        )
 
 
 def _exemplars_of_format_2(squares: Tensor, guides: Tensor) -> dict[str, Tensor]:

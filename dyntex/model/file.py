@@ -77,8 +77,8 @@ def _texture_arrays(texture: Texture) -> dict[str, Tensor]:
     """Return the arrays of a texture, by the code's names."""
     arrays = {"mean": texture.mean, "noise_variance": texture.noise_variance, "A": texture.A, "Q": texture.Q}
     if isinstance(loadings := texture.loadings, QuantisedLoadings):
-        arrays["loadings.quarter"], arrays["loadings.quarter_steps"] = loadings.coarse
-        arrays["loadings.fine"], arrays["loadings.fine_steps"] = loadings.detail
+        arrays["loadings.quarter"], arrays["loadings.quarter_steps"] = loadings.quantised_quarter
+        arrays["loadings.fine"], arrays["loadings.fine_steps"] = loadings.quantised_fine
     else:
         arrays["loadings"] = loadings.dense
     if texture.typical_motion is not None:

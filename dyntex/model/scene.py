@@ -1,6 +1,6 @@
-"""Everything that a model holds, as the rest of dyntex sees it."""
+"""The record of everything that a model holds. `TextureModel` wraps it, and the jobs work with it directly."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property
 from typing import Any
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._support.cores import serial_blas
-from .._support.errors import DyntexError, one_of, warn
+from .._support.errors import DyntexError, one_of
 from .._support.names import RENDERINGS
 from .._support.progress import bar
 from ..filters.linalg import spectral_radius
@@ -19,35 +19,47 @@ from ..restoration.pipeline import Pipeline
 from ..restoration.settings import Settings
 from ..restoration.training.learn import learn
 from ..texture.calibration import TYPICAL_HELD_OUT_RATIO, damped_dynamics, residual_variance
-from ..texture.grids import luma
 from ..texture.loadings import DenseLoadings
 from ..texture.motion_map import MIN_TEXTURE_MOTION, typical_motion
 from ..texture.observation import ObservationModel
 from ..texture.quantile_fit import fit_quantile_table
 from ..texture.quantiles import QuantileTable
-from ..texture.resampling import downsample
 from ..texture.texture import Texture
-from ..texture.training import TrainingOptions, TrainingReport, train
+from ..texture.training import TrainingReport, train
+from ..texture.training_options import TrainingOptions
 from ..video.reading.series import AnyClip
-from .earlier import oldest_format
+from . import earlier
 from .header import FORMAT_VERSION
 from .synthesis import trial_details
-
-_MOTION_OF_RESIDUAL = 0.35
 
 
 @dataclass(frozen=True, eq=False)
 class Scene:
+    """A texture model, what restoration has learned of the same scene, and where both came from.
+
+    Attributes:
+        texture: The factors, their dynamics and their rendering.
+        learned: The parameters of restoration. A model that was trained with `--no-detail`, or made from arrays, has
+            none.
+        checksums: The CRC-32 of each training frame, int64 (frames,), by which `evaluate` recognises them.
+        report: How the model was made.
+        format_version: The format of the file that the model came from, or that it will be saved in.
+        earlier_arrays: The arrays that reading an earlier format converted or dropped, by their keys in the file. They
+            are kept so that the model is saved as it was read.
+        value_range: The stored values of black and white in the training clip, or None if it had 8 bits.
+    """
+
     texture: Texture
-    learned: LearnedParameters | None  # None after --no-detail
-    checksums: Tensor  # of each training frame
+    learned: LearnedParameters | None
+    checksums: Tensor
     report: TrainingReport
     format_version: int
-    earlier_arrays: dict[str, Tensor]  # `learned` as a file of an earlier format held it, to be saved the same
+    earlier_arrays: dict[str, Tensor] = field(default_factory=dict)
     value_range: tuple[float, float] | None = None
 
     @classmethod
     def fit(cls, clip: AnyClip, options: TrainingOptions, detail: bool, device: torch.device) -> "Scene":
+        """Train the texture, then restoration if `detail` is set, and last the natural rendering, which needs both."""
         trained = train(clip, options, device)
         with serial_blas():
             learned = learn(trained, options.seed) if detail else None
@@ -60,9 +72,8 @@ class Scene:
             learned=learned,
             checksums=torch.tensor(trained.footage.checksums),
             report=trained.report,
-            format_version=oldest_format(clip.value_range),
+            format_version=earlier.oldest_format(clip.value_range),
             value_range=clip.value_range,
-            earlier_arrays={},
         )
 
     @classmethod
@@ -78,7 +89,7 @@ class Scene:
             explained_variance=None,
             log_likelihood=[],
         )
-        return cls(texture, None, torch.zeros(0, dtype=torch.int64), report, FORMAT_VERSION, {})
+        return cls(texture, None, torch.zeros(0, dtype=torch.int64), report, FORMAT_VERSION)
 
     @property
     def from_arrays(self) -> bool:
@@ -90,7 +101,7 @@ class Scene:
     ) -> LinearSystem:
         """Return the linear system of the latents and their observations, which are by default the paper's.
 
-        R is noise^2, and if `calibrated` also holds what the factors miss on unseen frames.
+        R is noise^2. If `calibrated`, it also holds what the factors miss on unseen frames, and A is damped a little.
         """
         texture = self.texture
         C, offset = (observation or ObservationModel(texture.shape, device=texture.device)).matrices(texture)
@@ -104,6 +115,7 @@ class Scene:
         return LinearSystem(A, Q, C.to(A.device), R, P0, offset=offset.to(A.device)).to(texture.device)
 
     def to(self, device: torch.device) -> "Scene":
+        """Return the model on `device`."""
         if device == self.texture.device:
             return self
         return replace(
@@ -114,31 +126,25 @@ class Scene:
 
     @cached_property
     def textured(self) -> Tensor:
-        """A map on the CPU. For a format before 4, what the factors could not explain stands in for the motion."""
-        if self.texture.typical_motion is not None:
-            return self.texture.typical_motion > MIN_TEXTURE_MOTION
-        rows, columns = self.texture.block_shape
-        variance = luma(self.texture.noise_variance)
-        if self.learned is not None and self.learned.detail is not None:
-            variance = self.learned.detail.median_log_variance.exp()
-        return _MOTION_OF_RESIDUAL * downsample(variance, (2 * rows, 2 * columns)).sqrt().cpu() > MIN_TEXTURE_MOTION
+        """Where the scene has a dynamic texture, as booleans at 1/8 resolution, on the CPU."""
+        motion = self.texture.typical_motion
+        return (earlier.motion_map(self.texture, self.learned) if motion is None else motion) > MIN_TEXTURE_MOTION
 
     @property
     def texture_share(self) -> float:
+        """The share of the picture that is a dynamic texture."""
         return float(self.textured.float().mean())
 
     def quantiles_for(self, rendering: str) -> QuantileTable | None:
-        """None is the linear rendering, to which a model of an earlier format falls back, with a warning."""
-        if one_of("render", rendering, RENDERINGS) == "natural" and self.format_version < 4:
-            warn(
-                f"this model is of format {self.format_version}, and so is rendered linearly, as before; "
-                "train it again to get the scene's own colours"
-            )
-        return self.texture.quantiles if rendering == "natural" else None
+        """Return the quantile table for "natural", or None for "linear". A model without a table renders linearly."""
+        if one_of("render", rendering, RENDERINGS) == "linear":
+            return None
+        earlier.warn_if_rendered_linearly(self.format_version)
+        return self.texture.quantiles
 
     @property
     def view(self) -> tuple[int, int]:
-        """(width, height) of the camera's whole picture, before the centre crop."""
+        """The (width, height) of the camera's whole picture, before the centre crop."""
         width, height = self.report.source_size
         return width, height
 
@@ -149,12 +155,14 @@ class Scene:
         any_realism: bool = False,
         whole_dial: bool = False,
     ) -> Pipeline:
+        """Start restoring a stream of `fps` frames a second. With `any_realism`, every realism can be rendered."""
         if self.learned is None and not self.from_arrays:
             raise DyntexError("this model was trained with --no-detail and cannot restore footage; train it without")
         fps, any_realism = fps or self.texture.fps, any_realism or whole_dial  # TRANSITIONAL: fps is required
         return Pipeline(self.texture.whitened(), self.learned, settings, fps, any_realism)
 
     def info(self) -> dict[str, Any]:
+        """Return the facts that `TextureModel.info` describes."""
         texture = self.texture
         width, height = texture.size
         return {

@@ -1,4 +1,4 @@
-"""The public model."""
+"""The public `TextureModel`, which checks its arguments and leaves the work to the `Scene` behind it."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
@@ -24,7 +24,7 @@ from ..texture.observation import Degradation, ObservationModel
 from ..texture.regions import RegionLike, parse_regions
 from ..texture.render import rgb_frames
 from ..texture.texture import Texture
-from ..texture.training import TrainingOptions
+from ..texture.training_options import TrainingOptions
 from ..texture.user_arrays import texture_from_arrays
 from ..video.reading.depth import ValueRangeLike
 from ..video.reading.series import ClipLike, open_clips
@@ -32,19 +32,19 @@ from . import file
 from .scene import Scene
 
 
-class _Dense:
-    """The `loadings` field. It reads as a tensor, which rounded loadings become only when it is first asked for."""
+class _LazyLoadings:
+    """The field `loadings`. It reads as a dense tensor, which quantised loadings become only when it is first read."""
 
     def __get__(self, model: "TextureModel | None", kind: type) -> Tensor:
         if model is None:
-            raise AttributeError("loadings")  # so the field has no default
+            raise AttributeError("loadings")  # This tells `dataclass` that the field has no default.
         return vars(model)["stored_loadings"].dense
 
     def __set__(self, model: "TextureModel", value: Tensor | Loadings) -> None:
         vars(model)["stored_loadings"] = DenseLoadings(value) if isinstance(value, Tensor) else value
 
 
-def _clipped(texture: Texture, latents: Tensor) -> Tensor:
+def _decode_and_clip(texture: Texture, latents: Tensor) -> Tensor:
     return texture.decode(latents).clamp_(0, 255)
 
 
@@ -67,24 +67,51 @@ def _as_frames(frames: ArrayLike, height: int, width: int) -> Tensor:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TextureModel:
-    """Factor analysis of a clip's frames, with stable linear dynamics. Make one with `fit` or `load`.
+    """A model of a dynamic texture: factor analysis of a clip's frames, with stable linear dynamics.
 
-    Frames are RGB, (..., height, width, 3), in grey levels from 0 to 255. Latents are N(0, I) at every step.
+        frame[k] = mean + loadings x[k] + N(0, noise_variance),        x[k] = A x[k - 1] + N(0, Q)
+
+    Frames are RGB, of shape (..., height, width, 3), in grey levels from 0 to 255. The factors' values x are called
+    latents. In a trained model they are N(0, I) at every step. Make a model with `fit`, `load` or `from_arrays`, and
+    not by calling the class. Its arguments are its attributes, and `dataclasses.replace` gives a copy with some of them
+    changed.
+
+    Args:
+        mean: The mean frame, float32 (height, width, 3).
+        loadings: A frame for each factor, (height, width, 3, factors), in float16 if trained and float32 if from
+            arrays.
+        noise_variance: The variance that the factors miss in the training frames, float32 (height, width, 3).
+        A: The transition matrix of the latents, float64 (factors, factors).
+        fps: The frame rate to which `A` belongs, as a `Fraction`.
+        _origin: The private record that holds the rest of the model.
+
+    Example:
+        >>> model = dyntex.TextureModel.load("scene.safetensors")
+        >>> truth = model.read("clip.mp4", frames="300:320")
+        >>> pkf = dyntex.PerceptualKalmanFilter(model.system(noise=2, calibrated=True), steps=20)
+        >>> tuple(model.render(pkf.run(model.observe(truth, noise=2))).shape)
+        (20, 64, 96, 3)
     """
 
-    mean: Tensor  # (height, width, 3) float32
-    loadings: _Dense = _Dense()  # (height, width, 3, factors) float16
-    noise_variance: Tensor  # type: ignore[misc]  # (height, width, 3) float32
-    A: Tensor  # type: ignore[misc]  # (factors, factors) float64
+    mean: Tensor
+    loadings: _LazyLoadings = _LazyLoadings()
+    noise_variance: Tensor  # type: ignore[misc]
+    A: Tensor  # type: ignore[misc]
     fps: Fraction  # type: ignore[misc]
     _origin: Scene = field(kw_only=True)
 
     @cached_property
     def _scene(self) -> Scene:
-        arrays = {name: vars(self)[name] for name in ("mean", "noise_variance", "A", "fps")}
-        return replace(
-            self._origin, texture=replace(self._origin.texture, loadings=vars(self)["stored_loadings"], **arrays)
+        """The record that the model was made from, with the fields that `dataclasses.replace` may have changed."""
+        texture = replace(
+            self._origin.texture,
+            mean=self.mean,
+            loadings=vars(self)["stored_loadings"],
+            noise_variance=self.noise_variance,
+            A=self.A,
+            fps=self.fps,
         )
+        return replace(self._origin, texture=texture)
 
     @classmethod
     def _wrapping(cls, scene: Scene) -> "TextureModel":
@@ -109,13 +136,36 @@ class TextureModel:
         full_precision: bool = False,
         value_range: ValueRangeLike = None,
     ) -> "TextureModel":
-        """Learn from a video file, a folder of images or videos, a list of these, or uint8 (frames, height, width, 3).
+        """Train a model on a clip from a fixed camera.
 
-        `size="full"` keeps the clip's own frame; the default is a square from its centre. `factors` defaults to
-        128, or with a warning to what the clip supports; a number that is asked for and cannot be had is an
-        error. `detail=False` skips what only restoration needs. `exclude` lists regions (x, y, width, height),
-        in the clip's pixels, where nothing finer than the stream is ever to be shown. A large model is rounded to
-        a fifth of its size, unless `full_precision` is asked for.
+        Args:
+            clip: A video, a TIFF stack, a .npy file, a folder of images or videos, or a list of those. It may also be
+                an array or a tensor of frames, RGB or grey and with the channels first or last, or an iterable of
+                frames or batches, such as a DataLoader or a generator.
+            size: The model's frame in pixels, as N, "WxH" or (width, height), in multiples of 16. The clip is cropped
+                about its centre and scaled to it. "full" keeps the clip's own frame. The default is a square of up to
+                512.
+            factors: The number of factors. The default is 128, or with a warning as many as the clip supports. A number
+                that is given and cannot be had is an error.
+            frames: The frames to train on, as "A:B" or (A, B), counted from 0 and without B. The default is all of
+                them.
+            solver: "fast", or "sklearn" for scikit-learn's `FactorAnalysis`, which holds the whole clip in memory.
+            fps: The frame rate. The default is the clip's, or 30 if it has none.
+            detail: Whether to also learn what restoration and sampled detail need. The paper's filters do not need it.
+            seed: The seed of all random choices in training.
+            device: Where to train, and where the model will be. "auto" is a GPU if there is one.
+            exclude: A region or several, each (x, y, width, height) or "X,Y,W,H" in the clip's pixels. They are not
+                learned, and restoration shows only the stream there, as it should for a burnt-in clock.
+            full_precision: Whether to keep a large model's loadings in float16, instead of quantising them to a fifth.
+            value_range: The stored values of black and white in a clip of more than 8 bits, as "LOW:HIGH" or a pair.
+                By default they are found from the clip, and a warning names any unusual choice.
+
+        Returns:
+            The trained model.
+
+        Example:
+            >>> dyntex.TextureModel.fit("clip.mp4", size=32, factors=4, frames="0:60", detail=False, device="cpu")
+            TextureModel(32x32, 4 factors, device=cpu)
         """
         chosen = pick_device(device)
         options = TrainingOptions(
@@ -167,15 +217,51 @@ class TextureModel:
     @classmethod
     @guard_settings_no_grad
     def load(cls, path: PathLike, device: DeviceLike = "cpu") -> "TextureModel":
-        """Read and validate a model file."""
+        """Read a model file of this or any earlier release, and check it for damage.
+
+        Args:
+            path: The file.
+            device: Where to put the model. "auto" is a GPU if there is one.
+
+        Returns:
+            The model.
+
+        Example:
+            >>> dyntex.TextureModel.load("scene.safetensors")
+            TextureModel(96x64, 12 factors, device=cpu)
+        """
         chosen = pick_device(device)
         return cls._wrapping(file.read(path).to(chosen))
 
     @guard_settings_no_grad
     def save(self, path: PathLike, *, force: bool = False) -> None:
+        """Write the model as one safetensors file, which appears only when it is complete.
+
+        Args:
+            path: The file.
+            force: Whether to overwrite a file that exists.
+
+        Example:
+            >>> model = dyntex.TextureModel.load("scene.safetensors")
+            >>> model.save("copy.safetensors")
+            >>> dyntex.TextureModel.load("copy.safetensors").info() == model.info()
+            True
+        """
         file.write(self._scene, path, force)
 
     def to(self, device: DeviceLike) -> "TextureModel":
+        """Move the model to a device.
+
+        Args:
+            device: A torch device, or its name.
+
+        Returns:
+            A model on that device. This one stays where it is.
+
+        Example:
+            >>> dyntex.TextureModel.load("scene.safetensors").to("cpu").device
+            device(type='cpu')
+        """
         return self._wrapping(self._scene.to(torch.device(device)))
 
     def __repr__(self) -> str:
@@ -183,27 +269,32 @@ class TextureModel:
 
     @property
     def factors(self) -> int:
+        """The number of factors, which is the length of a vector of latents."""
         return len(self.A)
 
     @property
     def width(self) -> int:
+        """The width of a frame, in pixels."""
         return self.mean.shape[1]
 
     @property
     def height(self) -> int:
+        """The height of a frame, in pixels."""
         return self.mean.shape[0]
 
     @property
     def device(self) -> torch.device:
+        """The device of the model's arrays."""
         return self.mean.device
 
     @property
     def observation_shape(self) -> tuple[int, int]:
-        """(rows, columns) of the paper's observation."""
+        """The (rows, columns) of the paper's observation, which has one value for each block of 16x16 pixels."""
         return self._scene.texture.block_shape
 
     @property
     def Q(self) -> Tensor:
+        """The covariance of the noise that drives the latents, (factors, factors). If trained, it is I - A A'."""
         return self._scene.texture.Q
 
     @property
@@ -215,43 +306,95 @@ class TextureModel:
         return self._scene.value_range
 
     def info(self) -> dict[str, Any]:
-        """What `dyntex info --json` prints."""
+        """Describe the model, as `dyntex info --json` does.
+
+        Returns:
+            A dict of plain values. Among its keys are `width`, `height`, `fps`, `factors`, `training_frames`,
+            `explained_variance`, `spectral_radius`, `texture_share`, `has_detail`, `value_range` and `format_version`.
+
+        Example:
+            >>> dyntex.TextureModel.load("scene.safetensors").info()["training_frames"]
+            300
+        """
         return self._scene.info()
 
     @guard_settings
     def encode(self, frames: ArrayLike) -> Tensor:
-        """The posterior mean of the latents, (..., factors): (I + W' psi^-1 W)^-1 W' psi^-1 (frame - mean)."""
+        """Estimate the latents of each frame on its own, as their posterior mean.
+
+        For a trained model, with loadings W and noise variance psi, that is (I + W' psi^-1 W)^-1 W' psi^-1 (frame -
+        mean).
+
+        Args:
+            frames: Frames of the model's size in grey levels, of shape (..., height, width, 3). They may also have
+                their channels first, or be grey.
+
+        Returns:
+            float32 latents of shape (..., factors).
+
+        Example:
+            >>> model = dyntex.TextureModel.load("scene.safetensors")
+            >>> tuple(model.encode(model.read("clip.mp4", frames="0:5")).shape)
+            (5, 12)
+        """
         given = _as_frames(frames, self.height, self.width)
         latents = self._scene.texture.encode(given.reshape(-1, self.mean.numel()))
         return latents.reshape(*given.shape[:-3], self.factors)
 
     @guard_settings
     def decode(self, latents: ArrayLike) -> Tensor:
-        """Frames (..., height, width, 3) in float32, not clipped, for latents (..., factors)."""
+        """Turn latents into frames by the paper's affine map, mean + loadings x. Gradients pass through it.
+
+        Args:
+            latents: An array or a tensor of shape (..., factors).
+
+        Returns:
+            float32 RGB frames of shape (..., height, width, 3), in grey levels. They are not clipped.
+
+        Example:
+            >>> model = dyntex.TextureModel.load("scene.safetensors")
+            >>> torch.equal(model.decode(torch.zeros(12)), model.mean)
+            True
+        """
         return self._frames(latents, self._scene.texture.decode)
 
     @guard_settings_no_grad
     def render(self, latents: ArrayLike) -> Tensor:
-        """As `decode`, but in the scene's own colours, from 0 to 255: a fixed nonlinear map, with no memory or noise.
+        """Turn latents into frames in the scene's own colours, by a fixed nonlinear map without memory or noise.
 
-        A model from before format 4 lacks that map. It gives what `decode` does, clipped, and warns once.
+        Each pixel's affine luma picks a rank among the colours that the pixel showed in training. A model from arrays
+        has no such map, and gives what `decode` does, clipped. So does a model from before format 4, which warns once.
+
+        Args:
+            latents: An array or a tensor of shape (..., factors).
+
+        Returns:
+            float32 RGB frames of shape (..., height, width, 3), in grey levels from 0 to 255.
+
+        Example:
+            >>> model = dyntex.TextureModel.load("scene.safetensors")
+            >>> latents, _ = model.system().sample(steps=8)
+            >>> tuple(model.render(latents[0]).shape)
+            (8, 64, 96, 3)
         """
         given = as_real("latents", latents)
         refuse_where(~given.isfinite(), "latents", given, "must be finite")
-        return self._frames(given, self._natural)
+        return self._frames(given, self._natural_rendering)
 
     @cached_property
-    def _natural(self) -> Callable[[Tensor], Tensor]:
+    def _natural_rendering(self) -> Callable[[Tensor], Tensor]:
+        """The function behind `render`. It is kept, because making it takes a pass over all the loadings."""
         texture = self._scene.texture
         if (quantiles := self._scene.quantiles_for("natural")) is None:
-            return partial(_clipped, texture)
+            return partial(_decode_and_clip, texture)
         return rgb_frames(texture, quantiles)
 
-    def _frames(self, latents: ArrayLike, way: Callable[[Tensor], Tensor]) -> Tensor:
+    def _frames(self, latents: ArrayLike, to_frames: Callable[[Tensor], Tensor]) -> Tensor:
+        """Apply a function of latents (count, factors) to latents with any leading dimensions."""
         given = as_real("latents", latents)
         if given.shape[-1:] != (self.factors,):
             raise DyntexError(f"latents must have shape (..., {self.factors}), got {tuple(given.shape)}")
-        return way(given.reshape(-1, self.factors)).reshape(*given.shape[:-1], *self.mean.shape)
+        return to_frames(given.reshape(-1, self.factors)).reshape(*given.shape[:-1], *self.mean.shape)
 
     @guard_settings_no_grad
     def read(self, clip: ClipLike, frames: RangeLike = None, *, value_range: ValueRangeLike = None) -> Tensor:
@@ -358,13 +501,14 @@ ModelLike = TextureModel | PathLike
 
 
 def open_scene(model: ModelLike, device: DeviceLike | None = None) -> Scene:
-    """What a model or its file holds. With no device, a model stays where it is and a file goes to `auto`."""
+    """Return the record of a model, or read it from its file. By default a model stays and a file goes to "auto"."""
     if not isinstance(model, TextureModel):
         chosen = pick_device(device or "auto")
         return file.read(model).to(chosen)
-    scene = model._scene  # noqa: SLF001 - the one door from the public model to its parts
+    scene = model._scene  # noqa: SLF001 - Only this function looks behind the public model.
     return scene if device is None else scene.to(pick_device(device))
 
 
 def model_file(model: ModelLike) -> PathLike | None:
+    """Return the path that a job was given as its model, so that it is not overwritten, or None for an object."""
     return None if isinstance(model, TextureModel) else model

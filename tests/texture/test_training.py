@@ -131,7 +131,7 @@ def test_a_job_too_large_for_memory_is_refused(scene, monkeypatch):
 def test_the_same_seed_gives_the_same_file_whether_or_not_frames_are_kept(clip, tmp_path, monkeypatch):
     for name in "ab":
         dyntex.TextureModel.fit(clip, factors=4, frames="0:50", device="cpu").save(tmp_path / name)
-        monkeypatch.setattr(training, "_KEPT_BYTES", 0)
+        monkeypatch.setattr(training, "_MAX_KEPT_BYTES", 0)
     assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
 
 
