@@ -84,7 +84,9 @@ def decode(
     for may_seek in (True, False):
         with open_file(info.path) as container:
             stream = video_stream(container, info.path)
-            stream.codec_context.thread_type = "AUTO"
+            # In a bare H.264 stream, the last frame's damage is the only sign of a cut. With a thread for each frame,
+            # libav sometimes gives that frame out before it has marked it as damaged.
+            stream.codec_context.thread_type = "SLICE" if container.format.name == "h264" else "AUTO"
             decoder = Decoder(stream, framing, scaler)
             try:
                 # The deinterlacer looks one frame back, so the frame before the first one is converted too.
