@@ -15,10 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...filters.kalman.observation import MeasurementModels
-from ...filters.kalman.riccati import Riccati
-from ...filters.linalg import eye_like
-from ...filters.system.linear_system import space_of
+from ...filters.api import KalmanFilter
 from ...texture.dynamics import fit_dynamics
 from ...texture.factors import gram, leading_eigenpairs
 from ...texture.grids import observe_quarter
@@ -66,18 +63,7 @@ class Fold:
 
     def kalman_latents(self, y: Tensor, R: Tensor) -> Tensor:
         """Return the latents (frames, factors) for observations (frames, rows, columns) with noise variances R."""
-        riccati = Riccati(MeasurementModels(space_of(damped_system(self.A, self.C, R))))
-        for k in range(12):
-            step = riccati.step(k, np.ones(1, bool))
-        assert step.update is not None
-        sensor = step.update.model
-        K = step.update.gain
-        gain = K.T if sensor.projection is None else sensor.projection @ K.T
-        closed_loop = ((eye_like(step.A) - K @ sensor.C) @ step.A).T.float().to(y.device)
-        x = y.flatten(1) @ gain.float().to(y.device)
-        for k in range(1, len(x)):
-            x[k] += x[k - 1] @ closed_loop
-        return x
+        return KalmanFilter(damped_system(self.A, self.C, R)).run(y.flatten(1))
 
     def unbroken(self, values: Tensor) -> list[Tensor]:
         """Split values (frames, ...) of the fold's first frames at its breaks."""
