@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from fractions import Fraction
-from itertools import chain
+from itertools import accumulate, chain
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
@@ -40,6 +40,7 @@ from ..video.reading.pipes import RawReader, open_pipe
 from ..video.reading.series import ClipLike, is_video, open_clips, paths_in
 from ..video.tags import carried
 from ..video.timing.live_clock import on_ticks
+from .outages import describe_outages
 from .sending import SentFormat, check_stream_output, open_stream
 from .streams import describe_stored, is_readable_stream, is_writable_stream
 
@@ -76,6 +77,10 @@ def _from_clip(
     clip = open_clips(source, frames, value_range=rule.given, model_range=rule.model, count_lost=True)
     span = clip.span
     missing = resolve_missing(missing, span, clip.name)
+    starts = accumulate((info.packets for info in clip.infos), initial=0)
+    for start, outage in zip(starts, describe_outages(clip.infos, fills_gaps=False), strict=False):
+        if outage and start in span:
+            warn(outage)
     paths = paths_in(source)
     are_videos = bool(paths) and all(map(is_video, paths))
     if not are_videos:

@@ -101,6 +101,19 @@ def test_an_outage_between_segments_is_filled_or_announced(names, options, frame
     assert all(re.search(warning, message) and names[1] in message for message in messages)
 
 
+def test_both_ends_announce_an_absent_segment_and_the_sender_any_outage(model, scene, tmp_path):
+    (numbered := tmp_path / "numbered").mkdir()
+    for number in (1, 2, 4):
+        write_video(numbered / f"{number}.mkv", scene[:2])
+    for job in (dyntex.degrade, dyntex.restore):
+        with pytest.warns(dyntex.DyntexWarning, match=r"1 of the segments between .*2\.mkv and 4\.mkv"):
+            job(numbered, model, io.BytesIO())
+    for name, second in (("a.mkv", 0), ("b.mkv", 60)):
+        write_video(tmp_path / name, scene[:2], "-c:v", "ffv1", "-output_ts_offset", second, fps=10)
+    with pytest.warns(dyntex.DyntexWarning, match=r"jump by \+59.9 s"):
+        assert dyntex.degrade(tmp_path, model, io.BytesIO()) == 4
+
+
 @mostly_slow("frames", [(385, 395), (350, 365), (358, 363)])
 def test_a_late_range_is_sought_and_gives_the_same_frames(frames, model, scene, tmp_path, monkeypatch):
     holes = ["-vf", "select='not(between(n,355,359))'", "-fps_mode", "passthrough"]

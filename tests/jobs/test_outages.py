@@ -83,9 +83,9 @@ def test_a_covered_lens_is_shown_dark(way, model, levels, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("way", ["file", "h264", "pipe"])
-def test_a_quiet_street_is_not_frozen_after_something_has_passed(way, tmp_path):
+def test_a_quiet_street_is_not_frozen_after_something_has_passed(way, trained_once, tmp_path):
     frames = traffic(260, 96, 64)
-    model = dyntex.TextureModel.fit(frames[:200], size="full", factors=8, device="cpu")
+    model = trained_once("quiet street", lambda: dyntex.TextureModel.fit(frames[:200], size="full", factors=8))
     assert restored(block_luma(frames[200:]).round().astype(np.uint8), way, model, tmp_path).gaps == []
 
 

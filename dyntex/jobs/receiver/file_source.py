@@ -18,7 +18,7 @@ from ...video.reading.probe import VideoInfo, probe
 from ...video.reading.series import AnyClip, ClipLike, check_rates, is_video, open_clips, paths_in, probe_segments
 from ...video.writing.encode import FileSound
 from ...video.writing.sound import Soundtrack
-from .outages import describe_outage
+from ..outages import describe_outages
 from .received import LOST, ReadOptions, ReceivedFrame, drop_requested
 from .segment import MarkedGaps, VideoSegment
 from .sound_clock import clock_jumps, sound_on_steady_clock
@@ -129,12 +129,9 @@ class FileSource:
             return
         first, stop = self.bounds
         next_number = first
-        for number, (segment, start) in enumerate(zip(self._segments, self._starts, strict=False)):
-            if (
-                number
-                and start in self.span
-                and (outage := describe_outage(self._segments[number - 1].info, segment.info))
-            ):
+        outages = describe_outages([segment.info for segment in self._segments], fills_gaps=True)
+        for segment, start, outage in zip(self._segments, self._starts, outages, strict=False):
+            if outage and start in self.span:
                 warn(outage)
             yield from repeat(ReceivedFrame(None, LOST), min(start, self.span.stop) - next_number)
             next_number = max(next_number, start + segment.length)
