@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .._support.errors import DyntexError
 from .._support.tensors import as_real
+from ..filters.api import KalmanFilter
 from ..filters.named import check_filter_name, make_filter
 from ..filters.system.linear_system import LinearSystem
 from ..scoring.own_code import call_own_code, check_names, describe_callable
@@ -55,6 +56,11 @@ class Contender:
     def is_built_in(self) -> bool:
         """Whether the filter was chosen by name, so that none of the user's code is involved."""
         return isinstance(self.source, str)
+
+    @property
+    def is_from_the_paper(self) -> bool:
+        """Whether the filter is one of dyntex's, by name or by class, and not the user's own."""
+        return self.is_built_in or getattr(self.source, "__module__", None) == KalmanFilter.__module__
 
     @property
     def label(self) -> str:

@@ -249,9 +249,9 @@ def latent_table(metrics: Metrics) -> ResultTable:
     """Tabulate each filter's summary, and its motion and pixel scores where the experiment has them."""
     columns = [
         TableColumn("values", "values"),
-        TableColumn("mse", "mean MSE", ".5g"),
-        TableColumn("measured_mse", "measured", ".5g"),
-        TableColumn("last_mse", "last MSE", ".5g"),
+        TableColumn("mse", "mean MSE", "#.5g"),
+        TableColumn("measured_mse", "measured", "#.5g"),
+        TableColumn("last_mse", "last MSE", "#.5g"),
         TableColumn("distance_step", "W2, 1 step", ".3f"),
         TableColumn("distance_window", f"W2, {metrics['exact_window']} steps", ".3f"),
         TableColumn("motion_observed", "motion: signal", ".2f"),

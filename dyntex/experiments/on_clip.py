@@ -36,7 +36,6 @@ from ..texture.render import rgb_frames
 from ..video.colour import to_bytes
 from ..video.reading.series import AnyClip
 from . import plots
-from .contenders import FILTER_LABELS
 from .measure import Metrics, save_array
 from .video_setup import VideoSetup
 
@@ -48,7 +47,7 @@ MEAN_FRAME = "mean_frame"
 
 def shown_labels(setup: VideoSetup) -> dict[str, str]:
     """Label the results that are shown, so that the paper's filters cannot be taken for dyntex's restoration."""
-    labels = {one.name: one.label + " (paper's filter)" * (one.name in FILTER_LABELS) for one in setup.contenders}
+    labels = {one.name: "Paper: " * one.is_from_the_paper + one.label for one in setup.contenders}
     # The restoration knows only dyntex's own camera, and a model that was trained with --no-detail cannot restore.
     if setup.degradation is None and (setup.scene.learned is not None or setup.scene.from_arrays):
         labels[RESTORATION] = "dyntex restoration (natural)"

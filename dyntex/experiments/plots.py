@@ -225,7 +225,7 @@ def error_chart(metrics: Metrics, size: tuple[int, int]) -> ChartPanel:
     axes = figure.subplots()
     for name, style in _styles(metrics, "expected_mse").items():
         axes.plot(best_mse(metrics["filters"][name]), **style)
-    axes.legend(fontsize=8, frameon=True, framealpha=0.7, handlelength=1.2)
+    axes.legend(fontsize=7, frameon=True, framealpha=0.7, handlelength=1.2)
     finish_time_axes(axes, metrics["missing"])
     axes.set_xlabel("frame")
     canvas.draw()

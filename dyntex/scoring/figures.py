@@ -11,6 +11,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
 from matplotlib.ticker import MaxNLocator
 
 from .._support.ranges import in_ranges
@@ -31,14 +33,15 @@ from .style import (
 Gaps = Sequence[tuple[int, int]]
 
 # These lengths are in inches.
-_LABEL_WIDTH = 0.95  # The labels of the rows stand in a column this wide.
+_LABEL_WIDTH = 1.0  # The labels of the rows stand in a column this wide.
 _GUTTER = 0.03
 _TEXT_LINE = 0.16
 _LARGEST_PICTURE = 2.0  # This limits both sides of a picture, so that a filmstrip of one frame does not fill a page.
 _SLICE_HEIGHT = 0.85
 _TIME_AXIS_HEIGHT = 0.42
 
-_LABEL_CHARACTERS = 14  # A row's label is wrapped at this length, which fits `_LABEL_WIDTH`.
+_TEXT_POINTS = 8
+_LABEL_CHARACTERS = 16  # A row's label is wrapped at this length, which about fills `_LABEL_WIDTH`.
 _TITLE_CHARACTERS_PER_INCH = 13
 # A PNG gets the resolution that shows each pixel of the pictures, within these limits in dots per inch. Text looks
 # coarse in print below the first, and the file grows needlessly above the second.
@@ -60,11 +63,18 @@ class _Sheet:
     def _fractions(self, left: float, top: float) -> tuple[float, float]:
         return left / self._size[0], 1 - (self._top + top) / self._size[1]
 
-    def text(self, left: float, top: float, text: str, ha: str = "center", va: str = "center", size: int = 8) -> None:
+    def text(
+        self, left: float, top: float, text: str, ha: str = "center", va: str = "center", size: float = _TEXT_POINTS
+    ) -> None:
         self.figure.text(*self._fractions(left, top), literal(text), ha=ha, va=va, fontsize=size)
 
     def row_label(self, middle: float, label: str) -> None:
-        self.text(_LABEL_WIDTH - 2 * _GUTTER, middle, textwrap.fill(label, _LABEL_CHARACTERS), ha="right")
+        """Write a label to the left of a row. It is wrapped, and then shrunk if it is still too wide."""
+        lines = textwrap.wrap(label, _LABEL_CHARACTERS, break_on_hyphens=False)
+        font = FontProperties(size=_TEXT_POINTS)
+        widest = max(text_to_path.get_text_width_height_descent(line, font, False)[0] for line in lines) / 72
+        size = _TEXT_POINTS * min(1, (_LABEL_WIDTH - 3 * _GUTTER) / widest)
+        self.text(_LABEL_WIDTH - 2 * _GUTTER, middle, "\n".join(lines), ha="right", size=size)
 
     def axes(self, left: float, top: float, width: float, height: float) -> Axes:
         x, y = self._fractions(left, top + height)

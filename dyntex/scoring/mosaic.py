@@ -71,8 +71,9 @@ class Mosaic:
         labels = [TRUTH_LABEL, *[OBSERVATION_LABEL] * lineup.has_observation, *([chart.label] if chart else [])]
         self._first_result = len(labels)
         labels += lineup.labels.values()
-        columns = len(labels) if len(labels) <= 3 else math.ceil(math.sqrt(len(labels)))
-        rows = math.ceil(len(labels) / columns)
+        # The grid is at least as wide as it is high, as screens are.
+        rows = math.isqrt(len(labels))
+        columns = math.ceil(len(labels) / rows)
         self.size = columns * width, bar + rows * (bar + height)
         self._corners = [(i % columns * width, 2 * bar + i // columns * (bar + height)) for i in range(len(labels))]
 

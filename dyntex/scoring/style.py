@@ -44,7 +44,7 @@ _BUILT_IN_LINES = {
     "natural": ("#000000", "-"),
 }
 # Other methods take these colours in turn, as far as the built-in filters of the figure leave them free.
-_OTHER_COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#882255", "#999933")
+_OTHER_COLOURS = ("#0072B2", "#AA3377", "#009E73", "#E69F00", "#332288", "#56B4E9", "#D55E00", "#999933", "#555555")
 _LEGEND_CHARACTERS = 105  # About this many characters fit across a page. A handle is as wide as eight of them.
 
 

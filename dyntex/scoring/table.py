@@ -34,6 +34,12 @@ class TableColumn(NamedTuple):
     heading: str
     number_format: str = ""
 
+    def cell(self, value: object) -> str:
+        """Format a value for readers. A format such as "#.5g" keeps trailing zeros, but no bare decimal point."""
+        if value is None:
+            return "-"
+        return format(value, self.number_format).removesuffix(".") if self.number_format else str(value)
+
 
 def aligned_text(cells: Sequence[Sequence[str]], text_columns: int = 1) -> str:
     """Lay out rows of cells for a terminal. The first `text_columns` are aligned left, and the rest right."""
@@ -66,10 +72,7 @@ class ResultTable:
     def _cells(self) -> list[list[str]]:
         """Return the headings, and then each row's label and rounded values."""
         columns = [TableColumn("label", "method"), *self._used_columns()]
-        body = [
-            ["-" if row.get(key) is None else format(row[key], number_format) for key, _, number_format in columns]
-            for row in self.rows
-        ]
+        body = [[column.cell(row.get(column.key)) for column in columns] for row in self.rows]
         return [[column.heading for column in columns], *body]
 
     def __repr__(self) -> str:
