@@ -64,7 +64,8 @@ def _transport_directions(prior: Tensor, samples: Tensor) -> Tensor:
 
     With prior = L L' and the samples' covariance S, the map is T = L^-T (L' S L)^1/2 L^-1, so that T prior T = S.
     """
-    ridge = _RIDGE * prior.diagonal().mean() * torch.eye(len(prior), dtype=prior.dtype)
+    mean_variance = float(prior.diagonal().mean()) or 1.0  # A known state has no variance, and any directions serve.
+    ridge = _RIDGE * mean_variance * torch.eye(len(prior), dtype=prior.dtype)
     centred = samples - samples.mean(0)
     S = centred.T @ centred / len(samples)
     L = torch.linalg.cholesky(prior + ridge)
