@@ -15,8 +15,10 @@ from .measure import WINDOW_STRIDE, Metrics, SampledBatch, best_distance
 
 _REALISMS = (0.0, 0.25, 0.5, 0.75, 1.0)
 _ENDS = {0.0: "kalman", 1.0: "pkf"}
-# A point's distance is the mean over at most this many evenly spaced steps or windows. At 128 states each window takes
-# about 0.05 s for each realism. With fewer, the points would depend on where the windows fall in a gap.
+# For a state larger than `_LARGEST_SMALL_STATE`, a point's distance is the mean over at most `_MOST_WINDOWS` evenly
+# spaced steps or windows. Using all of them would take longer than the rest of the experiment at 128 states. With fewer,
+# the points would depend on where the windows fall in a gap.
+_LARGEST_SMALL_STATE = 32
 _MOST_WINDOWS = 16
 
 
@@ -26,14 +28,16 @@ def _point(measures: Metrics, stride: int) -> Metrics:
     return {
         "mse": measures["summary"]["mse"],
         "distance_step": step and fmean(step[::stride]),
-        "distance_window": window and fmean(window[:: stride // WINDOW_STRIDE]),
+        "distance_window": window and fmean(window[:: math.ceil(stride / WINDOW_STRIDE)]),
     }
 
 
 def tradeoff(sampled: SampledBatch, contenders: Sequence[Contender]) -> Metrics:
     """Return the "curve" with a point for each realism, the point of each of the "filters", and their "stride"."""
     steps = len(sampled.observed)
-    stride = WINDOW_STRIDE * math.ceil(steps / (WINDOW_STRIDE * _MOST_WINDOWS))
+    is_small = sampled.system.state_size <= _LARGEST_SMALL_STATE
+    stride = 1 if is_small else WINDOW_STRIDE * math.ceil(steps / (WINDOW_STRIDE * _MOST_WINDOWS))
+    window_stride = max(stride, WINDOW_STRIDE)
     points = {name: _point(measures, stride) for name, measures in sampled.metrics["filters"].items()}
     known = {contender.source: points[contender.name] for contender in contenders if contender.is_built_in}
     curve = []
@@ -45,7 +49,7 @@ def tradeoff(sampled: SampledBatch, contenders: Sequence[Contender]) -> Metrics:
                 point = {
                     "mse": float(between.expected_mse.mean()),
                     "distance_step": float(between.perceptual_distance(1, stride).mean()),
-                    "distance_window": float(between.perceptual_distance(sampled.window, stride).mean()),
+                    "distance_window": float(between.perceptual_distance(sampled.window, window_stride).mean()),
                 }
             curve.append({"realism": realism, **point})
             progress.update()
