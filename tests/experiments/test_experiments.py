@@ -1,6 +1,11 @@
+"""The paper's experiments give its reference values, and the demo shows what its page says."""
+
 import json
 import os
+import re
 import shutil
+import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,6 +13,7 @@ from selenium import webdriver
 
 import dyntex
 from dyntex.experiments import report
+from dyntex.experiments.lake import render_lake
 from footage import read_video, rms, step_sizes, write_video
 
 # Expected MSE at the last step, and summed. The oscillator's agree with the authors' code to seven digits.
@@ -27,6 +33,13 @@ REFERENCE = {
 }
 
 
+def test_the_oscillator_gives_the_reference_values():
+    filters = dyntex.system_experiment("oscillator", filters=list(REFERENCE["oscillator"]), batch=1)["filters"]
+    for key, (last, total) in REFERENCE["oscillator"].items():
+        assert (filters[key]["expected_mse"][-1], sum(filters[key]["expected_mse"])) == pytest.approx((last, total))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REFERENCE)
 def test_small_experiments_give_the_reference_values(name, tmp_path):
     batch = 1024 if name == "oscillator" else 128
@@ -39,7 +52,7 @@ def test_small_experiments_give_the_reference_values(name, tmp_path):
     for values in filters.values():
         assert sum(values["empirical_mse"]) == pytest.approx(sum(values["expected_mse"]), rel=4 / batch**0.5)
     assert max(filters["optimal"]["gap"], filters["optimal-terminal"]["gap"]) <= 1e-5
-    figures = {"mse", "mse_end", "gaps", "wasserstein"}
+    figures = {"mse", "mse_end", "gaps", "wasserstein", "tradeoff"}
     if name == "oscillator":
         assert round(filters["optimal-terminal"]["expected_mse"][-1], 2) in (173.96, 173.97)
         assert 36914 <= sum(filters["optimal"]["expected_mse"]) <= 36920
@@ -61,6 +74,7 @@ def demo(tmp_path_factory):
         return folder / dyntex.demo(output="out", quick=True).parent
 
 
+@pytest.mark.slow
 def test_kalman_fades_and_the_pkf_keeps_moving(demo):
     mean = dyntex.TextureModel.load(demo / "model.safetensors").mean.numpy()
     videos = {name: read_video(demo / "prediction" / f"{name}.mp4", 128, 128) for name in ("truth", "kalman", "pkf")}
@@ -71,6 +85,7 @@ def test_kalman_fades_and_the_pkf_keeps_moving(demo):
     assert rms(videos["kalman"][-1] - mean) < 0.6 * rms(videos["pkf"][-1] - mean)
 
 
+@pytest.mark.slow
 def test_tic_flickers_and_jumps_in_generation(demo):
     metrics = json.loads((demo / "generation" / "metrics.json").read_text())
     kalman, tic, pkf = (metrics["filters"][name]["motion"] for name in ("kalman", "tic", "pkf"))
@@ -83,6 +98,7 @@ def test_tic_flickers_and_jumps_in_generation(demo):
     assert steps["tic"][:23].mean() > 2 * steps["pkf"].max()
 
 
+@pytest.mark.slow
 def test_the_page_leads_with_the_experiments_and_says_that_detail_is_no_evidence(demo):
     page = (demo / "index.html").read_text()
     assert page.index("prediction/") < page.index("generation/") < page.index("restoration/") and "no evidence" in page
@@ -94,13 +110,15 @@ def test_the_page_leads_with_the_experiments_and_says_that_detail_is_no_evidence
     assert len(read_video(demo / "restoration" / "comparison.mp4", 512, 596)) == 48
 
 
+@pytest.mark.slow
 def test_the_page_shows_what_a_still_does_for_a_scene_that_has_changed(demo):
     assert "restoration/changing.mp4" in (demo / "index.html").read_text()
     last = read_video(demo / "restoration" / "changing.mp4", 512, 596)[-1]
-    without, helped, truth = last[-536:-280, 256:], last[-256:, :256], last[-256:, 256:]
+    truth, without, helped = last[56:312, :256], last[-256:, :256], last[-256:, 256:]
     assert rms(helped - truth) < 0.7 * rms(without - truth)
 
 
+@pytest.mark.slow
 def test_the_exact_distance_ranks_the_filters_in_a_video_experiment(demo):
     filters = json.loads((demo / "prediction" / "metrics.json").read_text())["filters"]
     step, window = (
@@ -111,22 +129,35 @@ def test_the_exact_distance_ranks_the_filters_in_a_video_experiment(demo):
     assert len(filters["pkf"]["wasserstein_step"]) == 256
 
 
+@pytest.mark.slow
 def test_every_filter_works_in_a_video_experiment(model, tmp_path):
     metrics = dyntex.video_experiment("prediction", model, tmp_path, filters="pkf,optimal,stationary,kalman", batch=1)
     costs = {name: sum(values["expected_mse"]) for name, values in metrics["filters"].items()}
     assert costs["kalman"] < costs["optimal"] < costs["pkf"] <= costs["stationary"]
     assert (
-        len(read_video(tmp_path / "comparison.mp4", 864, 688))
+        len(read_video(tmp_path / "comparison.mp4", 1152, 468))
         == len(read_video(tmp_path / "optimal.mp4", 96, 64))
         == 256
     )
 
 
+@pytest.mark.slow
 def test_the_page_is_offline_calls_the_lake_synthetic_and_escapes_names(demo):
     page = (demo / "index.html").read_text()
     assert "synthetic lake" in page and "http" not in page
     info = dyntex.TextureModel.load(demo / "model.safetensors").info()
     assert "<script>" not in report.page(info | {"synthetic": False, "source": "<script>.mp4"}, {})
+
+
+def test_the_demo_leaves_no_empty_folder_and_no_broken_link(tmp_path, monkeypatch):
+    monkeypatch.setattr("dyntex.experiments.demo.DEFAULT_STEPS", {"prediction": 4})
+    monkeypatch.setattr("dyntex.scoring.style.Figure.savefig", lambda self, path, **options: Path(path).touch())
+    render_lake(tmp_path / "lake.mp4", 32, 20)
+    with warnings.catch_warnings(action="ignore", category=dyntex.DyntexWarning):  # The clip is far too short.
+        page = dyntex.demo(tmp_path / "lake.mp4", tmp_path / "out", quick=True)
+    links = re.findall(r'(?:src|href)="(?!data:)([^"]+)', page.read_text())
+    assert "restoration/changing.mp4" in links and all((page.parent / link).exists() for link in links)
+    assert sorted(path.name for path in page.parent.iterdir() if path.is_dir()) == ["prediction", "restoration"]
 
 
 def test_the_demo_does_not_take_over_another_folder(tmp_path):
@@ -136,6 +167,7 @@ def test_the_demo_does_not_take_over_another_folder(tmp_path):
     assert os.listdir(tmp_path) == ["index.html"]
 
 
+@pytest.mark.slow
 def test_the_videos_play_in_a_browser(demo, tmp_path):
     if not (shutil.which("chromium") and shutil.which("chromedriver")):
         pytest.skip("chromium and chromedriver are not on PATH")
@@ -162,6 +194,7 @@ def test_the_videos_play_in_a_browser(demo, tmp_path):
         assert browser.execute_script("return [...document.images].every(image => image.naturalWidth > 0)")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "missing"), [("prediction", [50, 100]), ("generation", [0, 50])])
 def test_an_experiment_on_real_frames_uses_unseen_ones_and_scores_what_it_shows(name, missing, model, scene, tmp_path):
     copy = write_video(tmp_path / "copy.mkv", scene[250:])
