@@ -16,8 +16,8 @@ from .measure import WINDOW_STRIDE, Metrics, SampledBatch, best_distance
 _REALISMS = (0.0, 0.25, 0.5, 0.75, 1.0)
 _ENDS = {0.0: "kalman", 1.0: "pkf"}
 # For a state larger than `_LARGEST_SMALL_STATE`, a point's distance is the mean over at most `_MOST_WINDOWS` evenly
-# spaced steps or windows. Using all of them would take longer than the rest of the experiment at 128 states. With fewer,
-# the points would depend on where the windows fall in a gap.
+# spaced steps or windows. Using all of them would take longer than the rest of the experiment at 128 states. With
+# fewer, the points would depend on where the windows fall in a gap.
 _LARGEST_SMALL_STATE = 32
 _MOST_WINDOWS = 16
 

@@ -5,6 +5,7 @@ videos and to the collector of the figures' excerpts, and then drops it. So its 
 """
 
 import csv
+import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -108,6 +109,8 @@ def check_folder(
     """Refuse a folder in which one of these files is an input, or exists without `force`. None means no folder."""
     if folder is None:
         return None
+    if not isinstance(folder, str | os.PathLike):
+        raise DyntexError(f"the folder for the results must be a path, got {folder!r}")
     for name in files:
         if name.endswith("/"):
             check_target(f"{Path(folder) / name}/", force, inputs)
