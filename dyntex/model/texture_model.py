@@ -185,7 +185,7 @@ class TextureModel:
     def from_arrays(
         cls, mean: ArrayLike, loadings: ArrayLike, A: ArrayLike, Q: ArrayLike | None = None, fps: float | Fraction = 30
     ) -> "TextureModel":
-        """Make a model from your own arrays, such as a PCA and a least-squares fit of its dynamics.
+        """Make a model from your own arrays, such as a PCA and a linear fit of its dynamics.
 
         The model is frame = mean + loadings x, with x[k] = A x[k - 1] + N(0, Q). The arrays are copied and not
         rescaled, so the latents keep your coordinates. The model saves, renders, synthesizes and runs in the
@@ -208,7 +208,7 @@ class TextureModel:
             >>> frames = dyntex.TextureModel.load("scene.safetensors").read("clip.mp4", frames="0:60").float()
             >>> U, S, V = torch.linalg.svd((frames - frames.mean(0)).flatten(1), full_matrices=False)
             >>> x = U[:, :4] * S[:4]
-            >>> A = torch.linalg.lstsq(x[:-1], x[1:]).solution.T
+            >>> A = x[1:].T @ x[:-1] @ torch.linalg.inv(x.T @ x)  # the Yule-Walker estimate, which is stable
             >>> dyntex.TextureModel.from_arrays(frames.mean(0), V[:4], A, Q=torch.cov((x[1:] - x[:-1] @ A.T).T))
             TextureModel(96x64, 4 factors, device=cpu)
         """
