@@ -200,7 +200,7 @@ def _report(values: dict[str, Any], from_arrays: bool) -> TrainingReport:
     width, height = report.source_size
     for number in (width, height, report.first_frame, report.distinct_frames):
         whole_number("each size and count of the report", number, 0)
-    if not from_arrays:
+    if not from_arrays or report.explained_variance is not None:
         real_number("explained_variance", report.explained_variance, 0, 1)
     for value in report.log_likelihood:
         real_number("log_likelihood", value, -1e300, 1e300)
