@@ -10,7 +10,7 @@ import torch
 import dyntex
 from dyntex.model.texture_model import open_scene
 from dyntex.texture.trajectory import Trajectory
-from footage import psnr, read_video
+from footage import block_luma, live, noisy, psnr, read_video
 from oracles import assert_close
 
 
@@ -107,6 +107,14 @@ def test_whitening_keeps_the_law_of_the_frames_even_if_Q_is_singular(pca):
 def test_it_synthesizes_with_the_scenes_contrast(own, scene, tmp_path):
     dyntex.synthesize(own, tmp_path / "new.mkv", steps=150, crf=4)
     assert 0.6 < read_video(tmp_path / "new.mkv", 96, 64).std(0).mean() / scene.std(0).mean() < 1.2
+
+
+def test_it_restores_a_stream_and_runs_in_an_experiment(own, scene, tmp_path):
+    truth = scene[300:320]
+    assert psnr(live(own, noisy(block_luma(truth))), truth) > psnr(own.mean, truth) + 2
+    metrics = dyntex.video_experiment("prediction", own, tmp_path / "out", filters=["kalman", "pkf"], steps=8, batch=4)
+    kalman, pkf = (sum(metrics["filters"][name]["expected_mse"]) for name in ("kalman", "pkf"))
+    assert 0 < kalman < pkf and (tmp_path / "out" / "comparison.mp4").exists()
 
 
 @pytest.mark.parametrize(

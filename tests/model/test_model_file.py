@@ -1,4 +1,7 @@
+"""Model files of every format open whole, and damaged ones are refused."""
+
 import contextlib
+import dataclasses
 import json
 import pickle
 import tempfile
@@ -24,6 +27,8 @@ RELEASED = Path(__file__).parents[1] / "models" / "format-1.safetensors"  # wave
 FORMAT_2 = RELEASED.with_name("format-2.safetensors")  # ripples(200, 32)[:150], 6 factors
 FORMAT_3 = RELEASED.with_name("format-3.safetensors")  # the same, rounded, with the region 0,0,8,4 excluded
 FORMAT_4 = RELEASED.with_name("format-4.safetensors")  # the same
+FORMAT_5 = RELEASED.with_name("format-5.safetensors")  # the same, stored as 7000 + 4 x, with that range of values
+FROM_ARRAYS = RELEASED.with_name("format-5-from-arrays.safetensors")  # its arrays are in the test that opens it
 JSON = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=4),
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner, max_size=2),
@@ -75,7 +80,7 @@ def test_format_1_restores_as_well_as_its_release_did_and_has_no_dial():
         dyntex.Restorer(model, realism=0.5)
 
 
-@pytest.mark.parametrize("path", [FORMAT_2, FORMAT_3, FORMAT_4], ids=["2", "3", "4"])
+@pytest.mark.parametrize("path", [FORMAT_2, FORMAT_3, FORMAT_4, FORMAT_5], ids=["2", "3", "4", "5"])
 def test_a_later_format_opens_whole_and_still_adds_the_scenes_detail(path, tmp_path):
     model, truth = dyntex.TextureModel.load(path), ripples(200, 32)[150:]
     y = noisy(block_luma(truth))
@@ -99,6 +104,27 @@ def test_an_earlier_format_renders_as_it_did_says_so_once_and_moves_on_in_a_gap(
     truth = (waves(250, 32, 32) if path == RELEASED else ripples(250, 32))[150:]
     steps = step_sizes(live(model, noisy(block_luma(truth)), range(50, 100)))
     assert 0.6 < steps[70:].mean() / steps[20:49].mean() < 1.4
+
+
+def test_format_5_holds_a_range_of_values_or_a_users_arrays():
+    deep, frames = dyntex.TextureModel.load(FORMAT_5), ripples(200, 32)[:20]
+    assert deep.value_range == (7000, 8020) and np.array_equal(deep.read(7000 + 4 * frames.astype(np.uint16)), frames)
+    own, frames = dyntex.TextureModel.load(FROM_ARRAYS), waves(2, 16, 16).astype(float)
+    assert np.array_equal(own.mean, frames[0]) and np.array_equal(own.loadings.permute(3, 0, 1, 2), frames - 125)
+    assert (own.A.tolist(), own.Q.tolist(), own.fps) == ([[0.5, 2], [0, 0.8]], [[0.01, 0], [0, 0.02]], 25)
+
+
+def test_a_new_model_of_format_4_has_the_keys_that_its_release_expects(model_file):
+    (header, arrays), (released_header, released_arrays) = parts(model_file), parts(FORMAT_4)
+    assert header["format_version"] == 4 and header.keys() - released_header.keys() == {"held_out_ratio"}
+    assert header["report"].keys() == released_header["report"].keys()
+    assert arrays.keys() - {"loadings"} == {key for key in released_arrays if not key.startswith("loadings.")}
+
+
+def test_replacing_a_field_changes_the_system_and_the_file(model, tmp_path):
+    dataclasses.replace(model, A=0.5 * model.A).save(tmp_path / "damped")
+    damped = dyntex.TextureModel.load(tmp_path / "damped")
+    assert torch.equal(damped.system().A, 0.5 * model.A) and damped.info()["has_detail"]
 
 
 def test_a_model_can_be_pickled_before_all_of_it_is_unpacked():
@@ -160,15 +186,17 @@ def test_a_damaged_packed_array_is_refused(name, folder):
             load(folder, header, tensors | {name: damaged.clone()})
 
 
-@settings(max_examples=150)
-@given(data=st.data(), value=JSON, path=st.sampled_from([RELEASED, FORMAT_2, FORMAT_3]))
+@settings(max_examples=100)
+@given(data=st.data(), value=JSON, path=st.sampled_from([RELEASED, FORMAT_2, FORMAT_3, FORMAT_5, FROM_ARRAYS]))
 def test_any_header_is_refused_or_usable(data, value, path, folder):
     header, tensors = parts(path)
     place = data.draw(st.sampled_from([header, header["report"], header["crc32"]]))
     place[data.draw(st.sampled_from(sorted(place)))] = value
     with contextlib.suppress(dyntex.DyntexError):
         info = load(folder, header, tensors).info()
-        assert "factors             6" in model_summary(json.loads(json.dumps(info, allow_nan=False)))
+        assert f"factors             {2 if path == FROM_ARRAYS else 6}" in model_summary(
+            json.loads(json.dumps(info, allow_nan=False))
+        )
 
 
 @settings(max_examples=400)

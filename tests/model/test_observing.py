@@ -9,6 +9,7 @@ from scipy.ndimage import gaussian_filter
 from torch.nn import functional
 
 import dyntex
+import standin
 from dyntex.texture.camera import Camera
 from footage import LUMA, psnr, rms, shrunk, waves
 from oracles import assert_close
@@ -167,3 +168,15 @@ def test_read_gives_the_frames_that_training_saw(model, clip, scene):
     square = dyntex.TextureModel.fit(clip, size=32, factors=2, frames="0:20", detail=False, device="cpu")
     assert_close(square.read(clip, "0:20").float().mean(0), square.mean, 1e-6)
     assert rms(square.read(scene[:20]).numpy() - shrunk(scene[:20, :, 16:80], 2)) < 1.5
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"scale": 4, "colour": True}, {"degradation": lambda frames: frames[..., ::8] / 2}]
+)
+def test_another_device_gives_the_same_observations_and_system(options, model, scene):
+    for on_cpu in (model, dyntex.TextureModel.from_arrays(model.mean, 2 * model.loadings, model.A, model.Q / 4)):
+        moved = on_cpu.to(standin.DEVICE)
+        y, system = moved.observe(scene[:3], **options), moved.system(calibrated=True, **options)
+        assert y.device == system.C.device == standin.DEVICE
+        assert_close(y.cpu(), on_cpu.observe(scene[:3], **options), 1e-6)
+        assert_close(system.R.cpu(), on_cpu.system(calibrated=True, **options).R, 1e-5)

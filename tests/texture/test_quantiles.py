@@ -1,5 +1,7 @@
 """The natural rendering, on a scene whose pixels are far from Gaussian."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -17,8 +19,15 @@ def foam():
 
 
 @pytest.fixture(scope="module")
-def foam_model(foam):
-    return dyntex.TextureModel.fit(foam, factors=16, device="cpu")
+def foam_model(foam, trained_once):
+    def train():
+        with warnings.catch_warnings():
+            warnings.filterwarnings(
+                "ignore", ".* fades or changes exposure"
+            )  # The crests fill much of so small a frame.
+            return dyntex.TextureModel.fit(foam, factors=16, device="cpu")
+
+    return dyntex.TextureModel.load(trained_once("foam", train))
 
 
 def impossible(frames, real):
@@ -41,6 +50,7 @@ def test_it_has_no_memory_and_no_noise(foam_model):
     assert torch.equal(foam_model.render(latents), whole)
 
 
+@pytest.mark.slow
 def test_the_pkf_keeps_the_truths_pixel_statistics_and_kalman_comes_to_rest(foam_model):
     system = foam_model.system()
     truth, y = system.sample(80, 1200)

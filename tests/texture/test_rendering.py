@@ -1,11 +1,14 @@
+"""Latents as frames and as video, and the paths that `synthesize` draws."""
+
 import numpy as np
 import pytest
 import torch
 
 import dyntex
 from dyntex.model.texture_model import open_scene
-from dyntex.texture.render import LinearRenderer
+from dyntex.texture.render import LinearRenderer, renderer_for, rgb_frames
 from dyntex.texture.trajectory import Trajectory
+from dyntex.video.colour import planes_of
 from footage import header, read_video, rms
 
 
@@ -30,6 +33,16 @@ def test_both_rendering_paths_agree(texture, monkeypatch):
     tiled = LinearRenderer(texture).frames(x)
     monkeypatch.setattr("dyntex.texture.render.can_use_numpy", lambda *tensors: False)
     assert (LinearRenderer(texture).frames(x).int() - tiled).abs().max() <= 1
+
+
+@pytest.mark.parametrize("natural", [False, True])
+def test_detail_is_added_alike_to_rgb_frames_and_to_planes(natural, texture):
+    generator = torch.Generator().manual_seed(0)
+    x, detail = 0.5 * torch.randn(3, 12, generator=generator), 6 * torch.randn(3, 64, 96, generator=generator)
+    quantiles = texture.quantiles if natural else None
+    render, luma = rgb_frames(texture, quantiles), slice(64 * 96)
+    planes = renderer_for(texture, quantiles).frames(x, detail)[:, luma].float()
+    assert rms(planes - planes_of(render(x, detail))[:, luma]) < 0.5 < 3 < rms(planes - planes_of(render(x))[:, luma])
 
 
 @pytest.mark.parametrize("steps", [40, 150])

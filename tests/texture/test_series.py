@@ -32,6 +32,7 @@ def test_joins_and_changes_of_light_are_not_learned_as_motion(model, scene, tmp_
     assert step(joined) == pytest.approx(step(model), rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_recorders_segments_give_the_model_of_the_whole(model, scene, tmp_path):
     paths = [str(write_video(tmp_path / f"{k}.mkv", scene[k : k + 50], fps=24)) for k in range(0, 350, 50)]
     assert (
@@ -51,6 +52,7 @@ def test_clips_of_other_views_are_refused_or_reported(scene, tmp_path):
         dyntex.TextureModel.fit([first, write_video(tmp_path / "c.mkv", waves(40, 96, 64, seed=4))], **OPTIONS)
 
 
+@pytest.mark.slow
 def test_a_rounded_model_is_small_restores_as_well_and_is_saved_exactly(rippled_model, rippled, tmp_path, monkeypatch):
     monkeypatch.setattr("dyntex.texture.training._QUANTISE_FROM_VALUES", 0)
     with warnings.catch_warnings():
@@ -69,3 +71,12 @@ def test_a_rounded_model_is_small_restores_as_well_and_is_saved_exactly(rippled_
     with safe_open(tmp_path / "model", "pt") as file:
         assert 8 * len(file.get_tensor("bank.texels")) < 3.8 * open_scene(rounded).learned.detail.patches.numel()
         assert 8 * len(file.get_tensor("loadings.fine")) < 3.8 * 128 * 128 * 16
+
+
+def test_a_large_model_is_quantised_and_saved_exactly(scene, tmp_path, monkeypatch):
+    monkeypatch.setattr("dyntex.texture.training._QUANTISE_FROM_VALUES", 0)
+    small, full = (dyntex.TextureModel.fit(scene[:60], **OPTIONS, full_precision=choice) for choice in (False, True))
+    assert full.info()["full_precision"] and not small.info()["full_precision"]
+    assert rms(small.loadings.float() - full.loadings.float()) < 0.1 * rms(full.loadings.float())
+    small.save(tmp_path / "model")
+    assert torch.equal(dyntex.TextureModel.load(tmp_path / "model").loadings, small.loadings)

@@ -1,3 +1,5 @@
+"""Factor analysis and dynamics against independent solvers, and the jobs that training refuses."""
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -91,7 +93,10 @@ def test_repeated_frames_give_fewer_factors_or_an_error():
         fit(twice, factors=30)
 
 
-@pytest.mark.parametrize(("count", "factor_count", "side"), [(30, 28, 48), (6, 3, 16), (7, 1, 32)])
+@pytest.mark.parametrize(
+    ("count", "factor_count", "side"),
+    [(6, 3, 16), *(pytest.param(*case, marks=pytest.mark.slow) for case in [(30, 28, 48), (7, 1, 32)])],
+)
 def test_singular_dynamics_bars_and_clipped_sky_stay_finite(count, factor_count, side):
     frames = waves(8 * count, side, side)[::8].copy()
     frames[:, :4], frames[:, -4:] = 255, 0
@@ -128,6 +133,7 @@ def test_a_job_too_large_for_memory_is_refused(scene, monkeypatch):
         fit(scene, size=2048)
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_file_whether_or_not_frames_are_kept(clip, tmp_path, monkeypatch):
     for name in "ab":
         dyntex.TextureModel.fit(clip, factors=4, frames="0:50", device="cpu").save(tmp_path / name)
