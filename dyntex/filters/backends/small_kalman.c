@@ -95,7 +95,9 @@ INLINE Outcome run_group(int n, const Job *job, const Group *group, Workspace *w
     for (ptrdiff_t visit = 0; visit < 2 * segments - 1; visit++) {
         int first_visit = visit < segments;
         ptrdiff_t segment = first_visit ? visit : 2 * segments - 2 - visit;
-        ptrdiff_t start = segment * segment_steps, steps = Py_MIN(segment_steps, group->length - start);
+        /* The last segment is filtered only once, so it is a full one, and the first takes the remainder. */
+        ptrdiff_t stop = group->length - (segments - 1 - segment) * segment_steps;
+        ptrdiff_t steps = Py_MIN(segment_steps, stop), start = stop - steps;
         double *sums = first_visit && wants(job, LOG_LIKELIHOOD) ? log_likelihoods : NULL;
 
         copy(checkpoint_size, records, checkpoints + segment * checkpoint_size);
@@ -125,15 +127,20 @@ INLINE Outcome run_group(int n, const Job *job, const Group *group, Workspace *w
     return precise ? PRECISE : IMPRECISE;
 }
 
-/* Each small n gets a copy of the kernel with its loops unrolled, which makes it about twice as fast. */
-#define KERNEL_FOR(name, n) \
-    NOINLINE Outcome name(const Job *job, const Group *group, Workspace *work) { return run_group(n, job, group, work); }
+/* Each small n gets a copy of the kernel with its loops unrolled, which makes it two or three times as fast. Beyond
+ * 8 states that gains less, and takes long to compile. */
+#define KERNEL_FOR(name, n)                                                      \
+    NOINLINE Outcome name(const Job *job, const Group *group, Workspace *work) { \
+        return run_group(n, job, group, work);                                   \
+    }
 KERNEL_FOR(run_1_state, 1)
 KERNEL_FOR(run_2_states, 2)
 KERNEL_FOR(run_3_states, 3)
 KERNEL_FOR(run_4_states, 4)
 KERNEL_FOR(run_5_states, 5)
 KERNEL_FOR(run_6_states, 6)
+KERNEL_FOR(run_7_states, 7)
+KERNEL_FOR(run_8_states, 8)
 KERNEL_FOR(run_any_size, job->n)
 
 static Outcome run_group_by_size(const Job *job, const Group *group, Workspace *work) {
@@ -144,6 +151,8 @@ static Outcome run_group_by_size(const Job *job, const Group *group, Workspace *
     case 4: return run_4_states(job, group, work);
     case 5: return run_5_states(job, group, work);
     case 6: return run_6_states(job, group, work);
+    case 7: return run_7_states(job, group, work);
+    case 8: return run_8_states(job, group, work);
     default: return run_any_size(job, group, work);
     }
 }

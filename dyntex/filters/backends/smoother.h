@@ -103,7 +103,7 @@ INLINE void regress_on_prediction(int n, const StepRecord *record, double *restr
     set_identity(n, residual);
     set_zero(n * n, residual + n * n);
     set_zero(n * n, J);
-    UNROLLED for (int j = n - 1; j >= 0; j--) {
+    for (int j = n - 1; j >= 0; j--) {
         double inverse = reciprocal_or_zero(record->predicted[n * n + j]);
         for (int s = 0; s < 2 * n; s++)
             add_scaled(n, J + j * n, record->variances[s] * record->V[s * n + j] * inverse, residual + s * n);
