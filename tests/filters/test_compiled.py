@@ -37,7 +37,7 @@ def densely(arrays, y):
     return dict(zip(EVERYTHING, parts, strict=True))
 
 
-@pytest.mark.parametrize(("n", "m"), [(1, 1), (2, 3), (3, 2), (4, 4), (5, 1), (6, 2), (7, 12), (13, 2)])
+@pytest.mark.parametrize(("n", "m"), [(1, 1), (2, 3), (3, 2), (4, 4), (5, 1), (6, 2), (7, 12), (8, 3), (13, 2)])
 @pytest.mark.parametrize("kind", ["plain", "singular", "varying", "diagonal"])
 def test_every_result_is_that_of_dense_conditioning(n, m, kind):
     arrays = random_arrays(n + m, n, m, kind == "singular" and n > 1, 6 if kind == "varying" else None, means=True)
@@ -167,6 +167,18 @@ def test_the_score_is_the_derivative_of_the_dense_likelihood(noise, pooled):
         change = change + change.T if name in ("P0", "Q", "R") else change
         up, down = (sum(map(Dense(arrays | {name: arrays[name] + d}, 6).log_likelihood, y)) for d in (change, -change))
         assert (gradient * change).sum() == pytest.approx((up - down) / 2, rel=1e-5), name
+
+
+def test_a_pooled_score_is_the_sum_of_each_sequences_own():
+    arrays = for_kernel(random_arrays(1, 4, 2, means=True))
+    y = np.random.default_rng(0).standard_normal((70, 2000, 2))  # This takes several groups, segments and shards.
+    y[:, ::7, 0] = np.nan
+    extents = np.stack([2000 * np.arange(70), np.full(70, 2000)], 1)
+    _, pooled = compiled.score(arrays, y, extents, pooled=True)
+    _, each = compiled.score(arrays, y, extents, pooled=False)
+    for together, apart in zip(pooled, each, strict=True):
+        for total, parts in zip(together, apart, strict=True):
+            assert_close(total[0], parts.sum(0))
 
 
 def test_arrays_that_do_not_fit_are_refused():

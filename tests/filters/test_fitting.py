@@ -12,6 +12,7 @@ import statsmodels.api as sm
 import torch
 
 import dyntex
+import standin
 from dyntex import LinearSystem
 from dyntex.filters.backends import compiled
 from dyntex.filters.fitting import likelihood
@@ -82,6 +83,12 @@ def test_a_noiseless_decay_gives_its_rate(R, P0):
     assert float(fit.system.A) == pytest.approx(0.9, abs=1e-5)
 
 
+@needs_kernel
+def test_a_noiseless_decay_gives_its_rate_from_an_unstable_start():
+    fit = fitted(5 * 0.9 ** np.arange(200), LinearSystem(1.5, 0, 1, 1e-4, 100), "A")
+    assert float(fit.system.A) == pytest.approx(0.9, abs=1e-5)
+
+
 @pytest.mark.parametrize("unit", [1e-8, 1e8])
 @pytest.mark.parametrize("correlation", [0, 0.5])
 def test_a_sensor_in_other_units_gives_the_same_fit_rescaled(unit, correlation):
@@ -93,9 +100,16 @@ def test_a_sensor_in_other_units_gives_the_same_fit_rescaled(unit, correlation):
     assert_close(scaled.numpy() / np.outer(units, units), plain, 1e-4)
 
 
-@pytest.mark.parametrize("backend", ["kernel", "torch"])
+LEARNED = [("A", "state_offset"), ("A", "Q"), ("C", "R"), ("Q", "R", "initial_mean"), ("offset", "P0")]
+
+
 @pytest.mark.parametrize(
-    "learn", [("A", "Q"), ("C", "R"), ("Q", "R", "initial_mean"), ("A", "state_offset"), ("offset", "P0")]
+    ("learn", "backend"),
+    [
+        *((learn, "kernel") for learn in LEARNED),
+        (LEARNED[0], "torch"),
+        *(pytest.param(learn, "torch", marks=pytest.mark.slow) for learn in LEARNED[1:]),
+    ],
 )
 def test_a_batch_with_gaps_ends_at_the_maximum_of_the_dense_likelihood(learn, backend, request):
     if backend == "torch":
@@ -143,6 +157,18 @@ def test_a_system_too_large_for_the_kernel_is_fitted():
     system = fitted(y, start, ("R", "offset")).system
     assert_close(system.offset, y.mean((0, 1)), 1e-3)
     assert_close(system.R, y.var((0, 1)) - 1, 1e-3)
+
+
+@pytest.mark.parametrize("backend", ["kernel", "torch"])
+def test_a_system_on_another_device_is_fitted_and_stays_there(backend, request):
+    start = LinearSystem(0.5, 1, 1, 1, 1)
+    y = start.sample(4, 30)[1]
+    wanted = fitted(y, start, ("R", "offset")).system
+    if backend == "torch":
+        request.getfixturevalue("without_kernel")
+    found = fitted(y.to(standin.DEVICE), start.to(standin.DEVICE), ("R", "offset")).system
+    assert found.device == found.R.device == standin.DEVICE
+    assert_close(found.R.cpu(), wanted.R, 1e-6)
 
 
 @pytest.mark.parametrize(("backend", "steps"), [("kernel", 80), ("torch", 12)])
