@@ -167,9 +167,24 @@ def scaled_inverse(matrix: Tensor) -> Tensor:
 
     It is the pseudo-inverse of the matrix with its rows scaled to length 1, scaled back.
     """
-    norms = row_norms(matrix)
-    scales = torch.where(norms > _TINY_NORM, 1 / norms, 0)
+    scales = _row_scales(matrix)
     return torch.linalg.pinv(matrix * scales, rtol=_RANK_TOLERANCE) * scales.mT
+
+
+def row_basis(matrix: Tensor) -> Tensor:
+    """Return orthonormal columns that span the rows, as many as the largest rank in the batch and at least one.
+
+    The rank is judged as in `scaled_inverse`.
+    """
+    _, values, Vh = torch.linalg.svd(matrix * _row_scales(matrix), full_matrices=False)
+    rank = int((values > _RANK_TOLERANCE * values[..., :1]).sum(-1).max())
+    return Vh[..., : max(1, rank), :].mT
+
+
+def _row_scales(matrix: Tensor) -> Tensor:
+    """Return the factors (..., rows, 1) that give each row the length 1, or zero for a row that is next to nothing."""
+    norms = row_norms(matrix)
+    return torch.where(norms > _TINY_NORM, 1 / norms, 0)
 
 
 def row_norms(matrix: Tensor) -> Tensor:

@@ -79,9 +79,12 @@ def test_each_back_end_gives_the_reference_perceptual_filter(name, backend, n, m
 
 @pytest.mark.parametrize("m", [2, 5])
 @pytest.mark.parametrize("start", [1, 1e8])
-@pytest.mark.parametrize("kind", ["pkf", "mixed", "stationary", "per sequence", "varying"])
+@pytest.mark.parametrize("kind", ["pkf", "mixed", "stationary", "per sequence", "varying", "singular Q"])
 def test_the_batched_back_end_draws_the_noise_of_the_scheduled_one(kind, start, m):
     arrays = random_arrays(2, m=m, means=True, steps=36 if kind == "varying" else None) | {"P0": start * np.eye(3)}
+    if kind == "singular Q":
+        root = np.random.default_rng(0).standard_normal((3, 2)) * [1, 1e-5]
+        arrays["Q"] = root @ root.T
     if kind == "per sequence":
         arrays |= {"Q": arrays["Q"] * np.arange(1, 5)[:, None, None], "per_sequence": "Q"}
     system = dyntex.LinearSystem(**arrays, state_offset=np.ones(3))
@@ -94,7 +97,7 @@ def test_the_batched_back_end_draws_the_noise_of_the_scheduled_one(kind, start, 
     with only_backend("batched"):
         states = chosen.run(y, seed=3)
     with only_backend("scheduled"):
-        assert_close(states, chosen.run(y, seed=3), 1e-8)
+        assert_close(states, chosen.run(y, seed=3), 1e-7)
 
 
 @pytest.mark.parametrize("m", [2, 5])

@@ -46,6 +46,7 @@ class _StepArrays(NamedTuple):
     elements: tuple[Tensor, Tensor, Tensor] | None  # Otherwise these are C, R and the masks (batch, m).
     B: Tensor | None  # This is the PKF's cost matrix.
     L: Tensor | None  # This is the root of Q, for the PKF.
+    sources: Tensor | None  # If Q is singular, these (n, rank) orthonormal columns span the rows of L.
 
 
 def can_run(job: Job) -> bool:
@@ -81,8 +82,8 @@ def _step_arrays(models: MeasurementModels, rule: PkfRule | None, k: int, seen: 
     elif observed.any():
         model = replace(models.complete(k), collapse=None)
     mask = None if observed.all() else torch.from_numpy(observed)[:, None, None]
-    B, L = (None, None) if rule is None else (rule.cost_at(k).B, rule.roots.at(k).L)
-    return _StepArrays(space.at("A", k), space.at("Q", k), mask, model, elements, B, L)
+    pkf = (None, None, None) if rule is None else (rule.cost_at(k).B, rule.roots.at(k).L, rule.roots.row_basis(k))
+    return _StepArrays(space.at("A", k), space.at("Q", k), mask, model, elements, *pkf)
 
 
 class _Recursion:
@@ -133,9 +134,13 @@ class _Recursion:
             return with_realism(PerceptualGain(None, None, arrays.L), None, realism)
         B, L, observed = arrays.B.expand(self._shape), arrays.L.expand(self._shape), arrays.observed
         may_miss_sources = arrays.elements is not None and not self._models.collapses
-        factor, trusted = polar_without_svd(update.F, B, L, may_miss_sources)
+        # A singular L equals narrow @ sources.T, where the narrow root has full rank.
+        narrow = L if arrays.sources is None else (arrays.L @ arrays.sources).expand(len(L), -1, -1)
+        factor, trusted = polar_without_svd(update.F, B, narrow, may_miss_sources)
         self._margin = self._margin * trusted
-        gain = with_realism(gain_from_polar(L, factor), update.F, realism)
+        gain = with_realism(gain_from_polar(narrow, factor), update.F, realism)
+        if arrays.sources is not None and gain.from_noise is not None:
+            gain = replace(gain, from_noise=gain.from_noise @ arrays.sources.mT)
         if observed is None:
             return gain
         assert gain.from_innovation is not None

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from ..._support.tensors import all_true
-from ..linalg import diagonal, factor
+from ..linalg import diagonal, factor, row_basis
 from ..system.state_space import StateSpace
 
-# Q counts as regular if each state keeps this share of its variance, given the states before it. The flag only decides
-# whether a quicker polar factor is tried, so a wrong value costs time and no accuracy.
+# Q counts as regular if each state keeps this share of its variance, given the states before it. The flag only chooses
+# between ways of computing the same result, so a wrong value costs time and no accuracy.
 _REGULAR_SHARE = 1e-9
 
 
@@ -34,6 +34,7 @@ class NoiseRoots:
     def __init__(self, space: StateSpace) -> None:
         self._space = space
         self._roots: dict[str, NoiseRoot] = {}
+        self._constant_basis: Tensor | None = None
 
     def at(self, k: int) -> NoiseRoot:
         """Return the root of Q_k, or of P0 at step 0."""
@@ -44,3 +45,14 @@ class NoiseRoots:
         if name not in self._space.time_varying:
             return root
         return root._replace(L=root.L.select(int(name in self._space.per_sequence), k))
+
+    def row_basis(self, k: int) -> Tensor | None:
+        """Return orthonormal columns (..., n, rank) that span the rows of step k's root, or None if it is regular."""
+        root = self.at(k)
+        if root.regular:
+            return None
+        if k == 0 or "Q" in self._space.time_varying:
+            return row_basis(root.L)
+        if self._constant_basis is None:
+            self._constant_basis = row_basis(root.L)
+        return self._constant_basis

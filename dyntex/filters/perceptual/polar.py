@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..._support.tensors import all_true
-from ..linalg import LARGE, diagonal, eye_like, product, row_norms, trace
+from ..linalg import LARGE, diagonal, eye_like, inverse_root, product, row_norms, trace
 
 # One SVD is trusted with singular values down to this share of its largest. A smaller share pairs directions that have
 # few correct digits, and a larger one needs more rounds.
@@ -30,6 +30,9 @@ _USED_UP = 1e-6
 _MIN_EIGENVALUE_SHARE = 1e-9
 # Above this share, that route gives O'O = I to round-off by itself, and needs no polishing.
 _POLISHED_EIGENVALUE_SHARE = 1e-3
+# This is the t of `_compressed`. It lets that route reach singular values as small as one SVD is trusted with, at the
+# price of eps / t^2 in accuracy. A larger t declines more matrices.
+_COMPRESSION = 1e-4
 
 
 class Polar(NamedTuple):
@@ -59,21 +62,36 @@ def _of_full_rank(tall: Tensor) -> Tensor | None:
     return O if all_true(values[..., 0] > _POLISHED_EIGENVALUE_SHARE * values[..., -1]) else _polished(O)
 
 
+def _compressed(tall: Tensor) -> Tensor:
+    """Return a matrix with the same polar factor, whose singular values lie up to 1 / t times closer together.
+
+    With X scaled to a norm of 1, it is X (t I + t^2 (X'X + t^2 I)^-1), which takes each singular value s to
+    s (t + t^2 / (s^2 + t^2)). That is a step of the dynamically weighted Halley iteration, with fixed weights.
+    """
+    t = _COMPRESSION
+    X = tall / torch.linalg.matrix_norm(tall, keepdim=True)
+    root = torch.linalg.cholesky_ex(torch.baddbmm(eye_like(X), X.mT, X, alpha=t**-2)).L
+    whitener = inverse_root(root)
+    return torch.baddbmm(X, product(X, whitener.mT), whitener, beta=t)
+
+
 def polar_without_svd(F: Tensor, B: Tensor, L: Tensor, may_miss_sources: bool) -> tuple[Polar, Tensor]:
     """Return the polar factors of a batch by one `eigh`, and a mask (batch,) of those that can be trusted.
 
-    A GPU runs this as one batch, which it cannot do for an SVD. F is (batch, n, r) with r <= n, and the product must
-    have the rank r, except that with `may_miss_sources` a column of F may be zero.
+    A GPU runs this as one batch, which it cannot do for an SVD. F is (batch, n, r), and L is (batch, n, q). The product
+    must have the rank min(r, q), except that with `may_miss_sources` and r <= q, a column of F may be zero.
     """
-    tall = product(L.mT, B, F)
+    r, q = F.shape[-1], L.shape[-1]
+    tall = _compressed(product(L.mT, B, F) if r <= q else product(F.mT, B, L))
     gram = product(tall.mT, tall).nan_to_num_(0, 0, 0)  # An earlier failure in one sequence must not stop `eigh`.
-    if may_miss_sources:  # A zero column gets an eigenvalue within the range of the others, and still gives zeros in O.
+    is_padded = may_miss_sources and r <= q
+    if is_padded:  # A zero column gets an eigenvalue within the range of the others, and still gives zeros in O.
         squares = diagonal(gram)
         squares += squares.amax(-1, keepdim=True) * (F == 0).all(-2)
     values, V = torch.linalg.eigh(gram)
-    O = _polished(_from_eigenvalues(tall, values, V)).mT
-    is_square = not may_miss_sources and F.shape[-1] == F.shape[-2]
-    rest = None if is_square else eye_like(L) - product(O.mT, O)
+    O = _polished(_from_eigenvalues(tall, values, V))
+    O = O.mT if r <= q else O
+    rest = eye_like(L) - product(O.mT, O) if is_padded or r < q else None
     return Polar(O, rest), values[..., 0] > _MIN_EIGENVALUE_SHARE * values[..., -1]
 
 
