@@ -71,24 +71,40 @@ def choose_backend(job: Job, declined_by: tuple[str, ...] = ()) -> Route:
             return Route("tables", on_cpu)
         if not on_cpu and batched.can_run(job) and _shares_few_gains(job, 0, on_cpu):
             return Route("batched", on_cpu)
-    if has_kernel and (kernel.is_faster(job) if on_cpu else not kernel.shares_gains(job)):
+    if has_kernel and _prefers_kernel(job, on_cpu):
         return Route("kernel", on_cpu=True)
     return Route("scheduled", on_cpu)
 
 
+def _design_steps(job: Job, patterns: np.ndarray) -> int:
+    """Estimate how many steps the schedules of these masks (patterns, steps, 1 or m) take before they converge."""
+    if job.designer.space.gains_vary:
+        return len(patterns) * job.steps
+    changes = (patterns[:, 1:] != patterns[:, :-1]).any(2).sum(1)
+    return int(np.minimum(_STEPS_TO_CONVERGE * (changes + 1), job.steps).sum())
+
+
+def _prefers_kernel(job: Job, on_cpu: bool) -> bool:
+    """Tell whether the kernel beats the scheduled back end. The data is scanned for gaps only if they matter."""
+    # Only a run skips the converged steps. The other results take a call for every step anyway.
+    skips_steps = job.wanted == "means" and not job.designer.space.gains_vary
+    if on_cpu and kernel.is_faster(job, min(1, _STEPS_TO_CONVERGE / job.steps) if skips_steps else 1):
+        return True
+    if not kernel.shares_gains(job):
+        return True
+    return on_cpu and skips_steps and kernel.is_faster(job, _design_steps(job, job.seen[:1]) / job.steps)
+
+
 def _shares_few_gains(job: Job, least_design_steps: int, on_cpu: bool) -> bool:
     """Tell whether a schedule for each pattern would cost more than handling every sequence on its own."""
-    space = job.designer.space
-    if space.gains_per_sequence:
+    if job.designer.space.gains_per_sequence:
         return job.count > 1
     if job.gaps is None:
         return False
     patterns = job.gaps[[rows[0] for rows in members_by_pattern(job.gaps)]]
     if len(patterns) == 1 and not on_cpu:  # The CPU designs one pattern while the GPU applies it.
         return False
-    changes = (patterns[:, 1:] != patterns[:, :-1]).any(2).sum(1)
-    until_converged = np.full(len(patterns), job.steps) if space.gains_vary else _STEPS_TO_CONVERGE * (changes + 1)
-    design_steps = int(np.minimum(until_converged, job.steps).sum())
+    design_steps = _design_steps(job, patterns)
     return design_steps >= least_design_steps and _DESIGN_STEP_COST * design_steps > job.count * job.steps
 
 

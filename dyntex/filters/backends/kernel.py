@@ -33,9 +33,9 @@ def shares_gains(job: Job) -> bool:
     return job.gaps is None or bool((job.gaps == job.gaps[0]).all())
 
 
-def is_faster(job: Job) -> bool:
-    """Tell whether the kernel beats a gain schedule. The data is scanned for gaps only if they matter."""
-    return _suits(job)(shared_gains=True) or not shares_gains(job)
+def is_faster(job: Job, design_share: float) -> bool:
+    """Tell whether the kernel beats one gain schedule that has to design that share of the steps."""
+    return _suits(job)(shared_gains=True, design_share=design_share)
 
 
 def _results(job: Job, wanted: list[str]) -> dict[str, Tensor] | None:
