@@ -87,7 +87,10 @@ def solve_with_root(root: Tensor, columns: Tensor) -> Tensor:
     """Return (L L')^-1 columns, for the lower triangular L = `root`."""
     if _is_for_numpy(root, columns):
         return torch.cholesky_solve(columns, root)  # SciPy's solvers would keep other threads waiting for the GIL.
-    whitener = inverse_root(root)  # On many small matrices, this is quicker than `cholesky_solve`.
+    if root.shape[-1] >= LARGE:
+        half = torch.linalg.solve_triangular(root, columns, upper=False)
+        return torch.linalg.solve_triangular(root.mT, half, upper=True)
+    whitener = inverse_root(root)  # On many small matrices, products are quicker than a second solve.
     return _matmul(whitener.mT, _matmul(whitener, columns))
 
 
@@ -171,13 +174,13 @@ def scaled_inverse(matrix: Tensor) -> Tensor:
     return torch.linalg.pinv(matrix * scales, rtol=_RANK_TOLERANCE) * scales.mT
 
 
-def row_basis(matrix: Tensor) -> Tensor:
+def row_basis(matrix: Tensor, tolerance: float) -> Tensor:
     """Return orthonormal columns that span the rows, as many as the largest rank in the batch and at least one.
 
-    The rank is judged as in `scaled_inverse`.
+    The rows are scaled to length 1, and directions with a singular value under `tolerance` are left out.
     """
     _, values, Vh = torch.linalg.svd(matrix * _row_scales(matrix), full_matrices=False)
-    rank = int((values > _RANK_TOLERANCE * values[..., :1]).sum(-1).max())
+    rank = int((values > tolerance).sum(-1).max())
     return Vh[..., : max(1, rank), :].mT
 
 

@@ -14,7 +14,6 @@ from torch import Tensor
 from .kalman.observation import MeasurementModels
 from .kalman.riccati import Riccati
 from .kalman.step import KalmanStep
-from .linalg import product
 from .perceptual.gains import PerceptualGain
 
 FOREVER = 2**62  # This stands for an endless number of steps.
@@ -58,7 +57,7 @@ class StepGains:
         """The paper's Pi K, which is the perceptual gain for an innovation that has not been whitened."""
         gain, update = self.perceptual, self.kalman.update
         if self._innovation_gain is None and gain is not None and gain.from_innovation is not None and update:
-            self._innovation_gain = product(gain.from_innovation, update.whitener)
+            self._innovation_gain = update.on_innovation(gain.from_innovation)
         return self._innovation_gain
 
     def finish(self) -> None:

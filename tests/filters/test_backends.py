@@ -78,7 +78,7 @@ def test_each_back_end_gives_the_reference_perceptual_filter(name, backend, n, m
 
 
 @pytest.mark.parametrize("m", [2, 5])
-@pytest.mark.parametrize("start", [1, 1e8])
+@pytest.mark.parametrize("start", [0, 1, 1e8])
 @pytest.mark.parametrize("kind", ["pkf", "mixed", "stationary", "per sequence", "varying", "singular Q"])
 def test_the_batched_back_end_draws_the_noise_of_the_scheduled_one(kind, start, m):
     arrays = random_arrays(2, m=m, means=True, steps=36 if kind == "varying" else None) | {"P0": start * np.eye(3)}
@@ -101,7 +101,7 @@ def test_the_batched_back_end_draws_the_noise_of_the_scheduled_one(kind, start, 
 
 
 @pytest.mark.parametrize("m", [2, 5])
-@pytest.mark.parametrize("start", [1, 1e8])
+@pytest.mark.parametrize("start", [0, 1, 1e8])
 def test_tables_take_long_runs_long_gaps_inputs_masks_and_lists(start, m):
     arrays = random_arrays(3, m=m, means=True) | {"P0": start * np.eye(3)}
     system = dyntex.LinearSystem(**arrays, control=np.ones((3, 1)))
@@ -121,7 +121,7 @@ def test_tables_take_long_runs_long_gaps_inputs_masks_and_lists(start, m):
 
 @pytest.mark.parametrize("backend", ["tables", "batched"])
 def test_only_the_sequences_that_lose_precision_are_declined(backend):
-    system = dyntex.LinearSystem([[1.25, 1], [0, 1.05]], np.eye(2), [1, 0], 1, np.eye(2))
+    system = dyntex.LinearSystem([[1.2, 0], [1, 0.5]], np.eye(2), [1, 0], 1, np.eye(2))
     y = np.random.default_rng(0).standard_normal((5, 110, 1))
     y[1, :100] = y[3, 5:105] = y[4, 7] = np.nan
     with forced_backend(backend), recorded_backends() as taken:

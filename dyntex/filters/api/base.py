@@ -126,7 +126,7 @@ class Filter:
 
         Example:
             >>> level = dyntex.LinearSystem(A=1, Q=1, C=1, R=1, P0=1)
-            >>> dyntex.KalmanFilter(level).run([2.0, None, 8.0]).flatten().tolist()
+            >>> dyntex.KalmanFilter(level).run([2.0, None, 8.0]).flatten().round(decimals=6).tolist()
             [1.0, 1.0, 6.0]
         """
         seed = check_seed(seed)
@@ -189,7 +189,7 @@ class Filter:
             >>> system = dyntex.LinearSystem(A=0.9, Q=1, C=1, R=1, P0=1)
             >>> for kind in (dyntex.KalmanFilter, dyntex.PerceptualKalmanFilter):
             ...     print(f"{kind(system, steps=10).perceptual_distance(window=3).max():.2f}")
-            0.38
+            0.44
             0.00
         """
         engine = self._engine

@@ -158,8 +158,8 @@ class KalmanFilter(Filter):
 
         Example:
             >>> ahead = dyntex.KalmanFilter(dyntex.LinearSystem(A=1, Q=1, C=1, R=1, P0=1)).forecast([2.0], steps=2)
-            >>> ahead.state_means.flatten().tolist(), ahead.state_covariances.flatten().tolist()
-            ([1.0, 1.0], [1.5, 2.5])
+            >>> print(f"{ahead.state_means[1].item():.1f} {ahead.state_covariances[1].item():.1f}")
+            1.0 2.5
         """
         return forecast(self._engine.horizon, y, whole_number("steps", steps), inputs)
 
@@ -175,7 +175,7 @@ class KalmanFilter(Filter):
 
         Example:
             >>> kalman = dyntex.KalmanFilter(dyntex.LinearSystem(A=1, Q=1, C=1, R=1, P0=1))
-            >>> kalman.covariances([2.0, None]).flatten().tolist()
+            >>> kalman.covariances([2.0, None]).flatten().round(decimals=6).tolist()
             [0.5, 1.5]
         """
         return self._covariances("covariances", y)

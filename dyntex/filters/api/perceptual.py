@@ -141,9 +141,9 @@ class PerceptualKalmanFilter(_WeightedFilter):
         >>> for options in ({"realism": 0}, {"realism": 0.5}, {}, {"Pi": 1}):
         ...     pkf = dyntex.PerceptualKalmanFilter(system, steps=50, **options)
         ...     print(f"MSE {pkf.expected_mse[-1]:.2f}, distance {pkf.perceptual_distance()[-1]:.2f}")
-        MSE 2.06, distance 0.51
-        MSE 2.13, distance 0.25
-        MSE 2.32, distance 0.00
+        MSE 2.06, distance 0.50
+        MSE 2.12, distance 0.25
+        MSE 2.31, distance 0.00
         MSE 4.11, distance 0.00
     """
 

@@ -16,15 +16,16 @@ from torch import Tensor
 from ..._support.devices import has_float64
 from ..kalman.observation import MeasurementModel, MeasurementModels, masked_model_without_qr
 from ..kalman.step import MIN_MARGIN, KalmanStep, MeasurementUpdate, joseph_step, predict
+from ..linalg import eye_like
 from ..means import Means, advance, step_matrices
 from ..noise import normal, sequence_keys
 from ..perceptual.gains import PerceptualGain, gain_from_polar, with_realism
-from ..perceptual.polar import polar_without_svd
+from ..perceptual.polar import Polar, polar_without_svd
 from ..schedule import StepGains
 from ..strategies import PkfRule
 from ..transfer import Uploaded, upload
+from .hard_start import filter_hard_start
 from .job import Job, Outcome, device_budget, row_ranges
-from .vague_start import filter_vague_steps
 
 # The system's arrays are uploaded, and the checks are read, once in this many steps. Each of the two waits for the
 # device. A longer window holds more data and noise at once, and goes on for longer after every sequence has failed.
@@ -80,7 +81,7 @@ def _step_arrays(models: MeasurementModels, rule: PkfRule | None, k: int, seen: 
     if not seen.all():
         elements = space.at("C", k), space.at("R", k), torch.from_numpy(seen)
     elif observed.any():
-        model = replace(models.complete(k), collapse=None)
+        model = models.complete(k).without_collapse
     mask = None if observed.all() else torch.from_numpy(observed)[:, None, None]
     pkf = (None, None, None) if rule is None else (rule.cost_at(k).B, rule.roots.at(k).L, rule.roots.row_basis(k))
     return _StepArrays(space.at("A", k), space.at("Q", k), mask, model, elements, *pkf)
@@ -134,13 +135,14 @@ class _Recursion:
             return with_realism(PerceptualGain(None, None, arrays.L), None, realism)
         B, L, observed = arrays.B.expand(self._shape), arrays.L.expand(self._shape), arrays.observed
         may_miss_sources = arrays.elements is not None and not self._models.collapses
-        # A singular L equals narrow @ sources.T, where the narrow root has full rank.
+        # A singular L is narrowed to full rank, and the directions that this drops are left unpaired.
         narrow = L if arrays.sources is None else (arrays.L @ arrays.sources).expand(len(L), -1, -1)
         factor, trusted = polar_without_svd(update.F, B, narrow, may_miss_sources)
         self._margin = self._margin * trusted
-        gain = with_realism(gain_from_polar(narrow, factor), update.F, realism)
-        if arrays.sources is not None and gain.from_noise is not None:
-            gain = replace(gain, from_noise=gain.from_noise @ arrays.sources.mT)
+        if arrays.sources is not None:
+            O = factor.O @ arrays.sources.mT
+            factor = Polar(O, torch.baddbmm(eye_like(L), O.mT, O, alpha=-1))
+        gain = with_realism(gain_from_polar(L, factor), update.F, realism)
         if observed is None:
             return gain
         assert gain.from_innovation is not None
@@ -160,7 +162,7 @@ def _filter(job: Job, out: Tensor) -> np.ndarray:
     if pkf_rule is not None:
         keys = sequence_keys(job.seed, torch.from_numpy(batch.numbering.numbers)).to(job.device)
 
-    handover = filter_vague_steps(job, out)
+    handover = filter_hard_start(job, out)
     means = Means(*(None if part is None else part.double() for part in handover.means))
     recursion = _Recursion(job, models, pkf_rule, handover.last)
     accurate = np.ones(job.count, bool)

@@ -33,8 +33,8 @@ from ..kalman.step import MIN_MARGIN
 from ..linalg import cholesky_with_margin, diagonal, eye_like, inverse_root, product, sandwich, times
 from ..system.state_space import StateSpace
 from ..transfer import CPU, upload
+from .hard_start import Handover, filter_hard_start
 from .job import Job, Outcome, device_budget, row_ranges
-from .vague_start import Handover, filter_vague_steps
 
 # A run has at most this many observed steps, and as many missing ones. Longer runs need longer tables, each entry of
 # which costs a whole Kalman step. Shorter runs need more whole covariances, one for each.
@@ -209,7 +209,7 @@ def run(job: Job) -> Outcome:
 
 def _filter(job: Job, tables: _Tables, factors_at_once: int, out: Tensor) -> np.ndarray:
     """Filter a batch that fits in memory into `out`, and return the mask (batch,) of the accurate sequences."""
-    handover = filter_vague_steps(job, out)
+    handover = filter_hard_start(job, out)
     span, steps = slice(handover.steps, None), job.steps - handover.steps
     if not steps:
         return np.ones(job.count, bool)

@@ -77,6 +77,11 @@ class MeasurementModel:
         return functional.pad(factor(self.R.detach()), (0, 0, 0, self.C.shape[-1]))
 
     @cached_property
+    def without_collapse(self) -> "MeasurementModel":
+        """The same model without the large matrices that only the likelihood needs."""
+        return replace(self, collapse=None)
+
+    @cached_property
     def _magnitudes(self) -> Tensor:
         return self.C.detach().abs()
 

@@ -12,6 +12,9 @@ from ..system.state_space import StateSpace
 # Q counts as regular if each state keeps this share of its variance, given the states before it. The flag only chooses
 # between ways of computing the same result, so a wrong value costs time and no accuracy.
 _REGULAR_SHARE = 1e-9
+# A source of noise under this share of the states' deviations, and so under 1e-12 of their variances, is taken for the
+# round-off of a singular Q. With a smaller share, a GPU would decline such systems as too ill-conditioned.
+_ROUND_OFF_SOURCE = 1e-6
 
 
 class NoiseRoot(NamedTuple):
@@ -52,7 +55,7 @@ class NoiseRoots:
         if root.regular:
             return None
         if k == 0 or "Q" in self._space.time_varying:
-            return row_basis(root.L)
+            return row_basis(root.L, _ROUND_OFF_SOURCE)
         if self._constant_basis is None:
-            self._constant_basis = row_basis(root.L)
+            self._constant_basis = row_basis(root.L, _ROUND_OFF_SOURCE)
         return self._constant_basis

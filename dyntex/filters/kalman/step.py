@@ -62,6 +62,12 @@ class MeasurementUpdate:
         """The matrix K S^1/2, (n, r). The state moves by F xi, and the paper's M = K S K' is F F'."""
         return product(self.gain, self.root)
 
+    def on_innovation(self, on_whitened: Tensor) -> Tensor:
+        """Turn a matrix that acts on xi into the one that acts on I_k, by multiplying it by S^-1/2."""
+        if self.root.ndim == 2:  # LAPACK inverts a single root quickly, and the product goes to the faster BLAS.
+            return product(on_whitened, self.whitener)
+        return torch.linalg.solve_triangular(self.root, on_whitened, upper=False, left=False)
+
 
 @dataclass(frozen=True)
 class KalmanStep:

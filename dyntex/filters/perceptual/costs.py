@@ -1,4 +1,4 @@
-"""The paper's cost matrices B_k = w_k I + A_(k+1)' B_(k+1) A_(k+1), for the weights w_k of the steps.
+"""The paper's cost matrices B_k = alpha_k I + A_(k+1)' B_(k+1) A_(k+1), for the weights alpha_k of the steps.
 
 A deviation e of the output at step k is carried on by the dynamics, and adds e' B_k e to the weighted squared error of
 that step and all later ones.

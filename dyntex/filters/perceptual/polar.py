@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..._support.tensors import all_true
-from ..linalg import LARGE, diagonal, eye_like, inverse_root, product, row_norms, trace
+from ..linalg import LARGE, diagonal, eye_like, product, row_norms, solve_with_root, trace
 
 # One SVD is trusted with singular values down to this share of its largest. A smaller share pairs directions that have
 # few correct digits, and a larger one needs more rounds.
@@ -70,9 +70,9 @@ def _compressed(tall: Tensor) -> Tensor:
     """
     t = _COMPRESSION
     X = tall / torch.linalg.matrix_norm(tall, keepdim=True)
-    root = torch.linalg.cholesky_ex(torch.baddbmm(eye_like(X), X.mT, X, alpha=t**-2)).L
-    whitener = inverse_root(root)
-    return torch.baddbmm(X, product(X, whitener.mT), whitener, beta=t)
+    transposed = X.mT
+    root = torch.linalg.cholesky_ex(torch.baddbmm(eye_like(X), transposed, X, alpha=t**-2)).L
+    return torch.add(solve_with_root(root, transposed).mT, X, alpha=t)
 
 
 def polar_without_svd(F: Tensor, B: Tensor, L: Tensor, may_miss_sources: bool) -> tuple[Polar, Tensor]:
