@@ -21,6 +21,7 @@ from torch import Tensor
 from ...texture.resampling import box_blur
 from ...texture.texture import Texture
 from ..latent.images import LatentImages
+from ..ops import garrote
 from ..parameters import FORECAST_LAGS, interpolate_log
 from ..pyramid import Picture
 from ..settings import Settings
@@ -40,6 +41,10 @@ class ConcealmentConfig:
     # object that is in view when the gap starts leaves a frozen hole. With a larger one, motion spills onto changed
     # parts.
     confidence_radius: int = 4
+    # A texture that is frozen in the recent frames differs from the estimated background by at most this many of its
+    # variances. If it is smaller, frozen waves stay in the gap. If it is larger, so does the smear of a walker on
+    # grass.
+    frozen_variances: float = 4.0
     # Catching up takes at most this many frames for each one that was missed, plus one. With more, frequent short gaps
     # never let the picture return. With fewer, the texture jumps after them.
     catch_up_per_missed_frame: int = 2
@@ -120,7 +125,7 @@ class Concealment:
     def _missing(self, state: FrameState) -> Picture:
         """Return the next frame of the gap. A gap that interrupts catching up starts anew from what was last shown."""
         if self._gap is None or not self._missed:
-            self._gap = self._open_gap(state.background)
+            self._gap = self._open_gap(state.background, state.references[0].picture.quarter)
         self._missed += 1
         return self._next_picture(self._gap, state.fps)
 
@@ -138,10 +143,10 @@ class Concealment:
         invented_share = self._gap.texture_mask * (1 - self._frames_since_gap / self._catch_up_frames)
         return state.picture.lerp(self._next_picture(self._gap, state.fps), invented_share)
 
-    def _open_gap(self, background: Background) -> _OpenGap:
+    def _open_gap(self, background: Background, mean_frame: Tensor) -> _OpenGap:
         """Work out the terms of a new gap from the recent frames."""
         last = self._last_picture
-        recent = RecentSummary(background.picture(), None) if last is None else self._recent.summary(last)
+        recent = RecentSummary(background.picture(), None) if last is None else self._recent.summary(last, mean_frame)
         confidence = box_blur(background.model_confidence, self._config.confidence_radius)
         texture_mask = self._motion.texture_mask(recent.motion) * confidence * self._included
         pace = self._motion.pace(self._recent.step_energy if self._samples else None, texture_mask)
@@ -150,12 +155,22 @@ class Concealment:
             latents = self._motion.standard_normal() if self._samples else zero
             return _OpenGap(recent.background, texture_mask, pace, self._included, latents, zero)
 
-        # The mean of a few frames still holds much of a texture, frozen. So a texture gets the estimated background,
-        # which rests on the model's mean frame. An excluded region, such as a clock, keeps its last picture.
-        still = last.lerp(recent.background.lerp(background.picture(), texture_mask), self._included)
+        # An excluded region, such as a clock, keeps its last picture.
+        still = last.lerp(self._without_frozen_texture(recent, background, texture_mask), self._included)
         gap = _OpenGap(still, texture_mask, pace, self._last_estimate.fine_weight, self._last_estimate.latents, zero)
         gap.offset = last.plus(self._without_offset(gap) if self._samples else still, -1)
         return gap
+
+    def _without_frozen_texture(self, recent: RecentSummary, background: Background, texture_mask: Tensor) -> Picture:
+        """Return the recent frames' background, with the estimated background in its place on textures.
+
+        The mean of a few frames still holds much of a texture, frozen, and the estimated background does not. But that
+        follows the stream within a second, and so holds a smear of any slow object. It is therefore taken only as far
+        as the texture's variance in training explains the difference between the two.
+        """
+        energy = box_blur((background.quarter - recent.background.quarter).square().mean(0))
+        is_object = garrote(energy, self._config.frozen_variances * self._motion.variance)
+        return recent.background.lerp(background.picture(), texture_mask * (1 - is_object))
 
     def _without_offset(self, gap: _OpenGap, latent_weight: Tensor | float = 1.0) -> Picture:
         """Return the gap's background plus the image of its latents."""

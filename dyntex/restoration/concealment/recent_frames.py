@@ -34,6 +34,13 @@ class RecentFramesConfig:
     # view, and is left out. If it is smaller, so are all frames of a rough sea. If it is larger, a gap undoes the
     # change.
     outdated_levels: float = 16.0
+    # Where some frame shows the model's mean frame, that gets this many votes in the median. An object must then have
+    # stayed in 7 of the 10 frames to be kept. With fewer votes, someone who lingers is frozen into the gap. With more,
+    # a car that has just parked vanishes.
+    mean_frame_votes: int = 4
+    # A frame shows the mean frame where it is within this many grey levels of it. If it is smaller, the streaks that
+    # traffic leaves in the mean frame spoil the match. If it is larger, a faint object passes for the empty scene.
+    mean_frame_levels: float = 12.0
 
 
 class RecentSummary(NamedTuple):
@@ -81,8 +88,8 @@ class RecentFrames:
             self._next_kept = self._frame_count + span / config.frames
             self._summary = None
 
-    def summary(self, last: Picture) -> RecentSummary:
-        """Summarise the kept frames and the `last` one that was shown.
+    def summary(self, last: Picture, mean_frame: Tensor) -> RecentSummary:
+        """Summarise the kept frames and the `last` one that was shown. `mean_frame` is RGB at quarter resolution.
 
         At each place, the background is the mean of the frames with the weights (1 + d^2 / inlier_levels^2)^-2, where d
         is a frame's local RMS distance from the median at quarter resolution. The same weights serve the finer octaves,
@@ -98,7 +105,7 @@ class RecentFrames:
         is_outdated = differs.float().mean((1, 2), keepdim=True) > 0.5
         frames = torch.where(is_outdated[:, None], last.quarter, frames)
 
-        squared_distances = box_blur((frames - _median(frames)).square().mean(1))
+        squared_distances = _squared_distances(frames, self._empty_scene(frames, mean_frame))
         weights = (1 + squared_distances / config.inlier_levels**2) ** -2 * ~is_outdated
         background = [torch.zeros_like(part) for part in last]
         for picture, weight in zip(pictures, weights / weights.sum(0), strict=True):
@@ -107,6 +114,23 @@ class RecentFrames:
         motion = _median(squared_distances).sqrt() if self._frame_count > 2 * config.frames else None
         self._summary = RecentSummary(Picture(*background), motion)
         return self._summary
+
+    def _empty_scene(self, frames: Tensor, mean_frame: Tensor) -> Tensor:
+        """Return the median over time of frames (count, 3, rows, columns), in which the mean frame has some votes too.
+
+        A plain median keeps whoever stood still for half of the time. The mean frame knows the empty scene from far
+        longer, but may be out of date. So it votes only where some recent frame confirms it, in today's overall light.
+        """
+        config, median = self._config, _median(frames)
+        mean_frame = mean_frame + _median((median - mean_frame).flatten(1).T)[:, None, None]
+        is_confirmed = _squared_distances(frames, mean_frame).amin(0) < config.mean_frame_levels**2
+        votes = torch.where(is_confirmed, mean_frame, median).expand(config.mean_frame_votes, -1, -1, -1)
+        return _median(torch.cat([frames, votes]))
+
+
+def _squared_distances(frames: Tensor, image: Tensor) -> Tensor:
+    """Return the local mean square difference (count, rows, columns) of RGB frames from an RGB image."""
+    return box_blur((frames - image).square().mean(1))
 
 
 def _median(values: Tensor) -> Tensor:

@@ -16,8 +16,9 @@ import torch
 from torch import Tensor
 
 from ...filters.linalg import factor
+from ...texture.grids import luma
 from ...texture.motion_map import MIN_TEXTURE_MOTION, MOTION_LAG_SECONDS
-from ...texture.resampling import box_blur, resize_bilinear
+from ...texture.resampling import box_blur, downsample, resize_bilinear
 from ...texture.texture import Texture
 from ..ops import ramp
 
@@ -112,6 +113,13 @@ class TextureMotion:
             # An AR(1) process with the coefficient a, driven by Q = I - A A', has steps of covariance 2 Q / (1 + a).
             jitter_step_energy=_semivariance(loadings, A @ A.T) * 2 / (1 + self._config.jitter_memory),
         )
+
+    @cached_property
+    def variance(self) -> Tensor:
+        """A map of the scene's local variance in training: that of the latents' image, plus the model's residual."""
+        texture = self._texture
+        explained = torch.linalg.vector_norm(texture.quarter_luma_loadings, dim=0).square()
+        return box_blur(explained + downsample(luma(texture.noise_variance), texture.quarter_shape))
 
     def texture_mask(self, recent_motion: Tensor | None) -> Tensor:
         """Return a map from 0 to 1 of where the scene is a texture.
