@@ -15,8 +15,9 @@ from ..texture.texture import Texture
 # Rounding and a codec leave about this variance in any stream, so it is added wherever noise is allowed for. If it is
 # smaller, compression artefacts count as changes of the scene. If it is larger, faint real changes are missed.
 MIN_VARIANCE = 0.3
-# These are the shares of white noise's variance in the three results of `split_bands`: the sums of the squares of their
-# filters' taps.
+# These are the shares of white noise's variance in the three results of `split_bands`, which are the sums of the
+# squares of their filters' taps. The middle one is 8% above its exact value, 0.058, and the thresholds that use it
+# allow for that.
 BAND_NOISE_SHARES = (8 / 9, 0.0630, 0.0271)
 # `wide_mean` averages squares of this side, and then 3x3 of those squares. Wider windows notice fainter differences,
 # and locate them less well.
