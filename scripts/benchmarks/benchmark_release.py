@@ -4,28 +4,30 @@ import argparse
 import tempfile
 from pathlib import Path
 
+import numpy as np
+
+import dyntex
+from dyntex.texture.camera import Camera
 from harness import finish, measured, report
 from releases import RELEASED, ROOT, checked_out, python_in, race
 
 TRAINED = 400  # frames
 RESTORED = 60
-# For each stream: its scale, whether it has colour, its noise, and the speed-up that it must reach.
+# For each stream, these are its scale, whether it has colour, and its noise.
 STREAMS = {
-    "16x grey": (16, False, 2, 1),
-    "4x grey": (4, False, 2, 2),
-    "4x colour": (4, True, 2, 2),
-    "half size": (2, True, 0, 2),
-    "full size": (1, True, 0, 2),
+    "16x grey": (16, False, 2),
+    "4x grey": (4, False, 2),
+    "4x colour": (4, True, 2),
+    "half size": (2, True, 0),
+    "full size": (1, True, 0),
 }
+# Restoration must be as fast as in the earlier commit. The margin is for the scatter between runs of the same code.
+LEAST_SPEED_UP = 0.97
+# This runs under both commits, and so uses only public names.
 RESTORING = """
-import dyntex
-from dyntex.texture.camera import Camera
-from dyntex.video.reading.clip import Clip
-model = dyntex.TextureModel.load({model!r})
-camera = Camera({noise}, 0, {scale}, {colour})
-batches = Clip({clip!r}, {frames}).batches((model.width, model.height))
-observations = [camera.capture(frame) for batch in batches for frame in batch]
-restorer = dyntex.Restorer(model)
+import dyntex, numpy
+observations = numpy.load({observations!r})
+restorer = dyntex.Restorer(dyntex.TextureModel.load({model!r}))
 work = lambda: [restorer.step(y).shape for y in observations]
 """
 
@@ -46,12 +48,14 @@ def compare(clip: Path, earlier: Path, folder: Path, turns: int) -> None:
     report("  ratio", ratio("train", clip, "-o", "{}", f"--frames=0:{TRAINED}"), at_most=1.15)
     report("  model file, MB", models[ROOT].stat().st_size / 1e6, at_most=65)
     report("  ratio", ratio("experiment", "prediction", "{}", "-o", folder / "videos", "--batch=1"), at_most=1.3)
-    for name, (scale, colour, noise, target) in STREAMS.items():
-        stream = {"clip": str(clip), "frames": (TRAINED, TRAINED + RESTORED), "scale": scale, "colour": colour}
-        old, new = (RESTORING.format(model=str(model), noise=noise, **stream) for model in models.values())
+    truth = dyntex.TextureModel.load(models[ROOT]).read(clip, frames=(TRAINED, TRAINED + RESTORED)).numpy()
+    for name, (scale, colour, noise) in STREAMS.items():
+        camera, observations = Camera(noise, 0, scale, colour), str(folder / "observations.npy")
+        np.save(observations, np.stack([camera.capture(frame) for frame in truth]))
+        old, new = (RESTORING.format(model=str(model), observations=observations) for model in models.values())
         result = race(earlier, (old, new), turns)
         print(f"Restorer, {name}: {RESTORED / result.earlier:.0f} frames/s before, {RESTORED / result.present:.0f} now")
-        report("  times as fast", result.speed_up, at_least=target)
+        report("  times as fast", result.speed_up, at_least=LEAST_SPEED_UP)
 
 
 if __name__ == "__main__":

@@ -17,8 +17,8 @@ from torch.nn import functional
 
 import dyntex
 from dyntex.scoring.lpips import lpips
-from dyntex.texture.grids import luma
 from dyntex.texture.camera import Camera
+from dyntex.texture.grids import luma
 from dyntex.video.reading.clip import Clip
 from harness import FFMPEG
 
