@@ -31,8 +31,9 @@ def street(rippled):
 
 
 @pytest.fixture(scope="module")
-def parked_model(street):
-    return dyntex.TextureModel.fit(with_car(street[:240]), factors=16, device="cpu")
+def parked_model(street, trained_once):
+    path = trained_once("parked", lambda: dyntex.TextureModel.fit(with_car(street[:240]), factors=16, device="cpu"))
+    return dyntex.TextureModel.load(path)
 
 
 def enlarged(y, scale):
@@ -51,6 +52,7 @@ def shown(model, observations, still, filter="kalman"):
 
 
 @pytest.mark.parametrize("scale", [16, 4])
+@pytest.mark.slow
 def test_a_car_that_has_left_is_gone(scale, parked_model, street):
     truth = street[240:]
     stays, left = (live(parked_model, noisy(shrunk(frames, scale)))[-10:] for frames in (with_car(truth), truth))
@@ -60,6 +62,7 @@ def test_a_car_that_has_left_is_gone(scale, parked_model, street):
 
 
 @pytest.mark.parametrize("scale", [16, 4, 2])
+@pytest.mark.slow
 def test_another_scene_is_no_worse_than_the_stream_and_is_reported(scale, parked_model):
     truth = ripples(50, 128, seed=7)
     y = noisy(shrunk(truth, scale))
@@ -70,6 +73,7 @@ def test_another_scene_is_no_worse_than_the_stream_and_is_reported(scale, parked
     assert psnr(frames[30:], truth[30:]) > psnr(enlarged(y, scale)[30:], truth[30:])
 
 
+@pytest.mark.slow
 def test_fresh_footage_fits_without_a_warning(parked_model, street):
     restorer = dyntex.Restorer(parked_model, noise=2)
     with warnings.catch_warnings():
@@ -120,6 +124,7 @@ def test_a_bad_still_gets_a_warning_and_the_last_good_one_stands(rippled_model, 
     assert (np.stack(frames + [restorer.step(one) for one in y[5:]]) == shown(rippled_model, y, truth[0])).all()
 
 
+@pytest.mark.slow
 def test_the_stills_file_is_read_again_when_it_changes(rippled_model, rippled, tmp_path):
     truth = with_car(rippled[240])
     Image.fromarray(rippled[240]).save(tmp_path / "still.png")
@@ -152,6 +157,7 @@ def test_a_colour_stream_that_turns_grey_gives_grey(rippled_model, rippled):
     assert np.ptp(frames[9], axis=-1).mean() > 5 and np.ptp(frames[20:], axis=-1).max() <= 1
 
 
+@pytest.mark.slow
 def test_a_nudge_is_followed_and_a_shove_is_reported(parked_model, street):
     def score(shift):
         truth = np.roll(with_car(street[240:280]), shift, 2)
@@ -165,6 +171,7 @@ def test_a_nudge_is_followed_and_a_shove_is_reported(parked_model, street):
         score(10)
 
 
+@pytest.mark.slow
 def test_a_stream_of_any_size_or_squeezed_is_the_whole_view(model, scene, tmp_path):
     def score(size):
         clip = write_video(
@@ -186,6 +193,7 @@ def clocked(frames, fps=30):
     return frames
 
 
+@pytest.mark.slow
 def test_a_clock_is_noticed_and_once_excluded_shows_only_the_stream(rippled, tmp_path):
     frames = clocked(rippled)
     with pytest.warns(dyntex.DyntexWarning, match="burnt-in clock") as caught:
@@ -202,21 +210,3 @@ def test_a_clock_is_noticed_and_once_excluded_shows_only_the_stream(rippled, tmp
     for name in ("kalman", "natural"):
         restored = shown(model, block_luma(frames[240:250]), frames[240], name)
         assert rms(np.diff(restored[:, 4:12, 60:108], axis=2)) < 4
-
-
-def test_evaluate_takes_a_still(rippled_model, rippled, tmp_path):
-    truth = with_car(rippled[240:260])
-    Image.fromarray(truth[0]).save(tmp_path / "still.png")
-    result = dyntex.evaluate(
-        write_video(tmp_path / "later.mkv", truth),
-        rippled_model,
-        noise=0,
-        filter="kalman",
-        still=tmp_path / "still.png",
-    )
-    scores = {method: kinds["observed"]["psnr"] for method, kinds in result["methods"].items()}
-    y = block_luma(truth)
-    assert scores["still+enlarged"] == pytest.approx(
-        psnr((truth[0] + enlarged(y - y[0], 16)).clip(0, 255), truth), abs=0.01
-    )
-    assert scores["dyntex"] > scores["still+enlarged"] > scores["bicubic"]

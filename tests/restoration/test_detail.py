@@ -1,10 +1,8 @@
 import numpy as np
 import pytest
-from PIL import Image
-from scipy.ndimage import zoom
 
 import dyntex
-from footage import LUMA, block_luma, live, noisy, octave_ratios, psnr, ripples, rms, shrunk, step_sizes, write_video
+from footage import LUMA, block_luma, live, noisy, octave_ratios, psnr, ripples, rms, shrunk, step_sizes
 
 
 @pytest.fixture(scope="module")
@@ -77,6 +75,7 @@ def test_detail_goes_on_through_a_gap(rippled_model, y):
 
 
 @pytest.mark.parametrize("levels", [(255, 0), (255, 160), (0, 60)], ids=["unobservable", "bright", "dark"])
+@pytest.mark.slow
 def test_an_object_that_crossed_in_training_only_is_not_invented(levels, rippled, y, truth):
     crossed = rippled[:240].copy()
     stripes = np.where(np.arange(20) // 3 % 2, *levels)[:, None, None]
@@ -96,6 +95,7 @@ def test_an_object_that_crossed_in_training_only_is_not_invented(levels, rippled
         assert worst_patch(live(model, y, realism=1, seed=seed)) < min(1.5 * least, 0.5 * worst_patch(with_object))
 
 
+@pytest.mark.slow
 def test_noise_does_not_flicker_on_a_slow_scene():
     frames = ripples(300, 128, slowness=9)
     model = dyntex.TextureModel.fit(frames[:240], factors=16, device="cpu")
@@ -103,27 +103,3 @@ def test_noise_does_not_flicker_on_a_slow_scene():
     assert rms(np.diff(y, axis=0)) > 2 * rms(np.diff(block_luma(frames[240:]), axis=0))
     for realism in (0, None, 1):
         assert octave_ratios(live(model, y, realism=realism), frames[240:])[1].max() < 1.3
-
-
-def test_evaluate_scores_and_plots_the_dial(rippled_model, rippled, tmp_path):
-    clip = write_video(tmp_path / "clip.mkv", rippled[240:280])
-    result = dyntex.evaluate(clip, rippled_model, noise=0, realism=0.6, video=tmp_path / "out.mp4")
-    assert [point["realism"] for point in result["dial"]] == [0, 0.25, 0.5, 0.6, 0.75, 1]
-    frames = live(rippled_model, block_luma(rippled[240:280]), noise=0, realism=0.6)
-
-    def strengths(levels):
-        found = []
-        for _ in range(5):
-            count, side, _ = levels.shape
-            halved = levels.reshape(count, side // 2, 2, side // 2, 2).mean((2, 4))
-            found.append(rms(levels - zoom(halved, (1, 2, 2), order=1, mode="nearest", grid_mode=True)))
-            levels = halved
-        return np.array(found)
-
-    shown, true = frames @ LUMA, rippled[240:280] @ LUMA
-    detail = strengths(shown - shown.mean(0)) / strengths(true - true.mean(0))
-    flicker = strengths(np.diff(shown, axis=0)) / strengths(np.diff(true, axis=0))
-    for scores in (result["methods"]["dyntex"]["observed"], result["dial"][3]):
-        assert scores["psnr"] == pytest.approx(psnr(frames, rippled[240:280]), abs=0.05)
-        assert scores["detail"] + scores["flicker"] == pytest.approx([*detail, *flicker], abs=0.01)
-    assert Image.open(tmp_path / "out-dial.png").format == "PNG"

@@ -19,8 +19,9 @@ def street():
 
 
 @pytest.fixture(scope="module")
-def street_model(street):
-    return dyntex.TextureModel.fit(street[:240], factors=12, device="cpu")
+def street_model(street, trained_once):
+    path = trained_once("traffic", lambda: dyntex.TextureModel.fit(street[:240], factors=12, device="cpu"))
+    return dyntex.TextureModel.load(path)
 
 
 def enlarged(y, side=128):
@@ -33,6 +34,7 @@ def fine_detail(frames):
     return rms(grey - gaussian_filter(grey, (0, 1.5, 1.5)))
 
 
+@pytest.mark.slow
 def test_a_model_says_how_much_is_texture(street_model, rippled_model):
     assert street_model.info()["texture_share"] < 0.05
     assert rippled_model.info()["texture_share"] == pytest.approx(0.75, abs=0.12)
@@ -71,6 +73,7 @@ def blurred(frames):
 
 @pytest.mark.parametrize("scale", [4, 2])
 @pytest.mark.parametrize("fault", [shaken, zoomed, blurred])
+@pytest.mark.slow
 def test_a_camera_fault_falls_back_to_the_stream_within_a_second_and_is_reported(fault, scale, street_model, street):
     truth = street[240:310].astype(float)
     truth[20:] = fault(truth[20:])
@@ -88,6 +91,7 @@ def test_a_camera_fault_falls_back_to_the_stream_within_a_second_and_is_reported
     assert fine_detail(shown) < 1.2 * fine_detail(truth[50:])
 
 
+@pytest.mark.slow
 def test_a_squeezed_stream_of_any_shape_is_taken_if_it_shows_the_scene(street_model, street):
     squeezed = street[240:260].reshape(20, 64, 2, 32, 4, 3).mean((2, 4))
     assert psnr(live(street_model, squeezed, noise=0), street[240:260]) > psnr(enlarged(squeezed), street[240:260]) + 1
@@ -97,6 +101,7 @@ def test_a_squeezed_stream_of_any_shape_is_taken_if_it_shows_the_scene(street_mo
 
 @pytest.mark.parametrize("filter", ["kalman", "natural"])
 @pytest.mark.parametrize("scale", [16, 4, 2])
+@pytest.mark.slow
 def test_in_a_gap_a_car_fades_and_none_appears(scale, filter, street_model, street):
     y = noisy(shrunk(street[240:328], scale), 1)
     shown = live(street_model, [*y, *[None] * 200], filter=filter, noise=1)
@@ -104,11 +109,13 @@ def test_in_a_gap_a_car_fades_and_none_appears(scale, filter, street_model, stre
     assert strays[87] > 60 and strays[88 + 30 :].max() < 25
 
 
+@pytest.mark.slow
 def test_a_car_that_comes_after_a_gap_shows_at_once(street_model, street):
     shown = live(street_model, shrunk(street[240:330], 2), range(60, 86), noise=0)
     assert rms(shown[86] - street[326]) < 0.3 * rms(street[326] - street[20].astype(float))
 
 
+@pytest.mark.slow
 def test_a_long_gap_ends_as_it_began_and_does_not_loop(rippled_model, rippled):
     shown = live(rippled_model, [*noisy(shrunk(rippled[240:], 4)), *[None] * 900])[60:, ::2, ::2]
     early, late = shown[50:200], shown[-150:]

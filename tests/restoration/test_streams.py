@@ -11,6 +11,7 @@ from footage import LUMA, block_luma, ffmpeg, live, noisy, psnr, read_video, rip
 
 
 @pytest.mark.parametrize("colour", [False, True])
+@pytest.mark.slow
 def test_each_finer_stream_beats_the_coarser_one_and_its_own_enlargement(colour, rippled_model, rippled):
     truth = rippled[240:270]
     scores = []
@@ -26,6 +27,7 @@ def test_each_finer_stream_beats_the_coarser_one_and_its_own_enlargement(colour,
 @pytest.mark.parametrize(
     ("scale", "colour", "bitrate"), [(8, False, None), (4, True, None), (4, True, 400), (8, False, 200)]
 )
+@pytest.mark.slow
 def test_restore_finds_scale_colour_and_noise_in_the_stream(scale, colour, bitrate, rippled_model, rippled, tmp_path):
     truth = rippled[240:280]
     clip = write_video(tmp_path / "clip.mkv", truth)
@@ -50,6 +52,7 @@ def test_grey_in_a_colour_format_is_still_grey(model, observed):
 
 @pytest.mark.parametrize(("gain", "offset"), [(1.25, 0), (0.75, 0), (1, 20), (1, -20), (1.2, -15)])
 @pytest.mark.parametrize("ramp", [1, 15])
+@pytest.mark.slow
 def test_a_change_of_light_costs_little_and_is_kept(gain, offset, ramp, rippled_model, rippled):
     truth = rippled[240:].astype(float)
     share = np.clip((np.arange(60) - 4) / ramp, 0, 1)[:, None, None, None]
@@ -67,6 +70,7 @@ def test_a_change_of_light_costs_little_and_is_kept(gain, offset, ramp, rippled_
 
 
 @pytest.mark.parametrize(("width", "height"), [(106, 60), (75, 57)])
+@pytest.mark.slow
 def test_a_full_frame_goes_in_and_comes_out(width, height, tmp_path):
     frames = ripples(130, 112)[:, :height, :width]
     clip = write_video(tmp_path / "clip.mkv", frames)
