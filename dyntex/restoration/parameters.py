@@ -34,6 +34,11 @@ DESCRIPTOR_PLANES = 4
 # An integer of 1 in the exemplar patches is 1 / this of their standard deviation, at the finest quantisation.
 PATCH_STEPS_PER_DEVIATION = 14.0
 
+# The regression and both networks pool what they learn over a frame's blocks, and overfit if there are few. So their
+# outputs are shrunk as if this many more blocks had spoken for the plain model. With fewer, models of under 64x64
+# pixels lose up to 1 dB. With more, those of about 128x128 lose what they have rightly learned.
+_PRIOR_BLOCKS = 6
+
 # The corrector reads the regression's estimate, the mean frame, the recent observations and the noise level.
 CORRECTOR_NETWORK = GridNetwork(inputs=2 * BLOCK_VALUES + HISTORY_PLANES + 1, width=64, depth=3, outputs=BLOCK_VALUES)
 # The variance network reads six features of the estimate, and the median log variance of the detail.
@@ -172,6 +177,14 @@ def _moved(value: Any, device: torch.device) -> Any:
     if is_dataclass(value) and not isinstance(value, type):
         return replace(value, **{field.name: _moved(getattr(value, field.name), device) for field in fields(value)})
     return value
+
+
+def learned_weight(blocks: int) -> float:
+    """Return the share of a learned correction that is applied, for frames of so many blocks.
+
+    It is blocks / (blocks + prior blocks), which is 0.4 for 32x32 pixels and 0.994 for 512x512.
+    """
+    return blocks / (blocks + _PRIOR_BLOCKS)
 
 
 def interpolate_log(table: Tensor, knots: tuple[float, ...], value: float) -> Tensor:

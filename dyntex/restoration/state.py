@@ -169,10 +169,12 @@ class BlockPrediction(NamedTuple):
 
     Attributes:
         features: (blocks, 1, 43). What the regression read.
+        latent_image: The latents' image that it started from, in RGB at quarter resolution.
         values: (blocks, 1, 48). Each block's predicted foreground, in RGB at quarter resolution.
     """
 
     features: Tensor
+    latent_image: Tensor
     values: Tensor
 
 

@@ -43,7 +43,9 @@ def texture():
 @pytest.mark.parametrize(("rise", "foreground", "expected"), [(2, 0, 2), (100, 0, 5), (100, 3, 50), (100, 30, 100)])
 def test_the_variance_rises_as_predicted_but_only_with_evidence(rise, foreground, expected, texture):
     detail = toy_detail()
-    detail.variance_network["last_bias"][:] = math.log(rise)
+    detail.variance_network["last_bias"][:] = (
+        math.log(rise) * 70 / 64
+    )  # The output is shrunk, for a frame of 64 blocks.
     state = FrameState(FPS, estimate=ZERO + foreground)
     variance = VariancePrediction(texture, detail, VariancePredictionConfig()).step(state).detail_variance
     torch.testing.assert_close(variance, torch.full((16, 16), 9.0 * expected))

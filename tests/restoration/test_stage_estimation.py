@@ -153,9 +153,10 @@ def test_the_corrector_adds_its_networks_output(texture):
     weights["last"][:, 0] = 1
     stage = NetworkCorrection(texture, replace(untrained_parameters(texture), corrector=weights), CorrectorConfig())
     y, image = field(1, *BLOCKS), field(1, 3, *QUARTER, seed=1)
-    prediction = BlockPrediction(None, images_to_blocks(image))
+    prediction = BlockPrediction(None, ZERO + 7, images_to_blocks(image))
     state = foreground_of(y, grid_of(texture, 16, colour=False), 2.0, latents=LATENTS, block_prediction=prediction)
-    torch.testing.assert_close(stage.step(state).estimate, image[0] + torch.kron(y[0], torch.ones(4, 4)))
+    corrected = image[0] + torch.kron(y[0], torch.ones(4, 4))
+    torch.testing.assert_close(stage.step(state).estimate, (64 * corrected + 6 * 7) / 70)  # The frame has 64 blocks.
 
 
 @pytest.mark.parametrize(("motion", "kept"), [(0, (0, 0.3)), (30, (0.999, 1.001))])

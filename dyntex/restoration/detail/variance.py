@@ -16,7 +16,7 @@ from ...texture.resampling import resize_bilinear
 from ...texture.texture import Texture
 from ..network import Weights, channels_last
 from ..ops import moving_average
-from ..parameters import VARIANCE_NETWORK, DetailParameters
+from ..parameters import VARIANCE_NETWORK, DetailParameters, learned_weight
 from ..state import FrameState
 from .features import LOG_UNIT, FeatureExtractor, patch_descriptors
 
@@ -72,6 +72,7 @@ def predict_log_variance(
     which the network may wrongly recognise, is then not drawn.
     """
     rise = VARIANCE_NETWORK(weights, variance_network_input(features, medians))
+    rise = rise * learned_weight(medians.foreground_energy.numel())  # This matters only in a frame of few blocks.
     max_rise = (_FREE_RISE * relative_energy(foreground_energy, medians)).log()
     return (medians.log_variance + torch.minimum(rise, max_rise)).clamp(*_LOG_VARIANCE_RANGE)
 

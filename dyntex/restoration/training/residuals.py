@@ -22,6 +22,7 @@ from ...texture.grids import QUARTER_SCALE, luma
 from ...texture.texture import Texture
 from ..detail.features import VARIANCE_FLOOR, EstimateFeatures, FeatureExtractor
 from ..detail.synthesis import resize_nearest
+from ..parameters import learned_weight
 from ..upsample.blocks import blocks_to_images
 from ..upsample.corrector import corrected_images
 from ..upsample.smoothing import SmoothingConfig, TemporalSmoothing
@@ -91,10 +92,14 @@ def _restore_run(
     smoothing = TemporalSmoothing(flicker_variance, SmoothingConfig())
     extractor = FeatureExtractor(texture.quarter_mean)
     estimates, latents, features = [], [], []
-    for k in range(max(0, frames.start - _WARM_UP_FRAMES), frames.stop):
+    first = max(0, frames.start - _WARM_UP_FRAMES)
+    latent_images = fold.latent_image(simulated.latents[first : frames.stop])
+    for k in range(first, frames.stop):
         frame = slice(k, k + 1)
         prediction = simulated.planes(simulated.prediction[:, frame])
         estimate = corrected_images(upsampling.corrector, prediction, simulated.corrector_input(frame))[0]
+        latent_image = blocks_to_images(latent_images[:, k - first : k - first + 1], rows)[0]
+        estimate = latent_image.lerp(estimate, learned_weight(len(fold.mean)))
         estimate, x = smoothing.smooth(estimate, simulated.latents[k], simulated.y[k], simulated.noise)
         estimates.append(estimate)
         latents.append(x)

@@ -17,8 +17,8 @@ from torch import Tensor
 
 from ...texture.texture import Texture
 from ..network import Weights, channels_last
-from ..parameters import CORRECTOR_NETWORK, NOISE_LEVELS, CorrectorInputs, LearnedParameters
-from ..state import FrameState
+from ..parameters import CORRECTOR_NETWORK, NOISE_LEVELS, CorrectorInputs, LearnedParameters, learned_weight
+from ..state import BlockPrediction, FrameState
 from .blocks import blocks_to_images, blocks_to_planes, images_to_blocks, planes_to_images
 
 # The network's inputs and outputs are in units of this many grey levels, which makes them of order 1.
@@ -94,7 +94,8 @@ class CorrectorConfig:
 class NetworkCorrection:
     """Add the network's correction to the regression's prediction, wherever the regression has run.
 
-    It reads `state.block_prediction`, `foreground` and `latents`, and updates `estimate`.
+    The sum is then shrunk towards the latents' image, which matters only in a frame of few blocks. The stage reads
+    `state.block_prediction`, `foreground` and `latents`, and updates `estimate`.
     """
 
     def __init__(self, texture: Texture, learned: LearnedParameters, config: CorrectorConfig) -> None:
@@ -112,14 +113,17 @@ class NetworkCorrection:
             self._history.reset()
         if foreground is None or prediction is None or not self._config.enabled:
             return state
-        y, noise, rows = foreground.blocks, foreground.block_noise, len(foreground.blocks)
+        corrected = self._corrected(prediction, foreground.blocks, foreground.block_noise, state.latents)
+        return replace(state, estimate=prediction.latent_image.lerp(corrected, learned_weight(len(self._mean))))
+
+    def _corrected(self, prediction: BlockPrediction, y: Tensor, noise: float, latents: Tensor) -> Tensor:
+        """Return the regression's prediction plus the network's output, in RGB at quarter resolution."""
+        rows = len(y)
         if self._earlier_corrector is not None:  # A model of format 1 brings a function of its own.
-            read = CorrectorInputs(
-                y, prediction.features, prediction.values, _mean_code(self._mean), _noise_code(noise)
-            )
-            values = prediction.values + self._earlier_corrector(self._weights, read)
-            return replace(state, estimate=blocks_to_images(values, rows)[0])
-        history = self._history.push(y, y - (self._texture.C @ state.latents).view_as(y))
+            codes = _mean_code(self._mean), _noise_code(noise)
+            read = CorrectorInputs(y, prediction.features, prediction.values, *codes)
+            return blocks_to_images(prediction.values + self._earlier_corrector(self._weights, read), rows)[0]
+        history = self._history.push(y, y - (self._texture.C @ latents).view_as(y))
         planes = blocks_to_planes(prediction.values, rows)
         inputs = corrector_input(planes, blocks_to_planes(self._mean, rows), history[None], noise)
-        return replace(state, estimate=corrected_images(self._weights, planes, inputs)[0])
+        return corrected_images(self._weights, planes, inputs)[0]
