@@ -104,12 +104,13 @@ class Scene:
         R is noise^2. If `calibrated`, it also holds what the factors miss on unseen frames, and A is damped a little.
         """
         texture = self.texture
-        C, offset = (observation or ObservationModel(texture.shape, device=texture.device)).matrices(texture)
+        observation = observation or ObservationModel(texture.shape, device=texture.device)
+        C, offset = observation.matrices(texture)
         A, Q, P0 = texture.A, texture.Q, texture.P0
         R = A.new_full((len(C),), noise**2)
         if calibrated:
             ratio = TYPICAL_HELD_OUT_RATIO if texture.held_out_ratio is None else texture.held_out_ratio
-            R += residual_variance(C, P0, ratio)
+            R += residual_variance(C, P0, ratio, observation.redundancy(C))
             A, Q = damped_dynamics(A, Q, P0)
         # The system is built beside A, because it is checked in float64, which the texture's own device may lack.
         return LinearSystem(A, Q, C.to(A.device), R, P0, offset=offset.to(A.device)).to(texture.device)

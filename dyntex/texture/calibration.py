@@ -67,18 +67,19 @@ def held_out_ratio(summary: ClipSummary, factors: int) -> float:
     return min(missed / explained, MAX_HELD_OUT_RATIO) if explained else TYPICAL_HELD_OUT_RATIO
 
 
-def residual_variance(C: Tensor, P0: Tensor, ratio: float) -> Tensor:
+def residual_variance(C: Tensor, P0: Tensor, ratio: float, redundancy: float) -> Tensor:
     """Return what to add to the diagonal of R, (m,), for an observation matrix C and latents of covariance P0.
 
     With s = diag(C P0 C'), the variance that the factors give each observed value, this is
 
-        correlation factor * ratio * (s + mean(s)) / 2.
+        correlation factor * redundancy * ratio * (s + mean(s)) / 2.
 
-    Half is spread evenly, because a place that was calm in training may move later.
+    Half is spread evenly, because a place that was calm in training may move later. `redundancy` is the number of
+    observed values that repeat the same pixels. They also repeat the same residual, so together they count as one.
     """
     C = C.to(P0.device).double()
     signal = ((C @ P0) * C).sum(1).clamp_min(0)
-    return _CORRELATION_FACTOR * ratio * (signal + signal.mean()) / 2
+    return _CORRELATION_FACTOR * redundancy * ratio * (signal + signal.mean()) / 2
 
 
 def damped_dynamics(A: Tensor, Q: Tensor, P0: Tensor) -> tuple[Tensor, Tensor]:

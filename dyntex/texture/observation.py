@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from .._support.devices import require_memory
 from .._support.errors import DyntexError, whole_number
@@ -34,6 +35,10 @@ _TOLERANCE = 3e-5
 _REPEATS = 32
 # The bytes that building a system needs for each entry of C: the entry in float32 and float64, and a copy of each.
 _BYTES_PER_ENTRY = 24
+# Redundancy is estimated from this many frames of noise, and counts only beyond this margin. With fewer frames or a
+# smaller margin, the estimate's own scatter would give a mask or a plain downsampling some redundancy.
+_NOISE_PROBES = 32
+_REDUNDANCY_MARGIN = 2
 
 
 class ObservationModel:
@@ -120,6 +125,26 @@ class ObservationModel:
             gains = torch.where(peaks > 0, _WHITE / peaks, torch.ones_like(peaks))
             rows.append((self.measure(images * gains[..., None, None]) - of_black) / gains.to(self._device))
         return torch.cat(rows).T, offset
+
+    def redundancy(self, C: Tensor) -> float:
+        """Return about how many observed values repeat the same pixels, as the values of a blurred frame do.
+
+        It is 1 for the camera and for masks. For z = D(white noise) - D(0) and a column c of the observation matrix C,
+        the estimate is the variance of c' z, over the variance that it would have if the values of z were independent.
+        """
+        if self.degradation is None:
+            return 1.0
+        generator = torch.Generator().manual_seed(0)
+        frame = 1, *self._frame_shape, 3
+        of_black = self.measure(torch.zeros(frame, dtype=torch.float32))
+        columns = functional.normalize(C, dim=0)
+        weights = columns.square().sum(1)
+        actual = if_independent = 0.0
+        for _ in range(_NOISE_PROBES):
+            z = (self.measure(_WHITE * torch.randn(frame, generator=generator, dtype=torch.float32)) - of_black)[0]
+            actual += float((z @ columns).square().sum())
+            if_independent += float(z.square() @ weights)
+        return max(1.0, actual / if_independent / _REDUNDANCY_MARGIN) if if_independent else 1.0
 
 
 def _degrade(degradation: Degradation, frames: Tensor, shape: tuple[int, ...] | None = None) -> Tensor:

@@ -109,9 +109,13 @@ def test_it_synthesizes_with_the_scenes_contrast(own, scene, tmp_path):
     assert 0.6 < read_video(tmp_path / "new.mkv", 96, 64).std(0).mean() / scene.std(0).mean() < 1.2
 
 
-def test_it_restores_a_stream_and_runs_in_an_experiment(own, scene, tmp_path):
+def test_it_restores_a_stream(own, scene):
     truth = scene[300:320]
     assert psnr(live(own, noisy(block_luma(truth))), truth) > psnr(own.mean, truth) + 2
+
+
+@pytest.mark.slow
+def test_it_runs_in_an_experiment(own, tmp_path):
     metrics = dyntex.video_experiment("prediction", own, tmp_path / "out", filters=["kalman", "pkf"], steps=8, batch=4)
     kalman, pkf = (sum(metrics["filters"][name]["expected_mse"]) for name in ("kalman", "pkf"))
     assert 0 < kalman < pkf and (tmp_path / "out" / "comparison.mp4").exists()

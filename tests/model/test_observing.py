@@ -156,6 +156,19 @@ def test_calibration_follows_the_residual_of_unseen_frames_and_keeps_the_law_of_
     assert 0.5 < calibrated.R.mean() / (5 * missed.square().mean()) < 2  # 5 allows for the residual's correlation
 
 
+def test_calibration_counts_values_that_repeat_the_same_pixels_as_fewer(rough_model):
+    def R(**options):
+        return rough_model.system(0, calibrated=True, **options).R
+
+    assert_close(
+        R(degradation=lambda frames: functional.avg_pool2d(frames, 8).permute(0, 2, 3, 1)),
+        R(scale=8, colour=True),
+        1e-5,
+    )
+    once, repeated = (R(degradation=lambda frames, n=n: frames[:, :1, ::4, ::4].repeat(1, n, 1, 1)) for n in (1, 40))
+    assert repeated.mean() / once.mean() == pytest.approx(40 / 2, rel=0.2)  # Redundancy counts beyond a margin of 2.
+
+
 def test_an_earlier_file_can_be_calibrated():
     model, truth = dyntex.TextureModel.load(MODELS / "format-1.safetensors"), waves(200, 32, 32)[150:]
     assert (model.system(2, calibrated=True, scale=4).R > 4).all()

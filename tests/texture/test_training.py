@@ -44,7 +44,9 @@ def parameters(model):
     ]
 
 
-@pytest.mark.parametrize(("solver", "count"), [("fast", 400), ("fast", 1200), ("sklearn", 400)])
+@pytest.mark.parametrize(
+    ("solver", "count"), [("fast", 400), pytest.param("fast", 1200, marks=pytest.mark.slow), ("sklearn", 400)]
+)
 def test_is_maximum_likelihood_factor_analysis(solver, count):
     frames, noise = factor_frames(count)
     model = fit(frames, factors=3, solver=solver)
