@@ -1,4 +1,4 @@
-"""Training and rendering: speed against scikit-learn and ffmpeg, memory, and growth with the clip."""
+"""Training and rendering: speed against scikit-learn and ffmpeg, memory, growth with the clip, and calibration."""
 
 import argparse
 import json
@@ -12,6 +12,7 @@ import numpy as np
 import dyntex
 from dyntex.experiments.lake import render_lake
 from dyntex.model.texture_model import open_scene
+from dyntex.scoring.scores import psnr
 from dyntex.texture.render import LinearRenderer
 from dyntex.texture.trajectory import Trajectory
 from dyntex.video.reading.clip import Clip
@@ -104,6 +105,27 @@ def full_hd(clip: Path, folder: Path) -> None:
     report("  peak GB", peak, at_most=5)
 
 
+def calibration(clip: Path, folder: Path) -> None:
+    """PSNR on the clip's last fifth, with the paper's observation at noise 2, for a model of the rest."""
+    split = len(Clip(clip).span) * 4 // 5
+    for size, factors in ((128, 24), (512, 128)):
+        model = dyntex.TextureModel.fit(clip, size=size, factors=factors, frames=(0, split), detail=False, device="cpu")
+        truth = model.read(clip, frames=(split, None))
+        y = model.observe(truth, noise=2)
+        of_mean = psnr(float((model.mean - truth).square().mean()))
+        report(f"{size} pixels, {factors} factors: the mean frame, dB", of_mean)
+        for kind in (dyntex.KalmanFilter, dyntex.PerceptualKalmanFilter):
+            for calibrated in (False, True):
+                frames = model.decode(kind(model.system(2, calibrated=calibrated), len(y)).run(y))
+                name = f"  {kind.__name__}, {'calibrated' if calibrated else 'R = noise^2'}, dB"
+                is_baseline = calibrated and kind is dyntex.KalmanFilter
+                report(
+                    name,
+                    psnr(float(frames.sub_(truth).square_().mean())),
+                    **{"at_least": of_mean} if is_baseline else {},
+                )
+
+
 def optimal(clip: Path, folder: Path) -> None:
     train(clip, folder, "--no-detail")
     for name in ("prediction", "generation"):
@@ -122,7 +144,9 @@ def optimal(clip: Path, folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (command, rendering, scale, full_hd, optimal, solver)}
+    sections = {
+        section.__name__: section for section in (command, rendering, scale, full_hd, calibration, optimal, solver)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("clip", type=Path, help="about 500 frames, at least 512 pixels high")
     parser.add_argument("--only", choices=sections, nargs="+", default=list(sections), help="`solver` needs 13 GB")
