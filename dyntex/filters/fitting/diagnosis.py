@@ -62,7 +62,11 @@ class FitDiagnosis:
         self._range = np.where(highest > self._lowest, highest - self._lowest, self._size)
 
     def _predicted_within(self, point: FitPoint, errors: np.ndarray) -> np.ndarray:
-        """Return which columns, (problems, m), all the other data predict to within these errors."""
+        """Return which columns, (problems, m), all the other data predict to within these errors.
+
+        The observation's score gives, for each column, the sum of the precisions with which its values are predicted
+        from all other values, and the sum of `squares` that would equal it if those precisions were right.
+        """
         counts = self._objective.counts[point.problems]
         if not self._objective.has_covariances:
             return np.zeros(counts.shape, bool)
@@ -75,7 +79,7 @@ class FitDiagnosis:
 
     def is_unbounded(self, point: FitPoint) -> np.ndarray:
         """Return which problems of a point predict a column exactly, so that their likelihood has no maximum."""
-        return self._predicted_within(point, _EXACT_SHARE * self._size).any(1)
+        return self._predicted_within(point, _EXACT_SHARE * self._size).sum(1) > 0
 
     def require_likelihood(self, start: FitPoint) -> None:
         """Refuse a start at which the log-likelihood does not exist."""
@@ -89,12 +93,14 @@ class FitDiagnosis:
         """Name the columns in a mask (problems, m), and their sequences if each sequence is a problem."""
         numbers = np.flatnonzero(chosen.any(0)).tolist()
         names = numbers if self._labels is None else [repr(self._labels[number]) for number in numbers]
-        return f"{_listed('column', names)} of y{self._sequences(chosen.any(1))}"
+        return f"{_listed('column', names)} of y{self._sequences(chosen.sum(1) > 0)}"
 
     def _sequences(self, chosen: np.ndarray) -> str:
+        """Name the sequences in a mask (problems,), or nothing if the whole batch is one problem."""
         return f" in {_listed('sequence', np.flatnonzero(chosen).tolist())}" if len(chosen) > 1 else ""
 
     def _constant_columns(self, chosen: np.ndarray) -> str:
+        """Say that the columns in a mask (problems, m) are constant, and at which value if they share one."""
         values = np.unique(self._lowest[chosen])
         value = f" at {values[0]:g}" if len(values) == 1 else ""
         verb = "is" if chosen.any(0).sum() == 1 else "are"

@@ -56,6 +56,7 @@ def _names(given: str | Iterable[str]) -> list[str]:
 def _checked_names(
     space: StateSpace, learn: str | Iterable[str], diagonal: str | Iterable[str]
 ) -> tuple[set[str], set[str]]:
+    """Return the names of the learned arrays and of those that stay diagonal, after checking both arguments."""
     learned, kept_diagonal = set(_names(learn)), set(_names(diagonal))
     if not learned or not learned <= set(_LEARNABLE):
         raise DyntexError(f"learn must name one or more of {', '.join(_LEARNABLE)}, got {learn!r}")

@@ -52,6 +52,12 @@ EQUATIONS = (Equation(None, "initial_mean", "P0"), Equation("A", "state_offset",
 class Likelihood:
     """The data of a fit, and the arrays of the system that stay fixed.
 
+    Args:
+        space: The system from which the fit starts.
+        y: The observations, in any form that a filter takes.
+        inputs: The inputs of a system that has a control matrix.
+        learn: The names of the arrays that are learned.
+
     Attributes:
         y: The observations (batch, steps, m) in float64, with NaN where they are missing or a sequence has ended.
         counts: The number of observed values of each sequence in each column, (batch, m).

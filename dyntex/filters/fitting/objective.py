@@ -2,6 +2,9 @@
 
 If every learned array is per sequence, then each sequence is a problem of its own, and the problems are searched side
 by side. Otherwise the whole batch is a single problem. Vectors have the shape (problems, parameters).
+
+A block is a covariance, held as a square root, or the coefficients of one of the system's three regressions. Its
+natural units approximate its Fisher information, and turn its gradient into a step. parameters.py defines both.
 """
 
 from collections.abc import Collection, Iterable, Iterator
@@ -57,6 +60,7 @@ class NaturalUnits:
         self._covariances = [(one, span) for one, span in self._blocks if isinstance(one, CovarianceUnits)]
 
     def _with_blocks(self, blocks: Iterable[tuple[np.ndarray, slice]]) -> np.ndarray:
+        """Return a copy of the parameters in which these spans hold these values."""
         result = self._parameters.copy()
         for values, span in blocks:
             result[:, span] = values.reshape(len(result), -1)
@@ -112,6 +116,7 @@ class FitObjective:
         self._spans = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
     def _unpacked(self, parameters: np.ndarray) -> Iterator[tuple[CoefficientBlock | CovarianceBlock, np.ndarray]]:
+        """Yield each block with its part of the parameters, in the block's own shape."""
         for block, span in zip(self._blocks, self._spans, strict=True):
             yield block, parameters[:, span].reshape(-1, *block.start.shape[1:])
 

@@ -3,6 +3,10 @@
 The learned arrays fall into blocks. A covariance is searched through a square root, so it stays positive semidefinite.
 The coefficients B = [matrix, constant] of a regression, target = B [x; 1] + noise, are searched as they are.
 
+A `NoiseScore` holds sums over the steps of one regression. Its `squares` are those of the smoothed noise, divided by
+the noise's covariance. Its `information`, sum N, is what the system expects `squares` to be, and half their difference
+is the gradient with respect to the covariance. Its `regressors` are the moments of z = [smoothed x; 1].
+
 At any point of the search, a block approximates its part of the Fisher information from the regression's `NoiseScore`,
 by leaving out the terms that link different steps. The inverse of that information turns a gradient into a step. Such
 steps, and the gains that they predict in nats, do not depend on the units of the states or of the observations.
@@ -76,6 +80,13 @@ class CoefficientBlock:
     """The learned columns of one regression's B = [matrix, constant].
 
     The two are one block if both are learned, since they are nearly collinear when the states are far from zero.
+
+    Args:
+        equation: The number of the regression: 0 for the start, 1 for the transition and 2 for the observation.
+        matrix: The name of its matrix, if that is in this block.
+        constant: The name of its constant, if that is in this block.
+        start: The first value of each learned array, with a first dimension for the owners.
+        per_sequence: Whether each sequence owns such arrays.
     """
 
     def __init__(
@@ -135,8 +146,8 @@ class CovarianceUnits:
 
         # The curvature with respect to L has a term 2 L'W L from the information and a term from the gradient itself.
         # The second is what remains where a variance is near zero, and it keeps the step finite there.
-        bend = 2 * np.abs(self._slopes).max(-1)[..., None, None] * np.eye(root.shape[-1])
-        columns = _inverse_root(2 * self._whitened_root.mT @ self._whitened_root + bend)
+        from_gradient = 2 * np.abs(self._slopes).max(-1)[..., None, None] * np.eye(root.shape[-1])
+        columns = _inverse_root(2 * self._whitened_root.mT @ self._whitened_root + from_gradient)
         self._of_rows = self._F @ self._F.mT
         self._of_columns = columns @ columns.mT
 
@@ -166,7 +177,8 @@ class CovarianceUnits:
         added = self._F * np.sqrt(2 * length[:, None, None] * np.maximum(self._slopes, 0))[..., None, :]
         if added.shape[-1] == 1:
             return np.hypot(self._root, added)
-        return np.linalg.qr(np.concatenate([self._root, added], -1).mT, mode="r").mT
+        # The QR decomposition gives a square root of L L' + added added'.
+        return np.asarray(np.linalg.qr(np.concatenate([self._root, added], -1).mT, mode="r")).mT
 
 
 class CovarianceBlock:
@@ -193,9 +205,11 @@ class CovarianceBlock:
 
         covariance = _in_parts(start, diagonal)
         whitener = _inverse_root(covariance)
-        self.start = covariance @ whitener
-        # The span is given by the axes themselves wherever they will do. A basis that mixes them would lose a variance
-        # that has to become 1e16 times smaller than its neighbour.
+        self.start = covariance @ whitener  # With F' S F = I on the range of S, the product S F is a root of S.
+
+        # The columns of the span are the directions in which the start has variance, and None stands for all of them.
+        # They are the axes themselves wherever those will do. A basis that mixes the axes would lose a variance that
+        # has to become 1e16 times smaller than its neighbour.
         has_variance = covariance.diagonal(0, -2, -1) > 0
         along_axes = whitener.any(-2).sum(-1) == has_variance.sum(-1)
         axes = has_variance[..., None] * np.eye(covariance.shape[-1])
@@ -209,6 +223,7 @@ class CovarianceBlock:
         return {self._name: variances if self._is_vector else variances[..., None] * np.eye(variances.shape[-1])}
 
     def _own(self, sums: np.ndarray) -> np.ndarray:
+        """Return a score's sums in the shape of the root."""
         return _in_parts(_for_owners(sums, self.per_sequence), self._diagonal)
 
     def gradient(self, root: np.ndarray, score: NoiseScore) -> np.ndarray:

@@ -124,7 +124,7 @@ class LikelihoodSearch:
     def run(self) -> tuple[np.ndarray, np.ndarray]:
         """Search, and return whether each problem has converged and the gain in nats that it is still predicted."""
         remaining = np.full(len(self._values), np.inf)
-        stalled = np.zeros(len(remaining), bool)
+        stalled = np.zeros(len(remaining), bool)  # These are the problems for which a whole round has gained nothing.
         searching = ~stalled
         while searching.any() and not self.out_of_iterations:
             before = self.best.log_likelihood
@@ -215,7 +215,7 @@ class LikelihoodSearch:
         """Run L-BFGS on each problem of `point`, until it predicts no more gain or no step rises."""
         pairs_that_fit = _HISTORY_BYTES // (2 * point.parameters.nbytes)
         history: deque[CurvaturePair] = deque(maxlen=max(1, min(_HISTORY_STEPS, pairs_that_fit)))
-        rose = np.ones(len(point.problems), bool)
+        rose = np.ones(len(point.problems), bool)  # A problem whose line search has failed leaves this climb.
         while not self.out_of_iterations:
             units = self._objective.units(point)
             direction = _lbfgs_direction(point.gradient, history, units)
