@@ -14,6 +14,7 @@ import torch
 import dyntex
 import standin
 from dyntex import LinearSystem
+from dyntex._support import devices
 from dyntex.filters.backends import compiled
 from dyntex.filters.fitting import likelihood
 from oracles import Dense, assert_close, random_arrays
@@ -283,6 +284,12 @@ def test_one_constant_sequence_spoils_no_other_fit():
 def test_dates_that_run_backwards_get_one_warning():
     y = pd.Series(NILE[:20], pd.date_range("2020-01-01", periods=20)[::-1])
     assert warned(y, LinearSystem(1, 1e3, 1, 1e4, 1e7))[0].converged
+
+
+def test_a_fit_that_cannot_fit_in_memory_is_refused_at_once(without_kernel, monkeypatch):
+    monkeypatch.setattr(devices, "free_bytes", lambda device: 1000)
+    with pytest.raises(dyntex.DyntexError, match="fit_system needs about"):
+        dyntex.fit_system(NILE, LinearSystem(1, 1, 1, 1, 1))
 
 
 @pytest.mark.parametrize("allocate", [np.empty, torch.empty])

@@ -31,9 +31,10 @@ from ..system.state_space import StateSpace
 
 MEMORY_ADVICE = "use fewer or shorter sequences"
 
-# Autograd keeps about this many matrices for each step of a covariance recursion. With a smaller estimate, a fit that
-# is too large runs out of memory late instead of being refused at once. With a larger one, fits that fit are refused.
-_MATRICES_IN_GRAPH = 16
+# These two estimate the memory of a fit. With smaller values, a fit that is too large runs out of memory late instead
+# of being refused at once. With larger ones, a fit is refused although there is room for it.
+_MATRICES_IN_GRAPH = 16  # Autograd keeps about this many matrices for each step of a covariance recursion.
+_SCORES_HELD = 3  # The search holds the scores of its best point, of its best trial, and of the trial under way.
 
 Sequences = np.ndarray | slice  # These are the numbers of some of the batch's sequences.
 
@@ -89,15 +90,20 @@ class Likelihood:
         self._lengths = np.array(form.lengths or [steps] * count, np.int64)
         self._extents = np.stack([np.arange(count) * steps, self._lengths], 1)
         self._in_kernel = compiled.accepts(space.n)
-        if not self._in_kernel:
-            self._require_memory_for_autograd()
+        if not (self._in_kernel and self._pooled):  # That common case needs nothing beyond the data.
+            self._require_memory()
 
-    def _require_memory_for_autograd(self) -> None:
+    def _require_memory(self) -> None:
+        """Refuse a fit whose scores or autograd graph cannot fit, since the OS may kill the process otherwise."""
         count, steps, m = self.y.shape
         n = self._space.n
-        patterns = count if self._space.gains_per_sequence else len({np.isnan(one).tobytes() for one in self.y})
-        doubles = steps * _MATRICES_IN_GRAPH * patterns * n * n + 4 * steps * count * (n + m)
-        require_memory(8 * doubles, "fit_system", MEMORY_ADVICE, self._space.arrays["A"].device)
+        if not self._pooled:
+            score = 2 * (m if self._space.diagonal_noise else m * m) + (m + 9 * n) * n
+            require_memory(8 * _SCORES_HELD * count * score, "fit_system", MEMORY_ADVICE)
+        if not self._in_kernel:
+            patterns = count if self._space.gains_per_sequence else len({np.isnan(one).tobytes() for one in self.y})
+            graph = steps * _MATRICES_IN_GRAPH * (patterns * n * n + count * n) + 4 * self.y.size
+            require_memory(8 * graph, "fit_system", MEMORY_ADVICE, self._space.arrays["A"].device)
 
     def evaluate(self, learned: dict[str, np.ndarray], sequences: Sequences) -> tuple[np.ndarray, list[NoiseScore]]:
         """Return the log-likelihood of each of the `sequences`, and the scores of the three regressions.
