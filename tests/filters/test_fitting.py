@@ -235,6 +235,16 @@ def test_directions_without_variance_keep_none_and_shapes_stay():
     assert abs(Q[0, 0] - 1) > 0.1
 
 
+@needs_kernel
+def test_systems_whose_variances_end_at_zero_are_filtered_without_a_warning():
+    y = LinearSystem(TREND, [0, 1], [1, 0], 0, [1, 1]).sample(50, 200)[1]
+    start = LinearSystem(TREND, np.ones((200, 2)), [1, 0], np.ones(200), [1e8, 1e8], per_sequence=("Q", "R"))
+    fit = fitted(y, start, diagonal="Q", tolerance=0)
+    assert 0 < fit.system.R.min() < 1e-10
+    with warnings.catch_warnings(action="error"):
+        assert_close(dyntex.KalmanFilter(fit.system).log_likelihood(y).sum(), fit.log_likelihood[-1])
+
+
 def test_the_result_unpacks_as_a_pair_and_can_be_pickled():
     fit = pickle.loads(pickle.dumps(fitted(NILE[:20], LinearSystem(1, 1e3, 1, 1e4, 1e7), tolerance=0)))
     system, trace = fit

@@ -166,11 +166,11 @@ def fit_system(
             )
             converged, remaining = search.run()
         limit = max_iterations if search.out_of_iterations else None
+        arrays = objective.final_arrays(search.best)
         message = diagnosis.message(search.best, converged, remaining, limit)
 
     if message:
         warn(message)
-    system = _fitted_system(given, objective.arrays(search.best.parameters))
-    fit = SystemFit(system, torch.tensor(search.trace, dtype=torch.float64))
+    fit = SystemFit(_fitted_system(given, arrays), torch.tensor(search.trace, dtype=torch.float64))
     fit.converged = bool(converged.all())
     return fit

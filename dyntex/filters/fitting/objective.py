@@ -124,6 +124,14 @@ class FitObjective:
         """Return the learned arrays, each with a first dimension for the sequences or of 1."""
         return {name: array for block, part in self._unpacked(parameters) for name, array in block.arrays(part).items()}
 
+    def final_arrays(self, point: FitPoint) -> dict[str, np.ndarray]:
+        """Return the learned arrays at a point of all problems, with a learned R `floored` just above zero."""
+        arrays = self.arrays(point.parameters)
+        for block, part in self._unpacked(point.parameters):
+            if isinstance(block, CovarianceBlock) and block.name == "R":
+                arrays |= block.arrays(block.units(part, point.scores[block.equation], slice(None)).floored())
+        return arrays
+
     def at_start(self) -> FitPoint:
         """Evaluate all problems at the start."""
         count = len(self.counts)

@@ -29,6 +29,11 @@ _RANK_TOLERANCE = 1e-13
 # round-off in the score can wipe out a variance. With a smaller one, a start in the wrong units takes more steps.
 _MAX_RESCALING = 1e8
 
+# A fitted R keeps this share of the variance with which each observation is predicted. Where the maximum lies at zero,
+# the search can end at 1e-40, and a filter would then warn that precision is lost beside a vague P0. A smaller share
+# brings that warning back, and a larger one costs more likelihood than the default tolerance.
+_VARIANCE_FLOOR = 1e-11
+
 Owners = np.ndarray | slice  # These are the numbers of some of a block's owners.
 
 
@@ -121,7 +126,7 @@ class CoefficientBlock:
 
 
 class CovarianceUnits:
-    """The natural units of a covariance S = L L' at one point of the search, and three ways to improve it there.
+    """The natural units of a covariance S = L L' at one point of the search, and the steps that they give there.
 
     With T steps, and W = information / sqrt(T), a change dS has the Fisher information tr(W dS W dS) / 2. The columns
     of F span the directions in which S may change, with F' W F = I. They are chosen so that the smoothed noise along
@@ -139,7 +144,8 @@ class CovarianceUnits:
         excess, axes = _eigh(F.mT @ (squares - information) @ F / root_steps)
         # `excess` is rho - 1, which loses a rho near zero to round-off. _MAX_RESCALING keeps well clear of that.
         self.ratios = (1 + excess).clip(1 / _MAX_RESCALING, _MAX_RESCALING)
-        self._slopes = root_steps[..., 0] * excess / 2
+        self._root_steps = root_steps[..., 0]
+        self._slopes = self._root_steps * excess / 2
         self._root = root
         self._F = F @ axes
         self._whitened_root = self._F.mT @ W @ root
@@ -174,10 +180,17 @@ class CovarianceUnits:
         The gradient with respect to L vanishes wherever a variance is near zero, even if it should be large. This step
         adds variance instead of multiplying it, so it leaves such a saddle point at once.
         """
-        added = self._F * np.sqrt(2 * length[:, None, None] * np.maximum(self._slopes, 0))[..., None, :]
+        return self._with_added(2 * length[:, None, None] * np.maximum(self._slopes, 0))
+
+    def floored(self) -> np.ndarray:
+        """Return L with a variance added that is too small to change the likelihood, along every direction."""
+        return self._with_added(_VARIANCE_FLOOR * self._root_steps)
+
+    def _with_added(self, variances: np.ndarray) -> np.ndarray:
+        """Return a root of L L' + F diag(variances) F'."""
+        added = self._F * np.sqrt(variances)[..., None, :]
         if added.shape[-1] == 1:
             return np.hypot(self._root, added)
-        # The QR decomposition gives a square root of L L' + added added'.
         return np.asarray(np.linalg.qr(np.concatenate([self._root, added], -1).mT, mode="r")).mT
 
 
@@ -198,7 +211,7 @@ class CovarianceBlock:
     ) -> None:
         self.equation = equation
         self.per_sequence = per_sequence
-        self._name = name
+        self.name = name
         self._is_vector = start.ndim == 2
         self._diagonal = diagonal
         self._counts = counts
@@ -218,9 +231,9 @@ class CovarianceBlock:
     def arrays(self, root: np.ndarray) -> dict[str, np.ndarray]:
         """Return the covariance, in the shape that it had at the start."""
         if root.shape[-1] > 1:
-            return {self._name: (root @ root.mT)[:, 0]}
+            return {self.name: (root @ root.mT)[:, 0]}
         variances = root[..., 0, 0] ** 2
-        return {self._name: variances if self._is_vector else variances[..., None] * np.eye(variances.shape[-1])}
+        return {self.name: variances if self._is_vector else variances[..., None] * np.eye(variances.shape[-1])}
 
     def _own(self, sums: np.ndarray) -> np.ndarray:
         """Return a score's sums in the shape of the root."""
