@@ -131,7 +131,7 @@ def fitted_distance(metrics: Metrics, folder: Path) -> None:
 
 def _plot_series(axes: Axes, steps: Sequence[int], values: Sequence[float], **style: Any) -> None:
     """Plot a line, or a dot if there is only one value."""
-    axes.plot(steps, values, marker="o" if len(values) == 1 else None, **style)
+    axes.plot(steps, values, marker="o" if len(values) == 1 else None, clip_on=len(values) > 1, **style)
 
 
 @print_style()

@@ -37,6 +37,7 @@ _LABEL_WIDTH = 1.0  # The labels of the rows stand in a column this wide.
 _GUTTER = 0.03
 _TEXT_LINE = 0.16
 _LARGEST_PICTURE = 2.0  # This limits both sides of a picture, so that a filmstrip of one frame does not fill a page.
+_NARROWEST_PICTURE = 0.7  # A narrower one could not hold its heading, so a long filmstrip gets wider than a page.
 _SLICE_HEIGHT = 0.85
 _TIME_AXIS_HEIGHT = 0.42
 
@@ -73,7 +74,7 @@ class _Sheet:
         lines = textwrap.wrap(label, _LABEL_CHARACTERS, break_on_hyphens=False)
         font = FontProperties(size=_TEXT_POINTS)
         widest = max(text_to_path.get_text_width_height_descent(line, font, False)[0] for line in lines) / 72
-        size = _TEXT_POINTS * min(1, (_LABEL_WIDTH - 3 * _GUTTER) / widest)
+        size = _TEXT_POINTS * min(1, (_LABEL_WIDTH - 4 * _GUTTER) / widest)
         self.text(_LABEL_WIDTH - 2 * _GUTTER, middle, "\n".join(lines), ha="right", size=size)
 
     def axes(self, left: float, top: float, width: float, height: float) -> Axes:
@@ -93,6 +94,7 @@ def _write_grid(
     margin = _LABEL_WIDTH if row_labels else _GUTTER
     aspect = frame_size[1] / frame_size[0]
     width = min((PAGE_WIDTH - margin) / len(headings) - _GUTTER, _LARGEST_PICTURE / max(1.0, aspect))
+    width = max(width, _NARROWEST_PICTURE)
     height = width * aspect
     heading_height = _TEXT_LINE * (1 + max(heading.count("\n") for heading in headings))
     grid_size = len(headings) * (width + _GUTTER), len(pictures) * (height + _GUTTER)
