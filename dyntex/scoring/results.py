@@ -24,6 +24,14 @@ _MEDIA_TYPES = {
 }
 
 
+def _version() -> str:
+    """Return dyntex's version. A checkout that is only on the path has none, which must not cost a finished run."""
+    try:
+        return metadata.version("dyntex-pkf")
+    except metadata.PackageNotFoundError:
+        return "not installed"
+
+
 class ComparisonResults(dict[str, Any]):
     """The metrics of a comparison, as `metrics.json` holds them. The key "version" is added here.
 
@@ -33,7 +41,7 @@ class ComparisonResults(dict[str, Any]):
     """
 
     def __init__(self, metrics: Mapping[str, Any], table: ResultTable) -> None:
-        super().__init__(metrics, version=metadata.version("dyntex-pkf"))
+        super().__init__(metrics, version=_version())
         self.table = table
         self.preview: Path | None = None
 
