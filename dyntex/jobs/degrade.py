@@ -27,6 +27,7 @@ from .._support.ranges import (
     parse_range,
     parse_ranges,
     resolve_missing,
+    runs,
 )
 from .._support.signals import defer_signals
 from .._support.threads import prefetch
@@ -34,10 +35,10 @@ from ..model.header import Geometry, read_geometry
 from ..texture.camera import Camera, stream_shape
 from ..video.reading.convert import Framing
 from ..video.reading.depth import RangeRule, ValueRangeLike, parse_value_range
-from ..video.reading.folders import files_of
+from ..video.reading.folders import files_of, list_frame_files
 from ..video.reading.intake import Intake
 from ..video.reading.pipes import RawReader, open_pipe
-from ..video.reading.series import ClipLike, is_video, open_clips, paths_in
+from ..video.reading.series import AnyClip, ClipLike, open_clips, paths_in
 from ..video.tags import carried
 from ..video.timing.live_clock import on_ticks
 from .outages import describe_outages
@@ -77,24 +78,26 @@ def _from_clip(
     clip = open_clips(source, frames, value_range=rule.given, model_range=rule.model, count_lost=True)
     span = clip.span
     missing = resolve_missing(missing, span, clip.name)
-    starts = accumulate((info.packets for info in clip.infos), initial=0)
-    for start, outage in zip(starts, describe_outages(clip.infos, fills_gaps=False), strict=False):
-        if outage and start in span:
-            warn(outage)
-    paths = paths_in(source)
-    are_videos = bool(paths) and all(map(is_video, paths))
-    if not are_videos:
-        # A lost frame is sent as a hole in the timestamps. No hole can show that the last one is lost, so it is marked.
-        clip.select((span.stop - 1, span.stop))
-        if next(clip.frames()) is None and not in_ranges(missing, len(span) - 1):
-            missing = [*missing, (len(span) - 1, len(span))]
-        clip.select((span.start, span.stop))
+    _warn_of_outages(clip)
+    folders = [Path(path) for path in paths_in(source) if Path(path).is_dir()]
+    if not clip.infos and (not folders or any(any(list_frame_files(folder).absent_before) for folder in folders)):
+        # The stream's header lists the missing frames, so absent files and frames of NaN are sought beforehand. That
+        # pass is spared for a folder without holes, whose images are slow to read.
+        lost = (frame is None for frame in clip.frames())
+        missing = [*runs(is_lost or in_ranges(missing, number) for number, is_lost in enumerate(lost))]
     # A thread reads ahead. It passes each frame in a tuple, because None would mean the end.
     pictures = (picture for (picture,) in prefetch((one,) for one in clip.frames(geometry.size, geometry.view)))
     # A bare video stream and a folder of images state no rate either, but each has a customary one.
-    has_default_rate = are_videos or any(Path(path).is_dir() for path in paths)
-    fps = clip.fps if clip.has_rate or has_default_rate else geometry.fps
+    fps = clip.fps if clip.has_rate or clip.infos or folders else geometry.fps
     return _CameraFrames(pictures, fps, missing, len(span), clip.tags)
+
+
+def _warn_of_outages(clip: AnyClip) -> None:
+    """Warn of each break between the selected segments, since the sender passes on their frames without a pause."""
+    starts = accumulate((info.packets for info in clip.infos), initial=0)
+    for start, outage in zip(starts, describe_outages(clip.infos, fills_gaps=False), strict=False):
+        if outage and start in clip.span:
+            warn(outage)
 
 
 def _from_pipe(
@@ -206,12 +209,10 @@ def degrade(
     bitrate = None if bitrate is None else real_number("bitrate", bitrate, 1, _MAX_KILOBITS)
     rate = None if fps is None else check_fps(fps)
     given_range = parse_value_range(value_range)
-    if (
-        input_format is not None
-        and one_of("input_format", input_format, INPUT_FORMATS)
-        and not is_readable_stream(clip)
-    ):
-        raise DyntexError(f"--input-format is for a pipe (-), but {describe_stored(clip)}")
+    if input_format is not None:
+        one_of("input_format", input_format, INPUT_FORMATS)
+        if not is_readable_stream(clip):
+            raise DyntexError(f"--input-format is for a pipe (-), but {describe_stored(clip)}")
     inputs = [*files_of(*paths_in(clip)), *paths_in(model)]
     target = output if is_writable_stream(output) else check_stream_output(output, force, inputs, bitrate is not None)
     geometry = read_geometry(model) if isinstance(model, str | os.PathLike) else Geometry.of(model.info())

@@ -11,7 +11,7 @@ from PIL import Image
 
 import dyntex
 from dyntex.cli import run
-from footage import block_luma, header, live, read_video, rms, shrunk
+from footage import block_luma, header, live, read_video, rms, shrunk, write_video
 
 
 def pngs(folder):
@@ -89,6 +89,20 @@ def test_every_output_of_degrade_carries_its_rate_and_gaps_to_restore(name, mode
     if name != "low.mkv":
         sent = np.load(low) if name == "low.npy" else pngs(tmp_path / name)
         assert np.abs(sent[1:3] - shrunk(scene[301:303], 8)).max() <= 0.501
+
+
+def test_frames_that_are_lost_in_a_regular_pattern_are_not_taken_for_a_lower_rate(model, scene, tmp_path):
+    frames = scene[300:309].astype(np.float32)
+    frames[1::2] = np.nan
+    dyntex.degrade(frames, model, tmp_path / "low.mkv")
+    assert restored(tmp_path / "low.mkv", model)[0].gaps == [(1, 2), (3, 4), (5, 6), (7, 8)]
+
+
+def test_a_hole_in_the_cameras_stream_is_a_gap_and_not_a_black_frame(model, scene, tmp_path):
+    holes = ["-vf", "select='not(between(n,6,9))'", "-fps_mode", "passthrough", "-c:v", "ffv1"]
+    camera = write_video(tmp_path / "camera.mkv", scene[300:316], *holes)
+    dyntex.degrade(io.BytesIO(camera.read_bytes()), model, tmp_path / "low.mkv")
+    assert restored(tmp_path / "low.mkv", model)[0].gaps == [(6, 10)]
 
 
 @pytest.mark.filterwarnings("ignore:the numbering")
