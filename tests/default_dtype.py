@@ -41,7 +41,9 @@ class _Watcher(TorchFunctionMode):
             if name != "float" and not any(map(_has_own_dtype, tree_leaves((arguments, options)))):
                 frame = sys._getframe(1)
                 while frame and not frame.f_code.co_filename.startswith(PACKAGE):
-                    frame = frame.f_back if "/torch/" in frame.f_code.co_filename else None
+                    # A layer's weights are ours to declare, but an optimiser's count of its steps is not.
+                    folders = Path(frame.f_code.co_filename).parts
+                    frame = frame.f_back if "torch" in folders and "optim" not in folders else None
                 if frame:
                     self.lines.add(f"dyntex{frame.f_code.co_filename.removeprefix(PACKAGE)}:{frame.f_lineno}: {name}")
         return result
