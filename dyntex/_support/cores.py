@@ -171,10 +171,3 @@ def parallel_map(work: Callable[[Item], Result], items: Sequence[Item], device: 
             return [work(item) for item in items]
     with worker_pool() as pool:
         return list(pool.map(work, items))
-
-
-both = run_both  # TRANSITIONAL
-limited = limit_threads  # TRANSITIONAL
-workers = worker_pool  # TRANSITIONAL
-can_share = worth_threading  # TRANSITIONAL
-in_parallel = parallel_map  # TRANSITIONAL

@@ -85,6 +85,3 @@ def one_of(name: str, value: str, allowed: tuple[str, ...]) -> str:
 def check_seed(seed: object) -> int:
     """Return a random seed as an int, or raise an error unless it is an integer from 0 that fits int64."""
     return whole_number("seed", seed, 0, 2**63 - 1)
-
-
-overhearing = listen_to_warnings  # TRANSITIONAL

@@ -127,6 +127,3 @@ def atomic_folder(folder: Path) -> Iterator[Path]:
             raise DyntexError(f"cannot write into {folder}: {error.strerror or error}") from error
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
-
-
-publish = commit_file  # TRANSITIONAL

@@ -104,7 +104,3 @@ def parse_size(value: int | str | tuple[int, int]) -> tuple[int, int]:
 def check_fps(fps: float | Fraction) -> Fraction:
     """Return a frame rate as an exact fraction, whose denominator may be the 1001 of NTSC's 30000/1001."""
     return Fraction(real_number("fps", fps, 0.001, 10_000)).limit_denominator(1001)
-
-
-within = resolve_range  # TRANSITIONAL
-covers = in_ranges  # TRANSITIONAL

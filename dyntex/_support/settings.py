@@ -148,8 +148,3 @@ def guard_settings_no_grad(function: Callable[Parameters, Result]) -> Callable[P
             return function(*arguments, **options)
 
     return wrapped
-
-
-isolated = guard_settings  # TRANSITIONAL
-isolated_job = guard_settings_no_grad  # TRANSITIONAL
-own_settings = settings_guard  # TRANSITIONAL

@@ -42,6 +42,3 @@ def defer_signals(stop: Callable[[], None]) -> Iterator[None]:
             signal.signal(number, handler)
     if received:
         signal.raise_signal(received[0])
-
-
-deferred = defer_signals  # TRANSITIONAL

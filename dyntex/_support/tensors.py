@@ -143,7 +143,3 @@ def can_use_numpy(*tensors: Tensor | None) -> bool:
     """Return whether all are on the CPU and need no gradients. NumPy's BLAS is then up to twice as fast."""
     plain = all(tensor is None or tensor.device.type == "cpu" for tensor in tensors)
     return plain and not wants_gradients(*tensors)
-
-
-surely = all_true  # TRANSITIONAL
-suits_numpy = can_use_numpy  # TRANSITIONAL

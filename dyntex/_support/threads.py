@@ -44,7 +44,3 @@ def prefetch(items: Generator[Item, None, None]) -> Iterator[Item]:
         while (item := coming.result()) is not None:
             coming = worker.submit(following)
             yield item
-
-
-one_ahead = prefetch  # TRANSITIONAL
-one_behind = background_consumer  # TRANSITIONAL

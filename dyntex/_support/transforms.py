@@ -124,6 +124,3 @@ class _CustomDerivatives(torch.autograd.Function):
         results = [call_with_custom_derivatives(*entry(index)) for index in range(info.batch_size)]
         outputs = tuple(map(torch.stack, zip(*results, strict=True)))
         return outputs, (0,) * len(outputs)
-
-
-opaque = call_with_custom_derivatives  # TRANSITIONAL

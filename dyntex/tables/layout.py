@@ -162,6 +162,3 @@ def find_layout(path: Path, rows: list[TableRow], wanted: int, what: str, option
     if label is not None:  # A missing step would still have its label, so an empty row is only a separator.
         rows = [row for row in rows if any(row.cells)]
     return TableLayout(header, rows, data, label)
-
-
-Choice = TableOptions  # TRANSITIONAL

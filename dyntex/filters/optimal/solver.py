@@ -210,6 +210,3 @@ def _best_contraction(O: Tensor, reward: Tensor, price: Tensor, projections: int
         values, vectors = torch.linalg.eigh(O @ O.mT)
         O = (vectors * values.clamp_min(1).rsqrt()) @ vectors.mT @ O
     return O
-
-
-Limits = SolverLimits  # TRANSITIONAL

@@ -58,6 +58,3 @@ def control_term(space: StateSpace, inputs: Tensor | None, span: slice) -> Tenso
         refuse_where(~u.isfinite(), "inputs", u, "must be finite, even where y is missing")
         total = total + torch.einsum("bknp,bkp->bkn", B, u)
     return total
-
-
-drive = control_term  # TRANSITIONAL

@@ -1,1 +1,0 @@
-from ...tables.filter_file import filter_file as filter_file  # TRANSITIONAL
