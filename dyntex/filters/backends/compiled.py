@@ -5,7 +5,8 @@ plain loop instead. It carries each covariance as U D U' factors, so vague start
 precision nor time. It is compiled when dyntex is installed. Where there was no C compiler, torch does the same work.
 
 The system is x_0 = initial_mean + N(0, P0), x_k = A x_(k-1) + drive + N(0, Q) and y_k = C x_k + offset + N(0, R), with
-n states and m observed values.
+n states and m observed values. The drive is the known part of a transition, from the state offset and the inputs. The
+score is the gradient of the log-likelihood. A shard is a range of sequences that one thread passes to the kernel.
 """
 
 import math

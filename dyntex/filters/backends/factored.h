@@ -3,6 +3,9 @@
  * Source s has a variance d_s and a vector of loadings w_s, and the covariance is sum_s d_s w_s w_s'. The loadings are
  * stored one source after another. A recursion on such factors never subtracts one variance from another, so a
  * direction with variance 1e-8 keeps its digits beside one with 1e8, and singular covariances need no special case.
+ *
+ * The factors of P = U D U' are the case of n sources e whose loadings, the columns of U, are unit upper triangular.
+ * `factors` holds those columns and then the variances D. add_scaled(size, y, a, x) computes y += a x.
  */
 #include <float.h>
 

@@ -1,7 +1,21 @@
 /* One step of the Kalman filter, on the factors of the error covariance P = U D U'.
  *
  * The prediction is Thornton's, and the update is Bierman's, which takes one scalar observation at a time (Bierman,
- * 1977). They are as precise as a square-root filter, and need no square roots. job.h describes the records they fill.
+ * 1977). They are as precise as a square-root filter, and need no square roots.
+ *
+ * U is unit upper triangular and D is diagonal, so the error is U e, where the n sources e are independent with the
+ * variances D. `factors` holds the columns of U and then D. Each step is recorded for the smoother, in these terms:
+ *
+ *     z = c x + N(0, r)   is one scalar observation, v is its innovation, and alpha is the variance of v;
+ *     f = U' c, g = D f   come from the factors before the update;
+ *     alpha_j             is the variance of v from the noise and the sources up to j, with alpha_(-1) = r;
+ *     h_j = g_j / alpha_j is the gain on source j, and kept_j = alpha_(j-1) / alpha_j is the share of D_j that remains;
+ *     lambda_j            is -f_j / alpha_(j-1), and e_i before the update is e_i + g_i sum_(j > i) lambda_j e_j after;
+ *     V (2 n, n)          holds the loadings, on the predicted sources, of the previous step's n sources and then of
+ *                         the n sources of the process noise. `variances` holds the variances of those 2 n.
+ *
+ * A group is a run of sequences, its members, that share their covariances. `count` is the number of observed values
+ * in a step. add_scaled(size, target, factor, source) computes target += factor * source.
  */
 
 /* A prediction whose variance is this many times the noise's leaves a round-off of 1e-5 of the noise's deviation. The
@@ -109,8 +123,8 @@ INLINE double advance_mean(int n, const Job *job, const Group *group, int member
         UpdateRecord update = update_record(n, group->members, record, i);
         double innovation = observed_value(observation, i, y, offset) - dot(n, observation->c + i * n, x);
         add_scaled(n, x, innovation, update.gain);
-        update.innovations[member] = innovation * *update.precision;
-        squares += innovation * update.innovations[member];
+        update.scaled_innovations[member] = innovation * *update.precision;
+        squares += innovation * update.scaled_innovations[member];
     }
     copy(n, record->means + member * n, x);
     if (wants(job, MEANS)) copy(n, row(job, MEANS, sequence, step), x);

@@ -131,7 +131,7 @@ typedef struct {
     double *kept;        /* (n) The update keeps the share alpha_(j-1) / alpha_j of D_j. */
     double *lambda;      /* (n) With lambda_j = -f_j / alpha_(j-1), e_i before = e_i + g_i sum_(j > i) lambda_j e_j. */
     double *factors;     /* These are U and D before the update. Only the score needs them. */
-    double *innovations; /* (members) Each member's innovation v = y - c x is stored as v / alpha. */
+    double *scaled_innovations; /* (members) This is v / alpha, for each member's innovation v = y - c x. */
 } UpdateRecord;
 
 /* This is the record of one step. Its first two parts are the filter's whole state after the step. */
@@ -139,7 +139,7 @@ typedef struct {
     double *factors;   /* These are U and D after all of the step's updates. */
     double *means;     /* (members, n) These are the filtered states. */
     double *predicted; /* These are U and D before the step's first update. */
-    double *V;         /* (2 n, n) Row s holds the loadings on the predicted sources of the last step's source s,
+    double *V;         /* (2 n, n) Row s holds the loadings on the predicted sources of the previous step's source s,
                         * or for s >= n of the process noise's source s - n. */
     double *variances; /* (2 n) These are the variances of those rows' sources. */
     double *updates;   /* The records of up to m updates follow each other here. */
@@ -174,6 +174,6 @@ INLINE UpdateRecord update_record(int n, int members, const StepRecord *step, in
     record.kept = record.h + n;
     record.lambda = record.kept + n;
     record.factors = record.lambda + n;
-    record.innovations = record.factors + factors_size(n);
+    record.scaled_innovations = record.factors + factors_size(n);
     return record;
 }

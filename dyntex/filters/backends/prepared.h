@@ -2,6 +2,9 @@
  *
  * The process noise is split into independent sources, and the observed values are combined so that their noises are
  * independent. Each result is kept, and is computed again only when its array or the pattern of gaps changes.
+ *
+ * A source is a scalar noise with a variance, and a vector of loadings by which it moves the n states. A job holds the
+ * system's arrays and the data y, which has m elements in each step. `entry` and `row` look up one step's part of them.
  */
 
 /* This describes x_k = A x_(k-1) + N(0, Q). */

@@ -7,6 +7,14 @@
  * [0, initial_mean], [A, drive] and [C, offset]. Let u be the smoothed noise divided by the noise's covariance, and let
  * N = Cov(u). The gradient with respect to that covariance is then sum (u u' - N) / 2. The gradient with respect to B
  * is sum (u z' - [Cov(u, smoothed x - predicted x), 0]), where z = [smoothed x; 1].
+ *
+ * The backward pass carries the adjoint r, which is the gradient of the later data's log-likelihood with respect to the
+ * mean of e, and its covariance N. For the transition, u is U'^-1 r. A scalar observation has an innovation v of
+ * variance alpha, the loadings f on the sources before its update, and the gain h on those after it. Its u is
+ * v / alpha - h r. For a full R, the scalar observations are `mixing` times the observed elements `seen` of y.
+ *
+ * A group is a run of sequences, its members, that share their covariances. `count` is the number of observed values
+ * in a step. add_scaled(size, target, factor, source) computes target += factor * source.
  */
 
 /* These are the sums of one regression, whose target has `size` elements. They follow each other in the job's output.

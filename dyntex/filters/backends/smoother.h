@@ -6,6 +6,19 @@
  * The means follow the modified Bryson-Frazier recursion (Bierman, 1977). Its adjoint r is the gradient of the later
  * data's log-likelihood with respect to the mean of e, and the smoothed state is x + U D r. The covariance of e, given
  * all data, is carried backwards as a sum over n sources of its own.
+ *
+ * A step's record holds `factors` (U and D after its updates), `predicted` (the same before them), and these:
+ *
+ *     z = c x + noise     is one scalar observation, v is its innovation, and alpha is the variance of v;
+ *     f = U' c, g = D f   come from the factors before the update;
+ *     alpha_j             is the variance of v from the noise and the sources up to j, so the last is alpha;
+ *     h_j = g_j / alpha_j is the gain on source j, and kept_j = alpha_(j-1) / alpha_j is the share of D_j that remains;
+ *     lambda_j            is -f_j / alpha_(j-1), and e_i before the update is e_i + g_i sum_(j > i) lambda_j e_j after;
+ *     V (2 n, n)          holds the loadings, on the predicted sources, of the previous step's n sources and then of
+ *                         the n sources of the process noise. `variances` holds the variances of those 2 n.
+ *
+ * A group is a run of sequences, its members, that share their covariances. `count` is the number of observed values
+ * in a step. add_scaled(size, target, factor, source) computes target += factor * source.
  */
 
 /* This is the covariance of e given all data, sum_s variances_s loadings_s loadings_s'. It has the layout of U and D,
@@ -24,7 +37,7 @@ INLINE double carry_through_update(int n, const UpdateRecord *update, double *re
     return later;
 }
 
-/* Orthogonalise the columns of V a second time, in place, before `carry_through_prediction` uses them (Bjorck, 1996).
+/* Orthogonalise the columns of the record's V a second time, and overwrite them (Bjorck, 1996).
  *
  * The filter's single pass leaves round-off in V where a vague source should hardly load on a precise one. The smoother
  * would multiply that by the vague variance, so its error would grow with P0 instead of with the root of P0. */
@@ -40,7 +53,8 @@ INLINE void reorthogonalize(int n, const StepRecord *record) {
     }
 }
 
-/* Carry a gradient back through a prediction, in place. This is the usual r = A' r, which here is r = V r. */
+/* Carry a gradient back through a prediction, in place. This is the usual r = A' r, which here multiplies r by
+ * the first n rows of V. */
 INLINE void carry_through_prediction(int n, const StepRecord *record, double *restrict r) {
     Vector earlier;
     for (int s = 0; s < n; s++) earlier[s] = dot(n, record->V + s * n, r);
@@ -50,8 +64,8 @@ INLINE void carry_through_prediction(int n, const StepRecord *record, double *re
 /* Take one member's adjoint back to before an update. The function returns u = v / alpha - h r, which is the smoothed
  * observation noise divided by its variance. */
 INLINE double adjoint_before_update(int n, const UpdateRecord *update, int member, double *restrict r) {
-    double u = update->innovations[member] - carry_through_update(n, update, r);
-    add_scaled(n, r, update->innovations[member], update->f);
+    double u = update->scaled_innovations[member] - carry_through_update(n, update, r);
+    add_scaled(n, r, update->scaled_innovations[member], update->f);
     return u;
 }
 
@@ -79,7 +93,7 @@ INLINE void smooth_means(int n, const Job *job, const Group *group, ptrdiff_t st
     }
 }
 
-/* After the last step no data remain, so e keeps the filter's own variances D. */
+/* After the final step no data remain, so e keeps the filter's own variances D. */
 INLINE void start_posterior(int n, const StepRecord *last, Posterior posterior) {
     set_identity(n, posterior);
     copy(n, posterior + n * n, last->factors + n * n);
@@ -95,9 +109,9 @@ INLINE void loadings_before_update(int n, const UpdateRecord *update, double *re
     }
 }
 
-/* Regress the last step's sources on the predicted sources e, by continuing the filter's Gram-Schmidt process.
+/* Regress the previous step's sources on the predicted sources e, by continuing the filter's Gram-Schmidt process.
  *
- * The result is e_last = sum_j e_j J_j + residual, with J (n, n). No later observation tells anything of the residual.
+ * The result is e_previous = sum_j e_j J_j + residual, with J (n, n). Later data tell nothing of the residual.
  * `residual` (2 n, n) receives its loadings, whose sources have the variances `record->variances`. */
 INLINE void regress_on_prediction(int n, const StepRecord *record, double *restrict J, double *restrict residual) {
     set_identity(n, residual);
@@ -134,7 +148,7 @@ INLINE void smooth_covariances(int n, const Job *job, const Group *group, ptrdif
         UpdateRecord update = update_record(n, group->members, record, i);
         for (int s = 0; s < n; s++) loadings_before_update(n, &update, posterior + s * n);
     }
-    /* The last step's posterior has the n sources of this one, carried by J, and the 2 n sources of the residual. */
+    /* The previous posterior has the n sources of this one, carried by J, and the 2 n sources of the residual. */
     regress_on_prediction(n, record, J, earlier + n * n);
     copy(2 * n, variances + n, record->variances);
     set_zero(n * n, earlier);

@@ -2,6 +2,9 @@
 
 If the system can predict a column of y exactly, as it can a constant one, the likelihood grows without bound as that
 column's noise goes to zero. The search then has to be stopped, and the message names the column.
+
+A problem is one sequence if each has arrays of its own, and otherwise the whole batch. A point holds the problems'
+parameters, and the sums over steps that make up the gradient of the log-likelihood there, which are its scores.
 """
 
 from collections.abc import Collection, Sequence

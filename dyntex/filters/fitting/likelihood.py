@@ -6,8 +6,10 @@ The score is the gradient of the log-likelihood. The system is three regressions
     the transition:   x_k = [A, state_offset] [x_(k-1); 1] + control u_k + N(0, Q)
     the observation:  y_k = [C, offset] [x_k; 1] + N(0, R)
 
-Each has a `NoiseScore`, from which its gradients and their natural units follow. The C kernel computes them where it
-can, whatever device the data came on. Otherwise they come from autograd through `KalmanFilter`, on that device.
+Each has a `NoiseScore`, from which its gradients and their Fisher information follow. With u the smoothed noise divided
+by its covariance, it holds `squares` = sum u u', `information` = sum Cov(u), the `gradient` with respect to B, and the
+`regressors` = sum z z' of z = [smoothed x; 1]. The C kernel computes them where it can, whatever device the data came
+on. Otherwise they come from autograd through `KalmanFilter`, on that device.
 """
 
 import warnings

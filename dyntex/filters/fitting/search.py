@@ -1,12 +1,21 @@
 """The search for the maximum of the likelihood, for one problem or for many independent ones side by side.
 
-A round of the search has three parts. Fixed-point steps first bring each covariance to the right order of magnitude.
-A scoring step then adds variance wherever it is lacking. Last, the quasi-Newton method L-BFGS (Nocedal, 1980) climbs in
-the natural units of the arrays. A problem gets another round if it has not converged but is still rising.
+A problem is one sequence if each has arrays of its own, and otherwise the whole batch. Its parameters are the learned
+coefficients and the square roots of the learned covariances. The natural units at a point approximate the Fisher
+information of each array there, and `units.step` multiplies a gradient by its inverse.
+
+A round of the search has three parts. A problem gets another round if it has not converged but is still rising.
+
+1. Rescaling multiplies each variance by the ratio of its smoothed noise's sum of squares to the expected sum. That
+   fixed-point step brings it to the right order of magnitude.
+2. Growth adds variance wherever the likelihood would rise with it, by a Fisher scoring step on the covariance itself.
+   A root near zero has no gradient, so the next part could not do that.
+3. The climb is the quasi-Newton method L-BFGS (Nocedal, 1980), preconditioned by the natural units.
 
 Every step is taken by a line search that accepts only a rise, so the log-likelihood never falls. Convergence is judged
 by the scaled gradient g' H g / 2, where H approximates the inverse information. That is the gain in nats that one more
-Newton step predicts. Vectors have the shape (problems, parameters).
+Newton step predicts. Vectors have the shape (problems, parameters). Trials may overflow or divide by zero. Such
+results are discarded here, and the caller silences numpy's warnings about them.
 """
 
 from collections import deque
@@ -29,12 +38,12 @@ _SUFFICIENT_RISE = 1e-4
 # smaller share, evaluations are wasted on precise line searches. With a larger one, L-BFGS learns no curvature.
 _STEEP_SLOPE = 0.9
 
-# A line search lengthens or shortens a step by this factor at a time. A smaller factor needs more trials, and a larger
-# one misses good lengths. `_MAX_TRIALS` of them cover 14 orders of magnitude; more would only cost time at a maximum.
+# A step is lengthened by this factor at a time, and shortened by at most its square. A smaller factor needs more
+# trials, and a larger one misses good lengths. With fewer trials a far start stalls, and more only cost time.
 _LENGTH_FACTOR = 4.0
 _MAX_TRIALS = 24
 
-# A first trial may promise at most this multiple of the size of the log-likelihood, plus one nat for each value. Far
+# A first trial may promise at most this multiple of (|log-likelihood| + number of observed values) nats. Far
 # from the maximum the information can be too small by many orders of magnitude, and without the cap a line search would
 # give up before it had come back. A multiple below 2 would shorten the exact Newton step on a quadratic.
 _MAX_PROMISE = 4.0
@@ -108,8 +117,8 @@ class LikelihoodSearch:
         on_step: Callable[[], object],
     ) -> None:
         self._objective = objective
-        self._values = objective.counts.sum(1)
-        self._enough = tolerance * self._values
+        self._value_counts = objective.counts.sum(1)
+        self._enough = tolerance * self._value_counts
         self._max_iterations = max_iterations
         self._is_unbounded = is_unbounded
         self._on_step = on_step
@@ -122,8 +131,8 @@ class LikelihoodSearch:
         return len(self.trace) > self._max_iterations
 
     def run(self) -> tuple[np.ndarray, np.ndarray]:
-        """Search, and return whether each problem has converged and the gain in nats that it is still predicted."""
-        remaining = np.full(len(self._values), np.inf)
+        """Search, and return whether each problem has converged and how many nats it is predicted to lack."""
+        remaining = np.full(len(self._value_counts), np.inf)
         stalled = np.zeros(len(remaining), bool)  # These are the problems for which a whole round has gained nothing.
         searching = ~stalled
         while searching.any() and not self.out_of_iterations:
@@ -151,7 +160,7 @@ class LikelihoodSearch:
             path = self._objective.units(point).rescaled
             slope = np.vecdot(point.gradient, path(np.ones(len(point.problems))) - point.parameters)
             self._shorten_until_rise(point, path, slope)
-            chosen = self.best.log_likelihood - before > _RESCALING_GAIN * self._values
+            chosen = self.best.log_likelihood - before > _RESCALING_GAIN * self._value_counts
             chosen &= ~self._is_unbounded(self.best)
 
     def _grow(self, chosen: np.ndarray) -> None:
@@ -159,6 +168,7 @@ class LikelihoodSearch:
         if not self.out_of_iterations:
             point = self.best.take(chosen)
             units = self._objective.units(point)
+            # At the top of a parabola, the gain is half of what the first slope promises.
             self._shorten_until_rise(point, units.grown, 2 * units.growth_gain())
 
     def _shorten_until_rise(self, point: FitPoint, path: Callable[[np.ndarray], np.ndarray], slope: np.ndarray) -> None:
@@ -183,9 +193,14 @@ class LikelihoodSearch:
         self._record(point, found)
 
     def _line_search(self, point: FitPoint, direction: np.ndarray) -> FitPoint:
-        """Step along `direction` by a length that meets Armijo's and Wolfe's rules, or stay if no length rises."""
+        """Step along `direction` by a length that meets Armijo's rule, or stay if no length does.
+
+        A first trial that fails is shortened. One that succeeds is lengthened for as long as the slope stays steep.
+        """
         slope = np.vecdot(point.gradient, direction)
-        plausible = np.minimum(slope, _MAX_PROMISE * (np.abs(point.log_likelihood) + self._values[point.problems]))
+        plausible = np.minimum(
+            slope, _MAX_PROMISE * (np.abs(point.log_likelihood) + self._value_counts[point.problems])
+        )
         direction = direction * np.where(plausible < slope, plausible / slope, 1)[:, None]
         slope = plausible
         length = np.ones(len(slope))
