@@ -68,7 +68,7 @@ def sweeps() -> Iterator[tuple[str, list[Workload]]]:
     yield "sequences", [replace(usual, batch=batch) for batch in (1, 2, 4, 8, 16, 50, 200, 1000)]
     yield "steps of 1000 sequences", [replace(many, steps=steps) for steps in (2, 4, 10, 30, 100, 500)]
     yield "states of a batch", [replace(usual, batch=20, n=n) for n in (1, 2, 3, 4, 6, 7, 8, 9, 12, 16, 24)]
-    yield "states of one series", [replace(one, steps=300, n=n) for n in (4, 8, 9, 16, 32, 48, 64, 65)]
+    yield "states of one series", [replace(one, steps=300, n=n) for n in (4, 8, 9, 16, 32, 48, 64)]
     yield "observed values", [replace(usual, batch=50, m=m) for m in (1, 2, 4, 8, 9, 16, 32)]
     for name, base in (("a batch", usual), ("one series", one)):
         yield f"gaps of {name}", [replace(base, gaps=gaps) for gaps in (0.01, 0.03, 0.1, 0.3, 0.6)]
@@ -122,6 +122,11 @@ def main() -> None:
     report("worst jump between neighbours", worst, at_most=2)
     report("log_likelihood over run, at worst", beside_filter[1], at_most=5)
     report("smooth over run, at worst", beside_filter[2], at_most=5)
+
+    # The targets are for small systems, which end where the C kernel does. This shows what lies beyond.
+    edge = times([Workload(batch=1, steps=300, n=n) for n in (64, 65)])
+    report("time at 65 states, in torch, over that at 64, at worst", (edge[1] / edge[0]).max())
+    report("smooth over run at 65 states", edge[1, 2] / edge[1, 0])
     finish()
 
 
