@@ -149,17 +149,10 @@ class Scene:
         width, height = self.report.source_size
         return width, height
 
-    def pipeline(
-        self,
-        settings: Settings,
-        fps: float | Fraction | None = None,
-        any_realism: bool = False,
-        whole_dial: bool = False,
-    ) -> Pipeline:
+    def pipeline(self, settings: Settings, fps: float | Fraction, any_realism: bool = False) -> Pipeline:
         """Start restoring a stream of `fps` frames a second. With `any_realism`, every realism can be rendered."""
         if self.learned is None and not self.from_arrays:
             raise DyntexError("this model was trained with --no-detail and cannot restore footage; train it without")
-        fps, any_realism = fps or self.texture.fps, any_realism or whole_dial  # TRANSITIONAL: fps is required
         return Pipeline(self.texture.whitened(), self.learned, settings, fps, any_realism)
 
     def info(self) -> dict[str, Any]:
@@ -182,6 +175,3 @@ class Scene:
             "value_range": None if self.value_range is None else list(self.value_range),
             **vars(self.report),
         }
-
-    palette_for = quantiles_for  # TRANSITIONAL
-    palette = property(lambda self: self.texture.quantiles)  # TRANSITIONAL

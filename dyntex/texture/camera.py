@@ -95,17 +95,3 @@ class Camera:
         """Observe RGB (height, width, 3) as luma (rows, columns) or RGB (rows, columns, 3). It may return `frame`."""
         shape = stream_shape((frame.shape[0], frame.shape[1]), self.scale)
         return add_noise(measure(frame, shape, self.colour), self.noise, self._random)
-
-
-def __getattr__(name: str) -> object:  # TRANSITIONAL: delete the whole function
-    old = {
-        "CELL": "QUARTER_SCALE",
-        "CELLS_ACROSS": "BLOCK_AT_QUARTER",
-        "luma": "luma",
-        "observe_cells": "observe_quarter",
-    }
-    if name not in old:
-        raise AttributeError(name)
-    from . import grids
-
-    return getattr(grids, old[name])

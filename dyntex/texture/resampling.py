@@ -242,6 +242,3 @@ def laplacian_octaves(planes: Tensor, count: int) -> list[Tensor]:
         octaves.append((level - functional.interpolate(coarser, level.shape[2:], mode="bilinear"))[:, 0])
         level = coarser
     return octaves
-
-
-shrink, smooth, spread = downsample, box_blur, resize_bilinear  # TRANSITIONAL

@@ -191,15 +191,3 @@ class Texture:
         for tile in self._tiles():
             frames[:, tile] = torch.addmm(self.mean.flatten()[tile], x, W[tile].float().T)
         return frames.unflatten(1, self.mean.shape)
-
-    def system(self, noise: float):  # type: ignore[no-untyped-def]  # TRANSITIONAL: delete the whole method
-        """Use `Scene.system`."""
-        from .dynamics import stationary_system
-
-        R = self.A.new_full((len(self.C),), noise**2)
-        return stationary_system(self.A, self.C, R, self.mean_observation.flatten())
-
-    cell_shape = quarter_shape  # TRANSITIONAL
-    cells_of = quarter_image  # TRANSITIONAL
-    mean_cells = property(lambda self: self.quarter_mean)  # TRANSITIONAL
-    luma_loadings = property(lambda self: self.quarter_luma_loadings)  # TRANSITIONAL

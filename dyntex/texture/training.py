@@ -133,6 +133,3 @@ def train(clip: AnyClip, options: TrainingOptions, device: torch.device) -> Trai
         log_likelihood=trace,
     )
     return Trained(texture.to(device), report, footage, summary, sample_psi, breaks, colours, sample.pairs)
-
-
-Options = TrainingOptions  # TRANSITIONAL

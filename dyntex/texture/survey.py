@@ -1,4 +1,0 @@
-# TRANSITIONAL: delete the whole file
-from .summary import ClipSummary
-
-Survey = ClipSummary
