@@ -170,21 +170,11 @@ def scaled_inverse(matrix: Tensor) -> Tensor:
 
     It is the pseudo-inverse of the matrix with its rows scaled to length 1, scaled back.
     """
-    scales = _row_scales(matrix)
+    scales = row_scales(matrix)
     return torch.linalg.pinv(matrix * scales, rtol=_RANK_TOLERANCE) * scales.mT
 
 
-def row_basis(matrix: Tensor, tolerance: float) -> Tensor:
-    """Return orthonormal columns that span the rows, as many as the largest rank in the batch and at least one.
-
-    The rows are scaled to length 1, and directions with a singular value under `tolerance` are left out.
-    """
-    _, values, Vh = torch.linalg.svd(matrix * _row_scales(matrix), full_matrices=False)
-    rank = int((values > tolerance).sum(-1).max())
-    return Vh[..., : max(1, rank), :].mT
-
-
-def _row_scales(matrix: Tensor) -> Tensor:
+def row_scales(matrix: Tensor) -> Tensor:
     """Return the factors (..., rows, 1) that give each row the length 1, or zero for a row that is next to nothing."""
     norms = row_norms(matrix)
     return torch.where(norms > _TINY_NORM, 1 / norms, 0)

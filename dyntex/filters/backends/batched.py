@@ -75,7 +75,7 @@ def run(job: Job) -> Outcome:
 def _step_arrays(models: MeasurementModels, rule: PkfRule | None, k: int, seen: np.ndarray) -> _StepArrays:
     """Collect the arrays of step k on the CPU, for the masks `seen` (batch, 1 or m)."""
     space = models.space
-    observed = seen.any(1)
+    observed = np.asarray(seen.any(1))
     seen = seen | ~observed[:, None]  # A step that is missing as a whole is computed as a complete one.
     model = elements = None
     if not seen.all():

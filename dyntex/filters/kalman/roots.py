@@ -6,15 +6,17 @@ import torch
 from torch import Tensor
 
 from ..._support.tensors import all_true
-from ..linalg import diagonal, factor, row_basis
+from ..linalg import diagonal, factor, row_scales
 from ..system.state_space import StateSpace
 
 # Q counts as regular if each state keeps this share of its variance, given the states before it. The flag only chooses
 # between ways of computing the same result, so a wrong value costs time and no accuracy.
 _REGULAR_SHARE = 1e-9
-# A source of noise under this share of the states' deviations, and so under 1e-12 of their variances, is taken for the
-# round-off of a singular Q. With a smaller share, a GPU would decline such systems as too ill-conditioned.
-_ROUND_OFF_SOURCE = 1e-6
+# A source of noise is taken for the round-off of a singular Q if it is under the first share of the deviation of each
+# state, and under the second share of the largest source, which is 1e-13 in variance. With smaller shares, a GPU would
+# decline such systems as ill-conditioned. With larger ones, its output would differ visibly from a CPU's.
+_ROUND_OFF_SHARE_OF_STATE = 1e-5
+_ROUND_OFF_SHARE_OF_LARGEST = 3e-7
 
 
 class NoiseRoot(NamedTuple):
@@ -29,6 +31,18 @@ def _root(covariance: Tensor) -> NoiseRoot:
     root, failed = torch.linalg.cholesky_ex(covariance)
     regular = all_true(failed == 0) and all_true(diagonal(root) ** 2 > _REGULAR_SHARE * diagonal(covariance))
     return NoiseRoot(factor(covariance), regular)
+
+
+def _row_basis(L: Tensor) -> Tensor:
+    """Return orthonormal columns that span the rows of L, as many as the largest rank in the batch and at least one.
+
+    They come from the SVD of L, unless the SVD with each state in its own unit finds more sources.
+    """
+    _, sizes, Vh = torch.linalg.svd(L)
+    _, shares, scaled_Vh = torch.linalg.svd(L * row_scales(L))
+    rank = max(1, int((sizes > _ROUND_OFF_SHARE_OF_LARGEST * sizes[..., :1]).sum(-1).max()))
+    scaled_rank = int((shares > _ROUND_OFF_SHARE_OF_STATE).sum(-1).max())
+    return (scaled_Vh[..., :scaled_rank, :] if scaled_rank > rank else Vh[..., :rank, :]).mT
 
 
 class NoiseRoots:
@@ -55,7 +69,7 @@ class NoiseRoots:
         if root.regular:
             return None
         if k == 0 or "Q" in self._space.time_varying:
-            return row_basis(root.L, _ROUND_OFF_SOURCE)
+            return _row_basis(root.L)
         if self._constant_basis is None:
-            self._constant_basis = row_basis(root.L, _ROUND_OFF_SOURCE)
+            self._constant_basis = _row_basis(root.L)
         return self._constant_basis
