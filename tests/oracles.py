@@ -8,6 +8,7 @@ import scipy.linalg
 import torch
 
 import dyntex
+from dyntex._support.names import FILTERS
 from dyntex.filters.backends import compiled, runner
 from dyntex.filters.backends.choice import forced_backend, recorded_backends
 
@@ -25,6 +26,11 @@ def only_backend(name):
 def quick_and_slow(values, quick):
     """Return parameters for a test, of which only the first `quick` run by default."""
     return [pytest.param(value, marks=[pytest.mark.slow] * (place >= quick)) for place, value in enumerate(values)]
+
+
+def filter_names(*quick, names=FILTERS):
+    """Return the names of the filters as parameters for a test, of which only those in `quick` run by default."""
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name not in quick)) for name in names]
 
 
 def covariance(rng, size, rank=None):

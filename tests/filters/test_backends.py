@@ -14,7 +14,7 @@ from dyntex.filters.backends import compiled
 from dyntex.filters.backends.choice import choose_backend, forced_backend, recorded_backends
 from dyntex.filters.backends.job import Job
 from dyntex.filters.kalman.riccati import Riccati
-from oracles import Dense, assert_close, holes, only_backend, random_arrays, random_system
+from oracles import Dense, assert_close, holes, only_backend, quick_and_slow, random_arrays, random_system
 from standin import DEVICE
 
 SIZES = [(3, 2), (3, 5), (33, 50)]
@@ -78,7 +78,7 @@ def test_each_back_end_gives_the_reference_perceptual_filter(name, backend, n, m
 
 
 @pytest.mark.parametrize("m", [2, 5])
-@pytest.mark.parametrize("start", [0, 1, 1e8])
+@pytest.mark.parametrize("start", quick_and_slow([1e8, 0, 1], quick=1))
 @pytest.mark.parametrize("kind", ["pkf", "mixed", "stationary", "per sequence", "varying", "singular Q"])
 def test_the_batched_back_end_draws_the_noise_of_the_scheduled_one(kind, start, m):
     arrays = random_arrays(2, m=m, means=True, steps=36 if kind == "varying" else None) | {"P0": start * np.eye(3)}

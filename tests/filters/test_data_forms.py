@@ -11,9 +11,8 @@ import pytest
 import torch
 
 import dyntex
-from dyntex._support.names import FILTERS
 from dyntex.filters.named import make_filter
-from oracles import Dense, assert_close, random_arrays, random_system
+from oracles import Dense, assert_close, filter_names, random_arrays, random_system
 
 LEVEL = {"A": 0.9, "Q": 0.5, "C": 1, "R": 2, "P0": 3}
 VALUES = np.array([[1.5, -2.0], [np.nan, 0.25], [np.nan, np.nan], [3.0, 1000.0]])
@@ -66,7 +65,7 @@ def test_tensors_in_a_list_keep_their_gradients():
     assert a.grad == 3
 
 
-@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize("name", filter_names("kalman", "pkf", "optimal"))
 @pytest.mark.parametrize(
     "clone", [copy.deepcopy, lambda thing: pickle.loads(pickle.dumps(thing))], ids=["deepcopy", "pickle"]
 )
@@ -83,7 +82,7 @@ def test_a_copy_of_a_filter_or_a_stream_goes_on_alike(name, clone):
         assert_close(stream.step(y[:, k]), wanted[:, k])
 
 
-@pytest.mark.parametrize("name", ["natural", "pkf"])
+@pytest.mark.parametrize("name", ["natural", pytest.param("pkf", marks=pytest.mark.slow)])
 def test_a_restorer_is_resumed_from_a_copy(name, model, observed):
     restorer = dyntex.Restorer(model, name)
     for y in [*observed[:12], None]:

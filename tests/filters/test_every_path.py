@@ -105,7 +105,7 @@ def errors(arrays, y):
     return off
 
 
-@pytest.mark.parametrize("seed", quick_and_slow(range(HARD_SYSTEMS), quick=2))
+@pytest.mark.parametrize("seed", quick_and_slow(range(HARD_SYSTEMS), quick=1))
 def test_a_hard_system_is_filtered_exactly_or_precision_is_said_to_be_lost(seed):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -141,6 +141,7 @@ def assert_exact(arrays, y):
     assert all(error < DEVIATIONS for error in off.values()), off
 
 
+@pytest.mark.slow
 def test_an_observed_difference_of_two_vague_states_is_its_running_mean():
     arrays = {"A": np.eye(3), "Q": [0.01, 0, 0], "C": [[1, 1, 0], [1, 0, 1]], "R": [0.01] * 2, "P0": [1e8] * 3}
     y = np.random.default_rng(0).normal([3, 1], 0.1, (1000, 2))
@@ -152,6 +153,7 @@ def test_an_observed_difference_of_two_vague_states_is_its_running_mean():
     assert difference @ kalman.covariances(y)[-1].numpy() @ difference == pytest.approx(2e-5, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_sum_of_two_vague_states_is_the_local_level():
     two = dyntex.KalmanFilter(dyntex.LinearSystem(np.eye(2), [1e-6, 0], [1, 1], 1e-4, [1e8, 1e8]))
     one = dyntex.KalmanFilter(dyntex.LinearSystem(1, 1e-6, 1, 1e-4, 2e8))
@@ -169,6 +171,7 @@ def test_recursive_regression_ends_at_least_squares():
     assert np.abs(error * np.linalg.norm(C, axis=1)).max() < 1e-6
 
 
+@pytest.mark.slow
 def test_a_track_with_a_pause_of_ten_hours():
     rng = np.random.default_rng(0)
     dt = np.where(np.arange(600) == 300, 36_000, rng.uniform(0.8, 1.2, 600))

@@ -12,7 +12,7 @@ import exact
 from dyntex._support.names import FILTERS
 from dyntex.filters.named import make_filter
 from dyntex.filters.optimal import strategy
-from oracles import Dense, random_arrays
+from oracles import Dense, filter_names, quick_and_slow, random_arrays
 
 PERCEPTUAL = [name for name in FILTERS if name != "kalman"]
 STEPS = 40
@@ -44,7 +44,7 @@ def state_errors(name, system, steps, observed=None):
     return ((states - truth)[:, -1].square().mean(0) / truth[:, -1].square().mean(0)).numpy()
 
 
-@pytest.mark.parametrize("name", PERCEPTUAL)
+@pytest.mark.parametrize("name", filter_names("tic", "pkf", names=PERCEPTUAL))
 @pytest.mark.parametrize(("steps", "gap"), [(30, slice(2, 28)), (100, slice(10, None))])
 def test_an_autoregression_keeps_its_noise_through_a_long_gap(name, steps, gap):
     observed = np.ones(steps, bool)
@@ -52,13 +52,13 @@ def test_an_autoregression_keeps_its_noise_through_a_long_gap(name, steps, gap):
     assert_keeps_the_prior(name, AR2 | {"P0": np.eye(2)}, observed)
 
 
-@pytest.mark.parametrize("name", PERCEPTUAL)
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("name", filter_names("tic", "pkf", names=PERCEPTUAL))
+@pytest.mark.parametrize("seed", quick_and_slow(range(4), quick=1))
 def test_a_random_stable_system_keeps_its_prior_through_a_long_gap(name, seed):
     assert_keeps_the_prior(name, random_arrays(seed, 2, 1, singular=False), LONG_GAP)
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("DYNTEX_HARD_SYSTEMS", 12))))
+@pytest.mark.parametrize("seed", quick_and_slow(range(int(os.environ.get("DYNTEX_HARD_SYSTEMS", 12))), quick=1))
 def test_a_hard_system_keeps_its_prior_or_says_that_it_cannot(seed):
     arrays, _ = exact.hard_system(seed, STEPS)
     stable = not arrays["time_varying"] and np.abs(np.linalg.eigvals(arrays["A"])).max() < 1
@@ -70,7 +70,7 @@ def test_a_hard_system_keeps_its_prior_or_says_that_it_cannot(seed):
                 assert "precision" in str(warning).lower()
 
 
-@pytest.mark.parametrize("name", PERCEPTUAL)
+@pytest.mark.parametrize("name", filter_names("tic", "pkf", names=PERCEPTUAL))
 def test_a_state_in_small_units_is_followed_as_well_as_a_large_one(name):
     Q = np.array([1, 1e-14])
     large, small = state_errors(name, dyntex.LinearSystem(0.9 * np.eye(2), Q, np.eye(2), 0.01 * Q, Q), 30)
@@ -78,13 +78,14 @@ def test_a_state_in_small_units_is_followed_as_well_as_a_large_one(name):
 
 
 @pytest.mark.parametrize("name", ["tic", "pkf", "optimal"])
+@pytest.mark.slow
 def test_a_growing_state_hides_no_other(name):
     system = dyntex.LinearSystem(np.diag([1.05, 0.9]), [1, 1], np.eye(2), [0.01, 0.01], [1, 1])
     assert state_errors(name, system, 400)[1] == pytest.approx(0.0019, rel=0.15)
 
 
-@pytest.mark.parametrize("name", PERCEPTUAL)
-@pytest.mark.parametrize("unit", [1, 1e-9, 1e9])
+@pytest.mark.parametrize("name", filter_names("tic", "pkf", names=PERCEPTUAL))
+@pytest.mark.parametrize("unit", quick_and_slow([1e-9, 1, 1e9], quick=1))
 def test_independent_blocks_get_the_errors_that_they_get_alone(name, unit):
     first = random_arrays(1, 2, 1)
     second = random_arrays(2, 2, 2)

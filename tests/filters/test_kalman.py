@@ -18,7 +18,16 @@ def in_torch():
         yield
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6), st.integers(1, 4), st.integers(1, 6), st.integers(1, 6), *[st.booleans()] * 4)
+def test_equals_conditioning_the_joint_gaussian_of_any_system(seed, n, m, steps, singular, varying, diagonal, masked):
+    test_equals_conditioning_the_joint_gaussian(seed, n, m, steps, singular, varying, diagonal, masked)
+
+
+@pytest.mark.parametrize(
+    ("seed", "n", "m", "steps", "singular", "varying", "diagonal", "masked"),
+    [(0, 3, 2, 5, True, False, False, True), (1, 2, 5, 4, False, True, True, False)],
+)
 def test_equals_conditioning_the_joint_gaussian(seed, n, m, steps, singular, varying, diagonal, masked):
     arrays = random_arrays(seed, n, m, singular, steps if varying else None, means=True)
     if diagonal:
@@ -38,7 +47,9 @@ def test_equals_conditioning_the_joint_gaussian(seed, n, m, steps, singular, var
     assert_close(kalman.log_likelihood(y), [dense.log_likelihood(one) for one in seen])
 
 
-@pytest.mark.parametrize(("n", "m"), [(4, 2), (4, 4), (6, 50)])
+@pytest.mark.parametrize(
+    ("n", "m"), [(4, 2), *(pytest.param(*size, marks=pytest.mark.slow) for size in [(4, 4), (6, 50)])]
+)
 def test_matches_statsmodels_long_after_convergence(n, m):
     arrays = random_arrays(1, n, m, means=True)
     system = dyntex.LinearSystem(**arrays)
@@ -94,8 +105,10 @@ def test_offset_may_vary():
     assert_close(dyntex.KalmanFilter(system).run(y), [Dense(arrays, 6).condition(one)[0] for one in y])
 
 
-@pytest.mark.parametrize(("m", "singular"), [(1, False), (4, False), (4, True)])
-@pytest.mark.parametrize("gappy", [False, True])
+@pytest.mark.parametrize(
+    ("m", "singular"), [(4, True), *(pytest.param(m, False, marks=pytest.mark.slow) for m in (1, 4))]
+)
+@pytest.mark.parametrize("gappy", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_gradients_match_finite_differences(m, singular, gappy):
     arrays = random_arrays(5, 2, m, singular, means=True)
     y = dyntex.LinearSystem(**arrays).sample(3, 5)[1]

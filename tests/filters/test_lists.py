@@ -5,11 +5,10 @@ import pytest
 import torch
 
 import dyntex
-from dyntex._support.names import FILTERS
 from dyntex.filters.arguments import checked_batches
 from dyntex.filters.named import make_filter
 from dyntex.filters.system.linear_system import space_of
-from oracles import assert_close, only_backend, random_arrays, random_system
+from oracles import assert_close, filter_names, only_backend, random_arrays, random_system
 
 LENGTHS = [12, 3, 9, 1, 16, 10, 4]
 STATISTICS = ["run", "smooth", "log_likelihood", "covariances", "smoothed_covariances"]
@@ -39,7 +38,7 @@ def test_a_posterior_sample_does_not_depend_on_the_other_lengths():
     assert_close(kalman.sample_posterior(y)[0], kalman.sample_posterior(y[0]))
 
 
-@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize("name", filter_names("kalman", "pkf"))
 def test_a_shorter_sequence_is_one_with_a_gap_up_to_the_horizon(name):
     arrays = random_arrays(0, 2, 2, means=True)
     scales = np.arange(1.0, 8)[:, None]

@@ -10,12 +10,11 @@ from statsmodels.datasets import nile
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import dyntex
-from dyntex._support.names import FILTERS
 from dyntex.filters import designer
 from dyntex.filters.backends import scheduled
 from dyntex.filters.named import make_filter
 from dyntex.filters.perceptual import costs
-from oracles import Dense, assert_close, holes, only_backend, random_arrays, random_system
+from oracles import Dense, assert_close, filter_names, holes, only_backend, quick_and_slow, random_arrays, random_system
 
 
 def reference(arrays, y, drive=None, diffuse=False):
@@ -56,7 +55,7 @@ def test_known_inputs_match_statsmodels(n, m):
     assert_close(kalman.smoothed_covariances(y), [one.smoothed_state_cov.T for one in expected], 1e-8)
 
 
-@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize("name", filter_names("kalman", "pkf"))
 def test_known_inputs_shift_the_means_only(name):
     arrays, known, u = driven()
     u[:, 0] = np.nan  # unused
@@ -96,7 +95,7 @@ def test_inputs_are_never_assumed_or_ignored():
 EVERY_ARRAY = ("A", "Q", "C", "R", "P0", "initial_mean", "offset")
 
 
-@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize("name", filter_names("kalman", "pkf"))
 @pytest.mark.parametrize(
     ("names", "m", "varying"),
     [
@@ -141,6 +140,7 @@ def test_each_sequence_gets_what_its_own_system_would_give(name, names, m, varyi
         assert_close(chosen.perceptual_distance(2).expand_as(each), each)
 
 
+@pytest.mark.slow
 def test_per_sequence_arrays_are_stated_and_sampled():
     with pytest.raises(dyntex.DyntexError, match=r"list 'Q' in time_varying; .* list 'Q' in per_sequence"):
         dyntex.LinearSystem(A=1, Q=np.ones((4, 1, 1)), C=1, R=1, P0=1)
@@ -152,6 +152,7 @@ def test_per_sequence_arrays_are_stated_and_sampled():
         dyntex.KalmanFilter(system).run(y[0])
 
 
+@pytest.mark.slow
 def test_many_series_are_fitted_at_once_to_the_niles_maximum_likelihood():
     scales = torch.tensor([1.0, 0.1, 3.0], dtype=torch.float64)
     y = scales[:, None, None] * torch.tensor(nile.load_pandas().data["volume"].to_numpy())[:, None]
@@ -249,8 +250,11 @@ def test_a_long_run_of_an_unstable_system_without_noise():
     assert_close(dyntex.KalmanFilter(dyntex.LinearSystem(**arrays)).run(y), reference(arrays, y).filtered_state.T, 1e-8)
 
 
-@pytest.mark.parametrize("name", ["kalman", "tic", "pkf"])
-@pytest.mark.parametrize(("n", "m", "batch", "steps"), [(3, 2, 3000, 90), (3, 2, 2, 3000), (33, 50, 260, 40)])
+@pytest.mark.parametrize("name", quick_and_slow(["pkf", "kalman", "tic"], quick=1))
+@pytest.mark.parametrize(
+    ("n", "m", "batch", "steps"),
+    [(3, 2, 3000, 90), pytest.param(3, 2, 2, 3000, marks=pytest.mark.slow), (33, 50, 260, 40)],
+)
 def test_threads_scans_and_windows_change_no_result(name, n, m, batch, steps, monkeypatch):
     system = random_system(3, n=n, m=m, means=True)
     observed = np.arange(steps) % 1000 != 20
@@ -273,7 +277,7 @@ def gelbrich(a, b):
     return np.sqrt(max(np.trace(a + b) - 2 * np.linalg.svd(roots[0] @ roots[1], compute_uv=False).sum(), 0))
 
 
-@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize("name", filter_names("kalman", "pkf"))
 @pytest.mark.parametrize("singular", [False, True])
 @pytest.mark.parametrize("window", [1, 3])
 def test_the_exact_distance_equals_the_dense_one(name, singular, window):
@@ -291,6 +295,7 @@ def test_the_exact_distance_equals_the_dense_one(name, singular, window):
 
 
 @pytest.mark.parametrize("name", ["kalman", "tic"])
+@pytest.mark.slow
 def test_the_sampled_distance_tends_to_the_exact_one(name):
     system = random_system(1, means=True)
     chosen = make_filter(name, system, 200)

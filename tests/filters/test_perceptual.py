@@ -13,7 +13,7 @@ from dyntex.filters.api import engine_of
 from dyntex.filters.named import make_filter
 from dyntex.filters.noise import normal, sequence_keys
 from dyntex.filters.perceptual.polar import polar
-from oracles import Dense, assert_close, holes, random_arrays, random_system
+from oracles import Dense, assert_close, filter_names, holes, random_arrays, random_system
 
 PERFECT = [name for name in FILTERS if name not in ("kalman", "tic")]
 
@@ -70,7 +70,7 @@ def test_pkf_gain_equals_the_papers_formula_and_the_semidefinite_program(weights
     assert np.trace(gain @ S @ K.T @ B) == pytest.approx(best, rel=1e-6)
 
 
-@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize("name", filter_names("tic", "pkf"))
 class TestEveryFilter:
     def test_sampled_error_matches_the_closed_form(self, name):
         system, batch = random_system(1, means=True), 40_000

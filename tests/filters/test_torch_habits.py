@@ -25,6 +25,15 @@ class Tracker(torch.nn.Module):
         self.kalman = dyntex.KalmanFilter(dyntex.LinearSystem(0.9, 1, 1, self.R, 1), 50)
 
 
+def test_a_filter_follows_a_parameter_that_is_loaded():
+    tracker = Tracker()
+    y = torch.ones(50, 1, dtype=torch.float64)
+    tracker.kalman.run(y)
+    tracker.load_state_dict({"R": torch.tensor([2.0])})
+    assert_close(tracker.kalman.run(y).detach(), dyntex.KalmanFilter(dyntex.LinearSystem(0.9, 1, 1, 2, 1)).run(y))
+
+
+@pytest.mark.slow
 def test_a_filter_follows_its_parameters_through_steps_and_loading():
     y = dyntex.LinearSystem(0.9, 1, 1, 0.5, 1).sample(50, 40)[1]
     tracker = Tracker()
@@ -68,6 +77,7 @@ def differences(function, point, step=1e-5):
     return np.stack([function(point + d) - function(point - d) for d in step * np.eye(3)], -1) / (2 * step)
 
 
+@pytest.mark.slow
 def test_every_kind_of_derivative_matches_differences_of_the_dense_likelihood():
     def dense(point):
         scaled = {name: factor * ARRAYS[name] for name, factor in zip("AQR", point, strict=True)}
@@ -83,7 +93,7 @@ def test_every_kind_of_derivative_matches_differences_of_the_dense_likelihood():
     assert_close(torch.func.hessian(likelihood)(POINT), hessian, 1e-4)
 
 
-@pytest.mark.parametrize("method", ["run", "smooth"])
+@pytest.mark.parametrize("method", ["smooth", pytest.param("run", marks=pytest.mark.slow)])
 def test_forward_and_reverse_jacobians_of_states_agree(method):
     def states(point):
         return getattr(kalman_at(point), method)(Y)[:, 5]

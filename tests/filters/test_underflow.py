@@ -5,11 +5,10 @@ import pytest
 import torch
 
 import dyntex
-from dyntex._support.names import FILTERS
 from dyntex.filters import reference
 from dyntex.filters.backends.choice import forced_backend
 from dyntex.filters.named import make_filter
-from oracles import assert_close, only_backend, quick_and_slow
+from oracles import assert_close, filter_names, only_backend, quick_and_slow
 
 pytestmark = pytest.mark.filterwarnings("ignore:the optimal filter stopped")
 
@@ -60,7 +59,7 @@ def test_the_kalman_filter_smoother_and_likelihood(backend, n, noise):
 @pytest.mark.parametrize(
     ("n", "noise"), [(3, 0), *(pytest.param(*one, marks=pytest.mark.slow) for one in [(3, 1), (33, 0), (33, 1)])]
 )
-@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize("name", filter_names("tic", "pkf"))
 def test_every_filter(name, n, noise):
     if name.startswith("optimal") and n > 3:
         n = 5

@@ -17,13 +17,13 @@ import dyntex
 import standin
 from dyntex._support import devices
 from dyntex._support.devices import float64_device, pick_device
-from dyntex._support.names import FILTERS, RESTORE_FILTERS
+from dyntex._support.names import RESTORE_FILTERS
 from dyntex._support.settings import settings_guard
 from dyntex.filters.backends import job
 from dyntex.filters.backends.choice import forced_backend
 from dyntex.filters.named import make_filter
 from footage import live, noisy, read_video, rms, shrunk, write_video
-from oracles import assert_close, holes, only_backend, random_arrays, random_system
+from oracles import assert_close, filter_names, holes, only_backend, random_arrays, random_system
 
 on_both = pytest.mark.parametrize("device", ["cuda", "mps"], indirect=True)
 
@@ -67,7 +67,7 @@ def test_the_stand_in_refuses_and_counts(device):
 
 
 @on_both
-@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize("name", filter_names("kalman", "tic"))
 @pytest.mark.parametrize("m", [2, 50])
 def test_filters(name, m, device):
     system = dyntex.LinearSystem(**random_arrays(0, m=m, means=True), control=np.ones((3, 1)))
@@ -124,7 +124,13 @@ def test_gradients_reach_a_system_on_the_device(device):
     assert_close(gradient(device), gradient("cpu"))
 
 
-@pytest.mark.parametrize("workload", filter_workloads.workloads(n=32, m=512), ids=lambda workload: workload.title)
+@pytest.mark.parametrize(
+    "workload",
+    [
+        pytest.param(one, id=one.title, marks=[pytest.mark.slow] * (one.gaps != "own gaps" and number != 2))
+        for number, one in enumerate(filter_workloads.workloads(n=32, m=128))
+    ],
+)
 def test_the_waits_and_launches_of_a_step_are_bounded(workload, device):
     system, y = workload.problem()
     placed, data = system.to(device), y.to(device)
@@ -184,6 +190,7 @@ def test_a_frames_waits_and_uploads_are_bounded(name, device, model, observed):
         assert max(waits, uploads) <= 2 * len(stretch)
 
 
+@pytest.mark.slow
 def test_so_are_those_of_evaluate(device, model, clip):
     placed = model.to(device)
     dyntex.evaluate(clip, placed, frames="300:302")
@@ -203,6 +210,7 @@ def test_evaluate_and_synthesize(device, model, clip, tmp_path):
 
 
 @pytest.mark.parametrize(("device", "name"), [("cuda", "prediction"), ("mps", "oscillator")], indirect=["device"])
+@pytest.mark.slow
 def test_experiments(name, device, model, tmp_path):
     def results(where, folder):
         options = {"filters": "pkf", "batch": 4, "device": where}
@@ -213,6 +221,7 @@ def test_experiments(name, device, model, tmp_path):
     assert results(device, "a") == pytest.approx(results("cpu", "b"), rel=1e-3, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_report_for_a_gpu(device, capsys):
     assert check_device.report(device, check_device.QUICK._replace(side=32, frames=36, factors=4))
     assert capsys.readouterr().out.count("| yes |") == 7 + len(filter_workloads.workloads())
