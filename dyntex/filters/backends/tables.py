@@ -13,6 +13,9 @@ So a step costs one Cholesky factor, which is a tenth of the usual arithmetic, a
 each other. A whole covariance, Phi_j H_j^-1 Phi_j' + C_j, is needed only at a run's end, for the next run's prior. All
 sequences take their first runs together, then their second ones, and so on. Each such pass is called a *round*.
 
+Arrays over steps are flat, with one row for each *position*, which counts steps through all sequences. A run's *solved*
+steps are those that the formula gives: its observed ones, or its first step alone if it starts in a gap (j = 0).
+
 P and H_j are inverted, which loses digits on hard systems. Each step estimates its loss, and sequences that lose half
 their digits are declined.
 """
@@ -35,10 +38,8 @@ from ..system.state_space import StateSpace
 from ..transfer import CPU, upload
 from .hard_start import Handover, filter_hard_start
 from .job import Job, Outcome, device_budget, row_ranges
+from .runs import Round, RunIndices, longest_run_and_gap, run_indices
 
-# A run has at most this many observed steps, and as many missing ones. Longer runs need longer tables, each entry of
-# which costs a whole Kalman step. Shorter runs need more whole covariances, one for each.
-_LONGEST_RUN = 32
 # A CPU thread works within this many bytes for its sequences, and factors this many bytes of the H_j at a time. More
 # falls out of its caches, and less makes more calls.
 _CPU_SHARD_BYTES = 2**26
@@ -90,90 +91,6 @@ def _tables(space: StateSpace, longest_run: int, longest_gap: int) -> _Tables:
     return _Tables(Phis, Cs, Js, all_gains, powers, sums, model.C, model.projection)
 
 
-class _Runs(NamedTuple):
-    """All runs of a batch, in order. A *position* counts steps through all sequences, as row * steps + step.
-
-    A run that starts in a gap has no observed step. Its first step is then its only *solved* step, with j = 0.
-    """
-
-    first: np.ndarray  # This is the position of each run's first step.
-    observed: np.ndarray  # This is its number of observed steps.
-    solved: np.ndarray  # This is max(observed, 1), the number of its steps that the module's formula gives.
-    gap: np.ndarray  # This is the number of its further steps, which are all missing.
-
-
-def _steps_since_change(seen: np.ndarray) -> np.ndarray:
-    """Count, for each entry of the masks (batch, steps), the equal entries that come directly before it."""
-    steps = np.arange(seen.shape[1])
-    return steps - np.maximum.accumulate(steps * np.diff(seen, prepend=~seen[:, :1]), axis=1)
-
-
-def _runs(seen: np.ndarray) -> _Runs:
-    """Cut the masks (batch, steps) into runs. One starts at step 0, after each gap, and at the length limit."""
-    steps = np.arange(seen.shape[1])
-    since_change = _steps_since_change(seen)
-    first = np.flatnonzero((steps == 0) | ((since_change % _LONGEST_RUN == 0) & (seen | (since_change > 0))))
-    observed = np.add.reduceat(seen.ravel(), first, dtype=np.int64)
-    solved = np.maximum(observed, 1)
-    return _Runs(first, observed, solved, np.diff(first, append=seen.size) - solved)
-
-
-class _Round(NamedTuple):
-    """The indices for one round. Its runs belong to the first so many sequences, sorted by their number of runs."""
-
-    runs: Tensor  # These are the runs' numbers.
-    observed: Tensor
-    gap: Tensor
-    last: Tensor  # This is the position of each run's last solved step.
-    # The rest have one entry for each solved step of these runs.
-    run_of_step: Tensor  # This is its run's place in the round.
-    j_of_step: Tensor  # This is its entry in the tables.
-    positions: Tensor
-
-
-class _Indices(NamedTuple):
-    """Everything that the gaps decide, worked out on the CPU so that the device is never asked."""
-
-    rows: Tensor  # These are the sequences, from the most runs to the fewest.
-    rounds: list[_Round]
-    observed_positions: list[Tensor]  # Entry j lists each run's observed step j + 1, from the longest run down.
-    gap_positions: list[Tensor]  # Entry d lists each run's missing step d + 1.
-    last: Tensor  # This is the position of each run's last solved step.
-    gap: Tensor
-
-
-def _indices(runs: _Runs, steps: int) -> _Indices:
-    """Sort the runs of sequences with so many steps into rounds, and list their steps by their places in the runs."""
-    counts = np.bincount(runs.first // steps)
-    rows = np.argsort(-counts, kind="stable")
-    first_runs = (np.cumsum(counts) - counts)[rows]
-    last = runs.first + runs.solved - 1
-    rounds = []
-    for number in range(counts.max()):
-        chosen = first_runs[counts[rows] > number] + number
-        solved, observed = runs.solved[chosen], runs.observed[chosen]
-        run_of_step = np.repeat(np.arange(len(chosen)), solved)
-        within = np.arange(solved.sum()) - (np.cumsum(solved) - solved)[run_of_step]
-        j = np.minimum(within + 1, observed[run_of_step])
-        arrays = (
-            chosen,
-            observed,
-            runs.gap[chosen],
-            last[chosen],
-            run_of_step,
-            j,
-            runs.first[chosen][run_of_step] + within,
-        )
-        rounds.append(_Round(*map(torch.from_numpy, arrays)))
-    by_length = np.argsort(-runs.observed, kind="stable")
-    firsts, lengths = runs.first[by_length], runs.observed[by_length]
-    observed_positions = [torch.from_numpy(firsts[lengths > j] + j) for j in range(lengths[0])]
-    gap_positions = [torch.from_numpy(last[runs.gap > d] + d + 1) for d in range(runs.gap.max())]
-    return _Indices(
-        torch.from_numpy(rows), rounds, observed_positions, gap_positions, *map(torch.from_numpy, (last, runs.gap))
-    )
-
-
 def can_run(job: Job) -> bool:
     """Tell whether the job is a plain Kalman run of one constant system, with a regular R and no partial steps."""
     designer, space = job.designer, job.designer.space
@@ -186,10 +103,7 @@ def run(job: Job) -> Outcome:
     """Filter the batch. A CPU gives a part to each thread, and a GPU takes parts as large as its memory allows."""
     space = job.designer.space
     out = job.empty_output()
-    seen = job.seen[..., 0]
-    since_change = _steps_since_change(seen)
-    longest_run, longest_gap = (min(_LONGEST_RUN, int(((since_change + 1) * mask).max())) for mask in (seen, ~seen))
-    tables = upload(_tables(space, longest_run, longest_gap), job.device)
+    tables = upload(_tables(space, *longest_run_and_gap(job.seen[..., 0])), job.device)
     sequence_bytes = _VALUE_BYTES * (
         _MATRICES_PER_SEQUENCE * space.n**2 + job.steps * (_VECTORS_PER_STEP * space.n + space.m)
     )
@@ -213,7 +127,7 @@ def _filter(job: Job, tables: _Tables, factors_at_once: int, out: Tensor) -> np.
     span, steps = slice(handover.steps, None), job.steps - handover.steps
     if not steps:
         return np.ones(job.count, bool)
-    indices = upload(_indices(_runs(job.seen[:, span, 0]), steps), job.device)
+    indices = upload(run_indices(job.seen[:, span, 0]), job.device)
 
     # From here on, each array over steps is flat, with one row for each position.
     y, control = job.batch.signals(slice(None), span, clean=True)
@@ -232,7 +146,8 @@ def _filter(job: Job, tables: _Tables, factors_at_once: int, out: Tensor) -> np.
         count = len(this.runs)
         information, from_prior, prior_loss = _inverted_prior(mean[:count], P[:count], bounds[:count])
         solve = partial(_solve_steps, tables, information, from_prior, eta, z, loss)
-        for parts in zip(*(index.split(factors_at_once) for index in this[-3:]), strict=True):
+        of_steps = this.run_of_step, this.j_of_step, this.positions
+        for parts in zip(*(index.split(factors_at_once) for index in of_steps), strict=True):
             solve(*parts)
         loss[this.last] = torch.maximum(loss[this.last], prior_loss)
         mean, P, bounds = _next_priors(tables, this, information, z[this.last], b[this.last])
@@ -249,7 +164,9 @@ def _filter(job: Job, tables: _Tables, factors_at_once: int, out: Tensor) -> np.
     return (loss.view(job.count, steps).amax(1) < MIN_MARGIN**-2).cpu().numpy()
 
 
-def _from_known_starts(tables: _Tables, indices: _Indices, d: Tensor, control: Tensor | None) -> tuple[Tensor, Tensor]:
+def _from_known_starts(
+    tables: _Tables, indices: RunIndices, d: Tensor, control: Tensor | None
+) -> tuple[Tensor, Tensor]:
     """Filter every run from z = 0, and return b and eta for each position, (positions, n). d is the projected y."""
     n = tables.Phi.shape[-1]
     results = d.new_zeros(len(d), 2 * n)
@@ -266,7 +183,7 @@ def _from_known_starts(tables: _Tables, indices: _Indices, d: Tensor, control: T
     return results[:, :n], results[:, n:]
 
 
-def _control_over_gaps(tables: _Tables, indices: _Indices, control: Tensor) -> Tensor:
+def _control_over_gaps(tables: _Tables, indices: RunIndices, control: Tensor) -> Tensor:
     """Return what the control terms add, (runs, n), from each run's last solved step to the next run's start."""
     shifts = control.new_zeros(len(indices.last), control.shape[1])
     for d in range(len(indices.gap_positions) + 1):
@@ -325,7 +242,7 @@ def _solve_steps(
 
 
 def _next_priors(
-    tables: _Tables, this: _Round, information: Tensor, z: Tensor, b: Tensor
+    tables: _Tables, this: Round, information: Tensor, z: Tensor, b: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return the next runs' priors, as `_first_priors` does, from z and b at these runs' last solved steps."""
     Phi, A, Q = tables.Phi[this.observed], tables.A_powers[this.gap], tables.Q_sums[this.gap]
