@@ -1,4 +1,11 @@
-"""What follows from a gain schedule without any data: the filter's expected error, and the paper's matrices."""
+"""What follows from a gain schedule without any data: the filter's expected error, and the paper's matrices.
+
+A *schedule* gives the gains of consecutive steps as *segments*, each of which is a set of gains and the number of steps
+that it serves. xi = S^-1/2 (y - C x^-) is the whitened innovation, of r elements. It moves the Kalman state x* by F xi,
+and M = F F'. The output is x_k = A x_(k-1) + J_k, or E[x_k] + J_k for a filter that does not `accumulate`. The
+perceptual gain gives J_k and the filter's white *memory* u_k from u_(k-1), xi and white noise eta. P is the Kalman
+error's covariance.
+"""
 
 from typing import NamedTuple
 

@@ -2,6 +2,9 @@
 
 A list of sequences of different lengths becomes several batches, one for each range of lengths from 2^j + 1 to 2^(j+1).
 So padding less than doubles any sequence, however long the others are.
+
+`space` is the checked system, with n states and m observed values. *Padding* is the steps after a sequence's end, in a
+batch of longer ones.
 """
 
 from collections.abc import Sequence

@@ -1,6 +1,9 @@
 """A batch of checked observations, together with everything else that moves the means.
 
 `arguments.py` makes batches from what users pass.
+
+`space` is the checked system, with n states and m observed values. *Padding* is the steps after a sequence's end, in a
+batch of longer ones.
 """
 
 from dataclasses import dataclass, replace

@@ -1,6 +1,13 @@
 """Designing one filter's gain schedules: for its own mask, for other patterns of gaps, and for each of many systems.
 
 Design is small, sequential, in float64 and full of decisions, so it is done on the CPU whatever the data's device.
+
+To *design* is to compute gains, which depend on the system and the gaps but not on the data's values. `space` is the
+checked system, with n states and m observed values. A *strategy* is one kind of filter, bound to a system. A *horizon*
+is the number of steps, with the mask of those that are observed. A *schedule* gives the gains of consecutive steps as
+*segments*, each of which is a set of gains and the number of steps that it serves. A *pattern* is one sequence's mask
+of observed values, and its *members* are the sequences that have it. A mask is (steps, m), or (steps, 1) if only whole
+steps are missing, and its *width* is that last size. A filter's *own mask* is the `observed` that it was made with.
 """
 
 import threading
@@ -78,7 +85,10 @@ class _ScheduleCache:
 
 
 class FilterDesigner:
-    """The source of all gain schedules of one strategy over one horizon."""
+    """The source of all gain schedules of one strategy over one horizon.
+
+    A strategy that is `one_at_a_time` solves an optimisation for each pattern or system, so it is never given a batch.
+    """
 
     def __init__(self, horizon: Horizon, strategy: Strategy) -> None:
         self.horizon = horizon
@@ -88,6 +98,7 @@ class FilterDesigner:
         # A graph of derivatives serves one backward pass, so nothing that holds one is kept.
         self._is_reusable = not any(array.requires_grad for array in space.arrays.values())
         n, r = space.n, self._update_size
+        # A segment holds P, K and the root of S, and a perceptual filter's gain before and after whitening.
         values = n * n + n * r + r * r + (2 * n * r if strategy.is_perceptual else 0)
         self.cache = _ScheduleCache(
             self._own_schedule, _CACHE_BYTES // (_VALUE_BYTES * values + _SEGMENT_OVERHEAD_BYTES)
@@ -102,6 +113,7 @@ class FilterDesigner:
         return self.space.n if self.models.collapses else self.space.m
 
     def _schedule(self, strategy: Strategy, seen: np.ndarray | None) -> Iterator[Segment]:
+        """Start a new schedule for the mask `seen`, or for the filter's own mask if that is None."""
         models = self.models if strategy is self.strategy and self._is_reusable else MeasurementModels(strategy.space)
         mask = self.horizon.mask(0, self.horizon.steps or FOREVER)[:, None] if seen is None else seen
         return Scheduler(models, strategy.gain_rule(seen)).schedule(mask)
@@ -130,7 +142,8 @@ class FilterDesigner:
     def check(self) -> None:
         """Design the first step, so that a system that cannot be filtered is refused when the filter is made.
 
-        With a singular R, it may take up to n more steps until an observation is predicted exactly.
+        With a singular R, it may take n + 1 more steps until an observation is predicted exactly. A filter without a
+        horizon, or with gains for each sequence, is not checked until it runs.
         """
         if self.horizon.steps is not None and not self.space.gains_per_sequence:
             steps = self.space.n + 2 if self.models.singular_noise else 1
@@ -142,7 +155,7 @@ class FilterDesigner:
 
         The parts come in order. With `singly`, each is one system, without a batch dimension.
         """
-        count = self.space.batch
+        count = self.space.batch  # This system has only the arrays that decide the gains.
         if count is None:
             yield self.design(steps)
         elif singly or self.strategy.one_at_a_time:

@@ -1,4 +1,10 @@
-"""The way of a checked batch: choose a back end, run it, and give what it declines to the next one."""
+"""The way of a checked batch: choose a back end, run it, and give what it declines to the next one.
+
+A *back end* is one way of computing a result for a batch. A *job* is one result that is wanted of one filter for one
+batch. A back end may *decline* sequences on which it loses precision, and a safer one then does them. A *strategy* is
+one kind of filter, bound to a system. A *horizon* is the number of steps, with the mask of those that are observed.
+`space` is the checked system, with n states and m observed values.
+"""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager

@@ -1,4 +1,7 @@
-"""What a filter is designed for: a system, a number of steps, and which of those steps are observed."""
+"""What a filter is designed for: a system, a number of steps, and which of those steps are observed.
+
+To *design* is to compute gains, which depend on the system and the gaps but not on the data's values.
+"""
 
 from typing import NamedTuple
 

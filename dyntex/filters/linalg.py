@@ -13,7 +13,7 @@ import torch
 from scipy.linalg import lapack
 from torch import Tensor
 
-from .._support.tensors import all_true, can_use_numpy
+from .._support.tensors import can_use_numpy
 
 # From this side on, a matrix's arithmetic costs more than the call that asks for it. The methods for large matrices
 # save arithmetic and add calls, so they are slower below it.
@@ -59,7 +59,7 @@ def cholesky(matrix: Tensor) -> tuple[Tensor, bool]:
         lower, status = lapack.dpotrf(matrix.detach().numpy().T, lower=True)
         return torch.from_numpy(lower), status != 0 or not math.isfinite(lower[-1, -1])
     root, info = torch.linalg.cholesky_ex(matrix)
-    return root, all_true(info.any())
+    return root, bool(info.any())
 
 
 def cholesky_with_margin(covariance: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,6 +8,10 @@
 
 The per-sample filter adds J_k to the prior mean E[x_k] instead. The step uses only `@` and `+`, so it runs on torch
 tensors and on NumPy arrays alike. Vectors are rows, so every matrix is stored transposed.
+
+A *perceptual* filter adds noise to its output, so that it is distributed like the true states. The PKF is the
+Perceptual Kalman Filter. The *control term* is the known part of a step's change, state_offset + control u. xi = S^-1/2
+(y - C x^-) is the whitened innovation, of r elements. It moves the Kalman state x* by F xi, and M = F F'.
 """
 
 from collections.abc import Callable

@@ -3,6 +3,9 @@
 A *pattern* is one sequence's mask of observed elements. Gains depend on the pattern and not on the values, so sequences
 with the same pattern share one design. Those sequences are the pattern's *members*. A mask is a NumPy array
 (..., steps, m), or (..., steps, 1) if only whole steps are missing.
+
+To *design* is to compute gains, which depend on the system and the gaps but not on the data's values. A filter's *own
+mask* is the `observed` that it was made with.
 """
 
 from collections import defaultdict

@@ -1,11 +1,13 @@
 """The filters of Freirich, Michaeli and Meir, "Perceptual Kalman Filters" (2023), written out in the paper's letters.
 
-This module is for reading, and the tests hold every back end to it. It takes one sequence of a constant system,
+This module is for reading, and the tests hold the library's faster code to it. It takes one sequence of a constant
+system,
 
     x_0 ~ N(0, P0),      x_k = A x_(k-1) + N(0, Q),      y_k = C x_k + N(0, R),
 
 as NumPy arrays, with y of shape (steps, m) and NaN where a value is missing. It inverts and subtracts covariances
 freely, so it is only accurate on well-conditioned systems. `eta` (steps, n) is standard normal noise.
+The letter I is the paper's innovation, and never the identity.
 """
 
 from collections.abc import Iterator
@@ -67,6 +69,10 @@ def perceptual_kalman_filter(
 
     This is Algorithm 1. Pi K I + w is white with the covariance Q, so the whole output is distributed like the true
     states. Among such filters, this Pi gives the least sum of the squared errors, weighted by `alpha` (steps,).
+
+    A deviation e at step k adds e' B_k e to that sum, where B_k = alpha_k + A' B_(k+1) A. So Pi maximises tr(Pi M B)
+    subject to Pi M Pi' <= Q. The solution is B followed by the optimal transport from N(0, B M B) to N(0, Q). Its last
+    two factors only make it zero in directions in which K I never varies.
     """
     B = [alpha[-1] * np.eye(len(A))]
     for weight in alpha[-2::-1]:

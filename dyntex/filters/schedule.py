@@ -2,6 +2,9 @@
 
 Once the recursions converge, many steps share one set of gains. So a schedule is a sequence of *segments*, each of
 which is a set of gains and the number of steps that it serves. Schedules are lazy, and need constant memory.
+
+To *design* is to compute gains, which depend on the system and the gaps but not on the data's values. A *pattern* is
+one sequence's mask of observed values, and its *members* are the sequences that have it.
 """
 
 from collections.abc import Callable, Iterable, Iterator

@@ -1,6 +1,11 @@
 """A filter that takes its steps as they come, in constant memory.
 
 It designs on the CPU, like the scheduled back end.
+
+To *design* is to compute gains, which depend on the system and the gaps but not on the data's values. A *pattern* is
+one sequence's mask of observed values, and its *members* are the sequences that have it. A mask is (steps, m), or
+(steps, 1) if only whole steps are missing, and its *width* is that last size. `space` is the checked system, with n
+states and m observed values.
 """
 
 from typing import NamedTuple

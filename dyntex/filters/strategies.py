@@ -2,6 +2,12 @@
 
 A *strategy* is one kind of filter, bound to one system on the CPU. It holds what all passes share, such as the cost
 matrices. For each pass forwards in time it makes a *gain rule*, which turns each Kalman step into a perceptual gain.
+
+`space` is the checked system, with n states and m observed values. xi = S^-1/2 (y - C x^-) is the whitened innovation,
+of r elements. It moves the Kalman state x* by F xi, and M = F F'. B_k is the cost matrix: a deviation e of the output
+at step k adds e' B_k e to the weighted error from then on. Step 0 is written as a step with A = I and Q = P0, from a
+state that is known exactly. A filter's *own mask* is the `observed` that it was made with. The PKF is the Perceptual
+Kalman Filter, x_k = A x_(k-1) + Pi F xi + noise.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,7 @@
-"""Moving a system to the CPU, where gains are designed, and moving many small matrices back to the data's device."""
+"""Moving a system to the CPU, where gains are designed, and moving many small matrices back to the data's device.
+
+`space` is the checked system, with n states and m observed values.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable

@@ -1,4 +1,8 @@
-"""What every filter offers: runs, streams, its exact error and perceptual distance, and its gains."""
+"""What every filter offers: runs, streams, its exact error and perceptual distance, and its gains.
+
+To *design* is to compute gains, which depend on the system and the gaps but not on the data's values. A *strategy* is
+one kind of filter, bound to a system.
+"""
 
 from dataclasses import replace
 from typing import Any

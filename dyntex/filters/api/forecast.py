@@ -1,4 +1,8 @@
-"""Forecasts, which are the Kalman filter run on through steps in which nothing is observed."""
+"""Forecasts, which are the Kalman filter run on through steps in which nothing is observed.
+
+A *horizon* is the number of steps, with the mask of those that are observed. `space` is the checked system, with n
+states and m observed values.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,7 @@
-"""Filters that are given one step at a time. They check each step's arguments, and leave the work to a `Stepper`."""
+"""Filters that are given one step at a time. They check each step's arguments, and leave the work to a `Stepper`.
+
+`space` is the checked system, with n states and m observed values.
+"""
 
 from typing import Any
 

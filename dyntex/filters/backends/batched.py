@@ -4,6 +4,15 @@ Every sequence carries its own covariance, and all take each step together: the 
 one `eigh`, and the step of the means. There is no QR or SVD, which a GPU would loop over, and no decision on values. A
 missing step is computed like any other and then masked. The precision checks gather in a tensor, which is read once for
 many steps, and the sequences that fail them are declined.
+
+A *back end* is one way of computing a result for a batch. A *job* is one result that is wanted of one filter for one
+batch. A back end may *decline* sequences on which it loses precision, and a safer one then does them. A Cholesky
+factor's *margin* is its least pivot relative to that row's *bound*, which is the sum of the standard deviations that
+went into the row. Round-off grows by 1 / margin^2. A *hard start* is a huge or a singular P0. Its first steps are taken
+on square roots, and a *handover* holds their result. A *collapsed* measurement model projects y to r = n numbers that
+hold all of its information, and a *direct* one also has C = I. xi = S^-1/2 (y - C x^-) is the whitened innovation, of r
+elements. It moves the Kalman state x* by F xi, and M = F F'. B_k is the cost matrix: a deviation e of the output at
+step k adds e' B_k e to the weighted error from then on.
 """
 
 from dataclasses import replace
@@ -63,7 +72,7 @@ def run(job: Job) -> Outcome:
     space = job.designer.space
     n, m = space.n, space.m
     out = job.empty_output()
-    model_values = 0 if job.seen.shape[2] == 1 else m * (n if space.diagonal_noise else n + m)
+    model_values = 0 if job.misses_only_whole_steps else m * (n if space.diagonal_noise else n + m)
     values = _MATRICES_HELD * n * n + _MODEL_COPIES * model_values + _DATA_COPIES * _WINDOW * (m + n)
     if space.gains_per_sequence:  # Each step of a window may bring its own A, Q, B, L and measurement model.
         values += (_WINDOW if space.gains_vary or job.designer.strategy.is_perceptual else 1) * n * (6 * n + m)

@@ -3,6 +3,13 @@
 For a small system, calls cost more than arithmetic. A block of steps is linear in the means and the data, so it is
 *merged* into one matrix, and many equal blocks in a row are solved by a parallel scan. Both round differently from
 single steps, so neither is used where a block would magnify that: after a vague start, or with a state that grows.
+
+A *schedule* gives the gains of consecutive steps as *segments*, each of which is a set of gains and the number of steps
+that it serves. The *means* are the vectors that a filter carries: the Kalman state and, in a perceptual filter, its
+last output and its memory. A *pattern* is one sequence's mask of observed values, and its *members* are the sequences
+that have it. The *control term* is the known part of a step's change, state_offset + control u. A *perceptual* filter
+adds noise to its output, so that it is distributed like the true states. The PKF is the Perceptual Kalman Filter. A
+start is *vague* if P0 is huge, which shows in a step's `uncertainty_ratio` of the prediction to the noise.
 """
 
 from collections.abc import Iterator
@@ -96,7 +103,10 @@ class MergedBlock(NamedTuple):
         return self.steps * self.repeats
 
     def apply(self, means: Means, inputs: BlockInputs, out: Array) -> Means:
-        """Write the outputs into `out` (sequences, steps, n), and return the new means."""
+        """Write the outputs into `out` (sequences, steps, n), and return the new means.
+
+        The last two dimensions of `out` must be contiguous, so that flattening them makes no copy.
+        """
         library = _library(out)
         count, _, n = out.shape
         carried = self.to_means.shape[1]
@@ -130,9 +140,10 @@ def _scan(terms: Array, transition: Array) -> Array:
 
 
 def _safe_repeats(block: MergedBlock, wanted: int) -> int:
-    """Return how many repeats may be taken at once, up to `wanted`, without magnifying any state too much.
+    """Return how many repeats may be taken at once, up to `wanted`, before a state grows too much from itself.
 
     The factor of a state on itself does not depend on its unit, so the diagonal of the transition is what is watched.
+    That catches exponential growth. The polynomial growth of an integrator is off the diagonal, and is let pass.
     """
     transition = block.to_means[: block.to_means.shape[1]]
     repeats = 0
@@ -178,17 +189,18 @@ class BlockMaker:
 
         self._merges = sequences is not None and n + self._m <= _MAX_MERGED_SIZE
         self._length = _PLAIN_STEPS_ON_CPU if y.device.type == "cpu" else _PLAIN_STEPS_ON_GPU
+        self._has_many_sequences = sequences is not None and sequences > _MAX_SCANNED_SEQUENCES
         self._most_repeats = 1
         if sequences is not None and self._merges:
             self._length = max(_MIN_MERGED_STEPS, _MERGED_VALUES // max(n, self._m))
-            if sequences <= _MAX_SCANNED_SEQUENCES:
+            if not self._has_many_sequences:
                 self._most_repeats = _SCANNED_VALUES // (_MERGED_VALUES * sequences)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_converted": {}}
+        return vars(self) | {"_converted": {}}  # Its keys are ids, which mean nothing in a copy.
 
     def _transposed(self, matrix: Tensor) -> Array:
-        """Transpose a matrix and give it the data's form. A and the measurement model are mostly converted already."""
+        """Transpose a matrix and give it the data's form. The latest are remembered, since steps share A and C."""
         entry = self._converted.pop(id(matrix), None)
         if entry is None:
             converted = matrix.to(self.dtype)
@@ -223,7 +235,7 @@ class BlockMaker:
                 matrices = {one: step_matrices(one, self._transposed) for one in set(gains)}
                 stepwise = StepwiseBlock([matrices[one] for one in gains])
                 # Merging costs as much as running a few sequences, so few sequences merge only a block that repeats.
-                pays = self._merges and len(gains) > 1 and (repeats > 1 or self._most_repeats == 1)
+                pays = self._merges and len(gains) > 1 and (repeats > 1 or self._has_many_sequences)
                 is_safe = pays and max(one.kalman.uncertainty_ratio for one in gains) <= _MAX_MAGNIFICATION
                 with np.errstate(over="ignore", invalid="ignore"):
                     merged = self._merged(stepwise) if is_safe else None

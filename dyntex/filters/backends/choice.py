@@ -1,4 +1,12 @@
-"""The one place that chooses a job's back end. Tests and benchmarks can ask it, overrule it, and see what was taken."""
+"""The one place that chooses a job's back end. Tests and benchmarks can ask it, overrule it, and see what was taken.
+
+A *back end* is one way of computing a result for a batch. A *job* is one result that is wanted of one filter for one
+batch. To *design* is to compute gains, which depend on the system and the gaps but not on the data's values. A
+*pattern* is one sequence's mask of observed values, and its *members* are the sequences that have it. A back end may
+*decline* sequences on which it loses precision, and a safer one then does them. The back ends are the C *kernel* for
+small systems, shared *tables* for the Kalman filter with many patterns, a *batched* recursion for a GPU, and the
+general *scheduled* one, which designs each pattern on the CPU.
+"""
 
 from collections import Counter
 from collections.abc import Iterator

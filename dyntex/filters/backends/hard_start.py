@@ -3,6 +3,10 @@
 A huge P0 stands for an unknown start. On covariances it cancels most digits, but only until the observations have
 pinned the state down. A singular P0 stands for a known start, and has no Cholesky factor until the noise has reached
 every state. So those few steps are designed on the CPU, and the faster back end goes on from their result.
+
+A *back end* is one way of computing a result for a batch. A *job* is one result that is wanted of one filter for one
+batch. The *means* are the vectors that a filter carries: the Kalman state and, in a perceptual filter, its last output
+and its memory. `space` is the checked system, with n states and m observed values.
 """
 
 import math

@@ -1,4 +1,11 @@
-"""What a back end is given, and what it gives back."""
+"""What a back end is given, and what it gives back.
+
+A *back end* is one way of computing a result for a batch. A *job* is one result that is wanted of one filter for one
+batch. A back end may *decline* sequences on which it loses precision, and a safer one then does them. A mask is (steps,
+m), or (steps, 1) if only whole steps are missing, and its *width* is that last size. A filter's *own mask* is the
+`observed` that it was made with. *Padding* is the steps after a sequence's end, in a batch of longer ones. `space` is
+the checked system, with n states and m observed values.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -90,6 +97,11 @@ class Job:
     def seen(self) -> np.ndarray:
         """The same masks as `gaps`, also if all of y is finite."""
         return np.broadcast_to(self.own_mask[:, None], (self.count, self.steps, 1)) if self.gaps is None else self.gaps
+
+    @property
+    def misses_only_whole_steps(self) -> bool:
+        """Whether every step is either fully observed or fully missing."""
+        return self.seen.shape[2] == 1
 
     def select(self, rows: np.ndarray) -> "Job":
         """Return the same job for the sequences with these ascending row numbers, without another scan for gaps."""

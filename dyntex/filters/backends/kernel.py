@@ -1,4 +1,9 @@
-"""The back end that hands a small Kalman job to the C kernel, whose wrapper is `compiled.py`."""
+"""The back end that hands a small Kalman job to the C kernel, whose wrapper is `compiled.py`.
+
+A *back end* is one way of computing a result for a batch. A *job* is one result that is wanted of one filter for one
+batch. A back end may *decline* sequences on which it loses precision, and a safer one then does them. `space` is the
+checked system, with n states and m observed values.
+"""
 
 from functools import partial
 

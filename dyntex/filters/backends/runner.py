@@ -1,4 +1,9 @@
-"""Applying blocks of gains to some sequences, on the data's device. The loop over steps never waits for that device."""
+"""Applying blocks of gains to some sequences, on the data's device. The loop over steps never waits for that device.
+
+A *block* holds the matrices of some consecutive steps, ready to apply. The *means* are the vectors that a filter
+carries: the Kalman state and, in a perceptual filter, its last output and its memory. A *pattern* is one sequence's
+mask of observed values, and its *members* are the sequences that have it.
+"""
 
 from collections.abc import Iterable, Iterator
 from typing import Any

@@ -19,7 +19,7 @@ _LONGEST_RUN = 32
 class _Runs(NamedTuple):
     """All runs of a batch, in order. A *position* counts steps through all sequences, as row * steps + step.
 
-    A run that starts in a gap has no observed step. Its first step is then its only *solved* step, with j = 0 observed steps.
+    A run that starts in a gap has no observed step. Its first step is then its only *solved* step.
     """
 
     first: np.ndarray  # This is the position of each run's first step.

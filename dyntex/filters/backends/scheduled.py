@@ -1,6 +1,12 @@
 """The general back end: group the sequences by their gaps, design each group's gains on the CPU, and apply them.
 
 It takes every filter, passes gradients, and declines nothing. The gains are applied on the data's device.
+
+A *back end* is one way of computing a result for a batch. A *job* is one result that is wanted of one filter for one
+batch. To *design* is to compute gains, which depend on the system and the gaps but not on the data's values. A
+*schedule* gives the gains of consecutive steps as *segments*, each of which is a set of gains and the number of steps
+that it serves. A *pattern* is one sequence's mask of observed values, and its *members* are the sequences that have it.
+A filter's *own mask* is the `observed` that it was made with.
 """
 
 import math

@@ -18,6 +18,15 @@ steps are those that the formula gives: its observed ones, or its first step alo
 
 P and H_j are inverted, which loses digits on hard systems. Each step estimates its loss, and sequences that lose half
 their digits are declined.
+
+A *job* is one result that is wanted of one filter for one batch. A back end may *decline* sequences on which it loses
+precision, and a safer one then does them. A Cholesky factor's *margin* is its least pivot relative to that row's
+*bound*, which is the sum of the standard deviations that went into the row. Round-off grows by 1 / margin^2. A *hard
+start* is a huge or a singular P0. Its first steps are taken on square roots, and a *handover* holds their result. A
+*collapsed* measurement model projects y to r = n numbers that hold all of its information, and a *direct* one also has
+C = I. Step 0 is written as a step with A = I and Q = P0, from a state that is known exactly. *Padding* is the steps
+after a sequence's end, in a batch of longer ones. The *control term* is the known part of a step's change, state_offset
++ control u.
 """
 
 from dataclasses import replace
@@ -58,10 +67,10 @@ class _Tables(NamedTuple):
     Phi: Tensor  # (j, n, n)
     C: Tensor  # (j, n, n)
     J: Tensor  # (j, n, n)
-    gains: Tensor  # Entry j - 1 is [K_j; (S_j^-1 C A Phi_(j-1))'], (2 n, r). It moves b and eta by an innovation.
+    gains: Tensor  # Entry j - 1 is [K_j; V_j' S_j^-1/2], (2 n, r). It moves [b; eta] by an innovation.
     A_powers: Tensor  # Entry g is A^(g + 1), which carries a run's last observed state over g missing steps.
     Q_sums: Tensor  # Entry g is the covariance of the noise that is added on that way.
-    measurement: Tensor  # This is the C of the collapsed measurement model, (r, n).
+    measurement: Tensor  # This is the observation matrix of the collapsed model, (r, n).
     projection: Tensor | None  # This is that model's projection, (r, m).
 
 
@@ -77,7 +86,7 @@ def _tables(space: StateSpace, longest_run: int, longest_gap: int) -> _Tables:
         step = riccati.step(k, np.ones(1, bool))
         assert step.update is not None
         predicted = product(step.A, Phi[-1])
-        # The whitened innovation falls by V z, which is how the step informs about z.
+        # The whitened innovation falls by V z, which is how the step informs about z. At k = 0, step.A is I.
         V = product(step.update.whitener, predicted if model.direct else product(model.C, predicted))
         Phi.append(predicted - product(step.update.F, V))
         C.append(step.P)
@@ -96,7 +105,7 @@ def can_run(job: Job) -> bool:
     designer, space = job.designer, job.designer.space
     is_plain = job.wanted == "means" and not designer.strategy.is_perceptual and not job.wants_gradients
     is_constant = not (space.gains_vary or space.gains_per_sequence or designer.models.singular_noise)
-    return is_plain and is_constant and has_float64(job.device) and job.seen.shape[2] == 1
+    return is_plain and is_constant and has_float64(job.device) and job.misses_only_whole_steps
 
 
 def run(job: Job) -> Outcome:
@@ -130,7 +139,7 @@ def _filter(job: Job, tables: _Tables, factors_at_once: int, out: Tensor) -> np.
     indices = upload(run_indices(job.seen[:, span, 0]), job.device)
 
     # From here on, each array over steps is flat, with one row for each position.
-    y, control = job.batch.signals(slice(None), span, clean=True)
+    y, control = job.batch.signals(slice(None), span, clean=True)  # NaN is cleared after the projection.
     d = y.flatten(0, 1)
     d = d if tables.projection is None else product(d, tables.projection.to(d.dtype).T)
     d = d.nan_to_num(0, 0, 0).double()  # Padding counts as observed zeros.
@@ -186,10 +195,10 @@ def _from_known_starts(
 def _control_over_gaps(tables: _Tables, indices: RunIndices, control: Tensor) -> Tensor:
     """Return what the control terms add, (runs, n), from each run's last solved step to the next run's start."""
     shifts = control.new_zeros(len(indices.last), control.shape[1])
-    for d in range(len(indices.gap_positions) + 1):
-        positions = (indices.last + d + 1).clamp_max(len(control) - 1)  # What the batch's last run gets is never used.
+    for missed in range(len(indices.gap_positions) + 1):
+        positions = (indices.last + missed + 1).clamp_max(len(control) - 1)  # The last run's result is never used.
         moved = product(shifts, tables.A_powers[0].T) + control[positions]
-        shifts = torch.where(indices.gap[:, None] >= d, moved, shifts)
+        shifts = torch.where(indices.gap[:, None] >= missed, moved, shifts)
     return shifts
 
 
@@ -208,7 +217,7 @@ def _first_priors(job: Job, handover: Handover, rows: Tensor) -> tuple[Tensor, T
 def _inverted_prior(mean: Tensor, P: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return P^-1, P^-1 mean, and the factor by which inverting P magnifies round-off, for each run of a round.
 
-    `bounds` are those of `cholesky_with_margin`. The factor is max_i bounds_i^2 (P^-1)_ii, or infinity on failure.
+    `bounds` (runs, n) are those of the rows of P. The factor is max_i bounds_i^2 (P^-1)_ii, or infinity on failure.
     """
     root, margin = cholesky_with_margin(P, bounds)
     whitener = inverse_root(root)

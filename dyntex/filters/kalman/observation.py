@@ -1,13 +1,19 @@
 """The measurement model of one step: y = C x + N(0, R), with missing elements masked, and collapsed to n numbers.
 
 With R = G G' and the QR decomposition G^-1 C = U T, the vector d = U' G^-1 y = T x + N(0, I) holds all that y says
-about x. This is known as collapsing the observations. One product takes m numbers to n, and no m x m matrix is factored
-in a step. Nothing is collapsed when m <= n, or when R is singular.
+about x. This is known as collapsing the observations. One product takes m numbers to n, and a step factors no m x m
+matrix, unless R is full and either it, C or the mask of elements changes. Nothing is collapsed when m <= n, or when R
+is singular.
 
-Where T is large and well conditioned, the model is also made *direct*: T^-1 d = x + N(0, (T'T)^-1) has C = I, which
-saves every product with C.
+Where n is 32 or more and T is well conditioned, the model is also made *direct*: T^-1 d = x + N(0, (T'T)^-1) has C = I,
+which saves every product with C.
 
 A missing element is a row with C = 0, R = 1 and y = 0. It says nothing about x, and keeps all shapes the same.
+
+A *pattern* is one sequence's mask of observed values, and its *members* are the sequences that have it. A Cholesky
+factor's *margin* is its least pivot relative to that row's *bound*, which is the sum of the standard deviations that
+went into the row. Round-off grows by 1 / margin^2. A deviation is a standard deviation, and a regular matrix has full
+rank. `space` is the checked system, with n states and m observed values. A diagonal R is stored as a vector.
 """
 
 from dataclasses import dataclass, replace
@@ -68,12 +74,12 @@ class MeasurementModel:
 
     @cached_property
     def C_above_identity(self) -> Tensor:
-        """The matrix [C; I], (r + n, n)."""
+        """The matrix [C; I], (r + n, n), with which the square-root step begins."""
         return stacked(self.C.detach(), eye_like(self.C))
 
     @cached_property
     def noise_root_above_zero(self) -> Tensor:
-        """The matrix [R^1/2; 0], (r + n, r)."""
+        """The matrix [R^1/2; 0], (r + n, r), which the square-root step puts beside it."""
         return functional.pad(factor(self.R.detach()), (0, 0, 0, self.C.shape[-1]))
 
     @cached_property
@@ -91,7 +97,7 @@ class MeasurementModel:
         return diagonal(self.R.detach()).sqrt()
 
     def bounds(self, state_bounds: Tensor) -> Tensor:
-        """Bound the standard deviations (..., r) that are summed into d, given such bounds (..., n) for the states.
+        """Return the bounds (..., r) of the elements of d, given the bounds (..., n) of the states.
 
         The bound is |C| state_bounds + sqrt(diag R). It allows for no cancellation, so it measures round-off.
         """
@@ -123,7 +129,7 @@ def _model(C: Tensor, R: Tensor, is_diagonal: bool, collapse: bool) -> Measureme
         U, T = torch.linalg.qr(_whiten(G, C))
         pivots = diagonal(T).abs()
         least = _MIN_DIFFERENTIABLE_PIVOT * pivots.amax(-1, keepdim=True)
-        if not (T.requires_grad and all_true((pivots <= least).any())):
+        if not (T.requires_grad and bool((pivots <= least).any())):
             return MeasurementModel(T, eye_like(T), _whiten(G, U, transposed=True).mT, Collapse(G, U))
     return MeasurementModel(C, torch.diag_embed(R) if is_diagonal else R)
 

@@ -1,4 +1,9 @@
-"""The Kalman filter's covariance recursion (the Riccati recursion), one step at a time, on the CPU."""
+"""The Kalman filter's covariance recursion (the Riccati recursion), one step at a time, on the CPU.
+
+A *pattern* is one sequence's mask of observed values, and its *members* are the sequences that have it. Step 0 is
+written as a step with A = I and Q = P0, from a state that is known exactly. A deviation is a standard deviation, and a
+regular matrix has full rank. `space` is the checked system, with n states and m observed values.
+"""
 
 import math
 from dataclasses import replace

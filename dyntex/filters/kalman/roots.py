@@ -1,4 +1,8 @@
-"""Square roots of the covariance Q_k of the noise that moves the state. At step 0, that covariance is P0."""
+"""Square roots of the covariance Q_k of the noise that moves the state. At step 0, that covariance is P0.
+
+`space` is the checked system, with n states and m observed values. A deviation is a standard deviation, and a regular
+matrix has full rank.
+"""
 
 from typing import NamedTuple
 

@@ -2,6 +2,11 @@
 
 Each function takes one `DesignedSequences`, works in float64 on the data's device, and passes gradients unless it says
 otherwise. In the shapes, "..." stands for (sequences,) or (patterns, sequences).
+
+A *pattern* is one sequence's mask of observed values, and its *members* are the sequences that have it. xi = S^-1/2 (y
+- C x^-) is the whitened innovation, of r elements. It moves the Kalman state x* by F xi, and M = F F'. A *collapsed*
+measurement model projects y to r = n numbers that hold all of its information, and a *direct* one also has C = I.
+*Padding* is the steps after a sequence's end, in a batch of longer ones.
 """
 
 import math

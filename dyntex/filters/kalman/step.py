@@ -14,6 +14,11 @@ Nothing is subtracted, so a direction with variance 1e-8 keeps its digits beside
 
 The *Joseph* form works on covariances. It is three times as fast for a large state and needs no QR decomposition, which
 a GPU cannot batch. It can lose digits, so it reports how many are left.
+
+A Cholesky factor's *margin* is its least pivot relative to that row's *bound*, which is the sum of the standard
+deviations that went into the row. Round-off grows by 1 / margin^2. A *collapsed* measurement model projects y to r = n
+numbers that hold all of its information, and a *direct* one also has C = I. A deviation is a standard deviation, and a
+regular matrix has full rank.
 """
 
 from dataclasses import dataclass

@@ -9,13 +9,20 @@ be the covariance that its output J must have. For any contraction O, which is a
 has the covariance L L' exactly, and E[z J'] = F O L'. The filters differ only in z, L and O:
 
     function            z                                   L L'        O
-    pkf_gain            the Kalman update K I_k             Q_k         the polar factor of F' B_k L
+    pkf_gain            the Kalman update F xi              Q_k         the polar factor of F' B_k L
     gain_from_Pi        the same                            Q_k         (L^+ Pi F)', for the user's Pi
     per_sample_gain     the whole Kalman state              Cov(x_k)    the polar factor of F' L
     recursive_gain      the update plus A Upsilon_k         Q_k         from the optimal filter's solver
 
+Here xi (r,) is the Kalman filter's whitened innovation, so its update is F xi, with the covariance M = F F'. The polar
+factor of U S V' is U V'. The PKF is the Perceptual Kalman Filter, x_k = A x_(k-1) + J_k. B_k is its cost matrix: an
+error e at step k costs e' B_k e from then on. Upsilon_k is the part of the last Kalman state that no output has used
+yet. The paper writes J_k = Phi A Upsilon_k + Pi F xi + noise, with the gains Phi and Pi.
+
 What a filter keeps for later steps is G u, where the *memory* u is white too. A run applies only contractions to u, and
 never a pseudo-inverse, so it is as accurate in float32 as the Kalman filter is.
+
+A deviation is a standard deviation, and a regular matrix has full rank.
 """
 
 from dataclasses import dataclass
@@ -38,14 +45,16 @@ _NEGLIGIBLE = 1e-10
 _UNDERFLOW = 1e-140
 # `Information.whiten` divides by no less than this share of a state's deviation, so that it does not magnify round-off.
 _FAINT = 1e-8
-# The quicker polar factor is tried if the weakest direction of z is this share of the strongest. Below it, the try
-# fails.
+# The quicker polar factor is tried if the weakest direction of z is this share of the strongest. Below it, it
+# would decline.
 _REGULAR = 1e-4
 # A user's Pi may overshoot Pi M Pi' <= Q by this share of a deviation, and is then clipped. Formulas with matrix roots
 # and pseudo-inverses keep only half of float64's digits, so a much smaller slack would refuse correct gains.
 _PI_SLACK = 1e-5
 # A singular value of O this close to 1 is 1. Otherwise its round-off would become noise of the size of its square root.
 _UNIT_ROUND_OFF = 1e-12
+# The product Pi F is trusted to this share of the sizes of its factors.
+_PRODUCT_ROUND_OFF = 1e-12
 
 
 @dataclass(frozen=True)
@@ -86,15 +95,16 @@ def block_of(matrix: Tensor, states: Tensor) -> Tensor:
 
 
 def gain_from_polar(L: Tensor, factor: Polar) -> PerceptualGain:
-    """Return the gain of J = L (O' xi + (I - O'O) eta). For a polar factor, I - O'O is its own square root."""
+    """Return the gain of J = L (O' xi + (I - O'O) eta). `factor.rest` is the projector I - O'O, its own square root."""
     return PerceptualGain(None, product(L, factor.O.mT), None if factor.rest is None else product(L, factor.rest))
 
 
 def pkf_gain(F: Tensor | None, B: Tensor, root: NoiseRoot) -> PerceptualGain:
-    """Return the gain of the PKF (the paper's Algorithm 1), J_k = Pi K I_k + w_k.
+    """Return the gain of the PKF (the paper's Algorithm 1), J_k = Pi F xi + noise.
 
     The paper's Pi maximises tr(Pi M B) subject to Pi M Pi' <= Q, where M = F F' and Q = L L'. With Pi F = L O', that is
-    the polar factor's own problem. So this form needs no pseudo-inverse, nor the paper's condition on ranges.
+    the polar factor's own problem. So this form needs no pseudo-inverse, nor the paper's condition that Q covers the
+    range of B M B.
     """
     if F is None:
         return PerceptualGain(None, None, root.L)
@@ -102,7 +112,7 @@ def pkf_gain(F: Tensor | None, B: Tensor, root: NoiseRoot) -> PerceptualGain:
 
 
 def gain_from_Pi(Pi: Tensor, F: Tensor, L: Tensor, k: int) -> PerceptualGain:
-    """Return the gain of J_k = Pi K I_k + w_k for a user's Pi, where w_k has the covariance Q - Pi M Pi'.
+    """Return the gain of J_k = Pi F xi + noise for a user's Pi, where the noise has the covariance Q - Pi M Pi'.
 
     An error is raised unless that covariance is positive semidefinite, which means that O' = L^+ Pi F is a contraction
     and that Pi F lies in the range of L.
@@ -111,8 +121,8 @@ def gain_from_Pi(Pi: Tensor, F: Tensor, L: Tensor, k: int) -> PerceptualGain:
     white = scaled_inverse(L) @ wanted
     U, cosine, Vh = torch.linalg.svd(white, full_matrices=False)
     # A state without noise has no deviation to measure by, so it may be off by the round-off of the product.
-    allowed = _PI_SLACK * row_norms(L) + _UNIT_ROUND_OFF * Pi.abs().amax((-2, -1), keepdim=True) * row_norms(F).amax()
-    in_range = all_true(row_norms(L @ white - wanted) <= allowed)
+    round_off = _PRODUCT_ROUND_OFF * Pi.abs().amax((-2, -1), keepdim=True) * row_norms(F).amax()
+    in_range = all_true(row_norms(L @ white - wanted) <= _PI_SLACK * row_norms(L) + round_off)
     if not in_range or not all_true(cosine <= 1 + _PI_SLACK):
         excess = (
             f"is up to {float(cosine.max()) ** 2:.6g} times Q" if in_range else "moves the state where Q has no noise"
@@ -127,9 +137,9 @@ def gain_from_Pi(Pi: Tensor, F: Tensor, L: Tensor, k: int) -> PerceptualGain:
 
 
 def with_realism(gain: PerceptualGain, F: Tensor | None, realism: float) -> PerceptualGain:
-    """Return the gain of (1 - r) times the Kalman filter plus r times the filter of `gain`, for r = `realism`.
+    """Return the gain of (1 - realism) times the Kalman filter plus realism times the filter of `gain`.
 
-    Both have the form x_k = A x_(k-1) + J_k and keep no memory, so their mix has it too, with (1 - r) F xi + r J.
+    Both have the form x_k = A x_(k-1) + J_k and keep no memory, so their mix has it too, with the same mix of the J.
     """
     if realism == 1:
         return gain
@@ -173,10 +183,11 @@ class Information:
         if step.F is not None:
             blocks.append(step.F)
         sources = side_by_side(*blocks)
-        # A state's unit is the deviation of its part of z plus the Kalman error.
+        # A state's unit, by which it is scaled, is the deviation of its part of z plus the Kalman error.
         units = (row_norms(sources).square() + step.variances[..., None].clamp_min(0)).sqrt()
         self._units = units.where(units > 0, 1)
-        V, s, Uh = torch.linalg.svd((sources / self._units).mT, full_matrices=False)  # A tall matrix is the quicker.
+        # The scaled sources are U s V'. Their transpose is tall, and so has the quicker SVD, which swaps U and V.
+        V, s, Uh = torch.linalg.svd((sources / self._units).mT, full_matrices=False)
         known = s > (_NEGLIGIBLE * s[..., :1]).clamp_min(_UNDERFLOW)
         self._regular = all_true(s[..., -1] > _REGULAR * s[..., 0])
         self._U = Uh.mT * known[..., None, :]
@@ -191,7 +202,10 @@ class Information:
         return Unutilised(self.root, self._U)
 
     def whiten(self, columns: Tensor) -> Tensor:
-        """Return root^+ columns, except that directions which are next to nothing in their units are not magnified."""
+        """Return root^+ columns, with which the optimal filter's solver turns a wanted E[z J'] into an O.
+
+        Directions that are next to nothing in their units are not magnified.
+        """
         return self._U @ (self._U.mT @ (columns / self._units) / self._s.clamp_min(_FAINT)[..., None])
 
     def _gain(self, from_white: Tensor, from_noise: Tensor | None, accumulate: bool) -> PerceptualGain:
@@ -207,12 +221,12 @@ class Information:
         z is the Kalman state less its mean, and J is its optimal transport onto N(0, L L'). Noise fills the directions
         of which z says nothing. The new memory is w itself, so the next step has the `whole` state again.
         """
-        O, rest = polar(self.root, eye_like(L), L, product(self._U, self._U.mT), self._regular)
+        O, rest = polar(self.root, eye_like(L), L, usable=product(self._U, self._U.mT), may_be_regular=self._regular)
         from_noise = None if rest is None else stacked(L @ rest, torch.zeros_like(rest))
         return self._gain(stacked(product(L, O.mT), eye_like(O)), from_noise, accumulate=False)
 
     def recursive_gain(self, O: Tensor, L: Tensor) -> RecursiveStep:
-        """Return a step of the paper's recursive filter, J_k = Phi A Upsilon_k + Pi K I_k + w_k, for Q = L L'.
+        """Return a step of the paper's recursive filter, J_k = Phi A Upsilon_k + Pi F xi + noise, for Q = L L'.
 
         O is clipped to a contraction, and gives J = L e as in the module's equation. What J leaves unutilised is
         z - root O e = root (I - O O')^(1/2) u, where u = (I - O O')^(1/2) w - O eta is white and independent of e.

@@ -1,4 +1,10 @@
-"""A perceptual filter with the user's own Pi: x_k = A x_(k-1) + Pi_k K I_k + w_k, with Cov(w_k) = Q - Pi M Pi'."""
+"""A perceptual filter with the user's own Pi: x_k = A x_(k-1) + Pi_k K I_k + w_k, with Cov(w_k) = Q - Pi M Pi'.
+
+xi = S^-1/2 (y - C x^-) is the whitened innovation, of r elements. It moves the Kalman state x* by F xi, and M = F F'.
+B_k is the cost matrix: a deviation e of the output at step k adds e' B_k e to the weighted error from then on. A
+*strategy* is one kind of filter, bound to a system. The PKF is the Perceptual Kalman Filter. Its K I_k is F xi, and L
+is a root of Q.
+"""
 
 from collections.abc import Callable
 from functools import partial

@@ -7,6 +7,9 @@ what they know, z = F w, with the white sources of their output, J = L e.
 An SVD resolves only what is within some digits of its largest singular value, and states may differ by any factor. So
 the strongest directions are paired first. They are then taken out of F and L, and the product is formed anew from what
 is left, in which the weaker states stand clear of the round-off of the stronger. Each such pass is called a round.
+
+B_k is the cost matrix: a deviation e of the output at step k adds e' B_k e to the weighted error from then on. A
+deviation is a standard deviation, and a regular matrix has full rank.
 """
 
 from typing import NamedTuple
