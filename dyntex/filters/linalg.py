@@ -18,6 +18,9 @@ from .._support.tensors import can_use_numpy
 # From this side on, a matrix's arithmetic costs more than the call that asks for it. The methods for large matrices
 # save arithmetic and add calls, so they are slower below it.
 LARGE = 32
+# From this side on, a CPU factors a batch faster by a Python loop over LAPACK than by torch, which takes 2.5 times as
+# long at 128. Below it, the loop's calls cost more than they save.
+_MIN_LOOPED_CHOLESKY = 48
 
 # A covariance may exceed the product of its two standard deviations by this factor, through round-off. A larger
 # factor would let noise into the correlation matrix, and a smaller one would distrust exactly singular matrices.
@@ -62,6 +65,16 @@ def cholesky(matrix: Tensor) -> tuple[Tensor, bool]:
     return root, bool(info.any())
 
 
+def cholesky_each(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the lower Cholesky factors of symmetric matrices, and a status for each, which is zero on success."""
+    if matrices.ndim != 3 or matrices.shape[-1] < _MIN_LOOPED_CHOLESKY or not can_use_numpy(matrices):
+        return torch.linalg.cholesky_ex(matrices)
+    # The transposes of a C-ordered copy have LAPACK's layout, so each is factored in place.
+    roots = matrices.detach().numpy().copy().mT
+    status = [lapack.dpotrf(root, lower=True, overwrite_a=True)[1] for root in roots]
+    return torch.from_numpy(roots), torch.tensor(status, dtype=torch.int32)
+
+
 def cholesky_with_margin(covariance: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor]:
     """Return the lower Cholesky factor L, and how far its pivots stand above round-off. No device is waited for.
 
@@ -72,7 +85,7 @@ def cholesky_with_margin(covariance: Tensor, bounds: Tensor) -> tuple[Tensor, Te
     if _is_for_numpy(covariance):
         root, failed = cholesky(covariance)
         return root, (diagonal(root) / bounds).amin(-1) * (not failed)
-    root, info = torch.linalg.cholesky_ex(covariance)
+    root, info = cholesky_each(covariance)
     return root, (diagonal(root) / bounds).amin(-1) * (info == 0)
 
 

@@ -17,7 +17,7 @@ from dyntex.filters.kalman.riccati import Riccati
 from oracles import Dense, assert_close, holes, only_backend, quick_and_slow, random_arrays, random_system
 from standin import DEVICE
 
-SIZES = [(3, 2), (3, 5), (33, 50)]
+SIZES = [(3, 2), (3, 5), (48, 60)]
 
 
 def literal(arrays):

@@ -42,7 +42,7 @@ from ..._support.devices import has_float64
 from ..kalman.observation import MeasurementModels
 from ..kalman.riccati import Riccati
 from ..kalman.step import MIN_MARGIN
-from ..linalg import cholesky_with_margin, diagonal, eye_like, inverse_root, product, sandwich, times
+from ..linalg import cholesky_each, cholesky_with_margin, diagonal, eye_like, inverse_root, product, sandwich, times
 from ..system.state_space import StateSpace
 from ..transfer import CPU, upload
 from .hard_start import Handover, filter_hard_start
@@ -244,7 +244,7 @@ def _solve_steps(
     """
     H = tables.J.index_select(0, j).add_(information.index_select(0, run_of_step))
     scales = diagonal(H).sqrt()
-    root, margin = cholesky_with_margin(H.mT, scales)  # H is symmetric, and its transpose has LAPACK's layout.
+    root, margin = cholesky_with_margin(H, scales)
     half = torch.linalg.solve_triangular(root, (from_prior[run_of_step] + eta[positions])[..., None], upper=False)
     z[positions] = solved = torch.linalg.solve_triangular(root.mT, half, upper=True)[..., 0]
     loss[positions] = torch.maximum((solved.abs() * scales).amax(-1), 1 / margin) / margin
@@ -255,7 +255,7 @@ def _next_priors(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return the next runs' priors, as `_first_priors` does, from z and b at these runs' last solved steps."""
     Phi, A, Q = tables.Phi[this.observed], tables.A_powers[this.gap], tables.Q_sums[this.gap]
-    root = torch.linalg.cholesky_ex(information + tables.J[this.observed]).L
+    root, _ = cholesky_each(information + tables.J[this.observed])  # `_solve_steps` has checked this factor.
     half = torch.linalg.solve_triangular(root, Phi.mT, upper=False)
     P = torch.baddbmm(tables.C[this.observed], half.mT, half)
     bounds = times(A.abs(), diagonal(P).sqrt()) + diagonal(Q).sqrt()
