@@ -189,7 +189,7 @@ def test_an_interrupted_design_leaves_the_cache_whole(monkeypatch):
     assert_close(pkf.run(y), dyntex.PerceptualKalmanFilter(system).run(y))
 
 
-@pytest.mark.parametrize("cache_bytes", [30_000, 10**8])
+@pytest.mark.parametrize("cache_bytes", quick_and_slow([30_000, 10**8], quick=1))
 def test_threads_may_share_a_filter(cache_bytes, monkeypatch):
     monkeypatch.setattr(designer, "_CACHE_BYTES", cache_bytes)
     system = random_system(0, steps=40)

@@ -53,6 +53,7 @@ def test_a_shorter_sequence_is_one_with_a_gap_up_to_the_horizon(name):
             assert_close(found, wanted[:length], 1e-8)
 
 
+@pytest.mark.slow
 def test_gradients_are_those_of_each_sequence_alone():
     def gradients(split):
         A = torch.tensor(random_arrays(0)["A"], requires_grad=True)

@@ -100,9 +100,9 @@ EVERY_ARRAY = ("A", "Q", "C", "R", "P0", "initial_mean", "offset")
     ("names", "m", "varying"),
     [
         (EVERY_ARRAY, 2, False),
-        (("R",), 5, False),
-        (("P0",), 2, False),
-        (("offset", "initial_mean"), 2, False),
+        pytest.param(("R",), 5, False, marks=pytest.mark.slow),
+        pytest.param(("P0",), 2, False, marks=pytest.mark.slow),
+        pytest.param(("offset", "initial_mean"), 2, False, marks=pytest.mark.slow),
         (("Q", "C"), 5, True),
     ],
 )

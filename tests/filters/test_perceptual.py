@@ -13,7 +13,7 @@ from dyntex.filters.api import engine_of
 from dyntex.filters.named import make_filter
 from dyntex.filters.noise import normal, sequence_keys
 from dyntex.filters.perceptual.polar import polar
-from oracles import Dense, assert_close, filter_names, holes, random_arrays, random_system
+from oracles import Dense, assert_close, filter_names, holes, quick_and_slow, random_arrays, random_system
 
 PERFECT = [name for name in FILTERS if name not in ("kalman", "tic")]
 
@@ -98,7 +98,7 @@ class TestEveryFilter:
         assert_close(other.expected_mse / scale, plain.expected_mse, tolerance)
         assert_close(other.run(y * scale**0.5) / scale**0.5, plain.run(y), 10 * tolerance)
 
-    @pytest.mark.parametrize("m", [2, 50])
+    @pytest.mark.parametrize("m", quick_and_slow([2, 50], quick=1))
     def test_stepping_equals_running(self, name, m):
         chosen = make_filter(name, random_system(4, m=m, means=True), 40, np.arange(40) % 9 != 4)
         y = chosen.system.sample(40, 12)[1].numpy()
@@ -108,7 +108,7 @@ class TestEveryFilter:
         with pytest.raises(dyntex.DyntexError, match="designed for 40 steps"):
             stream.step(y[:, 0])
 
-    @pytest.mark.parametrize("m", [2, 5])
+    @pytest.mark.parametrize("m", quick_and_slow([5, 2], quick=1))
     def test_a_sequence_does_not_depend_on_its_company(self, name, m, monkeypatch):
         chosen = make_filter(name, random_system(5, m=m), 5)
         y = holes(chosen.system.sample(5, 12)[1].numpy(), 1)

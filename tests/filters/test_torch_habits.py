@@ -93,7 +93,8 @@ def test_every_kind_of_derivative_matches_differences_of_the_dense_likelihood():
     assert_close(torch.func.hessian(likelihood)(POINT), hessian, 1e-4)
 
 
-@pytest.mark.parametrize("method", ["smooth", pytest.param("run", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["run", "smooth"])
+@pytest.mark.slow
 def test_forward_and_reverse_jacobians_of_states_agree(method):
     def states(point):
         return getattr(kalman_at(point), method)(Y)[:, 5]
@@ -101,6 +102,14 @@ def test_forward_and_reverse_jacobians_of_states_agree(method):
     wanted = differences(lambda point: states(torch.tensor(point)).numpy(), POINT.numpy())
     assert_close(torch.func.jacfwd(states)(POINT), wanted, 1e-6)
     assert_close(torch.func.jacrev(states)(POINT), wanted, 1e-6)
+
+
+def test_forward_mode_matches_differences():
+    def first_steps(point):
+        return kalman_at(torch.as_tensor(point)).log_likelihood(Y[0, :3])
+
+    _, tangent = torch.func.jvp(first_steps, (POINT,), (torch.ones_like(POINT),))
+    assert_close(tangent, differences(first_steps, POINT.numpy()).sum(), 1e-6)
 
 
 def test_vmap_maps_over_systems_and_over_data():

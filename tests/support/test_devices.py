@@ -23,9 +23,9 @@ from dyntex.filters.backends import job
 from dyntex.filters.backends.choice import forced_backend
 from dyntex.filters.named import make_filter
 from footage import live, noisy, read_video, rms, shrunk, write_video
-from oracles import assert_close, filter_names, holes, only_backend, random_arrays, random_system
+from oracles import assert_close, filter_names, holes, only_backend, quick_and_slow, random_arrays, random_system
 
-on_both = pytest.mark.parametrize("device", ["cuda", "mps"], indirect=True)
+on_both = pytest.mark.parametrize("device", quick_and_slow(["cuda", "mps"], quick=1), indirect=True)
 
 
 @pytest.fixture
@@ -47,6 +47,10 @@ def traffic(work):
     standin.state.waits = standin.state.uploads = 0
     work()
     return standin.state.waits, standin.state.uploads
+
+
+def is_stationary_without_gaps(workload):
+    return workload.kind is dyntex.StationaryPerceptualFilter and workload.gaps == "no gaps"
 
 
 def numbers(result):
@@ -127,8 +131,10 @@ def test_gradients_reach_a_system_on_the_device(device):
 @pytest.mark.parametrize(
     "workload",
     [
-        pytest.param(one, id=one.title, marks=[pytest.mark.slow] * (one.gaps != "own gaps" and number != 2))
-        for number, one in enumerate(filter_workloads.workloads(n=32, m=128))
+        pytest.param(
+            one, id=one.title, marks=[pytest.mark.slow] * (one.steps > 32 and not is_stationary_without_gaps(one))
+        )
+        for one in filter_workloads.workloads(n=32, m=128)
     ],
 )
 def test_the_waits_and_launches_of_a_step_are_bounded(workload, device):
@@ -141,7 +147,7 @@ def test_the_waits_and_launches_of_a_step_are_bounded(workload, device):
     assert_close(found.cpu(), workload.run(system, y), 1e-8)
 
 
-@pytest.mark.parametrize("backend", ["tables", "batched"])
+@pytest.mark.parametrize("backend", quick_and_slow(["tables", "batched"], quick=1))
 def test_batches_are_sized_by_the_devices_free_memory(backend, device, monkeypatch):
     system = random_system(0)
     y = system.sample(8, 12)[1]
@@ -158,6 +164,7 @@ def test_batches_are_sized_by_the_devices_free_memory(backend, device, monkeypat
 
 
 @on_both
+@pytest.mark.slow
 def test_training(device, scene, observed):
     frames = scene[:40, :32, :48].copy()
     found, expected = (dyntex.TextureModel.fit(frames, size="full", factors=4, device=d) for d in (device, "cpu"))
@@ -168,7 +175,14 @@ def test_training(device, scene, observed):
 
 
 @on_both
-@pytest.mark.parametrize(("name", "scale"), [*((name, 16) for name in RESTORE_FILTERS), ("natural", 4), ("natural", 1)])
+@pytest.mark.parametrize(
+    ("name", "scale"),
+    [
+        ("natural", 16),
+        *(pytest.param(name, 16, marks=pytest.mark.slow) for name in RESTORE_FILTERS if name != "natural"),
+        *(pytest.param("natural", scale, marks=pytest.mark.slow) for scale in (4, 1)),
+    ],
+)
 def test_restoration(name, scale, device, model, scene, tmp_path):
     levels = noisy(shrunk(scene[300:310], scale)).round().astype(np.uint8)
     low = write_video(tmp_path / "low.mkv", levels[..., 1].copy() if scale == 16 else levels)
@@ -180,7 +194,7 @@ def test_restoration(name, scale, device, model, scene, tmp_path):
     assert rms(restored(device) - restored("cpu")) < 0.2
 
 
-@pytest.mark.parametrize("name", ["kalman", "natural", "pkf"])
+@pytest.mark.parametrize("name", quick_and_slow(["kalman", "natural", "pkf"], quick=1))
 def test_a_frames_waits_and_uploads_are_bounded(name, device, model, observed):
     restorer = dyntex.Restorer(model.to(device), name, noise=2)
     for y in observed[:20]:
@@ -199,6 +213,7 @@ def test_so_are_those_of_evaluate(device, model, clip):
 
 
 @on_both
+@pytest.mark.slow
 def test_evaluate_and_synthesize(device, model, clip, tmp_path):
     def results(where, name):
         dyntex.synthesize(model, tmp_path / name, steps=5, loop=True, crf=1, device=where)
