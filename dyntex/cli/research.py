@@ -32,9 +32,6 @@ _video_format = click.option(
     help="The format of each method's own video. npy and folders of png lose nothing.",
 )
 _save_arrays = click.option("--save-arrays", is_flag=True, help="Also write observations.npy and latents/NAME.npy.")
-_value_range = click.option(
-    "--value-range", metavar="LOW:HIGH", help="The stored values of black and white, for more than 8 bits."
-)
 
 
 @click.command()
@@ -84,7 +81,7 @@ def _named_paths(arguments: tuple[str, ...]) -> dict[str, str]:
 @_slice_at
 @click.option("--title", help="The heading of the video and the figures.")
 @click.option("--fps", type=float, help="The rate of comparison.mp4.  [default: that of the videos, or 30]")
-@_value_range
+@options.value_range
 @options.as_json
 @click.option("--force", is_flag=True, help="Replace existing files.")
 @click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
@@ -218,7 +215,7 @@ class _ChoicesBetweenCommas(click.Choice):
 @_filmstrip
 @_slice_at
 @click.option("--fps", type=float, help="Frames per second.  [default: the clip's, or the model's if it states none]")
-@_value_range
+@options.value_range
 @options.as_json
 @job
 def evaluate(as_json: bool, filter: tuple[str, ...], **arguments: Any) -> None:

@@ -1,4 +1,8 @@
-"""The demo's two videos of restoration: on frames that were not trained on, and on a scene that changes."""
+"""The demo's two videos of restoration: on frames that were not trained on, and on a scene that changes.
+
+The restoration's filter "kalman" has the minimum MSE. Its default, "natural", adds sampled detail in an amount called
+its realism, and the "dial" is the scores at several amounts. A still is a full-size snapshot of the scene.
+"""
 
 import warnings
 from collections.abc import Iterator

@@ -1,31 +1,36 @@
 """Run an experiment's filters on sampled trajectories, and measure their error and their perceptual distance.
 
-All measures are of the states, which for a texture model are its latents. Each is found in closed form where the filter
-has one, and is otherwise measured on the batch. The perceptual distance is the Wasserstein-2 distance between the
-distribution of the filter's output and that of the true states, for single steps and for windows of steps.
+A contender is a filter with its name. All measures are of the states, which for a texture model are its latents. The
+error is "expected" where it is known in closed form, and "empirical" or "measured" where it is a mean over the batch.
+
+The perceptual distance is the Wasserstein-2 distance between the distribution of the filter's output and the prior,
+which is the distribution of the true states. It is taken for single steps and for windows of steps, in three ways:
+
+- The exact distance is the filter's own closed form. Its keys are `exact_distance_*`.
+- The fitted distance is the paper's: that of a Gaussian fitted to the batch. Its keys are `wasserstein_*`. It misleads
+  unless the batch is much larger than the number of values in a window.
+- The estimated distance is also found from the batch, but with that bias removed by cross-fitting. Its keys are
+  `estimated_distance_*`, and it stands in for the exact distance of a filter that has no closed form.
 """
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
 import numpy as np
 import torch
-from scipy import stats
 from torch import Tensor
 
-from .._support.errors import DyntexError, warn
+from .._support.errors import warn
 from .._support.progress import bar
 from .._support.ranges import runs
-from ..filters.api import OptimalPerceptualFilter, StationaryPerceptualFilter
 from ..filters.quality import wasserstein_distance
 from ..filters.system.linear_system import LinearSystem
-from ..scoring.own_code import call_own_code
 from ..scoring.side_by_side import file_stems
 from ..scoring.table import ResultTable, TableColumn
+from .closed_forms import closed_forms
 from .contenders import Contender, FilterRun
 from .distance import SMALLEST_BATCH, estimated_distance
 
@@ -33,34 +38,14 @@ Metrics = dict[str, Any]
 
 _LONGEST_WINDOW = 16  # This is the paper's number of steps in a window.
 WINDOW_STRIDE = 8  # Windows start this many steps apart. A smaller stride costs more, and a larger one blurs a gap.
-# A window of the exact or the estimated distance holds at most this many values, because their cost is the cube of
-# that number. A window always has two steps, since a single step cannot show flicker.
+# A window of the exact or the estimated distance is shortened to hold about this many values, because their cost is the
+# cube of that number. It is never shortened below two steps, since a single step cannot show flicker.
 _MOST_WINDOW_VALUES = 512
-# The closed form of a user's filter is rejected if the measured error would be this unlikely under it. With a larger
-# value, right closed forms would be rejected by chance.
-_REJECTION_LEVEL = 1e-7
 
 
 def squared_errors(states: Tensor, truth: Tensor) -> Tensor:
     """Return |state - truth|^2 as (batch, steps)."""
     return (states - truth).square_().sum(2)
-
-
-def _describes_its_run(made: Any, attribute: str) -> bool:
-    """Return whether a filter has this closed form, and has not inherited it from a class whose `run` it replaces."""
-    for scope in (getattr(made, "__dict__", {}), *map(vars, type(made).__mro__)):
-        if attribute in scope or "run" in scope:
-            return attribute in scope
-    return False
-
-
-def _agrees(expected: Tensor, errors: Tensor) -> bool:
-    """Test by Student's t whether squared errors (batch, steps) have the `expected` mean (steps,) over all steps."""
-    means = errors.mean(1).cpu()
-    if len(means) < 2:
-        return True
-    limit = stats.t.isf(_REJECTION_LEVEL / 2, len(means) - 1) * float(means.std()) / math.sqrt(len(means))
-    return math.isclose(float(means.mean()), float(expected.mean()), abs_tol=limit)
 
 
 class SampledBatch:
@@ -75,7 +60,7 @@ class SampledBatch:
     Attributes:
         truth: The true states, (batch, steps, n).
         y: The observations, (batch, steps, m), with NaN at the missing steps.
-        window: The number of steps in a window of the exact or the estimated distance.
+        exact_window: The number of steps in a window of the exact or the estimated distance.
         metrics: The measures so far, as `metrics.json` holds them.
     """
 
@@ -89,7 +74,7 @@ class SampledBatch:
         for start, stop in missing:
             self.y[:, start:stop] = torch.nan
         self._fitted_window = min(_LONGEST_WINDOW, steps)
-        self.window = min(self._fitted_window, max(2, _MOST_WINDOW_VALUES // system.state_size))
+        self.exact_window = min(self._fitted_window, max(2, _MOST_WINDOW_VALUES // system.state_size))
         self.metrics: Metrics = {
             "steps": steps,
             "batch": batch,
@@ -97,8 +82,8 @@ class SampledBatch:
             "missing": [list(gap) for gap in missing],
             "window": self._fitted_window,
             "window_last_steps": list(range(self._fitted_window - 1, steps, WINDOW_STRIDE)),
-            "exact_window": self.window,
-            "exact_window_last_steps": list(range(self.window - 1, steps, WINDOW_STRIDE)),
+            "exact_window": self.exact_window,
+            "exact_window_last_steps": list(range(self.exact_window - 1, steps, WINDOW_STRIDE)),
             "truth": self._fitted_distances(self.truth),
             "labels": {},
             "filters": {},
@@ -132,57 +117,10 @@ class SampledBatch:
             "exact_distance_window": None,
             **self._fitted_distances(run.states),
         }
-        measures |= self._closed_forms(contender, run.filter, errors)
+        measures |= closed_forms(contender, run.filter, self.system, errors, self.exact_window, WINDOW_STRIDE)
         if measures["exact_distance_step"] is None:
             measures |= self._estimated_distances(contender, run.states)
         return measures | {"summary": _summary(measures)}
-
-    def _closed_forms(self, contender: Contender, made: Any, errors: Tensor) -> Metrics:
-        """Return the measures that a filter gives in closed form, as far as they describe the run that was made.
-
-        A factory may have built one of dyntex's filters for another system, or without the gaps. Its closed forms then
-        describe another experiment, and the measured `errors` show that.
-        """
-        if getattr(made, "system", self.system) is not self.system and not _same_system(made.system, self.system):
-            return {}
-        found: Metrics = {}
-        expected = self._ask(contender, made, "expected_mse")
-        if expected is not None:
-            if not contender.is_built_in and (len(expected) != errors.shape[1] or not _agrees(expected, errors)):
-                warn(
-                    f"the expected_mse of the filter {contender.name!r} does not match its measured error, so measured "
-                    "values are shown; does its factory pass on `steps` and `observed`?"
-                )
-                return {}
-            found["expected_mse"] = expected.tolist()
-        step = self._ask(contender, made, "perceptual_distance", 1, 1)
-        window = self._ask(contender, made, "perceptual_distance", self.window, WINDOW_STRIDE)
-        if step is not None and window is not None:
-            found |= {"exact_distance_step": step.tolist(), "exact_distance_window": window.tolist()}
-        if expected is not None and isinstance(made, OptimalPerceptualFilter):
-            found |= {"cost": made.cost, "lower_bound": made.lower_bound, "gap": made.gap}
-        if expected is not None and isinstance(made, StationaryPerceptualFilter):
-            found["steady_state_mse"] = made.steady_state_mse
-        return found
-
-    @staticmethod
-    def _ask(contender: Contender, made: Any, attribute: str, *arguments: int) -> Tensor | None:
-        """Read a closed form, or call it with `arguments`, and return it as a vector. None means that there is none."""
-
-        def read() -> Any:
-            value = getattr(made, attribute)
-            return value(*arguments) if arguments else value
-
-        def read_if_possible() -> Any:
-            with suppress(DyntexError):  # One of dyntex's filters that was made without a horizon has no closed form.
-                return read()
-
-        if contender.is_built_in:
-            return read()
-        if not _describes_its_run(made, attribute):
-            return None
-        value = call_own_code(f"{attribute} of the filter {contender.name!r}", read_if_possible)
-        return None if value is None else torch.as_tensor(value).detach().cpu().double().flatten()
 
     def _fitted_distances(self, states: Tensor) -> Metrics:
         """Return the paper's sampled distances, of a Gaussian fitted to the batch. One trajectory gives none."""
@@ -205,21 +143,13 @@ class SampledBatch:
             return {
                 "estimated_distance_step": estimated_distance(self.system, samples).tolist(),
                 "estimated_distance_window": estimated_distance(
-                    self.system, samples, self.window, WINDOW_STRIDE
+                    self.system, samples, self.exact_window, WINDOW_STRIDE
                 ).tolist(),
             }
 
         if "estimated_distance_step" not in self.metrics["truth"]:
             self.metrics["truth"] |= estimates(self.truth)
         return estimates(states)
-
-
-def _same_system(other: object, system: LinearSystem) -> bool:
-    """Return whether `other` has the matrices of `system`, as a copy on another device does."""
-    if not isinstance(other, LinearSystem):
-        return False
-    pairs = [(getattr(other, name).cpu(), getattr(system, name).cpu()) for name in ("A", "Q", "C", "R", "P0")]
-    return all(torch.equal(theirs, ours) for theirs, ours in pairs)
 
 
 def best_mse(measures: Metrics) -> list[float]:
@@ -246,7 +176,11 @@ def _summary(measures: Metrics) -> Metrics:
 
 
 def latent_table(metrics: Metrics) -> ResultTable:
-    """Tabulate each filter's summary, and its motion and pixel scores where the experiment has them."""
+    """Tabulate each filter's summary. The column "values" says whether they are exact or measured.
+
+    A video experiment adds the motion, which is the RMS change between frames over the truth's: with a signal, without
+    one, and at the switch between the two. With LPIPS it also adds scores of the pixels.
+    """
     columns = [
         TableColumn("values", "values"),
         TableColumn("mse", "mean MSE", "#.5g"),

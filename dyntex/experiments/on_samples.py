@@ -1,6 +1,9 @@
 """A video experiment as in the paper: the truth is sampled from the model, and errors are measured on the latents.
 
 The statistics are taken over a batch of trajectories. The videos and the filmstrip show the first of them.
+
+A frame of the model is mean + W x, where W is its loadings and x is the latents, the state that the filters estimate.
+Planes are the video encoder's YUV 4:2:0 format.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence

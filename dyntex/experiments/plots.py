@@ -1,4 +1,9 @@
-"""The experiments' plots, drawn from their metrics. Each function writes a PNG and a PDF into a folder."""
+"""The experiments' plots, drawn from their metrics. Each function writes a PNG and a PDF into a folder.
+
+The prior is the distribution of the true states, and the perceptual distance is the Wasserstein-2 distance of a
+filter's output from it. A value is exact if the filter has a closed form for it, and is otherwise measured on the
+batch. The PKF is the perceptual Kalman filter, whose distance is zero.
+"""
 
 from collections.abc import Sequence
 from itertools import cycle

@@ -2,6 +2,9 @@
 
 The filter (1 - r) Kalman + r PKF has the error MMSE + r^2 (PKF's - MMSE). Its exact distance from the prior falls from
 the Kalman filter's to zero as the realism r goes from 0 to 1.
+
+The PKF is the perceptual Kalman filter, MMSE is the Kalman filter's error, and the prior is the distribution of the
+true states. Distances are Wasserstein-2, of single steps and of windows of steps.
 """
 
 import math
@@ -49,7 +52,7 @@ def tradeoff(sampled: SampledBatch, contenders: Sequence[Contender]) -> Metrics:
                 point = {
                     "mse": float(between.expected_mse.mean()),
                     "distance_step": float(between.perceptual_distance(1, stride).mean()),
-                    "distance_window": float(between.perceptual_distance(sampled.window, window_stride).mean()),
+                    "distance_window": float(between.perceptual_distance(sampled.exact_window, window_stride).mean()),
                 }
             curve.append({"realism": realism, **point})
             progress.update()

@@ -1,4 +1,10 @@
-"""`evaluate`: degrade held-out frames, restore them, and score the result beside simple methods and the user's own."""
+"""`evaluate`: degrade held-out frames, restore them, and score the result beside simple methods and the user's own.
+
+The observation is the degraded clip. dyntex's restoration runs with one or more filters, of which "natural", the
+default, adds sampled detail in an amount called its realism. The "dial" is the scores at several amounts. The "link"
+is a comparison with video codecs at equal bit rates. A still is a full-size snapshot of the scene, and a `Scene` is
+all that a model file holds.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction

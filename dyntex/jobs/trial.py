@@ -1,6 +1,10 @@
 """The parts of a trial on real footage: the true frames, their observations, and restorations of those.
 
 `evaluate`, the experiments on a clip and the demo share them.
+
+A `Scene` is all that a model file holds, and its `checksums` identify the frames that it was trained on. An observation
+is what the receiver gets of a true frame. Realism, from 0 to 1, is how much sampled detail the restoration adds, and a
+sweep renders each frame at several values of it.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence

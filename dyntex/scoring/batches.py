@@ -1,4 +1,9 @@
-"""What a comparison is given: a `Lineup` that describes the videos, and their frames in `ComparedBatch`es."""
+"""What a comparison is given: a `Lineup` that describes the videos, and their frames in `ComparedBatch`es.
+
+A result is the video that one method made. It has a name, which is its key and its file's name, and a label, which
+readers see. The observation is the degraded video that the methods were given. In a gap, there is no
+signal and so no observation. Planes are the encoder's format, YUV 4:2:0: full-size luma, then half-size chroma.
+"""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,8 @@
-"""The public functions `score` and `compare`, for videos from any source."""
+"""The public functions `score` and `compare`, for videos from any source.
+
+A result is the video that one method made from the observation, which is a degraded copy of the truth. This module
+opens and checks the videos, and passes them to the loop of `side_by_side.py`.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction

@@ -1,4 +1,8 @@
-"""Keep, from videos that stream past, the few pixels that the filmstrip and the space-time slice show."""
+"""Keep, from videos that stream past, the few pixels that the filmstrip and the space-time slice show.
+
+The filmstrip shows a few whole frames of each video. The space-time slice shows one line of pixels against time. The
+videos are the truth, the observation (the degraded input of the methods, which is missing in a gap), and the results.
+"""
 
 import re
 from collections.abc import Sequence

@@ -1,4 +1,9 @@
-"""The frames of the side-by-side video: a grid of labelled panels under a title."""
+"""The frames of the side-by-side video: a grid of labelled panels under a title.
+
+The panels show the truth, the observation (the degraded input of the methods), an optional chart, and each method's
+result. The canvas is stored either as RGB or as planes, which are the encoder's YUV 4:2:0: full-size luma followed by
+half-size chroma, flat.
+"""
 
 import math
 from collections.abc import Mapping, Sequence

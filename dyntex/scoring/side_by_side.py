@@ -2,6 +2,11 @@
 
 Each of those supplies a stream of `ComparedBatch`es. The loop passes each batch to the scorer, to the writers of the
 videos and to the collector of the figures' excerpts, and then drops it. So its memory does not grow with the length.
+
+A result is the video that one method made. It has a name, which is its key and its file's name, and a label, which
+readers see. The observation is the degraded video that the methods were given, and a frame without one is
+missing. The mosaic is the video that shows them all side by side. The excerpts are the pixels for two figures: the
+filmstrip, which shows a few whole frames, and the space-time slice, which shows one line of pixels over time.
 """
 
 import csv
@@ -85,11 +90,11 @@ class Presentation:
 
     def files(self, names: Iterable[str]) -> list[str]:
         """List the files that every folder of results has, when it compares these named results."""
-        videos = [*[COMPARISON_VIDEO] * self.video, *self.single_videos(names)]
+        videos = [COMPARISON_VIDEO, *self.single_videos(names)] if self.video else []
         return [*RECORD_FILES, *videos, *figure_files("filmstrip", "slice")]
 
     def excerpts(self, lineup: Lineup, missing: Sequence[Range]) -> Excerpts:
-        """Check the choice of frames and of the line against the videos, and return their collector."""
+        """Check the choice of frames and of the line against the videos, and return what collects those pixels."""
         frames = filmstrip_frames(self.filmstrip, lineup.count, missing)
         return Excerpts(lineup, frames, SliceLine.parse(self.slice_at, lineup.size))
 
@@ -121,13 +126,15 @@ def check_folder(
 
 @contextmanager
 def draft_folder(folder: Path | None) -> Iterator[Path | None]:
-    """Yield a hidden folder whose files move into `folder` once all of them are complete, or None for no folder."""
+    """Yield a hidden folder whose files move into `folder` once all of them are complete, or None for no folder.
+
+    Where a video is a subfolder of PNG frames, the surplus frames of a longer video that it replaces are deleted.
+    """
     if folder is None:
         yield None
         return
     with atomic_folder(folder) as draft:
         yield draft
-        # A folder of PNG frames that is replaced by a shorter one must not keep its last frames.
         lengths = {part.name: len(frame_files(part)) for part in draft.iterdir()}
     for name, length in lengths.items():
         for stale in sorted(frame_files(folder / name))[length:] if length else ():
@@ -163,7 +170,7 @@ def lay_side_by_side(
 
     Args:
         batches: The frames of all the videos.
-        lineup: Their description.
+        lineup: Their title, labels, size, length and frame rate.
         activity: The label of the progress bar.
         scorer: What scores each frame. With one, each result's panel shows the PSNR of the frame.
         folder: Where the videos of `presentation` are written, and the filmstrip and slice of `excerpts`.
@@ -201,9 +208,11 @@ def lay_side_by_side(
                     captions[name] = [f"{value:.1f} dB" for value in scorer.latest_psnr(name, length)]
             for mosaic, output in zip(mosaics, mosaic_outputs, strict=True):
                 output.write(mosaic.compose(batch, count, captions))
-            videos: list[VideoFrames] = [batch.truth, *(batch.results[name] for name in lineup.labels)]
-            for output, video in zip(single_outputs, videos, strict=False):
-                output.write(video.planes if output.target.is_encoded else video.crop())
+            if single_outputs:
+                videos: list[VideoFrames] = [batch.truth, *(batch.results[name] for name in lineup.labels)]
+                for output, video in zip(single_outputs, videos, strict=True):
+                    # An encoder takes 4:2:0 planes. The lossless formats take uint8 RGB, here without any cropping.
+                    output.write(video.planes if output.target.is_encoded else video.crop())
             if excerpts is not None and folder is not None:
                 excerpts.add(batch)
             for number, observed in enumerate(batch.observed, count):
