@@ -16,12 +16,14 @@ from ..filters.api import PerceptualKalmanFilter
 from .contenders import Contender
 from .measure import WINDOW_STRIDE, Metrics, SampledBatch, best_distance
 
-_REALISMS = (0.0, 0.25, 0.5, 0.75, 1.0)
 _ENDS = {0.0: "kalman", 1.0: "pkf"}
-# For a state larger than `_LARGEST_SMALL_STATE`, a point's distance is the mean over at most `_MOST_WINDOWS` evenly
-# spaced steps or windows. Using all of them would take longer than the rest of the experiment at 128 states. With
-# fewer, the points would depend on where the windows fall in a gap.
+_REALISMS = (0.0, 0.25, 0.5, 0.75, 1.0)
+
+# At 128 states, each point of the curve costs about a twentieth of a video experiment even with few windows. So for a
+# state larger than `_LARGEST_SMALL_STATE` the curve has fewer points, and a point's distance is the mean over at most
+# `_MOST_WINDOWS` evenly spaced steps or windows. With fewer windows, it would depend on where they fall in a gap.
 _LARGEST_SMALL_STATE = 32
+_REALISMS_FOR_LARGE_STATE = (0.0, 0.5, 1.0)
 _MOST_WINDOWS = 16
 
 
@@ -43,9 +45,10 @@ def tradeoff(sampled: SampledBatch, contenders: Sequence[Contender]) -> Metrics:
     window_stride = max(stride, WINDOW_STRIDE)
     points = {name: _point(measures, stride) for name, measures in sampled.metrics["filters"].items()}
     known = {contender.source: points[contender.name] for contender in contenders if contender.is_built_in}
+    realisms = _REALISMS if is_small else _REALISMS_FOR_LARGE_STATE
     curve = []
-    with bar("Tracing the trade-off", len(_REALISMS), "point") as progress:
-        for realism in _REALISMS:
+    with bar("Tracing the trade-off", len(realisms), "point") as progress:
+        for realism in realisms:
             point = known.get(_ENDS.get(realism, ""))
             if point is None:
                 between = PerceptualKalmanFilter(sampled.system, steps, sampled.observed, realism=realism)
