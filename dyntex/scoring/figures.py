@@ -46,7 +46,7 @@ _LABEL_CHARACTERS = 16  # A row's label is wrapped at this length, which about f
 _TITLE_CHARACTERS_PER_INCH = 13
 # A PNG gets the resolution that shows each pixel of the pictures, within these limits in dots per inch. Text looks
 # coarse in print below the first, and the file grows needlessly above the second.
-_DPI_LIMITS = (200, 400)
+_DPI_LIMITS = (200, 300)
 
 _SCORE_AXES = {"psnr": "PSNR (dB)", "ssim": "SSIM", "lpips": "LPIPS (lower is better)"}
 
