@@ -1,16 +1,22 @@
 """Computes a filter's exact perceptual distance: how far the distribution of its output is from the prior's.
 
-Over a window of steps, the true states and the filter's output are both Gaussian, with the same mean. Write their
-deviations from it as F w and G w, for a white vector w. Their Wasserstein-2 (Gelbrich) distance is then
+The prior is the distribution of the n true states, x_k = A x_(k-1) + N(0, Q). Over a window of steps, they and the
+filter's output are both Gaussian, with the same mean. Let U and V be roots of the two covariances, which are U U' and
+V V'. The Wasserstein-2 (Gelbrich) distance is then
 
-    d = min |F - G O| over orthogonal O,      d^2 = |F|^2 + |G|^2 - 2 (the sum of the singular values of G' F),
+    d = min |U - V O| over orthogonal O,      d^2 = |U|^2 + |V|^2 - 2 (the sum of the singular values of V' U),
 
-in the Frobenius norm and in the states' units. Both processes are linear recursions that white noise drives, so F and G
+in the Frobenius norm and in the states' units. Both processes are linear recursions that white noise drives, so U and V
 are built by stepping through the window. Only roots are carried, never covariances, because near zero d^2 is a small
 difference of large traces.
 
-The distance is that of the gains as they run. In a long gap, the per-sample filter replaces each mode of its estimate
-by fresh noise once that mode has decayed to round-off, and its distance over a window changes by a step each time.
+A filter comes as a schedule, which holds its gains for each step. The Kalman filter adds F xi_k to its prediction,
+where xi_k is the whitened innovation. A perceptual filter also mixes in fresh noise, and may have a memory u: a white
+vector that stands for what it has observed so far. The per-sample filter is the perceptual filter that gives each step
+alone the prior's distribution, by magnifying the Kalman estimate.
+
+In a long gap in the observations, the per-sample filter's distance over a window has jumps. They are real. Once a mode
+of the Kalman estimate has decayed to round-off, that filter stops magnifying it and draws fresh noise in its place.
 """
 
 from collections import deque
@@ -99,9 +105,12 @@ def _prior_transitions(space: StateSpace, steps: int) -> Iterator[_Transition]:
         yield step
 
 
-def _applied(matrix: Tensor, state: Tensor) -> Tensor:
-    """Return a root of the covariance of `matrix` [state; white], from the state's root. Its columns come first."""
-    return torch.cat([product(matrix[:, : len(state)], state), matrix[:, len(state) :]], 1)
+def _applied(matrix: Tensor, root: Tensor) -> Tensor:
+    """Return a root of the covariance of `matrix` [state; white], where the state's covariance has the given root.
+
+    The result's first columns belong to the same sources of noise as the columns of `root`, and the rest are new.
+    """
+    return torch.cat([product(matrix[:, : len(root)], root), matrix[:, len(root) :]], 1)
 
 
 def _with_roots(steps: Iterable[_Transition], start: Tensor) -> Iterator[_RootedTransition]:
@@ -109,43 +118,43 @@ def _with_roots(steps: Iterable[_Transition], start: Tensor) -> Iterator[_Rooted
 
     Once neither changes any more, the same object is yielded again, so that equal windows can be recognised.
     """
-    state = start
+    root = start
     rooted = None
     for step in steps:
-        if rooted is None or rooted.step is not step or rooted.root is not state:
-            rooted = _RootedTransition(step, state)
-            after = triangular(_applied(step.to_state, state))
-            if after.shape != state.shape or not all_true((after - state).norm() <= _STEADY_ROOT * state.norm()):
-                state = after
+        if rooted is None or rooted.step is not step or rooted.root is not root:
+            rooted = _RootedTransition(step, root)
+            after = triangular(_applied(step.to_state, root))
+            if after.shape != root.shape or not all_true((after - root).norm() <= _STEADY_ROOT * root.norm()):
+                root = after
         yield rooted
 
 
 def _window_root(transitions: tuple[_RootedTransition, ...]) -> Tensor:
     """Return the triangular root of the joint covariance of a window's outputs, (window * n, window * n)."""
-    state = transitions[0].root
+    root = transitions[0].root
     rows = []
     for step, _ in transitions:
-        rows.append(_applied(step.to_output, state))
+        rows.append(_applied(step.to_output, root))
         if len(rows) < len(transitions):
-            state = _applied(step.to_state, state)
+            root = _applied(step.to_state, root)
     width = rows[-1].shape[1]
     return triangular(torch.cat([functional.pad(row, (0, width - row.shape[1])) for row in rows]))
 
 
 def _distance(window: tuple[tuple[_RootedTransition, ...], tuple[_RootedTransition, ...]]) -> Tensor:
     """Return the distance d between the prior's window and the filter's, by the cheapest way that is accurate."""
-    F, G = map(_window_root, window)
-    aligned = (F - G).norm()  # This is the value at O = I. Equal covariances have equal triangular roots.
-    if all_true(aligned <= _EQUAL_ROOTS * F.norm()):
+    U, V = map(_window_root, window)
+    aligned = (U - V).norm()  # This is the value at O = I. Equal covariances have equal triangular roots.
+    if all_true(aligned <= _EQUAL_ROOTS * U.norm()):
         return aligned
-    overlap = product(G.T, F)
-    traces = F.square().sum() + G.square().sum()
+    overlap = product(V.T, U)
+    traces = U.square().sum() + V.square().sum()
     square = traces - 2 * torch.linalg.svdvals(overlap).sum()
     if all_true(square > _CANCELLATION * traces):
         return square.sqrt()
-    # The best O is the polar factor of G' F (the orthogonal Procrustes problem).
-    U, _, Vh = torch.linalg.svd(overlap)
-    return torch.minimum(aligned, (F - product(G, U, Vh)).norm())
+    # The best O is the polar factor of V' U (the orthogonal Procrustes problem).
+    left, _, right = torch.linalg.svd(overlap)
+    return torch.minimum(aligned, (U - product(V, left, right)).norm())
 
 
 def _windows(
@@ -164,7 +173,7 @@ def exact_distances(space: StateSpace, schedule: Schedule, steps: int, window: i
 
     `schedule` gives the filter's gains for `steps` steps of the system `space`. The result is (windows,), in float64.
     """
-    zero_root = 0 * eye_like(space.arrays["A"])  # No randomness enters root step 0.
+    zero_root = 0 * eye_like(space.arrays["A"])  # No randomness enters before step 0.
     priors = _windows(_with_roots(_prior_transitions(space, steps), zero_root), window, stride)
     outputs = _windows(_with_roots(_filter_transitions(schedule, space.n), zero_root), window, stride)
     pairs = zip(priors, outputs, strict=True)

@@ -1,4 +1,7 @@
-"""Measures perceptual quality from samples, as the Wasserstein-2 distance of their distribution from the prior's."""
+"""Measures perceptual quality from samples, as the Wasserstein-2 distance of their distribution from the prior's.
+
+The prior is the distribution of a system's n true states, x_k = A x_(k-1) + control_k + N(0, Q), without any data.
+"""
 
 from typing import NamedTuple
 
@@ -87,7 +90,7 @@ def wasserstein_distance(
     """
     space = space_of(system)
     if space.per_sequence:
-        raise DyntexError("with per-sequence arrays the sequences task no prior; use a filter's perceptual_distance")
+        raise DyntexError("with per-sequence arrays the sequences share no prior; use a filter's perceptual_distance")
     x = as_real("states", states).to(system.A.device)
     if x.ndim != 3 or x.shape[2] != space.n or len(x) < 2:
         raise DyntexError(f"states must have shape (batch of 2 or more, steps, {space.n}), got {tuple(x.shape)}")

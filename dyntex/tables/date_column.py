@@ -1,6 +1,8 @@
 """Finds the dates of a table's rows, and warns if they are irregular.
 
-Dates may be text in one column, or numbers in one column, or be spread over several, such as year and month.
+A filter takes the rows as consecutive time steps, so it is a fault if their dates run backwards, repeat, skip or are
+unevenly spaced. Dates may be text in one column, or numbers in one column, or be spread over several, such as year and
+month.
 """
 
 import re
@@ -17,7 +19,7 @@ _DATE_NAME = re.compile(r"(.*[ _])?(date|time|datetime|timestamp|year)s?([ _(].*
 _FINER_PART_NAME = re.compile(r"half|q|qtr|quarter|period|month|week|day|doy|time|hour|minute|second", re.I)
 _CLOCK_TIME = re.compile(r"[0-9]{1,2}:[0-9]{2}.*")
 _NUMBER = re.compile(r"-?[0-9]{1,20}(\.[0-9]*)?")
-_DIGITS_OF_A_DATE = re.compile(r"((?:1[6-9]|2[01])[0-9]{2})(0[1-9]|1[0-2])([0-3][0-9])?")  # YYYYMM or YYYYMMDD
+_DIGITS_OF_A_DATE = re.compile(r"((?:1[6-9]|2[01])[0-9]{2})(0[1-9]|1[0-2])([0-3][0-9])?")  # This is YYYYMM[DD].
 
 # Numbers in these ranges are taken for dates, so that weekends can be told from absent days. Each entry holds the least
 # and the greatest number, the moment that 0 stands for, and the unit in seconds.

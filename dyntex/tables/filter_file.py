@@ -2,6 +2,8 @@
 
 The file may be larger than memory. Whole sequences are filtered a chunk at a time, and a sequence that is too long even
 alone is streamed in spans of steps. Under torchrun, the ranks share out the chunks and write into one file.
+
+The system has n states, and observes m values at each step. A rank is one of the processes that torchrun starts.
 """
 
 import io

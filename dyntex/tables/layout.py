@@ -1,6 +1,8 @@
 """Finds which rows and columns of a table hold the data, and which column labels the steps.
 
 Where the table could be read in two ways, this raises an error that names the option which settles it.
+
+Each row of data is one time step of a filter's observations, and each column of data is one observed value.
 """
 
 import re

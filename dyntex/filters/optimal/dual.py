@@ -1,22 +1,25 @@
 """States the Lagrange dual of the convex program whose solution is the optimal perceptual filter.
 
-A filter with perfect perception outputs x^_k = A x^_(k-1) + L_k e_k, where L_k L_k' = Q_k and e_k is white. It can
-choose only V_k = E[x*_k e_k'], the correlation of e_k with the Kalman estimate x*_k. Its weighted MSE is
+The state follows x_k = A x_(k-1) + N(0, Q_k), and x*_k is its Kalman estimate. A filter has perfect perception if its
+whole output sequence has the distribution of the true states. So it outputs out_k = A out_(k-1) + L_k e_k, where
+L_k L_k' = Q_k and e_k is white. It can choose only V_k = E[x*_k e_k'], the correlation of e_k with the Kalman estimate.
+Its cost, the sum of each step's MSE times a weight w_k, is
 
-    c - 2 sum_k tr(Z_k' V_k),      Z_k = B_k L_k.
+    c - 2 sum_k tr(Z_k' V_k),      Z_k = B_k L_k,      B_k = w_k I + A' B_(k+1) A.
 
-Here c is the baseline cost of an output that ignores the data, and the paper's B_k is the weight that an error in the
-state at step k carries in the whole cost. The output cannot explain more of the Kalman estimate than there is, so
+Here c is the baseline cost of an output that ignores the data, and the cost matrix B_k is the weight that an error at
+step k carries over all later steps. Let X_k be the covariance of x*_k, and Y_k the part of it that the outputs so far
+explain. They cannot explain more than there is, so
 
-    Y_k = A Y_(k-1) A' + V_k V_k'  <=  X_k,
+    Y_k = A Y_(k-1) A' + V_k V_k'  <=  X_k.
 
-where X_k is the covariance of x*_k. Give each of these constraints a multiplier Delta_k >= 0, and let
-Lambda_k = Delta_k + A' Lambda_(k+1) A. Then no causal filter saves more on c than the dual objective
+Give each of these constraints a multiplier Delta_k >= 0, and let Lambda_k = Delta_k + A' Lambda_(k+1) A. The dual
+objective is
 
     g = sum_k tr(Delta_k X_k) + tr(Z_k' Lambda_k^-1 Z_k).
 
-So c - g is a lower bound on the cost for any Delta. At the least g the bound is met, by V_k = Lambda_k^-1 Z_k.
-All matrices are (n, n), and are stacked as (steps, n, n).
+For any Delta, no causal filter with perfect perception costs less than c - g. At the least g this bound is met, by
+V_k = Lambda_k^-1 Z_k. All matrices are (n, n) for n states, and are stacked as (steps, n, n).
 """
 
 from collections.abc import Sequence
@@ -44,9 +47,9 @@ class DualIterate(NamedTuple):
     """
 
     g: float
-    V: Tensor  # Lambda^-1 Z
-    excess: float  # a guess at how far g is above its least value
-    G: Tensor | None = None  # factors of Delta, from a solver whose V may ask for more than is wide_root
+    V: Tensor
+    excess: float
+    G: Tensor | None = None
 
 
 def _typical_variances(steps: Sequence[StepSummary]) -> Tensor:
@@ -65,7 +68,8 @@ class DualProblem:
     """This holds the dual in whitened coordinates, in which each X_k is I and the states' units have dropped out.
 
     With X_k = S_k S_k', it stores A[k] = S_k^-1 A S_(k-1), which is zero for k = 0, and Z[k] = S_k' B_k L_k / scale.
-    `scale` gives Z singular values of about 1, and turns g back into units of the cost.
+    `scale` gives Z singular values of about 1, and turns g back into units of the cost. If it is 0, no filter
+    can gain anything from the data, and the problem must not be solved.
 
     Args:
         steps: The Kalman filter's steps, x*_k = A x*_(k-1) + F xi_k for a white xi. They start at its first update.
@@ -102,14 +106,15 @@ class DualProblem:
             Delta[k].addmm_(self.A[k + 1].mT, Delta[k + 1] @ self.A[k + 1])
         return Delta
 
-    def targets(self, V: Tensor) -> Tensor:
+    def correlations(self, V: Tensor) -> Tensor:
         """Return the correlations V in the system's coordinates, S_k V_k, from the whitened ones."""
         return self._roots @ V
 
     def prices(self, G: Tensor) -> Tensor:
         """Return A' Lambda_(k+1) A in the system's coordinates and the cost's units, for Delta = G G'.
 
-        This is the shadow price of information: what later steps lose when step k uses it up.
+        This is the shadow price of information: a correlation V_k at step k costs later steps tr(V_k' price_k V_k). The
+        solver weighs it against this step's saving when an iterate's V breaks the constraints and must be cut back.
         """
         prices = self.accumulate(G @ G.mT)
         for k, root in enumerate(self._roots):

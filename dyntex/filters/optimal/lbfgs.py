@@ -7,6 +7,9 @@ The objective, from `dual.py` and in its whitened coordinates, is
 over positive semidefinite Delta_k. Writing Delta_k = G_k G_k' removes that constraint (after Burer and Monteiro, 2003).
 All arrays are (steps, n, n), so an iteration costs O(steps n^3). Gradients and the history are in float32, to save
 memory.
+
+Here A_k is the whitened transition matrix, Z_k says how much step k can gain from the data, and Delta_k is a Lagrange
+multiplier. V_k = Lambda_k^-1 Z_k gives the filter's gains. A lower g proves a higher bound on the filter's error.
 """
 
 import math

@@ -7,6 +7,9 @@ The objective, from `dual.py` and in its whitened coordinates, is
 Newton's method minimises g - mu sum_k log det Delta_k over the Lambda_k, while the barrier's weight mu falls towards
 zero. Unlike first-order methods, it is not slowed by slow dynamics. Each term ties only neighbouring steps, so the
 Hessian is block tridiagonal, with blocks of side n (n + 1) / 2. An iteration costs O(steps n^6).
+
+Here A_k is the whitened transition matrix, Z_k says how much step k can gain from the data, and Delta_k is a Lagrange
+multiplier. V_k = Lambda_k^-1 Z_k gives the filter's gains. A lower g proves a higher bound on the filter's error.
 """
 
 import math

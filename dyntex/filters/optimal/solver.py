@@ -1,14 +1,17 @@
 """Finds the optimal perceptual filter of one block of states, with a lower bound that shows how close it is.
 
-The filter outputs x^_k = A x^_(k-1) + J_k, where J_k = L_k e_k, L_k L_k' = Q_k and e_k is white. The unutilised
-information z_k is the part of the Kalman estimate that earlier outputs do not explain. Write it as S_k w_k for a white
-w_k. Then any contraction O_k = E[w_k e_k'] gives perfect perception, at a weighted MSE of
+The n states follow x_k = A x_(k-1) + N(0, Q_k). A filter has perfect perception if its whole output sequence has their
+distribution. So it outputs out_k = A out_(k-1) + J_k, where J_k = L_k e_k, L_k L_k' = Q_k and e_k is white. The
+unutilised information z_k is the part of the Kalman estimate that earlier outputs do not explain. Write it as S_k v_k
+for a white v_k. The filter may choose any contraction O_k = E[v_k e_k'], which is a matrix with no singular value above
+1. Its cost, the sum of each step's MSE times a weight w_k, is then
 
-    c - 2 sum_k tr(B_k Psi_k),      Psi_k = E[z_k J_k'] = S_k O_k L_k'.
+    c - 2 sum_k tr(B_k Psi_k),      Psi_k = E[z_k J_k'] = S_k O_k L_k',      B_k = w_k I + A' B_(k+1) A.
 
-Here c is the baseline cost of an output that ignores the data, and B_k is the paper's cost matrix. Each iterate of the
-dual problem (`dual.py`) proves a lower bound, and suggests contractions. The search starts from the closed-form
-Perceptual Kalman filter (PKF), and keeps the best bound and the best filter that it has seen.
+Here c is the baseline cost of an output that ignores the data, and B_k is called the cost matrix. Each iterate of the
+dual problem (`dual.py`) proves a lower bound, and suggests contractions. The gap is 1 - bound / cost. The search starts
+from the Perceptual Kalman filter (PKF), whose closed-form gain uses only each step's own innovation, and keeps the best
+bound and the best filter that it has seen.
 """
 
 from collections.abc import Iterator
@@ -129,7 +132,7 @@ class _PrimalDualSearch:
         At each step, the contraction comes as near to the iterate's E[z_k e_k'] as the unutilised information allows.
         """
         prices = None if point.G is None else self.problem.prices(point.G)
-        targets = self.problem.targets(point.V)
+        targets = self.problem.correlations(point.V)
         contractions = torch.empty_like(targets)
         saved = targets.new_zeros(())  # This sums 2 tr(B_k Psi_k).
         unutilised = None

@@ -3,6 +3,14 @@
 The states are split into blocks that are independent of each other, and each block is solved alone, since a tolerance
 on the whole cost would let a block in large units hide the error of one in small units. The joined gains are then
 checked: their exact cost must be the one that the solver found, and must not be under its lower bound.
+
+A perceptual filter's output has the distribution of the true states, and its cost is the sum of each step's MSE times a
+weight. The optimal one has the least cost. At each step k it correlates its increment J_k, through a contraction O_k,
+with the unutilised information: the part of the Kalman estimate that earlier outputs do not explain, which it keeps as
+a white vector u, its memory. The Perceptual Kalman filter (PKF) is the closed-form special case without memory.
+
+The system has n states and m observed values, with the usual A, Q, C, R and P0. B_k is the weight of an error at step k
+in the whole cost. A gain rule is a function that the engine calls at each step, in order, for that step's gain.
 """
 
 from typing import NamedTuple

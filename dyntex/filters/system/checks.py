@@ -3,6 +3,9 @@
 With n states, m observed values and p inputs, the full shapes are (n, n) for A, Q and P0, (m, n) for C, (m, m) or (m,)
 for R, (n, p) for the control matrix, and vectors for the offsets and the initial mean. These are an array's own
 dimensions. Before them, a per-sequence array has a batch dimension, and a time-varying one has a dimension of steps.
+
+The system is x_k = A x_(k-1) + state_offset + control u_k + N(0, Q) and y_k = C x_k + offset + N(0, R), and its first
+state is N(initial_mean, P0).
 """
 
 import math

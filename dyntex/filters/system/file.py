@@ -1,6 +1,10 @@
 """Reads and writes a system's file, whose variables are named like the arguments of `LinearSystem`.
 
 A system is written as NumPy's `.npz`. It is read from that or from MATLAB's `.mat`. Pickled data is never loaded.
+
+The system is x_k = A x_(k-1) + state_offset + control u_k + N(0, Q) and y_k = C x_k + offset + N(0, R), and its first
+state is N(initial_mean, P0). The lists `time_varying` and `per_sequence` name the arrays that have a leading
+dimension of steps or of sequences.
 """
 
 import zipfile

@@ -1,4 +1,8 @@
-"""Draws states and observations from a linear-Gaussian system, by running its recursion on white noise."""
+"""Draws states and observations from a linear-Gaussian system, by running its recursion on white noise.
+
+The system is x_k = A x_(k-1) + state_offset + control u_k + N(0, Q) and y_k = C x_k + offset + N(0, R), and its first
+state is N(initial_mean, P0). It has n states and m observed values.
+"""
 
 import numpy as np
 import torch
