@@ -101,6 +101,16 @@ def test_an_outage_between_segments_is_filled_or_announced(names, options, frame
     assert all(re.search(warning, message) and names[1] in message for message in messages)
 
 
+@pytest.mark.filterwarnings("ignore:.*damaged")
+def test_frames_that_fail_to_decode_at_a_segments_end_keep_their_numbers(model, scene, tmp_path):
+    for name in ("1.mkv", "2.mkv"):
+        write_video(tmp_path / name, scene[:4], "-c:v", "png")
+    data = (tmp_path / "1.mkv").read_bytes()
+    (tmp_path / "1.mkv").write_bytes(b"JUNK".join(data.rsplit(b"IHDR", 2)))
+    done = dyntex.restore(tmp_path, model, io.BytesIO(), filter="kalman")
+    assert (done.frames, done.gaps) == (8, [(2, 4)])
+
+
 def test_both_ends_announce_an_absent_segment_and_the_sender_any_outage(model, scene, tmp_path):
     (numbered := tmp_path / "numbered").mkdir()
     for number in (1, 2, 4):

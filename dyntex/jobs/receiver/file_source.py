@@ -134,11 +134,14 @@ class FileSource:
             if outage and start in self.span:
                 warn(outage)
             yield from repeat(ReceivedFrame(None, LOST), min(start, self.span.stop) - next_number)
-            next_number = max(next_number, start + segment.length)
+            next_number = max(next_number, start)
             if first < start + segment.length and start < self.span.stop:
                 skipped = max(first - start, 0)
                 frames = segment.frames(skipped, None if stop is None else stop - start, self._scaler)
-                yield from self._collecting_sound(segment, start, skipped, frames)
+                # The frames are counted, so that any which fail to decode at the segment's end become a gap too.
+                for frame in self._collecting_sound(segment, start, skipped, frames):
+                    next_number += 1
+                    yield frame
 
     def _collecting_sound(
         self, segment: VideoSegment, start: int, skipped: int, frames: Iterable[ReceivedFrame]
