@@ -1,4 +1,10 @@
-"""What the commands print. Results go to standard output, and everything else to standard error."""
+"""What the commands print. Results go to standard output, and everything else to standard error.
+
+A model describes a scene by a few factors, which follow x[k] = A x[k-1] + w[k], where the noise w has covariance Q. A
+dynamic texture is a part of the picture that always moves without going anywhere, such as water. Restoration detail is
+what the model has learned of the fine structure that its factors miss. A gap is a run of frames that `restore`
+invented, and filler is the part of the gaps in which a recorder had written flat or frozen frames.
+"""
 
 import contextlib
 import platform

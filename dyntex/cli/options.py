@@ -1,4 +1,8 @@
-"""The options that several commands share, and the printing that `--quiet` turns off."""
+"""The options that several commands share, and the printing that `--quiet` turns off.
+
+Each name at the top is a decorator that adds one option. A job is a command that computes and writes files. In the help
+texts, `natural` is the default method of restoration, and the stream is the small video that a camera sends.
+"""
 
 import functools
 import os

@@ -1,6 +1,11 @@
-"""`degrade`, the sender's end of a link, which turns a camera's frames into the stream that `restore` reads.
+"""`degrade`, which turns a camera's frames into the small, noisy stream that `restore` reads.
 
-This module imports no torch, so that it runs on a small board beside the camera.
+This is the sender's end of a camera's link. It imports no torch, so that it runs on a small board beside the camera.
+
+A `Geometry` is all that the sender needs of a model: its frame size, its rate, and its view, which is the size of the
+camera's whole picture before cropping. A `RangeRule` says which stored values are black and white in frames of more
+than 8 bits. An `Intake` is the bytes of a pipe. A frame is lost if the input lacks it, and marked if the stream's
+header lists it as missing.
 """
 
 import os
@@ -49,7 +54,7 @@ if TYPE_CHECKING:
     from .._support.devices import DeviceLike
     from ..model.texture_model import ModelLike
 
-_MAX_KILOBITS = 1e6  # The encoders hold a bit rate in 32 bits, so the budget is limited to 1 Gbit/s.
+_MAX_KILOBITS = 1e6  # A budget above 1 Gbit/s is taken for a mistake in its unit.
 
 
 @dataclass(frozen=True)

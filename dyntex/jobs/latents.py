@@ -1,4 +1,8 @@
-"""Latent states that the user gives to `synthesize`: an array, or a file such as `dyntex filter` writes."""
+"""Reading the latent states that the user gives to `synthesize`, from an array or from a file of `dyntex filter`.
+
+A state holds one number for each of the model's factors, and is rendered as one frame. A sequence is the states of
+consecutive time steps, and a batch is several sequences of one length.
+"""
 
 import os
 from collections.abc import Iterator

@@ -1,8 +1,11 @@
-"""Noticing an outage between two of a recorder's segments that is not filled with invented frames.
+"""Noticing an outage between two segments, which are the consecutive files into which a recorder cuts its video.
 
-`restore` turns a plausible jump in the timestamps into a gap. After any other break, and after every break in
-`degrade`, the next segment simply follows, so the output is shorter than the time that has passed. That must not
-happen silently.
+`restore` fills a plausible jump in the timestamps with invented frames, which is called a gap. After any other break,
+and after every break in `degrade`, the next segment simply follows. That is called a new start. The output is then
+shorter than the time that has passed, which must not happen silently.
+
+In a `VideoInfo`, `stamps` are the frames' timestamps as stored, `seconds` are the same with the jumps inside the file
+taken out, and `first_second` is the timestamp of the first frame that decodes.
 """
 
 import re

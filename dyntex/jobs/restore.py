@@ -1,4 +1,11 @@
-"""`restore`, the receiver's end of a link. It checks the arguments, and connects the parts in `receiver/`."""
+"""`restore`, which turns a small, noisy video of a known scene into a full-size one.
+
+This is the receiver's end of a camera's link. The module checks the arguments, and connects the parts in `receiver/`.
+It uses these terms. A `Scene` is all that a trained model holds, and a `Pipeline` restores one frame at a time with it.
+A gap is a run of frames without an observation, whose pictures are invented. Filler is the flat or frozen frames that
+a recorder writes while its camera is out. A still is a full-size snapshot of the scene. An `Intake` is the bytes of a
+pipe, and a `Target` is an output path that has been checked. The record lists the invented frames, and writes the log.
+"""
 
 import os
 from contextlib import ExitStack, closing

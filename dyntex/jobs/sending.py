@@ -1,8 +1,9 @@
-"""Writing the stream that `degrade` makes, so that `restore` can tell which of its frames are missing.
+"""Writing the stream that `degrade` sends, so that `restore`, which receives it, can tell which frames are missing.
 
-A missing frame is shown in one of two ways. It is a hole in the timestamps, which costs no bits. Or it is a black frame
-in a stream whose tag lists missing frames, which keeps the frame count for other programs. A black frame is never
-written without that tag, since the receiver would take it for the scene.
+A missing frame is shown in one of two ways. It is a hole in the timestamps, which costs no bits. Or it is marked: it is
+a black frame in a stream whose metadata lists the missing frames in a tag, which keeps the frame count for other
+programs. A black frame is never written without that tag, since the receiver would take it for the scene. A second tag
+says that `degrade` made the stream. A `Target` is a checked output without timestamps: a `.npy` file or a PNG folder.
 """
 
 import os

@@ -1,6 +1,9 @@
-"""Stills are full-size snapshots of the scene, from which restoration takes the sharp background.
+"""Reading stills, which are full-size snapshots of the scene from which restoration takes its sharp background.
 
-This module reads a still from a file or from memory, and follows a file that a camera keeps replacing.
+A still comes from memory, from a file, or from a file that a camera keeps replacing. The `Scene` is the trained model,
+and its view is the size of the camera's whole picture before cropping. The `Pipeline` restores frames one at a time.
+Preparing a still is the pipeline's slow analysis of it, which may be done ahead. Samples of more than 8 bits are called
+deep, and a value range is the pair of their values that become black and white.
 """
 
 import os

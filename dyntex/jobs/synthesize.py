@@ -1,4 +1,10 @@
-"""`synthesize`, which makes new video from a model alone."""
+"""`synthesize`, which makes new video from a model alone.
+
+The model is a linear dynamical system. Its latent state x holds one number for each factor, and the loadings are the
+image that each factor adds to the mean frame. The linear rendering of a state is mean + loadings x. The natural
+rendering also maps each pixel through a table of the quantiles that the pixel had in training. Detail is the fine,
+moving luma that the factors cannot represent. It is sampled from patches that were stored in training, and added.
+"""
 
 from collections.abc import Iterable, Iterator
 

@@ -1,4 +1,11 @@
-"""A stored source for `restore`: video files with timestamps, or frames without any, such as images or an array."""
+"""A stored source for `restore`: video files with timestamps, or frames without any, such as images or an array.
+
+Each video file is called a segment, since recorders cut their video into consecutive files. A gap is a run of frames
+without an observation. Its frames are lost if the source lacks them, marked if the sender (`dyntex degrade`) left them
+out on purpose, and requested if the caller lists them in `missing`. An outage is a break between two segments that is
+not filled. The `Scaler` turns samples of more than 8 bits into grey levels, by a range that it finds from a few frames
+which its samplers yield.
+"""
 
 from collections.abc import Generator, Iterable, Iterator
 from fractions import Fraction

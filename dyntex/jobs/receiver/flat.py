@@ -1,4 +1,9 @@
-"""Giving flat observations, as `model.observe` makes them for the filters, the shape of frames again."""
+"""Giving flat observations the shape of frames again.
+
+`TextureModel.observe` downsamples each frame by a whole factor, the scale, and flattens it into a vector of m grey
+levels, as a Kalman filter expects. `restore` takes such vectors too. A `RangeRule` says which values are black and
+white: `given` is the user's pair, and `model` is that of the training clip.
+"""
 
 import contextlib
 import math

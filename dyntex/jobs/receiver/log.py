@@ -1,4 +1,8 @@
-"""The file of a restoration's log, in JSON Lines. It is only ever appended to, since it is the record of past runs."""
+"""The file to which `restore` logs its events, in JSON Lines.
+
+It says which frames of earlier runs were invented for lack of an observation, so it is only ever appended to. `force`
+is the user's permission to change existing files.
+"""
 
 import json
 import os

@@ -1,7 +1,13 @@
 """The three places to which restored frames go: a pipe, an ordinary file, and a live recording.
 
-An ordinary file takes its name only when it is complete. A recording is written in place, and may be cut into
-segments. For each place there is a `WriteFrame` function.
+An ordinary file is written as a hidden draft, and takes its name only when it is complete. A recording is made from a
+live stream. It is written in place, and may be cut into consecutive files, called segments. For each place there is a
+`WriteFrame` function.
+
+The record counts the frames, and lists as gaps those that were invented for lack of an observation. A file's metadata
+tags repeat that list. A `Target` is an output path that has been checked, and an `Encoding` holds the size, the rate,
+the quality and the tags. A sheltered encoder does not receive Ctrl-C, so that it can finish its file. A `Soundtrack`
+holds the source's decoded sound, and a muxer joins it to the frames in one NUT stream for the encoder.
 """
 
 from collections import deque
@@ -60,9 +66,10 @@ def to_file(
         if was_stopped() and record.frames < source.total:
             first = source.span.start
             out.stop_early(_unused_name(target.path, f".partial-{first}-{first + record.frames}"))
-    record.file = out.target.path
+    record.output_path = out.target.path
     if out.stopped_early:
-        warn(f"stopped after {record.frames} frames, which are in {record.file}; {source.how_to_resume(record.frames)}")
+        advice = source.how_to_resume(record.frames)
+        warn(f"stopped after {record.frames} frames, which are in {out.target.path}; {advice}")
 
 
 @contextmanager
@@ -93,7 +100,7 @@ def to_recording(
             segments += 1
         elif not frames:
             files.start(target)
-            record.file = target.path
+            record.output_path = target.path
         files.write(pixels, second)
         frames += 1
 

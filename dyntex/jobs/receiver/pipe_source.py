@@ -1,4 +1,10 @@
-"""A live source for `restore`: a container or raw frames, read from a pipe as they arrive."""
+"""A live source for `restore`: a container or raw frames, read from a pipe as they arrive.
+
+The output has one frame for each frame period, which is called a tick. Ticks follow the stream's timestamps, or in real
+time the wall clock. A tick without a frame is a gap: lost if the timestamps have a hole, late if nothing came in time,
+and marked if the sender (`dyntex degrade`) wrote black for a missing frame. In real time a thread reads the pipe into a
+`Mailbox`, which holds only the newest frame. A recording is an output that is a file.
+"""
 
 from collections.abc import Iterator
 from fractions import Fraction

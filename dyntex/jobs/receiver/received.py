@@ -1,6 +1,7 @@
-"""What the receiver gets for each frame of its output: an observation, or the reason why there is none.
+"""What `restore` gets for each frame of its output: an observation, or the reason why there is none.
 
-A run of frames without an observation is a gap. The restoration invents the frames of a gap.
+An observation is a small, noisy picture of the scene. A run of frames without one is a gap, and the restoration invents
+its frames from the model. The sender is the command `dyntex degrade`, and the receiver is `restore` itself.
 """
 
 from collections.abc import Iterable, Iterator

@@ -1,4 +1,11 @@
-"""The record of a restoration: which frames were invented and why, and the log of events in JSON Lines."""
+"""The record of a run of `restore`: which frames were invented and why, and the log of its events.
+
+A frame is invented, which means synthesised from the model, if the source has no observation for it. A run of such
+frames is a gap, and its cause is a word such as "lost" or "late". Filler is the flat or frozen frames that a recorder
+writes while its camera is out, which are gaps too. The fit is the share of the picture, from 0 to 1, that the model
+explains. A `ReceivedFrame` has the cause of its gap, its timestamp (`second`), and `repeat`, which is true if the last
+frame is shown again for lack of time.
+"""
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -16,8 +23,8 @@ from .received import ReceivedFrame
 # The share of the picture that the model explains is logged at this interval. A shorter one fills the log of a
 # receiver that runs for days, and a longer one shows later that the camera has moved or the light has changed.
 _FIT_INTERVAL_SECONDS = 10
-# A timestamp that is further than this ahead of the frame count is logged as a restart of the stream's clock. With
-# less, the frames that are dropped after a burst would be logged as one. With more, short jumps would go unlogged.
+# The stream's clock is taken to have restarted if a timestamp is this much later than the frame count predicts. With a
+# smaller limit, dropping a burst of frames would look like a restart. With a larger one, short jumps would be missed.
 _RESTART_SECONDS = 2.0
 # A live receiver keeps only this many gaps in memory, the latest, which take about 12 MB. The log has them all.
 _MAX_GAPS_KEPT = 100_000
@@ -30,13 +37,13 @@ class RestorationRecord:
 
     Attributes:
         frames: The number of frames so far, which is also the number of the next frame.
-        gaps: The invented frames, as half-open ranges (start, stop).
+        gaps: The invented frames, as half-open ranges (start, stop). For a live source, only the latest are kept.
         filler: The part of `gaps` in which a recorder had written flat or frozen frames.
-        file: The name under which the output was kept. It is None for a pipe and for segments.
+        output_path: The name under which the output was kept. It is None for a pipe and for segments.
     """
 
-    def __init__(self, file: LogFile | None) -> None:
-        self._file = file
+    def __init__(self, log_file: LogFile | None) -> None:
+        self._log_file = log_file
         self._early_warnings: list[str] | None = []  # They wait for `start`, so that each run begins with that event.
         self._finished = False
         self._fps = Fraction(1)
@@ -47,7 +54,7 @@ class RestorationRecord:
         self.frames = 0
         self.gaps: list[tuple[int, int]] = []
         self.filler: list[tuple[int, int]] = []
-        self.file: Path | None = None
+        self.output_path: Path | None = None
 
     def start(self, fps: Fraction, live: bool, **details: Any) -> None:
         """Set the output's frame rate, and log the start. A `live` source has no known end."""
@@ -59,9 +66,12 @@ class RestorationRecord:
             self.warning(message)
 
     def open_log(self) -> None:
-        """Begin to write the log. Call this once the first frame is restored, which is after every check."""
-        if self._file is not None:
-            self._file.open()
+        """Open the log file, and write the events so far.
+
+        Call this once the first frame is restored. A job that is refused before that leaves the file untouched.
+        """
+        if self._log_file is not None:
+            self._log_file.open()
 
     def warning(self, message: str) -> None:
         """Log a warning."""
@@ -88,24 +98,27 @@ class RestorationRecord:
     def fit_is_due(self) -> bool:
         """Whether to log the model's fit at this frame. The first entry waits a second for the estimate to settle."""
         interval = max(1, round(_FIT_INTERVAL_SECONDS * self._fps))
-        return self._file is not None and self.frames % interval == min(round(self._fps), interval - 1)
+        return self._log_file is not None and self.frames % interval == min(round(self._fps), interval - 1)
 
     def finish(self, fit: float) -> None:
         """End the gap that is still open, if any, and log the final `fit` and the end, once the output is safe."""
         self._change_gap_cause(None)
         self.log("fit", fit=round(fit, 3))
-        self.log("end", file=self.file and str(self.file))
+        self.log("end", file=self.output_path and str(self.output_path))
         self._finished = True
 
     def fail(self, error: BaseException) -> None:
-        """Log the error that ends the job. A signal that has let the output finish is no error."""
+        """Log the error that ends the job.
+
+        Ctrl-C lets a file be finished first, and is raised only after `finish` has logged the end. That is no error.
+        """
         if isinstance(error, Exception) or not self._finished:
             self._change_gap_cause(None)
             self.log("error", message=str(error) if isinstance(error, Exception) else "interrupted")
 
     def log(self, event: str, **details: Any) -> None:
         """Add an event to the log, with the present frame's number and its time on each clock."""
-        if self._file is None:
+        if self._log_file is None:
             return
         entry = {
             "event": event,
@@ -114,7 +127,7 @@ class RestorationRecord:
             "stream_time": None if (second := self._expected_stamp()) is None else round(second, 3),
             "clock": datetime.now(UTC).isoformat(timespec="milliseconds"),
         }
-        self._file.append(entry | details)
+        self._log_file.append(entry | details)
 
     def _add_to(self, ranges: list[tuple[int, int]]) -> None:
         """Add the present frame to a list of ranges."""
@@ -151,7 +164,10 @@ class RestorationRecord:
 
 @contextmanager
 def keep_record(log: Path | None) -> Iterator[RestorationRecord]:
-    """Yield a new record. If there is a `log`, it also gets the block's warnings, and the error that ends the block."""
+    """Yield a new record, which also logs the block's warnings and the error that ends it, if there is a `log`.
+
+    Nothing reaches the file unless the block calls `open_log`, so a job that fails before its first frame logs nothing.
+    """
     if log is None:
         yield RestorationRecord(None)
         return

@@ -1,4 +1,10 @@
-"""The receiver's loop, which turns each received frame into a full-size frame."""
+"""The loop of `restore`, which turns each received frame into a full-size frame.
+
+The `Scene` is the trained model, and the `Pipeline` restores one frame at a time with it. A gap is a run of frames
+without an observation, whose pictures the pipeline invents. Filler is the flat or frozen frames that a recorder writes
+while its camera is out. It is recognised from the contrast of the model's mean frame, and from the map of where its
+texture always moves. A still is a full-size snapshot of the scene, which gives the pipeline a sharp background.
+"""
 
 from collections import deque
 from collections.abc import Iterable, Iterator

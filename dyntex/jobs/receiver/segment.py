@@ -1,4 +1,11 @@
-"""One video file of a source, placed on a steady clock so that its lost frames show as gaps."""
+"""One video file of a source for `restore`, placed on a steady clock so that its lost frames show as gaps.
+
+A gap is a run of frames without an observation. A packet is one stored, still encoded frame, and a tick is one period
+of the steady clock. The sender is the command `dyntex degrade`, which marks every gap of its streams.
+
+In a `VideoInfo`, `stamps` are the packets' timestamps as stored, `seconds` are the same with implausible jumps taken
+out, and `first_second` is the stamp of the first packet that decodes. A decoded frame's `second` is its stamp.
+"""
 
 from collections.abc import Iterator, Mapping
 from itertools import chain, islice, repeat
@@ -43,7 +50,10 @@ class MarkedGaps:
         self._warned = False
 
     def received(self, pixels: np.ndarray, number: int, second: float | None = None) -> ReceivedFrame:
-        """Return the file's frame of this number and timestamp as an observation, or as a gap if it is marked."""
+        """Return the file's frame of this number and timestamp as an observation, or as a gap if it is marked.
+
+        A frame from the sender also says that all gaps are marked, so that no flat picture is taken for one.
+        """
         frame = ReceivedFrame(pixels, second=second, gaps_are_marked=self._is_from_sender)
         if self._listed and pixels.mean() < _BLACK_LEVEL:
             return frame.as_gap(MARKED)
@@ -57,7 +67,7 @@ class VideoSegment:
     """A video file that is the whole source, or one of the pieces into which a recorder cuts its stream.
 
     A clock of constant rate is fitted to the file's timestamps, and each stored frame gets the number of its tick. A
-    tick without a frame is a lost frame. The output has one frame for each tick.
+    tick without a frame is a lost frame. The output has one frame for each tick up to the last one that decodes.
 
     Attributes:
         info: What probing the file has found.
@@ -69,7 +79,7 @@ class VideoSegment:
         self.info = info
         self.fps, ticks = fit_clock(info.seconds, info.nominal_fps)
         # Packets before the first key frame decode to nothing, so the segment starts after them.
-        self._stamps = info.stamps
+        self._stamps = info.stamps  # `_find_packet` searches these.
         skipped = self._find_packet(info.first_second, 0) if len(info.stamps) else 0
         self._stamps = info.stamps[skipped:]
         self._ticks = ticks[skipped:] - ticks[skipped] if len(info.seconds) else np.arange(info.packets)
@@ -87,9 +97,10 @@ class VideoSegment:
         return max(0, round(step * self.fps) - 1) if step <= LONGEST_GAP_SECONDS else 0
 
     def frames(self, first: int, stop: int | None, scaler: Scaler) -> Iterator[ReceivedFrame]:
-        """Yield a frame for each tick from `first` up to `stop`. `scaler` turns deep samples into grey levels.
+        """Yield a frame for each tick from `first` up to `stop`, or up to the last frame that decodes.
 
-        Nothing is decoded beyond `stop`, so the file may be cut off after that.
+        `scaler` turns samples of more than 8 bits into grey levels. Nothing is decoded beyond `stop`, so the file
+        may be cut off after that.
         """
         return islice(self._frames_from(first, stop, scaler), None if stop is None else stop - first)
 
@@ -107,10 +118,12 @@ class VideoSegment:
     def _decode_from(self, first: int, stop: int | None, scaler: Scaler) -> Iterator[tuple[int, Frame]]:
         """Yield the stored frames with their ticks, beginning at or before tick `first`.
 
-        The decoder seeks to the frame that it should find there. Its count of frames is off if earlier packets are
-        damaged, which the frame's timestamp shows. The file is then decoded from its start after all.
+        The decoder is asked to seek to the last packet at or before that tick. It counts decoded frames, so it
+        arrives at another packet if earlier ones are damaged. The first frame's timestamp shows that, and the file is
+        then decoded from its start instead.
         """
         framing = Framing(deep=True)
+        # `decode` counts stored frames. There is at most one for each tick, so `stop` is a bound for them too.
         packet = int(np.searchsorted(self._ticks, first, "right")) - 1
         frames = decode(self.info, framing, stop, packet, scaler)
         if packet:

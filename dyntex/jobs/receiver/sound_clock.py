@@ -2,6 +2,9 @@
 
 After an implausible jump in the timestamps, the next frame simply follows. The video's timestamps thus fall into runs,
 and each run is shifted by its own offset onto one steady clock. The sound must be shifted by the same offsets.
+
+In a `VideoInfo`, `stamps` are the frames' timestamps as stored, `seconds` are the same on the steady clock, and
+`first_second` is the stored timestamp of the first frame that decodes.
 """
 
 from collections.abc import Iterator

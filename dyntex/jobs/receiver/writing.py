@@ -1,4 +1,10 @@
-"""The receiver's last step, which counts each restored frame, labels it if it was invented, and writes it."""
+"""The last step of `restore`, which counts each restored frame, labels it if it was invented, and writes it.
+
+A frame is invented if the source had no observation for it. The record lists such frames, and writes the log. A
+`Target` is an output path that has been checked, and a recording is a file that is written in place from a live pipe.
+Sound is either a `FileSound`, which the encoder reads from the source file by itself, or a `Soundtrack`, which is
+decoded here as the frames are read. The fit is the share of the picture that the model explains.
+"""
 
 import threading
 from collections.abc import Iterable
