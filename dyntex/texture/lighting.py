@@ -38,7 +38,7 @@ class _Shot:
 
     start: int  # the index of its first frame
     count: int
-    mean: Tensor  # (height, width, 3), in float16, since there may be many shots
+    mean: Tensor  # (height, width, 3). A finished shot keeps it in float16, since there may be many shots.
     quarter_mean: Tensor  # (3, rows, columns)
     quarter_mean_square: Tensor
 
@@ -46,7 +46,7 @@ class _Shot:
         """Take in uint8 frames (count, height, width, 3), and the same frames at quarter resolution."""
         self.count += len(frames)
         share = len(frames) / self.count
-        self.mean = self.mean.float().lerp(frames.sum(0, dtype=torch.int32).float() / len(frames), share).half()
+        self.mean = self.mean.float().lerp(frames.sum(0, dtype=torch.int32).float() / len(frames), share)
         self.quarter_mean = self.quarter_mean.lerp(quarter.mean(0), share)
         self.quarter_mean_square = self.quarter_mean_square.lerp(quarter.square().mean(0), share)
 
@@ -65,6 +65,8 @@ def _find_shots(batches: Iterable[tuple[np.ndarray, bool]]) -> list[_Shot]:
         quarter = torch.cat([to_quarter(some) for some in frames.split(_FRAMES_AT_ONCE)])
         if last is None or (starts_clip and float((quarter[0] - last).norm()) > _MAX_JOIN_STEP * largest_step):
             start = shots[-1].start + shots[-1].count if shots else 0
+            if shots:
+                shots[-1].mean = shots[-1].mean.half()
             shots.append(_Shot(start, 0, frames[0], quarter[0], quarter[0].square()))
         shots[-1].add(frames, quarter)
         if len(quarter) > 1:

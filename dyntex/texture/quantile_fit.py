@@ -77,14 +77,17 @@ class FrameSample:
     def collecting(self, batches: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """Pass uint8 batches (frames, height, width, 3) on unchanged, and keep what is wanted of them."""
         start = 0
+        before: np.ndarray | None = None
         for batch in batches:
             for index, frame in enumerate(batch):
-                neighbour = index - 1 if index else min(1, len(batch) - 1)
+                # A batch may start another clip, so a pair leaves its batch only if that is a single frame.
+                neighbour = batch[index - 1 if index else 1] if len(batch) > 1 else before
                 if start + index in self._wanted:
                     self._frames.append(frame.copy())
                 for wanted, pairs in zip((self._wanted, self._late), self.pairs, strict=True):
-                    if start + index in wanted:
-                        pairs.append(batch[[[index], [neighbour]], self._rows] @ np.array(LUMA, np.float32))
+                    if start + index in wanted and neighbour is not None:
+                        pairs.append(np.stack([frame[self._rows], neighbour[self._rows]]) @ np.array(LUMA, np.float32))
+            before = batch[-1].copy()
             start += len(batch)
             yield batch
 
@@ -97,7 +100,8 @@ class FrameSample:
         frames, self._frames = self._frames, []
         scores = ndtri((np.arange(len(frames)) + 0.5) / len(frames)) * KNOTS_PER_DEVIATION  # in knots
         knots = np.clip(np.arange(KNOTS) - MIDDLE_KNOT, scores[0], scores[-1])
-        weights = np.maximum(1 - np.abs(scores[:, None] - knots) / np.maximum(1, np.gradient(scores))[:, None], 1e-9)
+        widths = np.maximum(1, np.gradient(scores)) if len(scores) > 1 else np.ones(1)
+        weights = np.maximum(1 - np.abs(scores[:, None] - knots) / widths[:, None], 1e-9)
         weights = (weights / weights.sum(0)).astype(np.float32)
         tops = range(0, len(frames[0]), _SORTED_ROWS)
         return torch.cat(parallel_map(partial(_colours_of_strip, frames, weights), tops), 2)

@@ -8,6 +8,7 @@ import scipy.stats
 import torch
 
 from dyntex.texture.calibration import held_out_ratio
+from dyntex.texture.lighting import LightingEqualiser
 from dyntex.texture.loadings import DenseLoadings, QuantisedLoadings
 from dyntex.texture.motion_map import typical_motion
 from dyntex.texture.quantile_fit import FrameSample
@@ -73,3 +74,17 @@ def test_a_scene_is_recognised_in_other_light_and_on_another_grid():
     dusk = 0.3 * picture[::2, ::2] + torch.linspace(0, 80, 64)
     assert shows_same_scene(picture, dusk) and not shows_same_scene(other, dusk)
     assert not shows_same_scene(torch.full((32, 32), 7.3), torch.full((32, 32), 7.3))
+
+
+def test_a_short_shot_is_brought_to_the_mean_of_a_long_one_whose_light_drifts():
+    picture = np.rint(backdrop(16, 16, blur=1) + 40).astype(np.uint8)[None]
+    long = [((picture + np.uint8(4 * (k >= 100))).repeat(2, 0), False) for k in range(400)]  # Its mean is 3 higher.
+    dark = (picture - np.uint8(30)).repeat(2, 0)
+    assert np.array_equal(LightingEqualiser([*long, (dark, True)], "clips").apply(dark, 800)[:1], picture + 3)
+
+
+def test_a_batch_of_one_frame_is_not_paired_with_itself():
+    frames = waves(9, 16, 16)
+    sample = FrameSample(9, (16, 16))
+    list(sample.collecting(np.split(frames, [1, 8])))
+    assert len(sample.pairs.throughout) == 8 and all(rms(one - other) > 0.1 for one, other in sample.pairs.throughout)
