@@ -1,6 +1,9 @@
 """Reading and writing a model file's arrays: packing, checksums, and the checks of their shapes and values.
 
 This module knows nothing of what the arrays mean. It calls them by their keys in the file.
+
+An array's *layout* is the shape and type that the header implies for it. A *packed* array is int8 that is stored
+compressed, as flat bytes.
 """
 
 import json

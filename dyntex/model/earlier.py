@@ -5,13 +5,24 @@ module. It describes files on disk, so it calls arrays by their keys in the file
 
 | format | what it added |
 |---|---|
-| 1 | the texture model, a regression for restoration, and a perceptron that corrects the regression |
-| 2 | a convolutional corrector, statistics of finer streams ("link"), and exemplars of detail ("bank", "envelope") |
-| 3 | excluded regions, quantised loadings and regression weights, and exemplars that hold luma alone |
-| 4 | the quantile table ("palette"), the motion map ("usual_motion"), and checksums of the packed bytes |
+| 1 | the texture model, restoration's regression, and a perceptron as its corrector |
+| 2 | a convolutional corrector, the statistics for streams of 1/8 resolution or more, and exemplars |
+| 3 | excluded regions, quantised ("rounded") loadings and regression weights, and exemplars that hold luma alone |
+| 4 | the quantile table, the motion map, and checksums of the packed bytes |
 | 5 | the range of stored values that the model's grey levels stand for, and models made from a user's arrays |
 
-A block is 16x16 pixels. `blocks` is always the number of blocks in a frame, as (rows, columns).
+*Restoration* turns a small, noisy stream of the scene into full frames. The keys mean the following:
+
+- "detail.*" is a linear *regression* from nearby observations to each block's RGB at quarter resolution (4x4x3 values).
+- "corrector.*" is a small network that corrects the regression's estimate.
+- "link.*" and the keys with "roughness" are statistics of the scene. *Roughness* is the variance of its diagonal Haar
+  coefficients, which the noise estimator subtracts from a stream's. "cell" means 1/4 resolution, and "pair" 1/8.
+- "bank.*" holds *exemplars*, which are runs of consecutive frames of real fine detail ("texels"), with the features on
+  which they are matched ("guides"). "envelope.*" is a network that predicts that detail's variance.
+- "palette" is the *quantile table*, which holds each pixel's training colours for the natural rendering.
+- "usual_motion" is the *motion map*, which says how much each place changes in most moments, at 1/8 resolution.
+
+A block is 16x16 pixels. An argument `blocks` is the number of blocks in a frame, as (rows, columns).
 """
 
 from collections.abc import Mapping
@@ -49,9 +60,10 @@ _RETIRED: dict[str, tuple[int, int, Stored]] = {
     "detail.usual_step": (1, 4, Stored((len(NOISE_LEVELS),))),
 }
 
-# The sizes of format 1's perceptron. Its output is a block's RGB values at quarter resolution. Its input is 59
-# regression features, two such blocks, the noise level and a constant. Each later layer has a constant input too.
-_PERCEPTRON_INPUTS = 59 + 2 * BLOCK_VALUES + 2
+# The sizes of format 1's perceptron. Its output is a block's RGB values at quarter resolution. Its input is the
+# regression's 43 features, 16 more observations, two such blocks, the noise level and a constant. Each later layer has
+# a constant input too.
+_PERCEPTRON_INPUTS = 43 + 16 + 2 * BLOCK_VALUES + 2
 _PERCEPTRON_WIDTH = 128
 _PERCEPTRON_UNIT = 32.0  # The perceptron was trained on values in units of this many grey levels.
 
@@ -81,7 +93,10 @@ def trim_header(header: dict[str, Any]) -> dict[str, Any]:
 
 
 def oldest_format(value_range: tuple[float, float] | None) -> int:
-    """Return the oldest format that holds a newly trained model, so that as many releases as possible can open it."""
+    """Return the oldest format that holds a newly trained model, so that as many releases as possible can open it.
+
+    A model from arrays is not trained, and is always of the newest format.
+    """
     return 4 if value_range is None else 5
 
 
@@ -130,6 +145,7 @@ def upgrade_restoration(stored: Mapping[str, Tensor], version: int, blocks: Shap
     arrays = {key: array for key, array in stored.items() if key not in _RETIRED}
     if version <= 2:
         del arrays["detail.innovation_variance"]
+        # Each feature's row of 48 weights, which is dimension 3, shares one quantisation step.
         arrays["detail.weights"], arrays["detail.weight_steps"] = Quantised.of(arrays["detail.weights"].float(), (3,))
     if version == 2:
         arrays |= _exemplars_of_format_2(arrays["bank.texels"], arrays["bank.guides"])
@@ -170,10 +186,11 @@ def _exemplars_of_format_2(squares: Tensor, guides: Tensor) -> dict[str, Tensor]
 
 
 def _stream_statistics_of_format_1(haar_variance: Tensor, blocks: Shape) -> dict[str, Tensor]:
-    """Make up the statistics of finer streams, which format 1 lacks.
+    """Make up the "link" statistics, which format 1 lacks.
 
-    `haar_variance` is the variance of the scene's own diagonal Haar detail at 1/16 resolution. The noise
-    estimator subtracts it. It is flat, (3, (rows - 1) (columns - 1)). It stands in at 1/4 and 1/8 resolution.
+    `haar_variance` is the roughness at 1/16 resolution, flat as (3, (rows - 1) * (columns - 1)), for a frame and for
+    its first two differences in time. The same maps, enlarged, stand in for the roughness at 1/4 and 1/8 resolution.
+    The flicker and the errors' colours get the constants above.
     """
     planes = haar_variance.unflatten(1, (max(blocks[0] - 1, 1), -1))[None]
     quarter, eighth = (
@@ -188,10 +205,11 @@ def _stream_statistics_of_format_1(haar_variance: Tensor, blocks: Shape) -> dict
 
 
 def run_perceptron(weights: Weights, inputs: CorrectorInputs) -> Tensor:
-    """Return format 1's correction of the regression's estimate, (blocks, 1, 48), in grey levels.
+    """Return format 1's correction of the regression's estimate, (rows * columns, 1, 48), in grey levels.
 
     The perceptron has two hidden layers with ReLU, and the last row of each layer's matrix is its bias. Besides the
-    regression's 43 features, it reads the 16 observations on the rim of the 5x5 square around each block.
+    regression's 43 features, it reads the 16 observations on the rim of the 5x5 square around each block. Its other
+    inputs are the estimate, the mean frame (`mean_code`) and the logarithm of the noise level (`noise_code`).
     """
     padded = functional.pad(inputs.observation[None, None], (2, 2, 2, 2), mode="replicate")
     squares = functional.unfold(padded, 5)[0].T.unflatten(1, (5, 5))

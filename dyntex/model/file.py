@@ -3,6 +3,11 @@
 A file is validated in full before it is used. `archive.py` reads and writes the arrays, `layout.py` lists them,
 `keys.py` maps their names, and `earlier.py` holds the differences of earlier formats. The format is described in
 docs/texture-model.md.
+
+A `Scene` holds a *texture* (the mean frame, the factors' loadings and their dynamics A and Q) and the *learned*
+parameters with which restoration turns a small stream into full frames. Quantised loadings have a *quarter* part, at
+quarter resolution, and a *fine* part. The *quantile table* holds each pixel's training colours at 11 quantiles, its
+*knots*.
 """
 
 from collections.abc import Callable
@@ -31,7 +36,7 @@ from .header import fps_of, read_header, reporting_damage
 from .keys import with_code_names, with_file_keys
 from .scene import Scene
 
-_ROUND_OFF = 1e-9  # by which the norm of a fitted A, which is at most 1, may exceed 1
+_ROUND_OFF = 1e-9  # The norm of a fitted A is at most 1, and may exceed that by this much in a file.
 _MAX_RENDERING_GAIN = 2  # Training chooses gains up to 1.25, so a larger one than this means a damaged header.
 
 

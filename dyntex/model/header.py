@@ -1,4 +1,7 @@
-"""A model file's JSON header. This module must not import torch, because a sender reads the header without it."""
+"""A model file's JSON header. This module must not import torch, because a sender reads the header without it.
+
+A *sender* is the program beside the camera that makes a small stream for a model to restore.
+"""
 
 import json
 from collections.abc import Iterator

@@ -1,4 +1,9 @@
-"""The arrays that a model file must hold, with their shapes and types, as its header implies them."""
+"""The arrays that a model file must hold, with their shapes and types, as its header implies them.
+
+The header's `rounded` says that the factors' loadings are quantised, `from_arrays` that the model is a user's own and
+was not trained, and `has_detail` that it holds restoration's parameters. Among those are *exemplars* of real fine
+detail, in `bank_runs` runs of `bank_frames` consecutive frames. `Texture` describes the other arrays.
+"""
 
 from typing import Any
 

@@ -1,4 +1,11 @@
-"""The record of everything that a model holds. `TextureModel` wraps it, and the jobs work with it directly."""
+"""The record of everything that a model holds. `TextureModel` wraps it, and the jobs work with it directly.
+
+The texture model is frame = mean + W x + noise. W holds the *loadings*, one frame for each factor, and x holds the
+factors' values, the *latents*. The latents follow x_k = A x_(k-1) + N(0, Q), and have the covariance P0 at every step.
+*Restoration* is the pipeline that turns a small, noisy stream of the scene into full frames. *Detail* is the fine,
+moving luma that restoration samples from training residuals, and *realism* is how much of it is added. The *quantile
+table* maps each pixel's luma to colours that it showed in training, which gives the *natural* rendering.
+"""
 
 from dataclasses import dataclass, field, replace
 from fractions import Fraction

@@ -3,6 +3,9 @@
 *Detail* is the fine, moving luma that the factors lack. Restoration's sampler copies it from residuals of the training
 clip, and scales it by a variance that it predicts from the latents' picture. Each frame of it is (height, width), in
 grey levels.
+
+The *latents* are the weights of the model's factors in one frame, and a *path* is a sequence of them. A *loop* is a
+path whose last step leads on to its first.
 """
 
 import math

@@ -10,6 +10,11 @@ unseen frames, over the variance that they explain on their own. It scales to an
 
 New frames also follow the fitted dynamics less closely than the training frames do, so the dynamics are damped a
 little.
+
+The texture model is frame = mean + W x + noise. W holds the *loadings*, one frame for each factor, and x holds the
+factors' values, the *latents*. The latents follow x_k = A x_(k-1) + N(0, Q), and have the covariance P0 at every step.
+The system observes them as y = C x + offset + N(0, R). A frame's *sketch* is a short random projection of it, and the
+*paper's observation* is mean luma over 16x16 pixels.
 """
 
 import numpy as np
@@ -38,7 +43,7 @@ _FOLDS = 2
 # A long clip is thinned to this many frames, or to a few for each factor. The cost grows with the cube of that number.
 _MAX_FRAMES = 400
 _MIN_FRAMES_PER_FACTOR = 4
-_FRAMES_AT_ONCE = 32  # are converted to float at a time, to bound the memory
+_FRAMES_AT_ONCE = 32  # So many frames are converted to float at a time, to bound the memory.
 
 
 def held_out_ratio(summary: ClipSummary, factors: int) -> float:

@@ -6,6 +6,9 @@ not divide a side, the blocks are a little smaller and their edges cut through p
 whole frame. Values are in grey levels, from 0 to 255.
 
 This module must not import torch, because a sender runs without it.
+
+"The paper" is Freirich, Michaeli and Meir, "Perceptual Kalman Filters" (2023). A *sender* is the program beside the
+camera that makes the small stream.
 """
 
 from functools import lru_cache

@@ -29,7 +29,7 @@ _MIN_PEAK_DEVIATIONS = 8  # The correlation of unrelated pictures has a standard
 _REGIONS_ACROSS = 4
 _CLEAR_ERROR_SHARE = 0.6
 _MIN_VOTES = 4
-_MIN_MAJORITY = 6  # votes for the shift to each vote against it. A wave that rolls in can win a smaller majority.
+_MIN_MAJORITY = 6  # The shift needs this many votes for each one against. A wave that rolls in can win fewer.
 
 # Shaking is measured in the band between Gaussian blurs of these widths, in samples. Finer detail does not change
 # linearly with a shift, and coarser detail changes with the light.

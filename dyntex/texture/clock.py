@@ -2,6 +2,9 @@
 
 The last digit of a clock changes sharply at the same moment of every second, and rests in between. Each second of the
 clip is tested for that on its own, so a few large events that happen to be whole seconds apart are not enough.
+
+A *sample* is the mean of 4x4 pixels, and a *tick* is one such change of a sample. A *phase* is a frame's place within
+its second.
 """
 
 from fractions import Fraction

@@ -1,6 +1,9 @@
 """The linear dynamics of the latents, x_k = A x_(k-1) + N(0, Q): fitting them, and their stationary covariance.
 
 Latents are *white* if their mean is 0 and their covariance is I. Their dynamics then have Q = I - A A'.
+
+The *latents* x are the weights of a texture model's factors in one frame. A system observes them as y = C x + offset +
+N(0, R).
 """
 
 import torch

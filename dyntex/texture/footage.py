@@ -2,6 +2,9 @@
 
 They are the clip's frames at the model's size. Several clips are brought to one lighting, and excluded regions are
 blank.
+
+An *excluded region* is a rectangle that the user does not want learned, such as a burnt-in clock. A `Series` is several
+clips that are read as one, and its `joins` are the frames that start another clip.
 """
 
 from collections.abc import Iterator, Sequence

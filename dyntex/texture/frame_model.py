@@ -1,4 +1,10 @@
-"""Turning a factor analysis of flat values into arrays shaped as frames, with dense or with quantised loadings."""
+"""Turning a factor analysis of flat values into arrays shaped as frames, with dense or with quantised loadings.
+
+The texture model is frame = mean + W x + noise. W holds the *loadings*, one frame for each factor, and x holds the
+factors' values, the *latents*. The noise has a variance of its own, psi, in each pixel and colour. *Dense* loadings are
+stored in full, and *quantised* ones in 8 bits or fewer. *Quarter resolution* has one sample for each 4x4 pixels, which
+is their mean.
+"""
 
 import math
 from collections.abc import Iterable, Iterator

@@ -3,6 +3,8 @@
 A *block* is 16x16 pixels, and its mean luma is one value of the paper's observation. *Quarter resolution* divides each
 block into 4x4 samples, each of which is the mean of 4x4 pixels. Where 16 does not divide a side of the frame, blocks
 and samples are a little smaller, so that they still cover it exactly.
+
+"The paper" is Freirich, Michaeli and Meir, "Perceptual Kalman Filters" (2023).
 """
 
 import torch

@@ -2,6 +2,9 @@
 
 The tests read a `ClipSummary`, which holds each frame at quarter resolution and a short random sketch of it. A *step*
 is the RMS difference between a frame and the next, in grey levels, as their sketches estimate it.
+
+*Quarter resolution* has one sample for each 4x4 pixels, which is their mean. A *sketch* is a random projection that
+keeps distances. A *join* is where one clip ends and the next begins.
 """
 
 from collections.abc import Sequence
@@ -44,7 +47,7 @@ _REPEAT_STEP_SHARE = 0.4
 _NEGLIGIBLE_STEP_SHARE = 0.15
 _EQUAL_LEVELS = 1e-3  # Frames that are this near are equal but for round-off.
 _MAX_REPEATED_SHARE = 0.25  # Fewer repeats than this do little harm, and get no warning.
-_FRAMES_AT_ONCE = 256  # are compared with all earlier frames at a time, to bound the memory
+_FRAMES_AT_ONCE = 256  # So many frames are compared with all earlier frames at a time, to bound the memory.
 
 _MIN_ADVISED_FRAMES = 20  # A shorter stretch is not worth training on.
 # A camera that moves in more than this share of the frames is said to move throughout. What is left between its moves

@@ -1,8 +1,8 @@
 """Bringing training clips from different times of day to one background, so that only their motion is learned.
 
-The frames are split into *shots*: runs without a jump, which may span several of a recorder's files. The longest shot
-is the reference. Each other shot gets a fixed offset image, which is the part of the difference between the two mean
-frames that their motion cannot explain. Statistics are kept at quarter resolution, as means of 4x4 pixels.
+The clips are grouped into *shots*. A clip continues the shot before it unless the picture jumps between the two. The
+longest shot is the reference. Each other shot gets a fixed offset image, which is the part of the difference between
+the two mean frames that their motion cannot explain. Statistics are kept at quarter resolution, as means of 4x4 pixels.
 """
 
 from collections.abc import Iterable, Sequence
@@ -19,22 +19,23 @@ from .resampling import box_blur
 from .similarity import shows_same_scene
 
 # A clip continues the shot before it if the change across the join is at most this many times the largest change
-# between the frames just before. A smaller factor would split a recorder's segments, and a larger one would join
+# between the frames of the last batch. A smaller factor would split one recording, and a larger one would join
 # different light.
 _MAX_JOIN_STEP = 1.5
-# A difference that survives a Gaussian blur of this share of the frame is light, however much moves there. A narrower
-# blur would take slow waves for light, and a wider one would leave shadows to be learned as motion.
+# A difference that survives a Gaussian blur, whose standard deviation is this share of the longer side, is light,
+# however much moves there. A narrower blur would take slow waves for light, and a wider one would leave shadows to be
+# learned as motion.
 _LIGHT_BLUR = 0.12
 # Shots are said to show different scenes if their edges, on this grid, correlate less than this. The limit is low,
 # because day and night in one scene must pass.
 _COMPARED_SHAPE = (16, 16)
 _MIN_SCENE_CORRELATION = 0.1
-_FRAMES_AT_ONCE = 4  # are converted to float at a time, to bound the memory
+_FRAMES_AT_ONCE = 4  # So many frames are converted to float at a time, to bound the memory.
 
 
 @dataclass
 class _Shot:
-    """The running moments of frames that follow each other without a jump."""
+    """The running moments of frames of one shot."""
 
     start: int  # the index of its first frame
     count: int
@@ -57,6 +58,7 @@ class _Shot:
 
 
 def _find_shots(batches: Iterable[tuple[np.ndarray, bool]]) -> list[_Shot]:
+    """Accumulate batches into shots. Each batch comes with whether it starts another clip."""
     shots: list[_Shot] = []
     last: Tensor | None = None
     largest_step = 0.0

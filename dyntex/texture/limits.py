@@ -1,4 +1,7 @@
-"""The largest and the smallest models that are accepted. This module must not import torch, since a sender uses it."""
+"""The largest and the smallest models that are accepted. This module must not import torch, since a sender uses it.
+
+A *block* is 16x16 pixels. A *sender* is the program beside the camera that makes the small stream.
+"""
 
 from .._support.errors import DyntexError
 from .._support.names import BLOCK

@@ -3,6 +3,8 @@
 Both forms give W in two parts. The *quarter* part is RGB at quarter resolution, as means of 4x4 pixels. The *fine* part
 is the luma that is left when the quarter part has been upsampled. Quantised loadings store only these parts, the first
 in 8 bits and the second in about 4, so they lose the finest colour detail and take a fifth of the space.
+
+The texture model is frame = mean + W x + noise, where x holds one weight for each factor.
 """
 
 import math

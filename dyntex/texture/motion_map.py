@@ -2,6 +2,9 @@
 
 A texture moves most of the time, whereas an object passes now and then. The map is therefore a low quantile, over time,
 of how much each place changes. Restoration makes up motion only where the map is high.
+
+*Quarter resolution* has one sample for each 4x4 pixels, which is their mean. A *dynamic texture* is something like
+water, flames or leaves.
 """
 
 from fractions import Fraction
@@ -25,8 +28,9 @@ _PAIRS = 48  # Fewer pairs of frames would make the quantile noisy, and more wou
 # The map is this quantile of the change, so a texture must move 70% of the time. With a higher quantile a busy road
 # would count as texture, and with a lower one surf would not count between its waves.
 _QUANTILE = 0.3
-_LIGHT_RADIUS = 3  # samples. What is smoother than a box of this radius is taken for light, and is removed.
-_FLAT_VARIANCE = 0.1  # is added to local variances, in squared grey levels, so that a flat place divides by no zero
+_LIGHT_RADIUS = 3  # What is smoother than a box of this many samples' radius is taken for light, and is removed.
+# This is added to local variances, in squared grey levels, so that a flat place divides by no zero.
+_FLAT_VARIANCE = 0.1
 
 
 def typical_motion(frames: np.ndarray, fps: Fraction) -> Tensor:

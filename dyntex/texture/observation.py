@@ -2,6 +2,10 @@
 
 D is the camera of `camera.py` at some scale, or a user's own degradation. It must be affine, because then a frame
 mean + W x is observed as y = C x + offset, with offset = D(mean) and column j of C equal to D(W_j) - D(0).
+
+The texture model is frame = mean + W x + noise. W holds the *loadings*, one frame for each factor, and x holds the
+factors' values, the *latents*. The *camera* averages luma or RGB over squares of pixels, by default 16x16. m is the
+number of values in one observation.
 """
 
 import math

@@ -1,7 +1,13 @@
-"""Making the quantile table of the natural rendering (see `quantiles.py`), and choosing its two gains.
+"""Making the quantile table of the natural rendering, and choosing its two gains.
 
-The table holds each pixel's training colours at evenly spaced standard scores of its luma. The gains scale the finest
-part of the loadings and the sampled detail, so that rendered video has as much fine detail and flicker as the clip.
+The texture model is frame = mean + W x + noise, with *loadings* W and *latents* x. Its natural rendering turns each
+pixel's luma into a standard score, and looks up the training colour that has this score. The *quantile table* holds
+those colours at evenly spaced scores, its *knots*. A *position* is a score in units of knots.
+
+The luma of W is a *coarse* part, which quarter resolution can hold, plus a *fine* rest. Synthesis also adds *detail*,
+which is fine luma sampled from training residuals. The two *gains* are plain factors on the fine part and on the
+detail. They are chosen so that rendered video varies as much as the clip does, in space and in time, in the finest
+octaves.
 """
 
 from collections.abc import Iterable, Iterator
@@ -28,15 +34,17 @@ _MAX_FRAMES = 100
 _MAX_BYTES = 200e6
 _SORTED_ROWS = 8  # Colours are sorted in strips of this many rows, which stay in the cache.
 
-# A scene may grow calmer or wilder. So the clip's end, as every third of so many frames, counts as much as all of it.
+# A scene may grow calmer or wilder. So the clip's end counts as much as the whole clip. The end is this many frames, of
+# which every third is used.
 _LATE_FRAMES = 60
 _LATE_STRIDE = 3
-# The gains are fitted on bands of this many rows, with about this many pixels in all. Lower bands would have too many
+# The gains are fitted on bands of this many rows, with about this many pixels in all. Thinner bands would have too many
 # false edges between them, and more pixels would cost time.
 _BAND_ROWS = 32
 _FITTED_PIXELS = 2**16
 _OCTAVES = 3  # The gains are judged on this many octaves, from the finest. They hardly affect coarser ones.
-_ENERGY_FLOOR = 1e-3  # is added to each octave's mean square, in squared grey levels, so that its logarithm is finite
+# This is added to each octave's mean square, in squared grey levels, so that its logarithm is finite.
+_ENERGY_FLOOR = 1e-3
 TRIAL_PAIRS = 16  # Each choice of gains is tried on this many pairs of sampled frames. Fewer make the choice noisy.
 _FINE_GAINS = (0.0, 0.25, 0.5, 0.75, 1.0)
 _DETAIL_GAINS = (0.2, 0.4, 0.6, 0.8, 1.0, 1.25)
@@ -126,20 +134,19 @@ def _octave_energies(planes: Tensor) -> Tensor:
 
 
 def _log_energies(pairs: Tensor, mean: Tensor) -> Tensor:
-    """Describe luma pairs (count, 2, rows, width) by the log energies of their detail and their flicker, (2 octaves,).
+    """Describe luma pairs (count, 2, rows, width) by log energies: each octave's variation, then its flicker.
 
-    Detail is a frame less the `mean` frame. Its energy is the median over the pairs, so that a rare splash does not
-    count. Flicker is the difference within a pair. Its energy is that median, times the mean ratio of flicker to
-    detail.
+    Variation is a frame less the `mean` frame. Its energy is the median over the pairs, so that a rare splash does not
+    count. Flicker is the difference within a pair. Its energy is that median, times mean flicker over mean variation.
     """
-    detail = _octave_energies(pairs[:, 0] - mean)
+    variation = _octave_energies(pairs[:, 0] - mean)
     flicker = _octave_energies(pairs[:, 1] - pairs[:, 0])
-    median = detail.sort(1).values[:, len(pairs) // 2]
-    return torch.cat([median, median * flicker.mean(1) / detail.mean(1)]).log()
+    median = variation.sort(1).values[:, len(pairs) // 2]
+    return torch.cat([median, median * flicker.mean(1) / variation.mean(1)]).log()
 
 
 def _trial_latents(texture: Texture) -> Tensor:
-    """Draw pairs of consecutive latents from a trained model, as (2 pairs, factors) with each pair adjacent."""
+    """Draw pairs of consecutive latents x ~ N(0, I) and A x + N(0, Q), as adjacent rows of (2 * pairs, factors)."""
     A = texture.A.cpu()
     x, white = torch.randn(2, TRIAL_PAIRS, len(A), generator=torch.Generator().manual_seed(0), dtype=A.dtype)
     return torch.stack([x, x @ A.T + white @ factor(texture.Q.cpu()).T], 1).flatten(0, 1).float().to(texture.device)

@@ -7,6 +7,10 @@ scores, its knots, and is interpolated linearly between them.
 
 The map has no memory and no noise, so latents with equal distributions give videos with equal distributions.
 `quantile_fit.py` makes the table, and `render.py` applies it.
+
+The texture model is frame = mean + W x + noise. W holds the *loadings*, one frame for each factor, and x holds the
+factors' values, the *latents*. Phi is the standard normal distribution function. *Detail* is fine luma that the factors
+lack, which is sampled from the training clip's residuals and added before the look-up.
 """
 
 from dataclasses import dataclass, replace

@@ -1,7 +1,12 @@
 """Turning latents into frames, as RGB or directly as the planes that a video encoder takes.
 
-The *linear* rendering is the paper's mean + W x. The *natural* rendering passes each pixel's luma through the quantile
-table of `quantiles.py`. Either may add luma *detail*, (frames, height, width) in grey levels, which the factors lack.
+The *linear* rendering is mean + W x, where the *loadings* W hold a frame for each factor, and the *latents* x are their
+weights. Either rendering may add luma *detail*, (frames, height, width) in grey levels, which the factors lack.
+
+The *natural* rendering replaces each pixel by a colour that it showed in training. The *quantile table* holds those
+colours at 11 evenly spaced standard scores of luma, its *knots*. A pixel's *position* among the knots is the middle
+knot plus scale * (luma of W x + detail), where *scale* is knots per standard deviation over that pixel's standard
+deviation. `look_up` interpolates the table there, and overwrites the positions that it is given.
 
 *Planes* are flat YUV 4:2:0 frames of uint8: all luma values, then two chroma planes with one value for each 2x2 square.
 A frame with an odd side is first made even, by repeating its last line.
@@ -23,8 +28,8 @@ from .quantiles import MIDDLE_KNOT, QuantileTable, TablePositions, look_up
 from .texture import Texture
 
 # Frames are best rendered this many at a time. Each batch reads all the loadings, so smaller ones are slower, and
-# larger ones need more memory. A `Trajectory` draws its noise in these batches, so this number also decides what a seed
-# gives.
+# larger ones need more memory. Random paths of latents are drawn in these batches, so this number also decides what a
+# seed gives.
 BATCH = 64
 # On a CPU, a batch is rendered in tiles of this many values of each frame, which are rounded while still in the cache.
 _TILE_VALUES = 2048
@@ -58,7 +63,11 @@ def _linear_frames(texture: Texture, latents: Tensor, detail: Tensor | None = No
 
 
 def _table_positions(texture: Texture, fine_gain: float) -> TablePositions:
-    """Return the map from latents to each pixel's position in its table, with the finest loadings times `fine_gain`."""
+    """Return the map from latents to each pixel's position in its table.
+
+    The part of the loadings that is finer than 4x4 pixels is multiplied by `fine_gain`. A pixel's variance includes the
+    model's noise variance, since the training colours did too.
+    """
     loadings = texture.mean.new_empty(texture.mean.numel() // 3, texture.factors)
     start = 0
     for coarse, fine in texture.luma_loading_chunks():
@@ -74,6 +83,7 @@ def _natural_frames(
     latents: Tensor,
     detail: Tensor | None = None,
 ) -> Tensor:
+    """Look up each pixel's red, green and blue in the quantile table, one tile of pixels at a time."""
     x = latents.float().to(texture.device)
     pixels = len(to_positions.scale)
     frames = x.new_empty(len(x), pixels, 3)
@@ -106,7 +116,7 @@ class NaturalRenderer:
     """Renders planes through the quantile table, which is converted to YUV once.
 
     Each pixel's luma comes from its own table. Each 2x2 square's chroma comes from the mean of its four tables, at the
-    mean of their four positions.
+    mean of their four positions. For that, the detail and its scale are averaged separately.
     """
 
     def __init__(self, texture: Texture, quantiles: QuantileTable) -> None:
@@ -131,8 +141,9 @@ class NaturalRenderer:
             write(tile, self._positions(x, detail, tile))
         squares = self._pixels // 4
         for tile in _tiles(squares, x):
+            # The squares come right after the pixels, both in the planes and in the rows of `self._loadings`.
             first_chroma = slice(self._pixels + tile.start, self._pixels + tile.stop)
-            positions = self._positions(x, detail, first_chroma)  # The squares' rows follow the pixels' too.
+            positions = self._positions(x, detail, first_chroma)
             write(first_chroma, positions.clone())
             write(slice(first_chroma.start + squares, first_chroma.stop + squares), positions)
         return planes
@@ -173,6 +184,7 @@ class LinearRenderer:
         if detail is not None or not can_use_numpy(x):
             levels = x @ self._basis.T
             if detail is not None:
+                # The planes have a limited range, so a grey level is LUMA_SCALE of their units.
                 of_pixels = _pixels_then_squares(detail.permute(1, 2, 0))[: self._pixels]
                 levels[:, : self._pixels] += colour.LUMA_SCALE * of_pixels.T
             return levels.clamp_(0, 255).to(torch.uint8)

@@ -9,8 +9,9 @@ from .resampling import box_blur, downsample
 # match. On a coarser one, unrelated pictures would often match by chance.
 _SAMPLES_ACROSS = 32
 _MIN_CORRELATION = 0.4  # Unrelated pictures stay under 0.25 on that grid.
-_BLUR_RADIUS = 2  # samples. What is smoother than this is taken for light, and is removed before the comparison.
-_TINY_ENERGY = 1e-3  # keeps two flat pictures from matching by their round-off
+_BLUR_RADIUS = 2  # What is smoother than this many samples is taken for light, and is removed before the comparison.
+# This keeps two flat pictures from matching by their round-off.
+_TINY_ENERGY = 1e-3
 
 
 def shows_same_scene(

@@ -1,4 +1,8 @@
-"""The first pass over a training clip, which keeps three small versions of each frame for the later steps."""
+"""The first pass over a training clip, which keeps three small versions of each frame for the later steps.
+
+A *value* is one colour of one pixel, and the *latents* are the weights of the model's factors in each frame. A *block*
+is 16x16 pixels.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -14,7 +18,7 @@ from .grids import QUARTER_SCALE, quarter_shape, to_quarter
 SAMPLED_VALUES = 32768
 # A sketch has this many entries, which gives distances to about 3%. With fewer, near duplicates would be missed.
 _SKETCH_LENGTH = 512
-_FRAMES_AT_ONCE = 4  # are converted to float at a time, to bound the memory
+_FRAMES_AT_ONCE = 4  # So many frames are converted to float at a time, to bound the memory.
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,10 @@
     frame_k = mean + W x_k + N(0, diag(psi)),        x_k = A x_(k-1) + N(0, Q),        x_k ~ N(0, P0).
 
 A trained model has white latents: P0 = I and Q = I - A A'. A model made from a user's arrays may have any Q.
+
+W holds the *loadings*, one frame for each factor, and psi is a variance for each pixel and colour. "The paper" is
+Freirich, Michaeli and Meir, "Perceptual Kalman Filters" (2023). Its observation is each block's mean luma, y = C x +
+offset + noise.
 """
 
 from collections.abc import Iterator, Sequence

@@ -1,4 +1,8 @@
-"""Cutting pictures into blocks of 16x16 pixels, and multiplying tiled loadings by one vector of latents quickly."""
+"""Cutting pictures into blocks of 16x16 pixels, and multiplying tiled loadings by one vector of latents quickly.
+
+The *loadings* W hold one picture for each factor of the texture model, and the *latents* x are their weights in one
+frame. A *tile* is any fixed group of a picture's values, such as a block or a row.
+"""
 
 import torch
 from torch import Tensor

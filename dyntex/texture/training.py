@@ -2,6 +2,12 @@
 
 The first pass keeps a summary of each frame. The clip's faults, and the latents of its frames, are found from that. The
 second pass regresses every pixel on the latents, which gives the loadings. The dynamics are then fitted to the latents.
+
+The texture model is frame = mean + W x + noise. W holds the *loadings*, one frame for each factor, and x holds the
+factors' values, the *latents*. The noise has a variance of its own, psi, in each *value*, which is one colour of one
+pixel. The *dynamics* are x_k = A x_(k-1) + noise. The *quantile table* maps each pixel's luma to colours that it showed
+in training, which gives the *natural* rendering. *Restoration* is the pipeline that turns a small, noisy stream of the
+scene into full frames.
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""The options of training, and the checks that a clip can give the model which they ask for."""
+"""The options of training, and the checks that a clip can give the model which they ask for.
+
+A model has *factors*, each of which has a frame of *loadings* and, in each training frame, a weight called its
+*latent*. Large loadings are *quantised* to save memory. A *block* is 16x16 pixels.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -43,7 +47,7 @@ class TrainingOptions:
     fps: float | Fraction | None = None
     seed: int = 0
     full_precision: bool = False
-    default_factors: int = DEFAULT_FACTORS  # applies if `factors` is None, and is lowered to what the clip supports
+    default_factors: int = DEFAULT_FACTORS  # It applies if `factors` is None, as far as the clip supports it.
     exclude: Sequence[Region] = ()  # in the clip's pixels
 
     def __post_init__(self) -> None:

@@ -1,4 +1,8 @@
-"""Drawing paths of the latents from a texture model's dynamics, x_k = A x_(k-1) + N(0, Q), in constant memory."""
+"""Drawing paths of the latents from a texture model's dynamics, x_k = A x_(k-1) + N(0, Q), in constant memory.
+
+The *latents* x are the weights of the model's factors in one frame. They are *white* if their covariance is I, and then
+Q = I - A A'.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -1,4 +1,9 @@
-"""Checking the arrays of a user's own linear model of frames, such as a PCA, and making a `Texture` of them."""
+"""Checking the arrays of a user's own linear model of frames, such as a PCA, and making a `Texture` of them.
+
+The texture model is frame = mean + W x + noise. W holds the *loadings*, one frame for each factor, and x holds the
+factors' values, the *latents*. The latents follow x_k = A x_(k-1) + N(0, Q), and have the covariance P0 at every step.
+The *motion map* says how much each place changes in most moments. Values are grey levels, from 0 to 255.
+"""
 
 import math
 from dataclasses import replace
