@@ -5,6 +5,12 @@ A *block* is 16x16 pixels, and one sample of the paper's observation. `rows` and
 means measured on training frames with a model that was fitted without them. Values are in grey levels (0 to 255).
 
 The constants here give the arrays of a model file their meaning, so changing one needs a new file format.
+
+Other terms:
+
+- In the *texture model*, a frame is mean frame + loadings @ x + a residual. The *latents* x have one value for each
+  factor, and are standard normal. The *latents' image* is loadings @ x.
+- *Sampled detail* is random fine texture, copied from training, that is added to the estimate to make it look real.
 """
 
 import math

@@ -2,6 +2,16 @@
 
 Each stage maps a `FrameState` to a fuller one. The stages know nothing of each other or of threads. `state.py` says
 what passes between them, and each stage's own file gives its method and its constants.
+
+Other terms:
+
+- The *stream* is the small video that is being restored.
+- The *background* is the scene without its motion, and the *foreground* is the frame less the background.
+- A *still* is a full-size snapshot of the scene that the user supplies.
+- *Sampled detail* is random fine texture, copied from training, that is added to the estimate to make it look real.
+- The *realism* is the user's setting for the strength of sampled detail, from 0 to 1.
+- A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
+- The *fit* is the share of the stream's structure that a reference explains, from 0 to 1.
 """
 
 from collections.abc import Iterable, Iterator, Sequence

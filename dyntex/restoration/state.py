@@ -12,7 +12,7 @@ that is being restored. *Planes* are (channels, rows, columns), with one channel
 - the *grid*, which is the stream's own resolution, but no finer than quarter.
 
 An *octave* is the detail that halving an image's size takes away. The *latents* are the state x of the texture model,
-in which a frame is mean + loadings x. A *reference* is a full-size image of the scene: the model's mean frame, or the
+in which a frame is mean + loadings @ x. A *reference* is a full-size image of the scene: the model's mean frame, or the
 last still.
 """
 

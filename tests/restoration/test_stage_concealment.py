@@ -55,7 +55,7 @@ def remembered(frames):
     recent = RecentFrames(RecentFramesConfig())
     for frame in frames:
         recent.update(picture_of(frame), 0, FPS)
-    return recent.summary(picture_of(frames[-1]), EMPTY).background.quarter
+    return recent.summary(picture_of(frames[-1]), EMPTY).mean.quarter
 
 
 @pytest.mark.parametrize("light", [0, -40])

@@ -2,6 +2,13 @@
 
 A *reference* is a full-size image of the scene: the model's mean frame, or the last *still*, which is a snapshot that
 the user supplies. The *stream* is the small video that is being restored.
+
+Other terms:
+
+- *Motion* is the variation of a pixel's value about the mean frame, and not a displacement. `MotionPrior` holds its
+  variances in training.
+- The stream's *denoised* frame is averaged over time only where nothing moves. Its *running mean* averages about the
+  last second.
 """
 
 from dataclasses import dataclass, replace

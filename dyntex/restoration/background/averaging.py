@@ -3,6 +3,13 @@
 The *denoised* frame is averaged only where nothing moves, and shows what covers the scene at this moment. The *running
 mean* averages motion away too, and shows what has changed beneath it. Both are planes (channels, rows, columns) in grey
 levels on the *grid*, which is the stream's resolution, but no finer than a quarter of the model's.
+
+Other terms:
+
+- The *stream* is the small video that is being restored.
+- *Motion* is the variation of a pixel's value about the mean frame, and not a displacement. `MotionPrior` holds its
+  variances in training.
+- A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
 """
 
 from dataclasses import dataclass, replace

@@ -2,6 +2,16 @@
 
 A *reference* is a full-size image of the scene: the model's mean frame, or the last still. Its *contrast gain* is the
 one factor by which its structure must be multiplied to match the stream, which is the small video being restored.
+
+Other terms:
+
+- A *still* is a full-size snapshot of the scene that the user supplies.
+- *Motion* is the variation of a pixel's value about the mean frame, and not a displacement. `MotionPrior` holds its
+  variances in training.
+- The stream's *denoised* frame is averaged over time only where nothing moves. Its *running mean* averages about the
+  last second.
+- The *garrote* of an energy E against a threshold t is the gain max(0, 1 - t / E).
+- A *block* is 16x16 pixels.
 """
 
 from dataclasses import dataclass, replace

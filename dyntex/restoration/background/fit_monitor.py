@@ -1,6 +1,11 @@
 """The stage that warns when the footage no longer fits the model.
 
 The *fit* is the share of the stream's structure that the model's mean frame or the last still explains, from 0 to 1.
+
+Other terms:
+
+- The *stream* is the small video that is being restored.
+- A *still* is a full-size snapshot of the scene that the user supplies.
 """
 
 from dataclasses import dataclass, replace

@@ -1,11 +1,13 @@
 """How much the scene moved in training, at the stream's resolution. The background's tests take it as their null model.
 
-In the texture model, a frame is the mean frame + loadings x + a residual, where the latents x are standard normal. So
+In the texture model, a frame is the mean frame + loadings @ x + a residual, where the latents x are standard normal. So
 any linear function w of a frame varies by |loadings' w|^2 through the latents alone. A difference between the stream
 and the mean frame that is no larger than this may be mere motion, and a much larger one is a change of the scene.
 
 Variances are of luma, in grey levels squared. The *grid* is the stream's resolution, but no finer than a quarter of the
 model's. A *block* is 16x16 pixels.
+
+The *stream* is the small video that is being restored.
 """
 
 import torch

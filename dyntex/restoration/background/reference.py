@@ -2,6 +2,13 @@
 
 There are at most two: the model's mean frame, and the last still. Values are in grey levels. The *grid* is the stream's
 resolution, but no finer than a quarter of the model's.
+
+Other terms:
+
+- The *stream* is the small video that is being restored.
+- A *still* is a full-size snapshot of the scene that the user supplies.
+- A `Picture` is a frame as a Laplacian pyramid: RGB at quarter size, and the two finer *octaves*, each of which is the
+  detail that halving the size takes away.
 """
 
 from copy import copy

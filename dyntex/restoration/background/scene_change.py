@@ -7,6 +7,18 @@ into the background.
 
 Images are (channels, rows, columns) in grey levels on the *grid*, which is the stream's resolution, but no finer than a
 quarter of the model's. *Chroma* is RGB less luma. A *still* is a full-size snapshot that the user supplies.
+
+Other terms:
+
+- The *stream* is the small video that is being restored.
+- A *reference* is the model's mean frame, or the last still. The mean frame comes first in every list of them.
+- A reference's *contrast gain* is the one factor by which its structure must be multiplied to match the stream's.
+- The *fit* is the share of the stream's structure that a reference explains, from 0 to 1.
+- *Motion* is the variation of a pixel's value about the mean frame, and not a displacement. `MotionPrior` holds its
+  variances in training.
+- The stream's *denoised* frame is averaged over time only where nothing moves. Its *running mean* averages about the
+  last second.
+- A *block* is 16x16 pixels.
 """
 
 from dataclasses import dataclass, replace
@@ -25,16 +37,17 @@ from .still import unchanged_share
 
 @dataclass(frozen=True)
 class SceneChangeConfig:
-    """The switch and the constants of `SceneChange`. When it is off, the background is only the relit mean frame."""
+    """The switch and the constants of `SceneChange`. When it is off, the background is the expected image."""
 
     enabled: bool = True
-    # A wide mean, a colour or the noise is significant from this many variances, which is two standard deviations. If
-    # it is smaller, the background absorbs motion. If it is larger, it lags a change of light.
+    # A change of a global or regional mean, or of colour, must exceed this many of its variances, as must any change
+    # those of the noise. If it is smaller, the background absorbs motion. If it is larger, it lags a change of light.
     significance: float = 4.0
     # This is the same for the motion at one place, whose distribution has heavier tails.
     local_significance: float = 8.0
-    # A grey stream gets the references' colours as their fit goes over this range. If the range is lower, another scene
-    # is painted in this one's colours. If it is higher, a partly changed scene turns grey.
+    # The expected image fades from grey to colour as the fit goes over this range. A colour stream then corrects it,
+    # and a grey one cannot. If the range is lower, another scene is painted in this one's colours. If it is higher, a
+    # partly changed scene turns grey.
     colour_ramp: tuple[float, float] = (0.4, 0.7)
     # Where the stream's luma differs from the still's by this many grey levels, the still's colour belonged to an
     # object that has left. If it is smaller, shadows smear the colours. If it is larger, a car leaves a coloured stain.
@@ -69,6 +82,7 @@ class SceneChange:
             return state
         grid, averages = state.observation.grid, state.averages
         stream = luma_of(averages.mean)
+        # The references are the mean frame, and then at most one still. `stream` is the running mean's luma.
         expected, *stills = (
             relit(reference.bands(grid).on_grid, stream, gain)
             for reference, gain in zip(state.references, state.contrast_gains, strict=True)
@@ -85,12 +99,13 @@ class SceneChange:
         return replace(state, coarse_background=expected + change)
 
     def _colour_change(
-        self, mean_frame: Tensor, still: Tensor, stream: Tensor, unchanged: Tensor, prior: MotionPrior
+        self, mean_frame: Tensor, still: Tensor, stream: Tensor, still_unchanged: Tensor, prior: MotionPrior
     ) -> Tensor:
         """Return the significant part of the still's chroma less the mean frame's.
 
         Where the stream's luma disagrees with the still's, the still's chroma is first filled in from the surroundings,
-        by normalised convolution. `unchanged` falls from 1 to 0 as the whole scene changes, and scales the threshold.
+        by normalised convolution. `still_unchanged` falls from 1 to 0 as more of the still differs from training, and
+        scales the threshold.
         """
         still_luma = luma(still, 0)
         chroma, disagreement = still - still_luma, stream - still_luma
@@ -100,7 +115,7 @@ class SceneChange:
         chroma = (sums[:3] / sums[3]).lerp(chroma, weights)
 
         change = chroma - (mean_frame - luma(mean_frame, 0))
-        threshold = self._config.significance * unchanged * prior.chroma_variance
+        threshold = self._config.significance * still_unchanged * prior.chroma_variance
         return change * garrote(box_blur(change.square().mean(0)), threshold)
 
     def _significant_part(self, difference: Tensor, noise_variance: Tensor, prior: MotionPrior) -> Tensor:

@@ -6,6 +6,13 @@ the mean frame's by more than the scene's motion did in training.
 
 Here *detail* is the luma that is finer than a block of 16x16 pixels. Maps are (rows, columns) at quarter resolution,
 and energies and variances are in grey levels squared.
+
+Other terms:
+
+- In the *texture model*, a frame is mean frame + loadings @ x + a residual. The *latents* x have one value for each
+  factor, and are standard normal. The *latents' image* is loadings @ x.
+- *Sampled detail* is random fine texture, copied from training, that is added to the estimate to make it look real.
+- The *garrote* of an energy E against a threshold t is the gain max(0, 1 - t / E).
 """
 
 from typing import NamedTuple

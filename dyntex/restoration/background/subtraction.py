@@ -3,6 +3,19 @@
 The *stream* is the small video that is being restored, and the *grid* is its resolution, but no finer than a quarter of
 the model's. Detail finer than the grid comes from the *references*: the model's mean frame, and the last *still*, which
 is a full-size snapshot that the user supplies. Maps are (rows, columns) at quarter resolution.
+
+Other terms:
+
+- The *background* is the scene without its motion, and the *foreground* is the frame less the background.
+- A reference's *contrast gain* is the one factor by which its structure must be multiplied to match the stream's.
+- The *fit* is the share of the stream's structure that a reference explains, from 0 to 1.
+- The *confidence* is a map from 0 to 1 of how far the scene at each place is the one that the model was trained on.
+- The stream's *denoised* frame is averaged over time only where nothing moves. Its *running mean* averages about the
+  last second.
+- A `Picture` is a frame as a Laplacian pyramid: RGB at quarter size, and the two finer *octaves*, each of which is the
+  detail that halving the size takes away.
+- *Sampled detail* is random fine texture, copied from training, that is added to the estimate to make it look real.
+- A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
 """
 
 from dataclasses import dataclass, replace
@@ -26,7 +39,7 @@ class SubtractionConfig:
 
 
 class BackgroundSubtraction:
-    """Form background = enlarged coarse background + sum of (weight x each reference's finer detail), and subtract it.
+    """Form background = enlarged coarse background + sum of (weight * each reference's finer detail), and subtract it.
 
     It reads the results of all earlier background stages, and fills in `state.background` and `foreground`.
 

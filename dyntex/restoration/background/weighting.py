@@ -1,12 +1,23 @@
-"""The stage that decides, place by place, how much of each reference's fine detail is still true.
+"""The stage that decides, place by place, how much of each reference's fine detail remains true.
 
 A *reference* is a full-size image of the scene: the model's mean frame, or the last still. The *stream*, which is the
 small video being restored, cannot show the reference's fine detail. But an edge or a pattern has energy in neighbouring
 octaves at once. So the stream's finest bands are regressed on the reference's same bands, as in a guided filter, and
-the slope is carried over to the finer detail. A slope equal to the overall contrast gain means that nothing changed.
+the slope is carried over to the finer detail. A slope equal to the contrast gain means that nothing changed. The
+*bands* are the high-pass (an image less its 3x3 mean) and the band-pass an octave coarser.
 
 Maps are (rows, columns) on the *grid*, which is the stream's resolution, but no finer than a quarter of the model's.
 An *energy* is a local mean square, in grey levels squared.
+
+Other terms:
+
+- A *still* is a full-size snapshot of the scene that the user supplies.
+- A reference's *contrast gain* is the one factor by which its structure must be multiplied to match the stream's.
+- The *fit* is the share of the stream's structure that a reference explains, from 0 to 1.
+- *Motion* is the variation of a pixel's value about the mean frame, and not a displacement. `MotionPrior` holds its
+  variances in training.
+- The stream's *denoised* frame is averaged over time only where nothing moves. Its *running mean* averages about the
+  last second.
 """
 
 from dataclasses import dataclass, replace
@@ -31,7 +42,8 @@ class WeightingConfig:
     # false alarms blur what was right. With more, old detail shows through new objects.
     significance: float = 8.0
     # Up to this many variances, a residual does not lower the fit, and a reference's band is too faint to give a slope.
-    # If it is smaller, rough water lowers the fit. If it is larger, faint changes are missed.
+    # In wide windows it is also the factor, in grey levels, on the reference's RMS in a sample's precision. If it is
+    # smaller, rough water lowers the fit. If it is larger, faint changes are missed.
     tolerance: float = 2.0
     # A weight is at most this multiple of the contrast gain. A higher limit turns chance correlation into false detail.
     max_relative_weight: float = 1.5
@@ -64,8 +76,9 @@ class WeightingConfig:
     # Blur, shake and zoom all lower the finer band's slope before the coarser band's. Their ratio goes over this range
     # from a faulty camera to a sound one. A higher range takes compression for a fault, and a lower one misses faults.
     focus_ramp: tuple[float, float] = (0.65, 0.83)
-    # The ridge of those two slopes is wide_ridge (grid scale / this)^4, with both in pixels. A stream this coarse
-    # hardly shows a blur of a few pixels, so its slopes are held near the contrast gain. At 4x the ridge is negligible.
+    # The ridge of those two slopes is wide_ridge * (s / this)^4, where one sample of the grid spans s pixels. A stream
+    # this coarse hardly shows a blur of a few pixels, so its slopes are held near the contrast gain. At s = 4 the ridge
+    # is negligible.
     focus_blind_scale: float = 12.0
 
     # The level test finds a finely patterned object that has left, from the change in brightness alone.
@@ -106,23 +119,34 @@ class ReferenceWeighting:
     def _weigh(
         self, index: int, reference: Reference, gain: Tensor, grid: StreamGrid, averages: StreamAverages
     ) -> ReferenceWeights:
-        """Run all tests on the reference with this `index` and contrast `gain`, and multiply their results."""
+        """Run all tests on the reference with this `index` and contrast `gain`.
+
+        With w = narrow weight * level weight * ramp(fit) * focus, the results are:
+
+        - the detail's weight, which is w, capped in proportion to the wide windows' presence;
+        - the confidence min(1, w / gain), which later stages put in the model at each place;
+        - the fit, which is the explained share times the focus;
+        - the narrow regression of the present frame, which a later stage reuses.
+
+        Both the denoised present frame and the stream's running mean are tested. Each is allowed the variance that
+        noise and the motion of training leave in its high-pass.
+        """
         config, bands = self._config, reference.bands(grid)
         of_frame = LocalRegression.of(averages.denoised_bands[0], bands.luma_bands[0])
-        of_mean = LocalRegression.of(averages.mean_high_pass, bands.luma_bands[0])
+        of_running_mean = LocalRegression.of(averages.mean_high_pass, bands.luma_bands[0])
         motion = averages.prior.local_high_pass_variance
-        mean_variance = averages.mean_noise + motion * averages.mean_motion_share
-        if reference.still is None:
-            fit = self._explained_share(of_mean, gain, mean_variance)
+        running_mean_variance = averages.mean_noise + motion * averages.mean_motion_share
+        if reference.still is None:  # This is the mean frame.
+            fit = self._explained_share(of_running_mean, gain, running_mean_variance)
             # A place is allowed the motion of training, but no more than the stream has there. So a plain object that
-            # covers lively water is noticed.
+            # covers lively water is noticed. A stream of only a few samples keeps the whole allowance.
             allowed_motion = motion.minimum(of_frame.yy + motion * small_image_uncertainty(motion))
             weight = self._narrow_weight(of_frame, bands, gain, averages.denoised_noise + allowed_motion)
-            weight = weight.minimum(self._narrow_weight(of_mean, bands, gain, mean_variance))
+            weight = weight.minimum(self._narrow_weight(of_running_mean, bands, gain, running_mean_variance))
         else:
             # A still holds one frozen instant of the motion. That is not held against its fit, but its detail is
             # dropped wherever the motion has moved on. The still is taken to be as noisy as the denoised frame.
-            fit = self._explained_share(of_mean, gain, mean_variance + motion)
+            fit = self._explained_share(of_running_mean, gain, running_mean_variance + motion)
             weight = self._narrow_weight(of_frame, bands, gain, 2 * averages.denoised_noise)
 
         if config.level_test:
@@ -154,8 +178,9 @@ class ReferenceWeighting:
     ) -> Tensor:
         """Return a map that is `gain` where the reference fits, and the local slope where it surely does not.
 
-        The slope is scaled by explained / (explained + a share of the residual), so it counts less where it leaves much
-        unexplained. `variance` is that of the motion and noise in the stream's high-pass.
+        Between the two, the garrote max(0, 1 - threshold / residual energy) interpolates. The slope is scaled by
+        explained / (explained + a share of the residual), so it counts less where it leaves much unexplained.
+        `variance` is that of the motion and noise in the stream's high-pass.
         """
         config = self._config
         if not config.narrow_windows:
@@ -193,18 +218,21 @@ class ReferenceWeighting:
             a scalar from 0 to 1 of whether the stream is as sharp as the reference, and in register with it.
         """
         config = self._config
-        # The term in the reference's own amplitude lets strong edges count most, but not alone.
+        # Each sample is weighted by a precision. A strong edge is never matched exactly, so the reference's own RMS
+        # lowers that precision. Otherwise one edge would decide its whole window.
         variance = averages.denoised_noise + averages.prior.local_high_pass_variance
-        weights = 1 / (variance + config.tolerance * bands.high_pass_energy.sqrt() + config.faint_energy)
+        precision = 1 / (variance + config.tolerance * bands.high_pass_energy.sqrt() + config.faint_energy)
         products = LocalRegression.products(averages.denoised_bands, bands.luma_bands)
-        moments = LocalRegression(*wide_mean(products * weights))  # Each is (2 bands, rows / 4, columns / 4).
+        moments = LocalRegression(*wide_mean(products * precision))  # Each is (2 bands, rows / 4, columns / 4).
         last_bands, last_moments = self._wide_moments.get(index, (None, moments))
         if last_bands is bands:  # Neither the reference, nor its shift, nor the grid has changed.
-            moments = last_moments.lerp(moments, config.wide_rate_factor * averages.mean_rate)
+            moments = last_moments.lerp(moments, min(1, config.wide_rate_factor * averages.mean_rate))
         self._wide_moments[index] = bands, moments
 
-        uncertainty = small_image_uncertainty(weights)
+        # This is near 0 unless the stream has only a few samples, and then it makes both tests pass.
+        uncertainty = small_image_uncertainty(precision)
         plain_slopes = moments.slope(ridge=1e-6)
+        # The noisier a window's regression is, the harder its slope is pulled towards the contrast gain.
         ridge = config.wide_ridge * moments.residual_energy(plain_slopes).clamp_max(1) + uncertainty
         presence = ramp(moments.slope(gain, ridge)[0] / gain, *config.presence_ramp)
 

@@ -2,13 +2,27 @@
 
 A concealed frame is
 
-    background + gain x (the latents' image) + decay x offset.
+    base + gain * image(latents + jitter_gain * jitter) + decay * offset.
 
-The background is the median of the last few seconds. The latents of the texture model run on under its dynamics, so
-nothing is replayed and nothing loops, and the gain confines their image to where the scene is a texture. The offset is
-whatever else the last frame showed. It makes the gap start without a jump, and as it decays, objects fade away.
+- The *base* is the scene without motion. It is a robust mean of the last few seconds, but on textures it is the
+  background that earlier stages have estimated.
+- The *latents* of the texture model run on under its dynamics, so nothing is replayed and nothing loops. Their image is
+  the model's moving part of a frame. The *jitter* is extra, faster noise in the same latents.
+- The map `gain` confines that image to where the scene is a texture. With `jitter_gain` it makes up the *pace*, which
+  matches the change from frame to frame to that just before the gap.
+- The *offset* is whatever else the last frame showed. It makes the gap start without a jump, and as it decays, objects
+  fade away.
 
-Maps are (rows, columns) at quarter resolution, and values are in grey levels.
+*Catching up* is the crossfade from the invented texture to the observed one, after the gap. Maps are (rows, columns) at
+quarter resolution, and values are in grey levels.
+
+Other terms:
+
+- The *stream* is the small video that is being restored.
+- A `Picture` is a frame as a Laplacian pyramid: RGB at quarter size, and the two finer *octaves*, each of which is the
+  detail that halving the size takes away.
+- The *confidence* is a map from 0 to 1 of how far the scene at each place is the one that the model was trained on.
+- An *excluded* region, such as a burnt-in clock, was marked in training to show only the stream.
 """
 
 import math
@@ -37,9 +51,9 @@ class ConcealmentConfig:
     # This is the time constant of the offset: after a second, 2% of an object is left. If it is shorter, a few lost
     # frames blink. If it is longer, objects stand frozen where they no longer are.
     fade_seconds: float = 0.25
-    # The confidence in the model is blurred over this radius before it masks the motion. With a smaller radius, each
-    # object that is in view when the gap starts leaves a frozen hole. With a larger one, motion spills onto changed
-    # parts.
+    # The confidence in the model is blurred over this radius, in samples at quarter resolution, before it masks the
+    # motion. With a smaller radius, each object that is in view when the gap starts leaves a frozen hole. With a larger
+    # one, motion spills onto changed parts.
     confidence_radius: int = 4
     # A texture that is frozen in the recent frames differs from the estimated background by at most this many of its
     # variances. If it is smaller, frozen waves stay in the gap. If it is larger, so does the smear of a walker on
@@ -53,7 +67,13 @@ class ConcealmentConfig:
 
 
 class _LastEstimate(NamedTuple):
-    """The latents of the last observed frame, and the map that weighed their fine detail if it showed any."""
+    """What a gap continues from the last observed frame.
+
+    Attributes:
+        latents: (factors,). The Kalman filter's estimate.
+        fine_weight: A map that weighs the part of the latents' image which is finer than quarter resolution. It is None
+            if the stream was so fine that this part was not used.
+    """
 
     latents: Tensor
     fine_weight: Tensor | None
@@ -61,9 +81,12 @@ class _LastEstimate(NamedTuple):
 
 @dataclass
 class _OpenGap:
-    """The terms of the module's formula for one gap, and the latents as they run on. `age` counts its frames."""
+    """The terms of the module's formula for one gap, and the latents as they run on. `age` counts its frames.
 
-    background: Picture
+    `texture_mask` is a map from 0 to 1 of where the scene is a texture, and `fine_weight` is that of `_LastEstimate`.
+    """
+
+    base: Picture
     texture_mask: Tensor
     pace: Pace
     fine_weight: Tensor | None
@@ -87,7 +110,7 @@ class Concealment:
         forecast_weights: (lags, 2). The learned weights of the last frame and of the predicted latents, by the lag.
         images: The latents' images.
         included: A map that is 0 where only the stream may be shown, and 1 elsewhere.
-        settings: The user's filter, seed and longest catching up.
+        settings: The user's filter, seed, and most frames of catching up.
         config: The constants.
     """
 
@@ -104,8 +127,8 @@ class Concealment:
         self._images = images
         self._included = included
         self._config = config
-        self._samples = settings.filter == "natural"
-        self._max_catch_up = settings.catch_up if self._samples else 0
+        self._keeps_moving = settings.filter == "natural"
+        self._max_catch_up = settings.catch_up if self._keeps_moving else 0
         self._motion = TextureMotion(texture, settings.seed, config.texture_motion)
         self._recent = RecentFrames(config.recent_frames)
         self._gap: _OpenGap | None = None  # It stays open until catching up has ended.
@@ -144,39 +167,43 @@ class Concealment:
         return state.picture.lerp(self._next_picture(self._gap, state.fps), invented_share)
 
     def _open_gap(self, background: Background, mean_frame: Tensor) -> _OpenGap:
-        """Work out the terms of a new gap from the recent frames."""
+        """Work out the base, the pace and the offset of a new gap from the recent frames.
+
+        A place counts as texture if it moved most of the time, the model is trusted there, and it is not excluded. The
+        offset is chosen so that the formula, before its first step, gives the last picture exactly.
+        """
         last = self._last_picture
         recent = RecentSummary(background.picture(), None) if last is None else self._recent.summary(last, mean_frame)
         confidence = box_blur(background.model_confidence, self._config.confidence_radius)
         texture_mask = self._motion.texture_mask(recent.motion) * confidence * self._included
-        pace = self._motion.pace(self._recent.step_energy if self._samples else None, texture_mask)
+        pace = self._motion.pace(self._recent.step_energy if self._keeps_moving else None, texture_mask)
         zero = torch.zeros_like(self._motion.A[0])
         if last is None or self._last_estimate is None:  # Nothing has been observed, so the model is all there is.
-            latents = self._motion.standard_normal() if self._samples else zero
-            return _OpenGap(recent.background, texture_mask, pace, self._included, latents, zero)
+            latents = self._motion.standard_normal() if self._keeps_moving else zero
+            return _OpenGap(recent.mean, texture_mask, pace, self._included, latents, zero)
 
         # An excluded region, such as a clock, keeps its last picture.
-        still = last.lerp(self._without_frozen_texture(recent, background, texture_mask), self._included)
-        gap = _OpenGap(still, texture_mask, pace, self._last_estimate.fine_weight, self._last_estimate.latents, zero)
-        gap.offset = last.plus(self._without_offset(gap) if self._samples else still, -1)
+        base = last.lerp(self._without_frozen_texture(recent, background, texture_mask), self._included)
+        gap = _OpenGap(base, texture_mask, pace, self._last_estimate.fine_weight, self._last_estimate.latents, zero)
+        gap.offset = last.plus(self._without_offset(gap) if self._keeps_moving else base, -1)
         return gap
 
     def _without_frozen_texture(self, recent: RecentSummary, background: Background, texture_mask: Tensor) -> Picture:
-        """Return the recent frames' background, with the estimated background in its place on textures.
+        """Return the base: the recent frames' robust mean, with the estimated background in its place on textures.
 
-        The mean of a few frames still holds much of a texture, frozen, and the estimated background does not. But that
+        The mean of a few frames holds much of a texture, frozen, and the estimated background does not. But that
         follows the stream within a second, and so holds a smear of any slow object. It is therefore taken only as far
         as the texture's variance in training explains the difference between the two.
         """
-        energy = box_blur((background.quarter - recent.background.quarter).square().mean(0))
+        energy = box_blur((background.quarter - recent.mean.quarter).square().mean(0))
         is_object = garrote(energy, self._config.frozen_variances * self._motion.variance)
-        return recent.background.lerp(background.picture(), texture_mask * (1 - is_object))
+        return recent.mean.lerp(background.picture(), texture_mask * (1 - is_object))
 
     def _without_offset(self, gap: _OpenGap, latent_weight: Tensor | float = 1.0) -> Picture:
-        """Return the gap's background plus the image of its latents."""
+        """Return the formula's first two terms. The filter "kalman" scales the latents by `latent_weight`."""
         latents = latent_weight * gap.latents + gap.pace.jitter_gain * gap.jitter
-        moving = self._images.natural(latents) if self._samples else self._images.linear(latents)
-        picture = gap.background._replace(quarter=gap.background.quarter.addcmul(gap.pace.gain, moving))
+        moving = self._images.natural(latents) if self._keeps_moving else self._images.linear(latents)
+        picture = gap.base._replace(quarter=gap.base.quarter.addcmul(gap.pace.gain, moving))
         if gap.fine_weight is None:
             return picture
         return self._images.add_fine(picture, latents, gap.fine_weight * gap.pace.gain)
@@ -185,7 +212,7 @@ class Concealment:
         """Advance the gap by one frame, and return its picture."""
         gap.age += 1
         decay: Tensor | float = math.exp(-gap.age / (self._config.fade_seconds * fps))
-        if self._samples:
+        if self._keeps_moving:
             gap.latents, gap.jitter = self._motion.advance(gap.latents, gap.jitter)
             picture = self._without_offset(gap)
         else:

@@ -1,7 +1,13 @@
 """A summary of the last few seconds of restored frames: what stayed, and how much moved.
 
-A median over time leaves out whatever only passed, so it is the background that a gap falls back on. Maps are (rows,
+A median over time leaves out whatever only passed, so it is what a gap falls back on. Maps are (rows,
 columns) at quarter resolution, and values are in grey levels.
+
+Other terms:
+
+- A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
+- A `Picture` is a frame as a Laplacian pyramid: RGB at quarter size, and the two finer *octaves*, each of which is the
+  detail that halving the size takes away.
 """
 
 from collections import deque
@@ -47,11 +53,11 @@ class RecentSummary(NamedTuple):
     """What the last few seconds showed.
 
     Attributes:
-        background: The robust mean of their frames.
+        mean: The robust mean of their frames, which leaves out what only passed.
         motion: A map of the median RMS distance of a frame from the median. It is None if too few frames have come.
     """
 
-    background: Picture
+    mean: Picture
     motion: Tensor | None
 
 
@@ -91,7 +97,7 @@ class RecentFrames:
     def summary(self, last: Picture, mean_frame: Tensor) -> RecentSummary:
         """Summarise the kept frames and the `last` one that was shown. `mean_frame` is RGB at quarter resolution.
 
-        At each place, the background is the mean of the frames with the weights (1 + d^2 / inlier_levels^2)^-2, where d
+        At each place, the robust mean is that of the frames with the weights (1 + d^2 / inlier_levels^2)^-2, where d
         is a frame's local RMS distance from the median at quarter resolution. The same weights serve the finer octaves,
         for which a median would be slow.
         """

@@ -1,10 +1,15 @@
 """The motion that a gap shows: samples of the texture model, where the scene is a texture, at its recent pace.
 
-In the model, the moving part of a frame is loadings x, and the latents follow x_k = A x_(k-1) + N(0, Q), so that they
+In the model, the moving part of a frame is loadings @ x, and the latents follow x_k = A x_(k-1) + N(0, Q), so that they
 stay standard normal. A model of a street has learned the cars too, and would show their ghosts. So the motion is shown
 only where the scene moves *most of the time*, which a texture does and a passing object does not.
 
 Maps are (rows, columns) at quarter resolution, and values are luma in grey levels.
+
+Other terms:
+
+- A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
+- *Sampled detail* is random fine texture, copied from training, that is added to the estimate to make it look real.
 """
 
 from dataclasses import dataclass

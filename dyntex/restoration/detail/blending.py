@@ -58,7 +58,7 @@ class PatchBlender:
         return self._patches.index_select(0, indices.flatten()).view(*indices.shape, -1).float()
 
     def _blend_blocks(self, new: Tensor, old: Tensor, sine: Tensor, cosine: Tensor) -> Tensor:
-        """Return gain x sum(w_i p_i), (blocks, 256), over the crossfaded patches p_i of each block's four tiles.
+        """Return gain * sum(w_i p_i), (blocks, 256), over the crossfaded patches p_i of each block's four tiles.
 
         Tiles that show the same frame are not independent, and add up in amplitude. With G_ij = p_i' p_j, the sum has
         the energy sum(w_i w_j G_ij) where independent patches would have sum(w_i^2 G_ii). The gain evens that out.

@@ -2,9 +2,19 @@
 
 The predicted variance comes from training, and would put ripples on a boat that covers the water. But a real texture
 has energy in neighbouring octaves at once. So the energy that the stream shows in its own finest band bounds the
-variance of the detail below it. The *stream* is the small video that is being restored, and the *grid* is its
-resolution, but no finer than a quarter of the model's. Variances and energies are of luma, in grey levels squared, and
-the detail's variance is a map at eighth resolution.
+variance of the finer detail. The *stream* is the small video that is being restored, and the *grid* is its resolution,
+but no finer than a quarter of the model's. Variances and energies are of luma, in grey levels squared, and the detail's
+variance is a map at eighth resolution.
+
+Other terms:
+
+- *Sampled detail* is random fine texture, copied from training, that is added to the estimate to make it look real.
+- A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
+- The *noise presence* is 1 for a stream that has kept its sensor's noise, and 0 for one that a codec has smoothed.
+- The stream's *denoised* frame is averaged over time only where nothing moves. Its *running mean* averages about the
+  last second.
+- A reference's *contrast gain* is the one factor by which its structure must be multiplied to match the stream's.
+- The *confidence* is a map from 0 to 1 of how far the scene at each place is the one that the model was trained on.
 """
 
 from dataclasses import dataclass, replace
@@ -25,7 +35,8 @@ class VarianceBoundConfig:
 
     enabled: bool = True
     # Where a place barely moved enough in training to count as texture, the variance may exceed its median by this. If
-    # it is larger, traffic is drawn with collages of other cars. If it is smaller, calm water stays smooth in a gust.
+    # it is larger, a passing car gets the detail of other cars from training. If it is smaller, calm water stays smooth
+    # in a gust.
     texture_allowance: float = 20.0
     # The allowance grows with this power of the motion, so it is negligible on a road and no limit on a real texture.
     texture_exponent: float = 4
@@ -37,8 +48,9 @@ class VarianceBoundConfig:
     rate: float = 0.125
     # In a gap, the variance may reach this multiple of the last running mean. At 1, detail weakens when a gap starts.
     gap_factor: float = 2.0
-    # A codec may have erased this much energy from a band, besides half of the rest. If it is smaller, compressed
-    # textures stay flat. If it is larger, plain surfaces in a compressed stream rely on the next test alone.
+    # A band of a compressed stream with the energy E is taken to have had up to 2 E + this. If it is smaller,
+    # compressed textures stay flat. If it is larger, plain surfaces in a compressed stream are protected only by
+    # `max_band_ratio`.
     erased_energy: float = 6.0
     # A texture's high-pass has at most this multiple of the energy in the next coarser band. If it is smaller, fine
     # rain is suppressed. If it is larger, noise on a plain surface passes for texture.
@@ -64,6 +76,7 @@ class VarianceBound:
         self._config = config
         self._training_bound = median_log_variance.new_full(median_log_variance.shape, float("inf"))
         if texture.typical_motion is not None:
+            # This is how far each place moved most of the time, over the least motion that counts as a texture's.
             motion = texture.typical_motion.to(texture.device) / MIN_TEXTURE_MOTION
             self._training_bound = (
                 median_log_variance.exp() + config.texture_allowance * motion**config.texture_exponent
@@ -77,7 +90,11 @@ class VarianceBound:
         return replace(state, detail_variance=variance * gain.square())
 
     def _bounded(self, state: FrameState) -> Tensor:
-        """Return the least of the predicted variance and its two bounds."""
+        """Return the least of the predicted variance, the training bound and the stream's bound.
+
+        A coarse stream loosens the training bound, so that an object which it shows as a blur may get detail. A gap
+        does not, because objects must fade there. That leaves real textures alone, whose training bound is far off.
+        """
         config, variance = self._config, state.detail_variance
         if state.observation is None:
             variance = variance.minimum(self._training_bound)

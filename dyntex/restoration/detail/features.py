@@ -3,6 +3,8 @@
 They are read from the *foreground estimate* alone, which is the restored frame less the background, in RGB at quarter
 resolution. So they serve in a gap just as they do with a stream. A model's variance network and exemplar descriptors
 are made with the constants here, so changing one needs a new file format.
+
+A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
 """
 
 from typing import NamedTuple

@@ -6,7 +6,9 @@ forwards, so its detail moves as it really moved. Together the tiles' positions 
 time. As in video textures (Schoedl et al., 2000), a tile crossfades to the best match when that is clearly better, or
 when its run is about to end.
 
-Frames are compared on their *descriptors*: four planes at eighth resolution, which is 16 values for each block.
+Frames are compared on their *descriptors*: planes of brightness, local contrast, change over time and log variance,
+scaled to about one unit for a grey level. Each has 2x2 samples in a block, which makes 16 values. A *patch* is a
+block's detail in one exemplar frame. `rows` and `columns` count the blocks.
 """
 
 import math
@@ -21,6 +23,7 @@ from torch.nn import functional
 from ..parameters import DetailParameters
 
 # Each search takes its random factors from one table, at one of this many offsets. That saves drawing and uploading.
+# The number is prime, so that the offsets do not line up with the dictionary's length.
 _RANDOM_OFFSETS = 4099
 # A crossfade's angle runs from 0 to this.
 _FADED = math.pi / 2
@@ -35,15 +38,15 @@ class MatchingConfig:
     # Without the neighbours, adjacent tiles choose unrelated frames. A wider window matches each tile's own content
     # less well.
     window: tuple[float, ...] = (0.4, 1.0, 1.0, 0.4)
-    # A tile switches if best distance + min_improvement < switch_ratio x present distance. With a ratio near 1, or no
-    # margin, tiles never stop fading. With a low ratio or a wide margin, they keep detail that no longer fits.
+    # A tile switches if best distance + min_improvement < switch_ratio * present distance. With a ratio near 1, or no
+    # minimum, tiles never stop fading. With a low ratio or a high minimum, they keep detail that no longer fits.
     switch_ratio: float = 0.6
     min_improvement: float = 4.0
     # Each distance is raised by a random share of up to this, so that footage does not loop and seeds differ. A larger
     # share picks worse matches.
     randomness: float = 0.3
-    # A search runs every so many frames. Searches are slow, and a crossfade takes longer than this anyway. Of these
-    # periods, the one is used that wastes least time between the end of a crossfade and the next search.
+    # A search runs every so many frames. Searches are slow, and in most scenes a crossfade takes about this long. Of
+    # these periods, the one is used that wastes least time between the end of a crossfade and the next search.
     search_periods: tuple[int, ...] = (3, 2)
     # A crossfade at either end may take up at most this share of a run. With more, too few frames are left to start at.
     max_fade_share: float = 0.25
@@ -72,6 +75,8 @@ class Playheads(NamedTuple):
 class PatchChoice(NamedTuple):
     """What each tile shows: sin(angle) of one frame of the dictionary, and cos(angle) of the one that it is leaving.
 
+    The squares of those weights sum to 1, so a crossfade between independent patches keeps their variance.
+
     Attributes:
         frames: Integers (2, tile rows, tile columns). The indices of the new frame and of the old one.
         angle: (tile rows, tile columns). It is 0 when a crossfade starts, and pi / 2 once it has ended.
@@ -82,7 +87,7 @@ class PatchChoice(NamedTuple):
 
 
 def _by_block(descriptors: Tensor) -> Tensor:
-    """Rearrange descriptors (..., 4, 2 rows, 2 columns) as (blocks, 16, ...)."""
+    """Rearrange descriptors (..., 4, 2 * rows, 2 * columns) as (blocks, 16, ...)."""
     return functional.pixel_unshuffle(descriptors, 2).flatten(-2).movedim((-1, -2), (0, 1))
 
 
@@ -129,8 +134,9 @@ class PatchMatcher:
     def next_choice(self, descriptors: Tensor) -> PatchChoice:
         """Return the next frame's patches.
 
-        `descriptors` (4, 2 rows, 2 columns) are those of the frame *before*. They are compared with where each tile was
-        in that frame, and the tiles then advance. Only the very first call takes its own frame's, and does not advance.
+        `descriptors` (4, 2 * rows, 2 * columns) are those of the frame *before*. They are compared with where each tile
+        was in that frame, and the tiles then advance. Only the very first call takes its own frame's, and does not
+        advance.
         """
         if self._frame_count % self._period == 0:
             self._search(descriptors)

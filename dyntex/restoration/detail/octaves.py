@@ -4,6 +4,13 @@ An *octave* is the detail that halving an image's size takes away. Sampled detai
 of the pyramid, to that between 1/8 and 1/16 resolution, at level 3. The *stream*, which is the small video being
 restored, shows the coarser ones itself, unless a codec has smoothed them. Energies are local mean squares of luma at
 1/16 resolution, in grey levels squared.
+
+Other terms:
+
+- *Sampled detail* is random fine texture, copied from training, that is added to the estimate to make it look real.
+- The *realism* is the user's setting for the strength of sampled detail, from 0 to 1.
+- A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
+- The *noise presence* is 1 for a stream that has kept its sensor's noise, and 0 for one that a codec has smoothed.
 """
 
 from dataclasses import dataclass, replace

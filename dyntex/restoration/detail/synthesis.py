@@ -3,7 +3,14 @@
 *Detail* is the luma that the minimum mean square error estimate lacks, in grey levels. The exemplars are real detail
 from training, divided by its predicted standard deviation. So new detail is
 
-    (blended patches) x (the standard deviation that is predicted for this frame).
+    (blended patches) * (the standard deviation that is predicted for this frame).
+
+Other terms:
+
+- The *realism* is the user's setting for the strength of sampled detail, from 0 to 1.
+- A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
+- In the *texture model*, a frame is mean frame + loadings @ x + a residual. The *latents* x have one value for each
+  factor, and are standard normal. The *latents' image* is loadings @ x.
 """
 
 from collections.abc import Iterable, Iterator

@@ -4,6 +4,11 @@
 how far the log of the detail's variance lies above its median in training at that place. Maps are at eighth resolution,
 and variances are in grey levels squared. A model's exemplars are normalised with the module's constants, so changing
 one needs a new file format.
+
+Other terms:
+
+- The *estimate* is that of the foreground, which is the frame less the motionless background, in RGB at quarter size.
+- A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
 """
 
 from dataclasses import dataclass, replace
@@ -66,7 +71,7 @@ def relative_energy(foreground_energy: Tensor, medians: TrainingMedians) -> Tens
 def predict_log_variance(
     weights: Weights, features: Tensor, foreground_energy: Tensor, medians: TrainingMedians
 ) -> Tensor:
-    """Return median + min(the network's output, log(free rise x relative energy)), as (frames, 1, rows, columns).
+    """Return median + min(the network's output, log(free rise * relative energy)), as (frames, 1, rows, columns).
 
     So the variance rises far above its median only as far as the foreground's energy does. A rare object from training,
     which the network may wrongly recognise, is then not drawn.

@@ -1,7 +1,10 @@
 """Turning the texture model's latents x into images, fast enough for every frame.
 
-In the model, a frame is mean + loadings x. The loadings are stored in two parts: RGB at quarter resolution, and the
+In the model, a frame is mean + loadings @ x. The loadings are stored in two parts: RGB at quarter resolution, and the
 *fine* luma that is left at full resolution. The images here are the moving part, without the mean, in grey levels.
+
+A `Picture` is a frame as a Laplacian pyramid: RGB at quarter size, and the two finer *octaves*, each of which is the
+detail that halving the size takes away.
 """
 
 from dataclasses import dataclass
@@ -31,7 +34,7 @@ class FineLoadingsConfig:
 
 
 class LatentImages:
-    """Renders latents (factors,). It builds its tables on first use, since many streams need neither.
+    """Renders latents (factors,). It builds its tables of fine loadings and of colours only when they are needed.
 
     Args:
         texture: The texture model.
@@ -51,14 +54,15 @@ class LatentImages:
         self._config = config
 
     def linear(self, latents: Tensor) -> Tensor:
-        """Return loadings x, in RGB at quarter resolution."""
+        """Return loadings @ x, in RGB at quarter resolution."""
         return self._texture.quarter_image(latents)
 
     def natural(self, latents: Tensor) -> Tensor:
         """Return the same image in colours that the scene really showed, or `linear` if the model has no table of them.
 
-        This is quantile mapping: each sample's luma, in its own standard deviations, picks the training colour of the
-        same quantile.
+        This is quantile mapping: each sample's luma, in standard deviations of the real scene there, picks the training
+        colour of the same quantile. The latents hold only part of that variance, so the most extreme colours are left
+        to the detail that is added later.
         """
         image = self.linear(latents)
         if self._texture.quantiles is None:
@@ -68,7 +72,10 @@ class LatentImages:
         return look_up(colours, positions.repeat(1, 3, 1, 1), dim=0)[0]
 
     def add_fine(self, picture: Picture, latents: Tensor, weight: Tensor) -> Picture:
-        """Add the fine loadings times the latents, weighted by a map of any resolution, to a picture's two octaves."""
+        """Add the fine loadings times the latents, weighted by a map of any resolution, to a picture's two octaves.
+
+        Only the half-size octave is tinted. The finest stays grey, since 4:2:0 video holds no colour that fine.
+        """
         if not self._config.enabled:
             return picture
         height, width = shape = self._texture.shape
@@ -99,7 +106,12 @@ class LatentImages:
 
     @cached_property
     def _quarter_quantiles(self) -> tuple[Tensor, Tensor]:
-        """The quantile table at quarter resolution, less the mean, and a map of how many knots a grey level spans."""
+        """The quantile table at quarter resolution, less the mean, and a map of how many knots a grey level spans.
+
+        The table (knots, 3, rows, columns) holds each sample's training colours at evenly spaced standard scores, its
+        *knots*. `noise_variance` is the variance that the factors leave unexplained. Its colours move nearly together,
+        so the luma of their variances stands for the variance of their luma.
+        """
         texture = self._texture
         assert texture.quantiles is not None
         colours = torch.stack([downsample(knot.float(), texture.quarter_shape) for knot in texture.quantiles.colours])

@@ -3,6 +3,12 @@
 The model is the paper's: x_k = A x_(k-1) + N(0, I - A A') and y_k = C x_k + N(0, R). The latents x are standard normal
 at every step. The observation y is the stream's luma less the background's, with one value for each block of 16x16
 pixels, in grey levels. Real footage follows this model only roughly, so A is damped and R is enlarged.
+
+Other terms:
+
+- The *stream* is the small video that is being restored.
+- The *background* is the scene without its motion, and the *foreground* is the frame less the background.
+- A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
 """
 
 from dataclasses import dataclass, replace
@@ -33,7 +39,7 @@ def observation_variance(residual_variance: Tensor, noise: float) -> Tensor:
 
 
 def damped_system(A: Tensor, C: Tensor, R: Tensor) -> LinearSystem:
-    """Return the system with the dynamics DAMPING x A, whose Q is enlarged so that the latents stay standard normal."""
+    """Return the system with the dynamics DAMPING * A, whose Q is enlarged so that the latents stay standard normal."""
     return stationary_system(DAMPING * A, C, R)
 
 

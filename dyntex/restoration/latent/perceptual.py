@@ -4,6 +4,16 @@ These filters promise that their output has the distribution of the model's late
 they keep the model's own dynamics A, and their frames show the latents and nothing else that moves. Only R is enlarged,
 by what the factors miss. The observation y is the *foreground*, which is the stream's luma less the background's, with
 one value for each block of 16x16 pixels. The filters run on the CPU, whatever the model's device.
+
+Other terms:
+
+- The *stream* is the small video that is being restored.
+- In the *texture model*, a frame is mean frame + loadings @ x + a residual. The *latents* x have one value for each
+  factor, and are standard normal. The *latents' image* is loadings @ x.
+- A `Picture` is a frame as a Laplacian pyramid: RGB at quarter size, and the two finer *octaves*, each of which is the
+  detail that halving the size takes away.
+- The *confidence* is a map from 0 to 1 of how far the scene at each place is the one that the model was trained on.
+- An *excluded* region, such as a burnt-in clock, was marked in training to show only the stream.
 """
 
 from collections.abc import Iterable

@@ -9,6 +9,8 @@ noise. A small stream of moving water still leaves much, so the mean square at e
 Here v is what the scene's motion left there in training, and m is the energy of the mean frame's own coefficients,
 which a shaking camera turns into change. The two gains and the noise level are fitted together, by a grid search on a
 likelihood that is robust to passing objects. Values are in grey levels, and everything stays on the CPU.
+
+The *stream* is the small video that is being restored.
 """
 
 import math
@@ -21,9 +23,10 @@ from torch.nn import functional
 from ...texture.resampling import box_blur
 from ..stream import luma_of
 
-# These are the orders of the difference in time. The lower ones serve until three frames have come in a row.
+# These are the orders of the difference in time. Order 2 needs three frames in a row, so the lower ones serve at the
+# start, and in a stream that loses most of its frames.
 DIFFERENCE_ORDERS = range(3)
-# The mean squares remember about this many frames. With more, they follow a change of the camera's gain late. With
+# The mean squares remember about this many frames. With more, they follow a change of the camera's noise late. With
 # fewer, the estimate wanders.
 _MEMORY_FRAMES = 100
 # At most this many random places are measured. More cost time in every frame, and fewer make the estimate noisy.
@@ -33,8 +36,9 @@ _GAINS = [(gain, 0.0) for gain in np.logspace(-1.5, 1.5, 13)] + [(1.0, gain) for
 # The noise levels that are searched run from 10^-0.5 to 10^2 grey levels, in steps of 6%.
 _LOG10_NOISE_RANGE = (-0.5, 2)
 _NOISE_STEPS = 101
-# After this many frames, a place with a deviance of 1 begins to count as an outlier. If it is smaller, the large values
-# that noise has by chance are discounted, and the estimate is too low. If it is larger, objects raise the estimate.
+# After this many frames, a place with about three times its modelled variance begins to count as an outlier. If it is
+# smaller, the large values that noise has by chance are discounted, and the estimate is too low. If it is larger,
+# objects raise the estimate.
 _OUTLIER_FRAMES = 25
 # Where the scene moves alike everywhere, its motion cannot be told from noise. These penalties, on log(motion_gain)^2
 # and on any shake, then choose the motion of training. Larger ones take a wilder scene for a noisier camera.
@@ -46,7 +50,7 @@ def haar_differences(frames: Tensor, order: int) -> Tensor:
     """Return the diagonal Haar coefficients of every 2x2 square, differenced `order` times in time.
 
     The result is scaled so that white noise keeps its variance. Luma (frames, rows, columns) gives
-    (frames - order, rows - 1, columns - 1). A side of length 1 is left as it is.
+    (frames - order, rows - 1, columns - 1). A side of length 1 is left as it is, and any further dimensions are kept.
     """
     for dim in (1, 2):
         if frames.shape[dim] > 1:
@@ -58,7 +62,7 @@ class NoiseEstimator:
     """Estimates the standard deviation of the noise in a stream's luma.
 
     Args:
-        scene_variance: (3, rows, columns) at any resolution. The module's v, for each order of the difference.
+        scene_variance: (3, rows, columns) at any resolution. The formula's v, for each order of the difference.
         mean: (1 or 3, rows, columns). The model's mean frame in the stream's size and channels.
     """
 
@@ -66,13 +70,13 @@ class NoiseEstimator:
         _, height, width = mean.shape
         rows, columns = max(height - 1, 1), max(width - 1, 1)
         places = torch.randperm(rows * columns, generator=torch.Generator().manual_seed(0))[:_MAX_PLACES]
-        # These are the flat indices, (2, 2, places), of the square of samples at each place.
+        # These are the flat indices, (2, 2, places), of the 2x2 window at each place.
         offsets = width * torch.arange(min(2, height))[:, None] + torch.arange(min(2, width))
-        self._squares = offsets[..., None] + places // columns * width + places % columns
-        self._mean = mean.flatten(1)[:, self._squares]
+        self._windows = offsets[..., None] + places // columns * width + places % columns
+        self._mean = mean.flatten(1)[:, self._windows]
         self._scene_variance = functional.interpolate(scene_variance[None], (rows, columns))[0].flatten(1)[:, places]
         self._mean_energy = box_blur(haar_differences(luma_of(mean)[None], 0).square(), 2).flatten()[places]
-        self._last_frames: list[Tensor] = []  # the squares' luma in up to three consecutive frames
+        self._last_frames: list[Tensor] = []  # the windows' luma in up to three consecutive frames
         self._mean_squares = [mean.new_zeros(len(places)) for _ in DIFFERENCE_ORDERS]
         self._counts = [0 for _ in DIFFERENCE_ORDERS]
 
@@ -81,10 +85,10 @@ class NoiseEstimator:
         if planes is None:
             self._last_frames = []
             return
-        squares = luma_of(planes.flatten(1)[:, self._squares] - self._mean)
-        if self._last_frames and torch.equal(squares, self._last_frames[-1]):
+        samples = luma_of(planes.flatten(1)[:, self._windows] - self._mean)
+        if self._last_frames and torch.equal(samples, self._last_frames[-1]):
             return  # A frame that is sent twice has the same noise twice, which would cancel in the difference.
-        self._last_frames = [*self._last_frames[-2:], squares]
+        self._last_frames = [*self._last_frames[-2:], samples]
         order = len(self._last_frames) - 1
         self._counts[order] += 1
         energy = haar_differences(torch.stack(self._last_frames), order).flatten().square()

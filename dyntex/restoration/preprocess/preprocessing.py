@@ -2,6 +2,12 @@
 
 *Planes* are (channels, rows, columns) in grey levels, with one channel for luma or three for RGB. The decisions here
 are taken on the CPU, and the frame is then sent to the model's device once.
+
+Other terms:
+
+- The *stream* is the small video that is being restored.
+- The *grid* is the stream's resolution, but no finer than a quarter of the model's.
+- A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
 """
 
 import math

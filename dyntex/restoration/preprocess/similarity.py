@@ -1,4 +1,7 @@
-"""A coarse test of whether an image shows the model's scene. It screens squeezed streams and stills."""
+"""A coarse test of whether an image shows the model's scene. It screens squeezed streams and stills.
+
+A *still* is a full-size snapshot of the scene that the user supplies.
+"""
 
 from torch import Tensor
 

@@ -3,6 +3,11 @@
 A *residual* is the true luma less its minimum mean square error estimate, on a *run* of consecutive frames that were
 held out. Each is divided by its predicted standard deviation, so that it can be reused at any other strength. Variances
 are maps (frames, 1, rows, columns) at eighth resolution, in grey levels squared.
+
+Other terms:
+
+- The *estimate* is that of the foreground, which is the frame less the motionless background, in RGB at quarter size.
+- *Sampled detail* is random fine texture, copied from training, that is added to the estimate to make it look real.
 """
 
 import math

@@ -1,8 +1,8 @@
 """Cross-validation folds of the training clip, from which restoration learns how the model does on *new* frames.
 
 The factors fit their own training frames far better than new ones, so errors measured there would be far too small.
-The clip is therefore split into stretches of time. For each stretch, the texture model (frame = mean + loadings x, with
-x_k = A x_(k-1) + noise) is fitted again on the others.
+The clip is therefore split into stretches of time. For each stretch, the texture model (frame = mean + loadings @ x,
+with x_k = A x_(k-1) + noise) is fitted again on the others.
 
 A *block* is 16x16 pixels. A frame has rows x columns of them, and each holds 48 values in RGB at quarter resolution.
 Values are in grey levels.
@@ -71,7 +71,7 @@ class Fold:
         return [values[start:stop] for start, stop in pairwise(bounds)]
 
     def latent_image(self, latents: Tensor) -> Tensor:
-        """Return loadings x, as (blocks, frames, 48), for latents (frames, factors)."""
+        """Return loadings @ x, as (blocks, frames, 48), for latents (frames, factors)."""
         flat = latents @ self.loadings.flatten(1).float()
         return flat.unflatten(1, (-1, BLOCK_VALUES)).transpose(0, 1).contiguous()
 

@@ -3,6 +3,9 @@
 Each *fold* is a stretch of the training clip with a texture model that has not seen it. Its observations y get noise,
 the latents' Kalman filter runs on them, and each block of 16x16 pixels is regressed on the same features as in
 restoration. A block holds 48 values, in RGB at quarter resolution. A frame has rows x columns blocks.
+
+In the *texture model*, a frame is mean frame + loadings @ x + a residual. The *latents* x have one value for each
+factor, and are standard normal. The *latents' image* is loadings @ x.
 """
 
 from dataclasses import dataclass

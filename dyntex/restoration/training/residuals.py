@@ -1,8 +1,13 @@
 """Collecting real residuals, the truth less its minimum mean square error estimate, on frames that were held out.
 
-Each *fold* of the training clip has a texture model that has not seen it, and gives one *run* of consecutive frames.
-The folds hold nothing finer than quarter resolution. But a fold's loadings are a weighted sum of the clip's frames, so
-the residual at full size is such a sum too, and one more pass over the clip gives it. Values are in grey levels.
+They become the exemplars from which restoration copies the fine detail that its estimate lacks. A *fold* is a stretch
+of the training clip, with a texture model that was fitted without it. Each gives one *run* of consecutive frames, which
+is restored from a simulated stream y at the lowest noise level of training. The folds hold nothing finer than quarter
+resolution. But a fold's loadings are a weighted sum of the clip's frames, so the residual at full size is such a sum
+too, and one more pass over the clip gives it. Values are in grey levels.
+
+In the *texture model*, a frame is mean frame + loadings @ x + a residual. The *latents* x have one value for each
+factor, and are standard normal. The *latents' image* is loadings @ x.
 """
 
 from collections.abc import Iterable
@@ -32,7 +37,8 @@ from .upsampling import FittedUpsampling
 # A run has this many frames. Longer runs make the model file larger in proportion, and with shorter ones the tiles of
 # sampled detail must crossfade more often.
 _RUN_FRAMES = 42
-# The recursive stages start this many frames before a run. With fewer, its first frames differ from the rest.
+# The running means of the smoothing and of the features start this many frames before a run. With fewer, its first
+# frames differ from the rest.
 _WARM_UP_FRAMES = 8
 
 
@@ -41,15 +47,17 @@ class ResidualRun:
     """What is known of a run before the clip is read again.
 
     Attributes:
-        features: The features of the estimates, with the frames along their first dimension.
+        features: What the detail's variance is predicted from, and patches are matched on, with the frames along their
+            first dimension.
         quarter_error: float16 (frames, 3, rows, columns). The truth less the estimate, at quarter resolution.
-        frame_weights: (frames, frames of the clip). These times the clip's frames give the truth less the latents'
-            image, which is the residual in the octaves finer than quarter resolution.
+        residual_weights: (frames, frames of the clip). These times the clip's centred frames give truth - fine_gain *
+            loadings @ x. That is the residual in the two octaves finer than quarter resolution, where the estimate is
+            only the latents' image, scaled by a learned gain.
     """
 
     features: EstimateFeatures
     quarter_error: Tensor
-    frame_weights: Tensor
+    residual_weights: Tensor
 
 
 @dataclass(frozen=True)
@@ -57,7 +65,7 @@ class FullResidual:
     """A run's luma residual at full size.
 
     Attributes:
-        luma: float16 (frames, 1, height, width), with both sides rounded up to a multiple of 16.
+        luma: float16 (frames, 1, height, width), stretched by a few repeated lines to sides that are multiples of 16.
         variance: (frames, 1, height / 8, width / 8). Its mean square over each 8x8 pixels, plus a small floor.
     """
 
@@ -86,9 +94,10 @@ def choose_runs(upsampling: FittedUpsampling, texture: Texture, flicker_variance
 def _restore_run(
     simulated: SimulatedFold, frames: slice, upsampling: FittedUpsampling, texture: Texture, flicker_variance: Tensor
 ) -> ResidualRun:
-    """Finish the estimates of some frames with the corrector and the temporal smoothing, as restoration would."""
-    fold, rows, length = simulated.fold, simulated.y.shape[1], frames.stop - frames.start
-    mean_offset = blocks_to_images(fold.mean, rows)[0] - texture.quarter_mean  # The features expect the real mean.
+    """Finish the estimates of some frames with the corrector network and temporal smoothing, as restoration does."""
+    fold, block_rows, length = simulated.fold, simulated.y.shape[1], frames.stop - frames.start
+    # A fold's estimates are centred on its own mean frame, and the features on that of the whole clip.
+    mean_offset = blocks_to_images(fold.mean, block_rows)[0] - texture.quarter_mean
     smoothing = TemporalSmoothing(flicker_variance, SmoothingConfig())
     extractor = FeatureExtractor(texture.quarter_mean)
     estimates, latents, features = [], [], []
@@ -98,26 +107,27 @@ def _restore_run(
         frame = slice(k, k + 1)
         prediction = simulated.planes(simulated.prediction[:, frame])
         estimate = corrected_images(upsampling.corrector, prediction, simulated.corrector_input(frame))[0]
-        latent_image = blocks_to_images(latent_images[:, k - first : k - first + 1], rows)[0]
+        latent_image = blocks_to_images(latent_images[:, k - first : k - first + 1], block_rows)[0]
         estimate = latent_image.lerp(estimate, learned_weight(len(fold.mean)))
         estimate, x = smoothing.smooth(estimate, simulated.latents[k], simulated.y[k], simulated.noise)
         estimates.append(estimate)
         latents.append(x)
         features.append(extractor.extract(estimate + mean_offset))
 
-    # Each row has a 1 for its own frame, less fine_gain x' (the weights that give the fold's loadings).
-    frame_weights = -upsampling.regression.fine_gain[0] * torch.stack(latents[-length:]) @ fold.frame_weights
-    frame_weights[:, fold.first_frame + frames.start :].diagonal().add_(1)
+    # The fold's loadings are fold.frame_weights @ clip, so the latents' image is (x @ fold.frame_weights) @ clip. The
+    # truth adds a weight of 1 for each frame itself. The first fine gain is that of the lowest noise level.
+    residual_weights = -upsampling.regression.fine_gain[0] * torch.stack(latents[-length:]) @ fold.frame_weights
+    residual_weights[:, fold.first_frame + frames.start :].diagonal().add_(1)
     return ResidualRun(
         features=EstimateFeatures(*(torch.stack(planes) for planes in zip(*features[-length:], strict=True))),
-        quarter_error=blocks_to_images(fold.truth[:, frames], rows).sub_(torch.stack(estimates[-length:])).half(),
-        frame_weights=frame_weights,
+        quarter_error=blocks_to_images(fold.truth[:, frames], block_rows).sub_(torch.stack(estimates[-length:])).half(),
+        residual_weights=residual_weights,
     )
 
 
 def full_residuals(runs: list[ResidualRun], batches: Iterable[np.ndarray], texture: Texture) -> list[FullResidual]:
     """Return each run's residual at full size, given the clip as uint8 batches (frames, height, width, 3)."""
-    sums = _weighted_luma_sums(batches, [run.frame_weights for run in runs], texture)
+    sums = _weighted_luma_sums(batches, [run.residual_weights for run in runs], texture)
     return [_full_residual(run, sums.pop(0), texture) for run in runs]
 
 

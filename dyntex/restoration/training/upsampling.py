@@ -2,6 +2,9 @@
 
 Everything is fitted on *folds*, which are stretches of the training clip, each with a texture model that has not seen
 it. A *block* is 16x16 pixels, and one sample of the observation. Values are in grey levels.
+
+In the *texture model*, a frame is mean frame + loadings @ x + a residual. The *latents* x have one value for each
+factor, and are standard normal. The *latents' image* is loadings @ x.
 """
 
 import math
@@ -104,7 +107,7 @@ def _residual_variance(folds: list[Fold]) -> Tensor:
 
 
 def _forecast_weights(simulated: list[SimulatedFold]) -> Tensor:
-    """Return (lags, 2): the least-squares a and b in truth_(k + lag) = a estimate_k + b loadings A^lag x_k.
+    """Return (lags, 2): the least-squares a and b in truth_(k + lag) = a estimate_k + b loadings @ A^lag x_k.
 
     A lag that is longer than the folds gets half the weights of the lag before.
     """

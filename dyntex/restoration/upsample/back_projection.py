@@ -3,6 +3,13 @@
 The estimate x is the *foreground*, the frame less the background, in RGB at quarter resolution. The observation y is
 the stream's foreground on the *grid*, which is the stream's resolution, but no finer than quarter. Both are in grey
 levels.
+
+Other terms:
+
+- The *stream* is the small video that is being restored.
+- A stream is *coarse* if one of its samples spans more than 5 of the model's pixels.
+- The *confidence* is a map from 0 to 1 of how far the scene at each place is the one that the model was trained on.
+- A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
 """
 
 from dataclasses import dataclass, replace
@@ -26,11 +33,12 @@ class BackProjectionConfig:
     # The residual's local energy is averaged over time at this rate. At a higher rate the Wiener gains flicker, and at
     # a lower one a new object comes in late.
     energy_rate: float = 0.4
-    # For a 16x stream, each correction keeps this share of the last one where the model is trusted. The learned stages
-    # have drawn on y already, so what is left is mostly noise, which flickers with a lower share. A higher one lags.
+    # For a stream of 1/16 size, each correction keeps this share of the last one where the model is trusted. The
+    # learned upsampling has already used y, so what is left is mostly noise, which flickers with a lower share. A
+    # higher one lags.
     inertia: float = 0.9
-    # The share falls with this power of the grid's scale, to 6% of it at 8x, since a finer stream holds much that the
-    # learned stages have not read.
+    # The share falls with this power of the grid's scale, to 6% of it at 1/8 size, since a finer stream holds much that
+    # the learned upsampling has not read.
     inertia_exponent: float = 4
 
 
@@ -40,7 +48,11 @@ class BackProjection:
     The residual r = y - D x is the estimate's error plus noise, where D downsamples to the grid. It is split into the
     principal colours of the estimate's error, and into three bands. Each part is shrunk by its local Wiener gain,
     g = max(0, 1 - noise variance / local energy), and their sum is upsampled and added: x <- x + U sum(g r). A grey
-    stream's correction gets the colour that usually goes with luma in this scene.
+    stream's correction gets the colour that usually goes with luma in this scene. For a coarse stream, the correction
+    is also smoothed over time, by `inertia`.
+
+    A stream that is noiseless RGB at quarter resolution or finer is *exact*. Its estimate is y itself, and is left
+    alone.
 
     It reads `state.foreground` and `confidence`, and updates `estimate`.
     """
@@ -71,7 +83,7 @@ class BackProjection:
         return replace(state, estimate=estimate)
 
     def _correction(self, estimate: Tensor, foreground: Foreground, confidence: Tensor) -> Tensor:
-        """Return U sum(g r), in RGB at quarter resolution."""
+        """Return U sum(g r), smoothed over time, in RGB at quarter resolution. For a noiseless stream, g is 1."""
         config, grid = self._config, foreground.grid
         residual = foreground.planes - grid.from_quarter(grid.format.channels_of(estimate))
         if grid.format.colour:

@@ -4,6 +4,15 @@ At quarter resolution the frame is the background plus the estimate of the foreg
 two finest *octaves*, each of which is the detail that halving the size takes away. The background has a version of
 both, from the model's mean frame or a still, and a half-size or full-size stream has a version of its own. Octaves are
 (channels, rows, columns), in grey levels.
+
+Other terms:
+
+- The *stream* is the small video that is being restored.
+- The *background* is the scene without its motion, and the *foreground* is the frame less the background.
+- A *still* is a full-size snapshot of the scene that the user supplies.
+- In the *texture model*, a frame is mean frame + loadings @ x + a residual. The *latents* x have one value for each
+  factor, and are standard normal. The *latents' image* is loadings @ x.
+- The *noise presence* is 1 for a stream that has kept its sensor's noise, and 0 for one that a codec has smoothed.
 """
 
 from dataclasses import dataclass, replace

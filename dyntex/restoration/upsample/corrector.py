@@ -6,6 +6,14 @@ observation. So a network predicts the error of the regression. One network serv
 It works on *planes* (frames, channels, rows, columns) with one sample for each block of 16x16 pixels. A block's 48 RGB
 values at quarter resolution are channels. The observation y is the stream's luma less the background's, at the same
 resolution. A model's network is trained with the constants here, so changing one needs a new file format.
+
+Other terms:
+
+- The *stream* is the small video that is being restored.
+- In the *texture model*, a frame is mean frame + loadings @ x + a residual. The *latents* x have one value for each
+  factor, and are standard normal. The *latents' image* is loadings @ x.
+- The *background* is the scene without its motion, and the *foreground* is the frame less the background.
+- A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
 """
 
 import math

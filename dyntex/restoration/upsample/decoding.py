@@ -2,6 +2,13 @@
 
 The *foreground* is the frame less the background. The *stream* is the small video that is being restored. Maps are
 (rows, columns) at quarter resolution.
+
+Other terms:
+
+- In the *texture model*, a frame is mean frame + loadings @ x + a residual. The *latents* x have one value for each
+  factor, and are standard normal. The *latents' image* is loadings @ x.
+- A stream is *coarse* if one of its samples spans more than 5 of the model's pixels.
+- The *confidence* is a map from 0 to 1 of how far the scene at each place is the one that the model was trained on.
 """
 
 from dataclasses import dataclass, replace
@@ -28,7 +35,7 @@ class DecodingConfig:
 
 
 class LatentDecoding:
-    """Set the estimate to loadings x, and say where the model is to be trusted.
+    """Set the estimate to loadings @ x, and say where the model is to be trusted.
 
     It reads `state.latents`, `foreground` and `background`, and fills in `estimate`, `confidence` and `fine_weight`.
 

@@ -3,10 +3,19 @@
 The texture model's factors are global, and miss much of a new frame. A local regression does better. It predicts the
 block's 48 foreground values (RGB at quarter resolution, less the background) as
 
-    latent_gain (the latents' image in the block) + weights' features.
+    latent_gain * (the latents' image in the block) + features @ weights.
 
 The features come from y, the observed luma less the background's, which has one value for each block. All are in grey
 levels. Training fits the weights by ridge regression, with the same code for the features.
+
+Other terms:
+
+- The *stream* is the small video that is being restored.
+- A stream is *coarse* if one of its samples spans more than 5 of the model's pixels.
+- In the *texture model*, a frame is mean frame + loadings @ x + a residual. The *latents* x have one value for each
+  factor, and are standard normal. The *latents' image* is loadings @ x.
+- The *background* is the scene without its motion, and the *foreground* is the frame less the background.
+- A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
 """
 
 from dataclasses import dataclass, replace
@@ -92,7 +101,7 @@ def predict_blocks(features: Tensor, latent_image: Tensor, weights: Tensor, late
 
 @dataclass(frozen=True)
 class RegressionConfig:
-    """The switch of `BlockRegression`. When it is off, the corrector network has no input, and is off too."""
+    """The switch of `BlockRegression`. When it is off, so is the network that corrects its result."""
 
     enabled: bool = True
 
@@ -117,7 +126,7 @@ class BlockRegression:
             self._recent.miss()
         if foreground is None or not foreground.grid.is_coarse or not self._config.enabled:
             return state
-        latent_image = images_to_blocks(state.estimate[None])
+        latent_image = images_to_blocks(state.estimate[None])  # The stage before has set the estimate to this image.
         features = self._features(self._recent.push(foreground.blocks)[None], latent_image)
         values = predict_blocks(features, latent_image, *self._coefficients_at(foreground.block_noise))
         estimate = blocks_to_images(values, len(foreground.blocks))[0]
@@ -127,6 +136,7 @@ class BlockRegression:
         """Return the weights and the latent gains for a noise level, interpolated between those of training."""
         if noise not in self._coefficients:
             parameters = self._parameters
+            # The weights are stored as 8-bit integers, with a scale for each row.
             weights = interpolate_log(parameters.weights * parameters.weight_scales, NOISE_LEVELS, noise)
             self._coefficients = {noise: (weights, interpolate_log(parameters.latent_gain, NOISE_LEVELS, noise))}
         return self._coefficients[noise]

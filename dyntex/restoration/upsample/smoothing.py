@@ -4,6 +4,13 @@ The learned upsampling minimises each frame's error, and lets some noise through
 that noise is most of what the eye sees move. *Flicker* here is the mean square change, from one frame to the next, of
 the high-pass luma at block resolution (16x16 pixels), in grey levels squared. The observation y is the stream's luma
 less the background's, at that resolution.
+
+Other terms:
+
+- The *stream* is the small video that is being restored.
+- A stream is *coarse* if one of its samples spans more than 5 of the model's pixels.
+- The *estimate* is that of the foreground, which is the frame less the motionless background, in RGB at quarter size.
+- A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
 """
 
 import math
