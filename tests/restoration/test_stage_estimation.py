@@ -137,6 +137,11 @@ def test_the_regression_reads_the_features_that_it_lists(texture):
     torch.testing.assert_close(green, y[0, 0])
     torch.testing.assert_close(blue, pooled(image, 4)[0])
 
+    # After a stretch of a finer stream, which the regression skips, the y from before it is not the last frame's.
+    states.insert(1, foreground_of(image, grid_of(texture), 2.0, estimate=image))
+    last = run([BlockRegression(texture, parameters, RegressionConfig())], states)[-1]
+    torch.testing.assert_close(pooled(last.estimate - image / 4, 4)[1], y[1, 0])
+
 
 def test_the_history_holds_differences_at_each_lag_and_forgets_them_in_a_gap():
     history = ObservationHistory()

@@ -117,9 +117,8 @@ class NetworkCorrection:
     def step(self, state: FrameState) -> FrameState:
         """Correct the estimate of an observed frame."""
         foreground, prediction = state.foreground, state.block_prediction
-        if foreground is None:
-            self._history.reset()
         if foreground is None or prediction is None or not self._config.enabled:
+            self._history.reset()
             return state
         corrected = self._corrected(prediction, foreground.blocks, foreground.block_noise, state.latents)
         return replace(state, estimate=prediction.latent_image.lerp(corrected, learned_weight(len(self._mean))))

@@ -48,7 +48,7 @@ class RecentObservations:
         self._total_weight = 0.0
 
     def miss(self) -> None:
-        """Pass a frame that has no observation."""
+        """Pass a frame whose y is missing, or is not used."""
         self._last = None
         self._total_weight *= _FORGETTING
 
@@ -122,9 +122,8 @@ class BlockRegression:
     def step(self, state: FrameState) -> FrameState:
         """Predict the blocks of an observed frame."""
         foreground = state.foreground
-        if foreground is None:
-            self._recent.miss()
         if foreground is None or not foreground.grid.is_coarse or not self._config.enabled:
+            self._recent.miss()
             return state
         latent_image = images_to_blocks(state.estimate[None])  # The stage before has set the estimate to this image.
         features = self._features(self._recent.push(foreground.blocks)[None], latent_image)

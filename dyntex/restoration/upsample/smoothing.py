@@ -72,10 +72,9 @@ class TemporalSmoothing:
     def step(self, state: FrameState) -> FrameState:
         """Smooth an observed frame. The first one after a gap has a gain of 1, and so passes unchanged."""
         foreground = state.foreground
-        if foreground is None:
+        if foreground is None or not foreground.grid.is_coarse or not self._config.enabled:
             self._denoiser.reset()
             self._last_high_pass = None
-        if foreground is None or not foreground.grid.is_coarse or not self._config.enabled:
             return state
         estimate, latents = self.smooth(state.estimate, state.latents, foreground.blocks, foreground.block_noise)
         return replace(state, estimate=estimate, latents=latents)
