@@ -96,6 +96,7 @@ def test_a_still_brings_what_came_and_leaves_out_what_moves(rippled_model, rippl
     assert kept @ frozen < 0.25 * frozen @ frozen
 
 
+@pytest.mark.slow
 def test_a_car_that_passed_through_the_still_does_not_stay(rippled_model, rippled):
     frames = shown(rippled_model, noisy(block_luma(rippled[240:])), with_car(rippled[240]))
     assert stripes(frames[-10:]) < 0.2 * stripes(with_car(rippled[240:]))

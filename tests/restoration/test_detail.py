@@ -62,6 +62,7 @@ def test_detail_is_seeded_and_causal(rippled_model, y, dial):
     assert rms(live(rippled_model, y[:10], realism=1, seed=1) - dial[1][:10]) > 2
 
 
+@pytest.mark.slow
 def test_detail_goes_on_through_a_gap(rippled_model, y):
     frames = live(rippled_model, y, range(20, 40))
     sharpness = np.array([rms(np.diff(frame - rippled_model.mean.numpy(), axis=1)) for frame in frames])

@@ -18,6 +18,10 @@ from dyntex.restoration.state import FrameState
 from footage import block_luma, header, live, psnr, read_video, rms, step_sizes, waves, write_video
 
 
+def slow(value):
+    return pytest.param(value, marks=pytest.mark.slow)
+
+
 @pytest.mark.parametrize(("noise", "margin"), [(2, 0.5), (10, 1.25)])
 @pytest.mark.slow
 def test_beats_the_baseline_on_held_out_frames(noise, margin, model, clip):
@@ -81,7 +85,7 @@ def test_a_long_gap_keeps_moving_within_bounds(model, observed):
     assert 0.5 < rms(frames[-200:] - model.mean.numpy()) / rms(frames[:200] - model.mean.numpy()) < 1.5
 
 
-@pytest.mark.parametrize("noise", [2, 5, 20])
+@pytest.mark.parametrize("noise", [slow(2), 5, slow(20)])
 def test_noise_is_estimated(noise, model, scene):
     restorer, rng = dyntex.Restorer(model), np.random.default_rng(0)
     for y in block_luma(scene[300:]):
@@ -103,7 +107,9 @@ def test_degrade_is_the_stated_observation_and_lossless(model, clip, scene, tmp_
     assert (read_video(tmp_path / "noisy.mkv", 6, 4, "gray16le") - clean).std() == pytest.approx(7, rel=0.06)
 
 
-@pytest.mark.parametrize("name", RESTORE_FILTERS)
+@pytest.mark.parametrize(
+    "name", [name if name in ("natural", "pkf-terminal") else slow(name) for name in RESTORE_FILTERS]
+)
 def test_restore_keeps_count_rate_and_gaps_with_every_filter(name, model, clip, scene, tmp_path):
     dyntex.degrade(clip, model, tmp_path / "low.mkv", frames="300:340", noise=2, missing="0:2,20:25,37:")
     done = dyntex.restore(tmp_path / "low.mkv", model, tmp_path / "out.mp4", filter=name, crf=8, missing="25:27")
