@@ -16,10 +16,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .name_times import with_times_joined
+
 _INTEGER = re.compile(r"([0-9]+)")
 # Two groups of digits around a point may be a decimal. Three or more, as in 12.30.05, are a date or a time.
-_DECIMAL_OR_INTEGER = re.compile(r"((?<![0-9])(?<![0-9]\.)[0-9]+\.[0-9]+(?![0-9]|\.[0-9])|[0-9]+)")
-_YEAR_LAST = re.compile(r"(?<![0-9])([0-9]{1,2})[-_.]([0-9]{1,2})[-_.](?:19|20)[0-9]{2}(?![0-9])")
+_DECIMAL = r"(?<![0-9])(?<![0-9]\.)[0-9]+\.[0-9]+(?![0-9]|\.[0-9])"
+_EXPONENT = r"e[-+][0-9]{2}(?![0-9])"  # C and Python write an exponent in this way.
+_DECIMAL_OR_INTEGER = re.compile(rf"((?:{_DECIMAL}|[0-9]+)(?:{_EXPONENT})?)")
+_OTHER_POINT = re.compile(r"(?<=[0-9])[,p]([0-9]+)")  # 0,25 and 0p25 are ways to write 0.25.
 # For each number of digits, these are the ways in which a number may be a time of day or a date.
 _CLOCK_FORMATS = {
     4: ("%M%S",),
@@ -60,6 +64,7 @@ class Numbering(NamedTuple):
     absent_before: list[int]  # For each file, so many files are absent between it and the one before it.
     order_doubts: list[str]  # These sentences tell the user where the names leave the order open.
     timing_doubts: list[str]  # These tell where the names leave open whether files are absent.
+    last_numbers: list[Decimal | None]  # Each file's name ends in this number, apart from text.
 
 
 class _Name(NamedTuple):
@@ -75,14 +80,17 @@ class _Name(NamedTuple):
         return [*(part for pair in pairs for part in pair), self.template[-1]], self.path.name
 
 
-def _parse(files: Sequence[Path], doubts: list[str]) -> list[_Name]:
-    """Split the names, and decide for all of them what a point and a hyphen before a number mean.
+def _parse(files: Sequence[Path], stems: Sequence[str], doubts: list[str]) -> list[_Name]:
+    """Split the files' `stems`, and decide for all of them what a point and a hyphen before a number mean.
 
     Digits after a point are a fraction, unless they vary in length and some end in a needless zero: 1.9 and 1.10 are
-    a counter. A hyphen is a minus sign if other names have the same template without it.
+    a counter. A comma or a "p" is a point if the digits after it vary in length. A hyphen is a minus sign if other
+    names have the same template without it. If the names differ in their text only after a first number that tells
+    them all apart, as with a checksum at the end, the rest is ignored.
     """
-    stems = [file.stem.casefold() for file in files]
-    numbers = (number for stem in stems for number in _DECIMAL_OR_INTEGER.findall(stem))
+    if len({len(found[1]) for stem in stems if (found := _OTHER_POINT.search(stem))}) > 1:
+        stems = [_OTHER_POINT.sub(r".\1", stem, count=1) for stem in stems]
+    numbers = (number.partition("e")[0] for stem in stems for number in _DECIMAL_OR_INTEGER.findall(stem))
     fractions = {number.partition(".")[2] for number in numbers} - {""}
     longer = [digits for digits in fractions if len(digits) > 1]
     is_counter = len(set(map(len, fractions))) > 1 and any(digits.endswith("0") for digits in longer)
@@ -95,17 +103,21 @@ def _parse(files: Sequence[Path], doubts: list[str]) -> list[_Name]:
             unsigned = [*parts[:place], parts[place].removesuffix("-"), *parts[place + 1 :]]
             if parts[place].endswith("-") and tuple(unsigned[::2]) in templates:
                 parts[place : place + 2] = unsigned[place], "-" + parts[place + 1]
+    starts = {tuple(parts[:2]) for parts in split if len(parts) > 1}
+    if len(templates) > 1 and len(starts) == len(split) and len({text for text, _ in starts}) == 1:
+        split = [[*parts[:2], ""] for parts in split]
     return [_Name(file, tuple(parts[::2]), tuple(parts[1::2])) for file, parts in zip(files, split, strict=True)]
 
 
 def _counter_field(names: Sequence[_Name]) -> tuple[int, bool] | None:
     """Return which number of sorted names with one template counts the frames, and whether it never starts again.
 
-    Of the numbers that differ in every name, it is the one with the smallest span, since the others are times. If
-    there is no such number, as in 12-00-59 and 12-01-00, it is the last one that varies.
+    Of the numbers that differ in every name and fall at most once, at a roll-over, it is the one with the smallest
+    span, since the others are times. If there is none, as in take1_9 and take2_0, it is the last one that varies.
     """
     columns = [[Decimal(name.digits[field]) for name in names] for field in range(len(names[0].digits))]
     unique = [field for field, column in enumerate(columns) if len(set(column)) == len(column) > 1]
+    unique = [field for field in unique if sum(later < earlier for earlier, later in pairwise(columns[field])) <= 1]
     if unique:
         return min(unique, key=lambda field: max(columns[field]) - min(columns[field])), True
     varying = [field for field, column in enumerate(columns) if len(set(column)) > 1]
@@ -196,18 +208,21 @@ def read_numbering(files: Sequence[Path]) -> Numbering:
     """Put files in playing order, and count the absent ones. Only names with the same template are compared."""
     doubts: list[str] = []
     timing_doubts: list[str] = []
-    names = sorted(_parse(files, doubts), key=_Name.sort_key)
-    dates = {found.groups() for name in names if (found := _YEAR_LAST.search(name.path.stem))}
-    if dates and all(len(set(field)) > 1 for field in zip(*dates, strict=True)):
-        doubts.append("dates with the year last may be out of order, since their first number is compared first")
-    is_in_order = not doubts  # Steps between names in a doubtful order say nothing of absent files.
+    stems = with_times_joined([file.stem.casefold() for file in files], doubts)
+    doubts_of_times = len(doubts)
+    names = sorted(_parse(files, stems, doubts), key=_Name.sort_key)
+    is_in_order = len(doubts) == doubts_of_times  # Steps between misread decimals say nothing of absent files.
     absent = [0] * len(names)
     places_of_template = defaultdict(list)
     for place, name in enumerate(names):
         places_of_template[name.template].append(place)
+    firsts = [names[places[0]].path.name for places in places_of_template.values() if len(places) > 1]
+    if len(firsts) > 1:
+        doubts.append(f"names such as {firsts[0]} and {firsts[1]} may be separate clips, and are read as one")
     for places in places_of_template.values():
         run, counts = _number_run([names[place] for place in places], doubts, timing_doubts)
         is_unbroken = places[-1] - places[0] == len(places) - 1  # Otherwise other names fill its holes.
         for place, name, count in zip(places, run, counts, strict=True):
             names[place], absent[place] = name, count * (is_unbroken and is_in_order)
-    return Numbering([name.path for name in names], absent, doubts, timing_doubts)
+    last_numbers = [Decimal(name.digits[-1]) if name.digits else None for name in names]
+    return Numbering([name.path for name in names], absent, doubts, timing_doubts, last_numbers)

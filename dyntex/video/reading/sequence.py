@@ -6,7 +6,8 @@ Unlike a video, a sequence has no timestamps and no frame rate, and any frame ca
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from itertools import groupby
+from decimal import Decimal
+from itertools import groupby, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -130,30 +131,44 @@ def _open_file(path: Path, in_folder: bool) -> Stack:
     return NpyStack(path, may_be_one_frame=in_folder) if path.suffix.lower() == ".npy" else open_image(path)
 
 
+def _are_named_by_frame(stacks: Sequence[Stack | None], numbers: Sequence[Decimal | None]) -> bool:
+    """Return whether each file's number is that of its first frame, or each of its last, with no frame left out.
+
+    Stacks of unequal length that are named in this way have unequal steps, although no file is absent.
+    """
+    counts = [stack and stack.count for stack in stacks]
+    steps = [later - earlier for earlier, later in pairwise(number or 0 for number in numbers)]
+    return steps in (counts[:-1], counts[1:]) and len(set(counts)) > 1 and min(steps) > 1
+
+
 def open_sequence(path: Path, scaler: Scaler, count_lost: bool) -> ImageSequence:
     """Open a folder of images or stacks, or one stack. Warn of absent files, and of names that leave the order open."""
     if not path.is_dir():
         return ImageSequence([_open_file(check_input(path), in_folder=False)], [0], scaler, count_lost)
     numbering = list_frame_files(path)
+    opened: list[Stack | None] = []
+    for file in numbering.files:
+        try:
+            opened.append(_open_file(file, in_folder=True))
+        except DyntexError as error:
+            if not any(opened) and file == numbering.files[-1]:
+                raise
+            warn(f"{error}; it is left out")
+            opened.append(None)
+    if _are_named_by_frame(opened, numbering.last_numbers):
+        numbering = numbering._replace(absent_before=[0] * len(opened), timing_doubts=[])
     for doubt in numbering.order_doubts + numbering.timing_doubts[:1]:
         warn(f"in {path}, {doubt}")
     stacks: list[Stack] = []
     absent_frames = []
     absent_files = 0
-    for file, absent in zip(numbering.files, numbering.absent_before, strict=True):
-        absent_files += absent
-        try:
-            stack = _open_file(file, in_folder=True)
-        except DyntexError as error:
-            if not stacks and file == numbering.files[-1]:
-                raise
-            warn(f"{error}; it is left out")
-            absent_files += 1
-            continue
-        # An absent file is taken to have had as many frames as the one before it.
-        absent_frames.append(absent_files * stacks[-1].count if stacks else 0)
-        stacks.append(stack)
-        absent_files = 0
+    for stack, absent in zip(opened, numbering.absent_before, strict=True):
+        absent_files += absent + (stack is None)
+        if stack is not None:
+            # An absent file is taken to have had as many frames as the one before it.
+            absent_frames.append(absent_files * stacks[-1].count if stacks else 0)
+            stacks.append(stack)
+            absent_files = 0
     if total := sum(numbering.absent_before):
         after = next(file for file, absent in zip(numbering.files, numbering.absent_before, strict=True) if absent)
         treatment = "their frames are taken as lost" if count_lost else "the frames around them are read as they are"
