@@ -1,9 +1,11 @@
 """The order of a folder's files, the files that it lacks, and the files that are not footage."""
 
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 from PIL import Image
 
 import dyntex
@@ -54,6 +56,15 @@ CASES = {
     "a clock with milliseconds": ([f"1200{58 + n // 4}{n % 4 * 250:03}" for n in range(8)] + ["120100000"], {}),
     "jittered times": ([str(n) for n in np.delete(JITTERED, [20, 21])], {20: 2}),
     "a time and a counter": ([f"{n}_{JITTERED[n]}" for n in without(range(20), 7)], {7: 1}),
+    "a counter and a measurement": ([f"f{n}_{20 + n * 7 % 23 / 100:.2f}" for n in without(range(20), 7)], {7: 1}),
+    "a counter and a checksum": ([f"f{n}_{n * 40503 % 65536:04x}" for n in without(range(20), 7)], {7: 1}),
+    "a counter within each second": ([f"20240131_12000{s}_{n:03}" for s in range(3) for n in range(25)], {}),
+    "a counter beside a time": ([f"20240131_12000{n // 4}_{500 + n}" for n in without(range(20), 7)], {7: 1}),
+    "three counters": ([f"01_{take:02}_{n:02}" for take in (1, 2) for n in range(5)], {}),
+    "a counter that passes the years": ([f"cam_01_02_{n}" for n in range(2080, 2110)], {}),
+    "exponents": ([f"t{n * 2.5:.2e}" for n in range(1, 30)], {}),
+    "a decimal comma": ([f"t{n / 4:g}".replace(".", ",") for n in range(12)], {}),
+    "p for the point": ([f"t{n / 4:g}".replace(".", "p") for n in range(12)], {}),
     "two takes": ([f"take{take}_{n}" for take in (1, 2) for n in range(5)], {}),
     "a stray file": (["background", "f1", "f2", "f4", "f5"], {3: 1}),
 }
@@ -71,7 +82,10 @@ def test_order_and_absent_files(case):
     ("stems", "doubt"),
     [
         ([f"{n:04}" for n in [*range(9980, 9995), *range(3, 20)]], "roll over"),
-        (["01-02-2024", "30-01-2024", "31-01-2024"], "year last"),
+        (["02-01-2024", "03-01-2024", "01-02-2024"], "day or the month first"),
+        (["235958", "235959", "000000", "000001"], "cross midnight"),
+        (["23-59-58", "23-59-59", "00-00-00", "00-00-01"], "cross midnight"),
+        (["left1", "left2", "right1", "right2"], "separate clips"),
         (["t0.05", "t0.1000", "t0.1500"], "fractions or a counter"),
         ([str(n * 5 // 2) for n in range(30)], "unevenly"),
         ([str(n) for n in [*range(10), *range(50000, 50010)]], "new start"),
@@ -80,7 +94,45 @@ def test_order_and_absent_files(case):
 def test_ambiguous_names_are_reported(stems, doubt):
     found = numbering_of(stems)
     assert doubt in " ".join(found.order_doubts + found.timing_doubts)
-    assert doubt == "roll over" or not any(found.absent_before)
+    assert doubt in ("roll over", "day or the month first") or not any(found.absent_before)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "cam2_%Y-%m-%d_%H-%M-%S",
+        "%Y%m%d_%H%M%S",
+        "%Y%m%dT%H%M%S_cam1",
+        "%d-%m-%Y_%H.%M.%S",
+        "%m.%d.%Y %H%M%S",
+        "%d%b%Y_%H%M%S",
+        "%Y-%m-%d %H.%M.%S.%f",
+        "%Y%m%d_%H%M%S_%f",
+    ],
+)
+def test_a_hole_across_new_year_is_counted_however_the_time_is_written(form):
+    for seconds in (0.25, 1) if "%f" in form else (1, 60):
+        times = [datetime(2025, 1, 1) + timedelta(seconds=seconds * n) for n in [*range(-20, -5), *range(5, 20)]]
+        found = numbering_of([f"{time:{form}}" for time in times])
+        assert found.absent_before == [0] * 15 + [10] + [0] * 14
+        assert not found.order_doubts and not found.timing_doubts
+
+
+@pytest.mark.filterwarnings("error::dyntex.DyntexWarning")
+def test_stacks_of_unequal_length_that_are_named_by_their_first_frame_lose_nothing(tmp_path):
+    frames = waves(20, 16, 16)
+    for start, stop in ((0, 4), (4, 8), (8, 16), (16, 20)):
+        tifffile.imwrite(tmp_path / f"run_{start}.tif", frames[start:stop], photometric="rgb")
+    assert np.array_equal(list(open_clips(tmp_path, count_lost=True).frames()), frames)
+
+
+@pytest.mark.parametrize("mark", ["DYNTEX=1", f"comment={tags.RENDERED_TAGS['comment']}"])
+@pytest.mark.parametrize(("name", "save"), [("a.npy", np.save), ("a.tif", tifffile.imwrite)])
+def test_our_own_video_does_not_hide_a_single_stack(name, save, mark, tmp_path):
+    frames = waves(6, 16, 16)
+    save(tmp_path / name, frames)
+    write_video(tmp_path / "out.mkv", frames[:2], "-c:v", "ffv1", "-metadata", mark)
+    assert np.array_equal(open_clips(tmp_path).read(), frames) and files_of(tmp_path) == [tmp_path / name]
 
 
 def test_absent_and_unreadable_images_are_lost_frames_of_a_stream_and_breaks_in_training(tmp_path):

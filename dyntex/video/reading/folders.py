@@ -13,7 +13,7 @@ from ..tags import Origin, origin_of
 from .container import open_file, tags_of
 from .numbering import Numbering, read_numbering
 
-TIFF_SUFFIXES = {".tif", ".tiff"}
+TIFF_SUFFIXES = {".tif", ".tiff", ".btf", ".tf8"}  # The last two are used for BigTIFF.
 IMAGE_SUFFIXES = TIFF_SUFFIXES | {".png", ".jpg", ".jpeg", ".bmp", ".webp", ".ppm", ".pgm", ".pnm", ".tga", ".jp2"}
 VIDEO_SUFFIXES = {
     *(".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".ts", ".mts", ".m2ts", ".flv", ".mpg", ".mpeg", ".asf"),
@@ -53,16 +53,22 @@ def _footage_videos(folder: Path) -> list[Path]:
         may_be_ours = path.suffix.lower() in _WRITTEN_SUFFIXES
         origins[path] = _origin(path.absolute(), status.st_mtime_ns, status.st_size) if may_be_ours else Origin.CAMERA
     nearest = min((origin for origin in origins.values() if origin is not None), default=None)
-    if nearest == Origin.RESULT and (files_with(folder, IMAGE_SUFFIXES) or len(files_with(folder, {".npy"})) > 1):
-        return []
+    if nearest in (Origin.SENDER, Origin.RESULT):
+        # Ordinary images beside a stream from `degrade` may be its snapshots, but one stack can be a whole clip.
+        images = files_with(folder, IMAGE_SUFFIXES if nearest == Origin.RESULT else TIFF_SUFFIXES)
+        if images or _footage_arrays(folder):
+            return []
     return [path for path, origin in origins.items() if origin in (nearest, None)]
 
 
+def _footage_arrays(folder: Path) -> list[Path]:
+    """List the .npy files that dyntex has not written. Its own have a tag file beside them."""
+    return [path for path in files_with(folder, {".npy"}) if read_tag_file(path) is None]
+
+
 def _frame_files(folder: Path) -> list[Path]:
-    """List the images, or else the .npy files. A .npy file with a tag file beside it is one of dyntex's results."""
-    arrays = files_with(folder, {".npy"})
-    footage = [path for path in arrays if read_tag_file(path) is None]
-    return files_with(folder, IMAGE_SUFFIXES) or footage or arrays
+    """List the images, or else the .npy files, of which dyntex's own count only if there are no others."""
+    return files_with(folder, IMAGE_SUFFIXES) or _footage_arrays(folder) or files_with(folder, {".npy"})
 
 
 def list_frame_files(folder: Path) -> Numbering:
