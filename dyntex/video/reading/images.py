@@ -6,8 +6,10 @@ decoded by tifffile or by libav.
 
 import logging
 import re
+import struct
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from itertools import accumulate
 from pathlib import Path
 
 import av
@@ -23,8 +25,13 @@ from .depth import RangeRule, Samples, Scaler, as_bytes
 # For each EXIF orientation, these quarter turns anticlockwise, and then perhaps a mirror, make the image upright.
 _UPRIGHT = {2: (0, True), 3: (2, False), 4: (2, True), 5: (3, True), 6: (3, False), 7: (1, True), 8: (1, False)}
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")  # These cover both byte orders, and BigTIFF.
+_TIFF_HEADER_BYTES = 8
 _PNG_DEPTH_OFFSET = 24  # This byte of a PNG file holds the bits for each sample.
-_DEEP_PPM = re.compile(rb"P6\s+\d+\s+\d+\s+65535\s")
+_PPM_SPACE = rb"(?:\s|#[^\n]*\n)+"  # Comments may stand between the fields of a PPM header.
+_DEEP_PPM = re.compile(_PPM_SPACE.join([b"P6", rb"\d+", rb"\d+", rb"65535\s"]))
+# The SIZ segment of a JPEG 2000 stream has 36 bytes of sizes, the number of channels, and the first one's bits less 1.
+_DEEP_JPEG_2000 = re.compile(rb"\xff\x4f\xff\x51.{36}\x00[\x03\x04]\x0f", re.DOTALL)
+_HEAD_BYTES = 4096  # The depth is looked for in so many first bytes. With fewer, a comment or a profile would hide it.
 
 
 def _upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
@@ -45,6 +52,51 @@ def _from_libav(data: bytes, codec: str) -> np.ndarray:
     decoder = av.CodecContext.create(codec, "r")
     frame = [*decoder.decode(av.Packet(data)), *decoder.decode(None)][0]  # type: ignore[attr-defined]
     return frame.to_ndarray(format="rgb48le")
+
+
+def _deep_colour_codec(image: Image.Image, head: bytes) -> str | None:
+    """Return libav's name for the codec of an image of 16-bit colour, whose file starts with `head`, or else None."""
+    if image.format == "PNG" and head[_PNG_DEPTH_OFFSET] == 16 and image.mode[0] != "I":
+        return "png"
+    if image.format == "JPEG2000" and _DEEP_JPEG_2000.search(head):
+        return "jpeg2000"
+    return "ppm" if _DEEP_PPM.match(head) else None
+
+
+def _as_own_file(tiff: tifffile.TiffFile, page: tifffile.TiffPage) -> bytes:
+    """Return a TIFF file that holds just this page of 16-bit colour, still compressed, since libav reads one page.
+
+    The file is an 8-byte header, the page's strips, and a directory of the tags that describe them (TIFF 6.0, part 2).
+    """
+    strips = []
+    for offset, length in zip(page.dataoffsets, page.databytecounts, strict=True):
+        tiff.filehandle.seek(offset)
+        strips.append(tiff.filehandle.read(length))
+    lengths = [len(strip) for strip in strips]
+    tags = {
+        "ImageWidth": [page.imagewidth],
+        "ImageLength": [page.imagelength],
+        "BitsPerSample": [page.bitspersample] * page.samplesperpixel,
+        "Compression": [page.compression],
+        "PhotometricInterpretation": [page.photometric],
+        "StripOffsets": list(accumulate(lengths[:-1], initial=_TIFF_HEADER_BYTES)),
+        "SamplesPerPixel": [page.samplesperpixel],
+        "RowsPerStrip": [page.rowsperstrip],
+        "StripByteCounts": lengths,
+        "PlanarConfiguration": [page.planarconfig],
+        "Predictor": [page.predictor],
+    }
+    order = tiff.byteorder
+    body = b"".join(strips)
+    directory = struct.pack(order + "H", len(tags))
+    for name, values in tags.items():
+        entry = values[0]
+        if len(values) > 1:  # Several values are stored in the body, and the entry holds their offset.
+            entry = _TIFF_HEADER_BYTES + len(body)
+            body += struct.pack(f"{order}{len(values)}I", *values)
+        directory += struct.pack(order + "HHII", tifffile.TIFF.TAGS[name], tifffile.DATATYPE.LONG, len(values), entry)
+    header = _TIFF_SIGNATURES[order == ">"] + struct.pack(order + "I", _TIFF_HEADER_BYTES + len(body))
+    return header + body + directory + bytes(4)  # The offset 0 says that no other page follows.
 
 
 @contextmanager
@@ -87,11 +139,12 @@ class ImageFile:
 
     def _read(self) -> np.ndarray:
         with _decoding(self.name), open(self._path, "rb") as file:
-            head = file.read(64)
+            head = file.read(_HEAD_BYTES)
             with Image.open(file) as image:
-                is_deep_png = image.format == "PNG" and head[_PNG_DEPTH_OFFSET] == 16 and image.mode[0] != "I"
-                if is_deep_png or _DEEP_PPM.match(head):
-                    pixels = _from_libav(self._path.read_bytes(), "png" if is_deep_png else "ppm")
+                if image.format in ("PNG", "WEBP") and getattr(image, "is_animated", False):
+                    warn(f"{self.name} is an animation, of which only the first frame is read")
+                if codec := _deep_colour_codec(image, head):
+                    pixels = _from_libav(self._path.read_bytes(), codec)
                 else:
                     pixels = _from_pillow(image)
                 return _upright(pixels, image.getexif().get(ExifTags.Base.Orientation, 1))
@@ -153,8 +206,12 @@ class TiffStack:
         number = 0 if self._is_one_block else self._pages[index]
         page = tiff.pages[number].aspage()
         orientation = int(page.tags.valueof("Orientation", 1))
-        is_rgb = page.photometric == tifffile.PHOTOMETRIC.RGB
-        is_grey = page.photometric == tifffile.PHOTOMETRIC.MINISBLACK
+        is_inverted = page.photometric == tifffile.PHOTOMETRIC.MINISWHITE and page.dtype == np.uint16
+        is_grey = page.photometric == tifffile.PHOTOMETRIC.MINISBLACK or is_inverted
+        # Some programs call three channels grey with two extra samples.
+        is_rgb = page.photometric == tifffile.PHOTOMETRIC.RGB or (is_grey and page.samplesperpixel == 3)
+        if page.imagedepth > 1:
+            raise DyntexError(f"{self.name} holds a volume in one page; save each frame as a page of its own")
         if self._is_one_block:
             assert page.dtype is not None
             tiff.filehandle.seek(page.dataoffsets[0] + index * page.nbytes)
@@ -163,13 +220,24 @@ class TiffStack:
             try:
                 samples = page.asarray(maxworkers=1)
             except (ValueError, NotImplementedError, ImportError):  # tifffile needs another package for LZW and JPEG.
-                if is_rgb and page.bitspersample == 16 and self.count == 1:
-                    return _upright(_from_libav(self._path.read_bytes(), "tiff"), orientation)
-                return by_pillow(number)
+                if not is_rgb or page.bitspersample == 8:
+                    return _inverted(by_pillow(number), page) if is_inverted else by_pillow(number)
+                if page.is_tiled or page.dtype != np.uint16:
+                    raise DyntexError(
+                        f"{self.name} has a compression that needs the package imagecodecs for its kind of colour; "
+                        "install that, or save the file without compression"
+                    ) from None
+                return _upright(_from_libav(_as_own_file(tiff, page), "tiff"), orientation)
         else:
             return by_pillow(number)
         samples = np.moveaxis(samples, page.axes.index("S"), -1) if "S" in page.axes else samples[..., None]
-        return _upright(samples[..., : 3 if is_rgb else 1], orientation)
+        samples = _upright(samples[..., : 3 if is_rgb else 1], orientation)
+        return _inverted(samples, page) if is_inverted else samples
+
+
+def _inverted(samples: np.ndarray, page: tifffile.TiffPage) -> np.ndarray:
+    """Turn a page in which 0 is white into one in which 0 is black. Pillow does that only for up to 8 bits."""
+    return (2**page.bitspersample - 1 - samples).astype(np.uint16)
 
 
 def _is_tiff(path: Path) -> bool:
