@@ -127,13 +127,71 @@ def test_a_later_dark_stream_is_scaled_like_the_training_clip(form, tmp_path):
 def test_the_models_range_is_not_applied_to_other_units(tmp_path):
     (tmp_path / "sent.mkv").write_bytes(encoded(in_bits(16, GREY // 20), "-metadata", "DYNTEX=1"))
     (tmp_path / "ten.mkv").write_bytes(encoded(in_bits(10), pixels="gray10le"))
-    sources = [(GREY, GREY), (GREY / 255, GREY), (GREY * 1.0, GREY)]
+    sources = [(GREY, GREY), (GREY / 255, GREY)]
     for source, expected in [*sources, (tmp_path / "sent.mkv", GREY // 20), (tmp_path / "ten.mkv", GREY)]:
         frames = np.stack(list(open_clips(source, model_range=(0, 4095)).frames()))
         assert np.abs(frames[..., 0] - expected.astype(float)).max() < 0.5
     assert open_clips(in_bits(16), model_range=(0, 1)).value_range == (0, 65535)
-    with pytest.warns(dyntex.DyntexWarning, match="far from the model's 0:4095"):
-        assert np.array_equal(open_clips(in_bits(16), model_range=(0, 4095)).read()[..., 0], GREY)
+    # The floats could also be a very dark stream of 12 bits, so the user is told how to read them as one.
+    for source, expected in ((in_bits(16), GREY), (in_bits(16, GREY // 8), GREY // 8), (GREY * 1.0, GREY)):
+        with pytest.warns(dyntex.DyntexWarning, match="far from the model's 0:4095.*--value-range 0:4095"):
+            assert np.array_equal(open_clips(source, model_range=(0, 4095)).read()[..., 0], expected)
+
+
+@pytest.mark.parametrize("drift", [-1500, 1500, 4000])
+def test_a_thermal_stream_that_has_left_the_models_range_is_not_flat(drift):
+    with pytest.warns(dyntex.DyntexWarning, match="far from the model's 6900:8300"):
+        frames = open_clips(THERMAL["raw counts"].astype(int) + drift, model_range=(6900, 8300)).read()[..., 0]
+    assert np.ptp(frames) > 150 and np.corrcoef(frames.ravel(), GREY.ravel())[0, 1] > 0.999
+
+
+def test_a_stream_that_may_have_14_bits_is_reported():
+    with pytest.warns(dyntex.DyntexWarning, match="give --value-range 0:16383"):
+        assert open_clips(in_bits(14)).value_range == (0, 65535)
+
+
+def write_lzw_stack(path, frames):
+    """Write 16-bit RGB pages in LZW. Pillow compresses each as grey of thrice the width, and the tags are corrected."""
+    pages = [Image.fromarray(frame.reshape(len(frame), -1)) for frame in frames]
+    pages[0].save(path, save_all=True, append_images=pages[1:], compression="tiff_lzw", tiffinfo={277: 1, 278: 8})
+    with tifffile.TiffFile(path, mode="r+b") as tiff:
+        for page in list(tiff.pages):
+            for tag, value in {256: frames.shape[2], 262: 2, 277: 3}.items():
+                page.tags[tag].overwrite(value)
+
+
+@pytest.mark.parametrize("form", ["LZW stack", "LZW images", "JPEG 2000", "PPM with a comment", "three grey samples"])
+def test_deep_colour_keeps_its_low_bits(form, tmp_path):
+    colour = waves(5, 48, 32)
+    values = in_bits(12, colour)
+    source = ["-f", "rawvideo", "-pix_fmt", "rgb48le", "-s", "48x32", "-i", "-"]
+    if form == "LZW stack":
+        write_lzw_stack(tmp_path / "a.tif", values)
+    elif form == "LZW images":
+        ffmpeg(*source, "-compression_algo", "lzw", tmp_path / "%d.tif", data=values.tobytes())
+    elif form == "JPEG 2000":
+        ffmpeg(*source, "-c:v", "jpeg2000", "-pred", "1", tmp_path / "%d.jp2", data=values.tobytes())
+    elif form == "three grey samples":
+        tifffile.imwrite(tmp_path / "a.btf", values, bigtiff=True, photometric="minisblack", planarconfig="contig")
+    else:
+        for number, frame in enumerate(values.astype(">u2")):
+            (tmp_path / f"{number}.ppm").write_bytes(b"P6\n# camera 1\n48 32\n65535\n" + frame.tobytes())
+    assert np.array_equal(open_clips(tmp_path, value_range="0:4095").read(), colour)
+
+
+def test_a_deep_tiff_whose_zero_is_white_is_not_a_negative(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", 65535 - in_bits(16), photometric="miniswhite")
+    assert np.array_equal(open_clips(tmp_path / "a.tif").read()[..., 0], GREY)
+
+
+def test_frames_that_cannot_be_read_from_an_image_are_reported(tmp_path):
+    pages = [Image.fromarray(frame) for frame in GREY]
+    pages[0].save(tmp_path / "a.png", save_all=True, append_images=pages[1:])
+    with pytest.warns(dyntex.DyntexWarning, match="only the first frame"):
+        open_clips(tmp_path)
+    tifffile.imwrite(tmp_path / "a.tif", GREY, volumetric=True, tile=(2, 16, 16))
+    with pytest.raises(dyntex.DyntexError, match="a volume in one page"):
+        open_clips(tmp_path / "a.tif")
 
 
 def test_the_user_has_the_last_word():

@@ -158,6 +158,8 @@ def _suits_model(model: ValueRange, usage: UsedValues, sample_type: SampleType) 
             assert standard is not None
             if _OTHER_UNITS * (standard[1] - standard[0]) <= model[1] - model[0]:
                 return False
+    elif model in _STANDARD_RANGES and usage.high > 255 and usage.came_from_8_bits(FULL_16_BITS):
+        return model == FULL_16_BITS
     return usage.lies_near(model)
 
 
@@ -213,9 +215,15 @@ class Scaler:
     def _choose(self, usage: UsedValues, sample_type: SampleType, model: ValueRange | None) -> ValueRange:
         """Apply rules 2 to 4 of this module, and tell the user of any choice that is not the ordinary one."""
         if model is not None and _suits_model(model, usage, sample_type):
-            return model
+            # A file that lies wholly outside the range would be flat. A pipe may yet come back into it.
+            is_all_clipped = usage.bulk_low >= model[1] or usage.bulk_high <= model[0]
+            if not (is_all_clipped and self.samplers):
+                return model
         nominal = nominal_range(sample_type)
-        own = nominal if sample_type.is_yuv else _own_range(usage, sample_type, self.rule.training)
+        # A model with a range of its own is a thermal camera's, whose later clips are as narrow as its first one.
+        is_thermal = model is not None and model not in _STANDARD_RANGES and not sample_type.is_float
+        may_stretch = self.rule.training or (is_thermal and bool(self.samplers))
+        own = nominal if sample_type.is_yuv else _own_range(usage, sample_type, may_stretch)
         found = f"{self._name} has values from {usage.low:.6g} to {usage.high:.6g}"
         if not self.samplers:
             if own != nominal:
@@ -224,10 +232,15 @@ class Scaler:
                 warn(f"{found}, far from the model's {_typed(model)}, and is read as {_typed(nominal)}")
             return nominal
         is_ordinary = own == nominal or (own == _GREY_LEVELS and not self.rule.training)
-        if not is_ordinary:
+        if model is not None and own != _UNIT and not sample_type.is_yuv and model not in (_UNIT, _SIGNED_UNIT):
+            warn(
+                f"{found}, far from the model's {_typed(model)}, so {_typed(own)} is taken as black to white; "
+                f"to scale it like the training clip, give --value-range {_typed(model)}"
+            )
+        elif not is_ordinary:
             warn(f"{found}, so {_typed(own)} is taken as black to white; to choose another range, give --value-range")
-        elif model is not None and not (sample_type.is_float or sample_type.is_yuv):
-            warn(f"{found}, far from the model's {_typed(model)}, and is read as {_typed(own)}")
+        elif own == FULL_16_BITS and (guess := _standard_range(usage, sample_type, True)) not in (own, None):
+            warn(f"{found}, and is read as {_typed(own)}; if it is too dark, give --value-range {_typed(guess or own)}")
         return own
 
     def grey_levels(self, samples: Samples) -> np.ndarray:
