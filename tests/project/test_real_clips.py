@@ -6,9 +6,12 @@ import numpy as np
 import pytest
 
 import dyntex
+from dyntex.model.file import restoration_arrays
 from dyntex.model.texture_model import open_scene
 from dyntex.video.reading.clip import Clip
 from footage import block_luma, live, noisy, octave_ratios, psnr
+
+pytestmark = pytest.mark.slow
 
 # Frames, size in square pixels, and whether timing is uneven.
 AWKWARD = {
@@ -36,7 +39,7 @@ def test_awkward_files_train(name, clips):
     assert (info["training_frames"], tuple(info["source_size"])) == (frames, size)
     assert any("uneven" in str(warning.message) for warning in caught) == uneven
     assert info["spectral_radius"] < 1 and all(
-        array.isfinite().all() for array in open_scene(model).learned.arrays().values()
+        array.isfinite().all() for array in restoration_arrays(open_scene(model).learned).values()
     )
 
 
