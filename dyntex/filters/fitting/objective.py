@@ -114,6 +114,7 @@ class FitObjective:
         self.has_covariances = any(isinstance(block, CovarianceBlock) for block in self._blocks)
         sizes = [block.start.size // len(self.counts) for block in self._blocks]
         self._spans = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+        self._latest_units: tuple[FitPoint, NaturalUnits] | None = None
 
     def _unpacked(self, parameters: np.ndarray) -> Iterator[tuple[CoefficientBlock | CovarianceBlock, np.ndarray]]:
         """Yield each block with its part of the parameters, in the block's own shape."""
@@ -153,11 +154,13 @@ class FitObjective:
         return FitPoint(problems, parameters, np.where(np.isfinite(total), log_likelihood, -np.inf), gradient, scores)
 
     def units(self, point: FitPoint) -> NaturalUnits:
-        """Return the natural units at a point."""
-        owners = point.problems if self.independent else slice(None)
-        blocks = self._unpacked(point.parameters)
-        units = [block.units(part, point.scores[block.equation], owners) for block, part in blocks]
-        return NaturalUnits(point, units, self._spans)
+        """Return the natural units at a point. The latest are kept, since the search often asks for them again."""
+        if self._latest_units is None or self._latest_units[0] is not point:
+            owners = point.problems if self.independent else slice(None)
+            blocks = self._unpacked(point.parameters)
+            units = [block.units(part, point.scores[block.equation], owners) for block, part in blocks]
+            self._latest_units = point, NaturalUnits(point, units, self._spans)
+        return self._latest_units[1]
 
 
 def _blocks(
