@@ -16,7 +16,7 @@ from dyntex._support.cores import cores
 from dyntex._support.devices import has_float64, pick_device
 from dyntex.cli.messages import versions
 from dyntex.experiments.lake import render_lake
-from dyntex.texture.capture import Camera
+from dyntex.texture.camera import Camera
 from dyntex.video.reading.clip import Clip
 from harness import seconds
 
