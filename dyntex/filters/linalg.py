@@ -20,7 +20,7 @@ from .._support.tensors import can_use_numpy
 LARGE = 32
 # From this side on, a CPU factors a batch faster by a Python loop over LAPACK than by torch, which takes 2.5 times as
 # long at 128. Below it, the loop's calls cost more than they save.
-_MIN_LOOPED_CHOLESKY = 48
+_MIN_LOOPED_SIDE = 48
 
 # A covariance may exceed the product of its two standard deviations by this factor, through round-off. A larger
 # factor would let noise into the correlation matrix, and a smaller one would distrust exactly singular matrices.
@@ -39,6 +39,11 @@ def _is_for_numpy(*matrices: Tensor) -> bool:
     return matrices[0].shape[-1] >= LARGE and all(m.ndim == 2 for m in matrices) and can_use_numpy(*matrices)
 
 
+def _is_batch_for_numpy(matrices: Tensor) -> bool:
+    """Tell whether this is a batch of CPU matrices that need no gradients, and are each worth a call to LAPACK."""
+    return matrices.ndim == 3 and matrices.shape[-1] >= _MIN_LOOPED_SIDE and can_use_numpy(matrices)
+
+
 def _matmul(left: Tensor, right: Tensor) -> Tensor:
     """Multiply two matrices. Two equal batches go straight to `bmm`, which saves torch five reshaping calls."""
     return torch.bmm(left, right) if left.ndim == right.ndim == 3 and len(left) == len(right) else left @ right
@@ -46,7 +51,7 @@ def _matmul(left: Tensor, right: Tensor) -> Tensor:
 
 def product(*matrices: Tensor) -> Tensor:
     """Multiply the matrices from left to right."""
-    if _is_for_numpy(*matrices):
+    if _is_for_numpy(*matrices) or all(map(_is_batch_for_numpy, matrices)):
         return torch.from_numpy(reduce(lambda a, b: a @ b, (matrix.detach().numpy() for matrix in matrices)))
     return reduce(_matmul, matrices)
 
@@ -65,27 +70,31 @@ def cholesky(matrix: Tensor) -> tuple[Tensor, bool]:
     return root, bool(info.any())
 
 
-def cholesky_each(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the lower Cholesky factors of symmetric matrices, and a status for each, which is zero on success."""
-    if matrices.ndim != 3 or matrices.shape[-1] < _MIN_LOOPED_CHOLESKY or not can_use_numpy(matrices):
+def cholesky_each(matrices: Tensor, in_place: bool = False) -> tuple[Tensor, Tensor]:
+    """Return the lower Cholesky factors of symmetric matrices, and a status for each, which is zero on success.
+
+    With `in_place`, the matrices may be overwritten, and the factors may hold anything above their diagonals.
+    """
+    if not _is_batch_for_numpy(matrices):
         return torch.linalg.cholesky_ex(matrices)
-    # The transposes of a C-ordered copy have LAPACK's layout, so each is factored in place.
-    roots = matrices.detach().numpy().copy().mT
-    status = [lapack.dpotrf(root, lower=True, overwrite_a=True)[1] for root in roots]
+    values = matrices.detach().numpy()
+    # The transposes of a C-ordered array have LAPACK's layout, so each is factored where it is.
+    roots = (np.ascontiguousarray(values) if in_place else values.copy()).mT
+    status = [lapack.dpotrf(root, lower=True, clean=not in_place, overwrite_a=True)[1] for root in roots]
     return torch.from_numpy(roots), torch.tensor(status, dtype=torch.int32)
 
 
-def cholesky_with_margin(covariance: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor]:
+def cholesky_with_margin(covariance: Tensor, bounds: Tensor, in_place: bool = False) -> tuple[Tensor, Tensor]:
     """Return the lower Cholesky factor L, and how far its pivots stand above round-off. No device is waited for.
 
     `bounds` (..., n) are such that no term summed into covariance[i, j] exceeded bounds[i] bounds[j]. The margin (...)
     is min_i L[i, i] / bounds[i], so the relative error of the least certain pivot is about eps / margin^2. The margin
-    is zero or NaN where the factorisation failed.
+    is zero or NaN where the factorisation failed. `in_place` is as for `cholesky_each`.
     """
     if _is_for_numpy(covariance):
         root, failed = cholesky(covariance)
         return root, (diagonal(root) / bounds).amin(-1) * (not failed)
-    root, info = cholesky_each(covariance)
+    root, info = cholesky_each(covariance, in_place)
     return root, (diagonal(root) / bounds).amin(-1) * (info == 0)
 
 
@@ -94,6 +103,18 @@ def inverse_root(root: Tensor) -> Tensor:
     if _is_for_numpy(root):
         return torch.from_numpy(lapack.dtrtri(root.detach().numpy(), lower=True)[0])
     return torch.linalg.solve_triangular(root, eye_like(root), upper=False)
+
+
+def inverse_from_root(root: Tensor) -> Tensor:
+    """Return (L L')^-1, for the lower triangular L = `root`."""
+    if not _is_batch_for_numpy(root):
+        whitener = inverse_root(root)
+        return product(whitener.mT, whitener)
+    # LAPACK fills the lower triangle alone, and leaves the root's zeros above it.
+    lower = torch.from_numpy(np.stack([lapack.dpotri(one, lower=True)[0] for one in root.detach().numpy()]))
+    inverse = lower + lower.mT
+    diagonal(inverse).mul_(0.5)
+    return inverse
 
 
 def solve_with_root(root: Tensor, columns: Tensor) -> Tensor:

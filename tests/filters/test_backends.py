@@ -120,8 +120,12 @@ def test_tables_take_long_runs_long_gaps_inputs_masks_and_lists(start, m):
 
 
 @pytest.mark.parametrize("backend", ["tables", "batched"])
-def test_only_the_sequences_that_lose_precision_are_declined(backend):
-    system = dyntex.LinearSystem([[1.2, 0], [1, 0.5]], np.eye(2), [1, 0], 1, np.eye(2))
+@pytest.mark.parametrize("n", quick_and_slow([2, 48], quick=1))
+@pytest.mark.filterwarnings("error")
+def test_only_the_sequences_that_lose_precision_are_declined(backend, n):
+    A = np.eye(n) / 2
+    A[:2, 0] = 1.2, 1
+    system = dyntex.LinearSystem(A, np.eye(n), np.eye(1, n), 1, np.eye(n))
     y = np.random.default_rng(0).standard_normal((5, 110, 1))
     y[1, :100] = y[3, 5:105] = y[4, 7] = np.nan
     with forced_backend(backend), recorded_backends() as taken:

@@ -42,7 +42,16 @@ from ..._support.devices import has_float64
 from ..kalman.observation import MeasurementModels
 from ..kalman.riccati import Riccati
 from ..kalman.step import MIN_MARGIN
-from ..linalg import cholesky_each, cholesky_with_margin, diagonal, eye_like, inverse_root, product, sandwich, times
+from ..linalg import (
+    cholesky_each,
+    cholesky_with_margin,
+    diagonal,
+    eye_like,
+    inverse_from_root,
+    product,
+    sandwich,
+    times,
+)
 from ..system.state_space import StateSpace
 from ..transfer import CPU, upload
 from .hard_start import Handover, filter_hard_start
@@ -220,8 +229,7 @@ def _inverted_prior(mean: Tensor, P: Tensor, bounds: Tensor) -> tuple[Tensor, Te
     `bounds` (runs, n) are those of the rows of P. The factor is max_i bounds_i^2 (P^-1)_ii, or infinity on failure.
     """
     root, margin = cholesky_with_margin(P, bounds)
-    whitener = inverse_root(root)
-    information = product(whitener.mT, whitener)
+    information = inverse_from_root(root)
     loss = torch.maximum((bounds.square() * diagonal(information)).amax(-1), margin**-2)
     return information, times(information, mean), loss
 
@@ -244,7 +252,7 @@ def _solve_steps(
     """
     H = tables.J.index_select(0, j).add_(information.index_select(0, run_of_step))
     scales = diagonal(H).sqrt()
-    root, margin = cholesky_with_margin(H, scales)
+    root, margin = cholesky_with_margin(H, scales, in_place=True)
     half = torch.linalg.solve_triangular(root, (from_prior[run_of_step] + eta[positions])[..., None], upper=False)
     z[positions] = solved = torch.linalg.solve_triangular(root.mT, half, upper=True)[..., 0]
     loss[positions] = torch.maximum((solved.abs() * scales).amax(-1), 1 / margin) / margin
@@ -255,8 +263,9 @@ def _next_priors(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return the next runs' priors, as `_first_priors` does, from z and b at these runs' last solved steps."""
     Phi, A, Q = tables.Phi[this.observed], tables.A_powers[this.gap], tables.Q_sums[this.gap]
-    root, _ = cholesky_each(information + tables.J[this.observed])  # `_solve_steps` has checked this factor.
+    # `_solve_steps` has checked the precision of this factor.
+    root, _ = cholesky_each(information + tables.J[this.observed], in_place=True)
     half = torch.linalg.solve_triangular(root, Phi.mT, upper=False)
-    P = torch.baddbmm(tables.C[this.observed], half.mT, half)
+    P = product(half.mT, half).add_(tables.C[this.observed])
     bounds = times(A.abs(), diagonal(P).sqrt()) + diagonal(Q).sqrt()
-    return times(A, times(Phi, z) + b), torch.baddbmm(Q, product(A, P), A.mT), bounds
+    return times(A, times(Phi, z) + b), product(A, P, A.mT).add_(Q), bounds
