@@ -3,8 +3,10 @@
 If every learned array is per sequence, then each sequence is a problem of its own, and the problems are searched side
 by side. Otherwise the whole batch is a single problem. Vectors have the shape (problems, parameters).
 
-A block is a covariance, held as a square root, or the coefficients of one of the system's three regressions. Its
-natural units approximate its Fisher information, and turn its gradient into a step. parameters.py defines both.
+A linear system is three regressions: the first state on a constant, each state on the one before, and each observation
+on its state. A *block* is the coefficients of one of them, or its noise covariance, which is held as a square root. The
+*score* of a regression holds the sums over the steps from which its gradient and its Fisher information follow. The
+*natural units* are a preconditioner: an approximate inverse of that information, which turns a gradient into a step.
 """
 
 from collections.abc import Collection, Iterable, Iterator
@@ -25,7 +27,7 @@ class FitPoint(NamedTuple):
     parameters: np.ndarray
     log_likelihood: np.ndarray  # This has the shape (problems,). It is -inf where it, or its gradient, does not exist.
     gradient: np.ndarray
-    scores: list[NoiseScore]
+    scores: list[NoiseScore]  # There is one for each regression, or none if no problem has a likelihood here.
 
     def take(self, chosen: np.ndarray) -> "FitPoint":
         """Return the point of the problems in a boolean mask, which must choose at least one."""
@@ -36,7 +38,7 @@ class FitPoint(NamedTuple):
         return FitPoint(problems, parameters, log_likelihood, gradient, scores)
 
     def updated(self, other: "FitPoint") -> "FitPoint":
-        """Return this point with the entries of `other`, which is for some of the same problems."""
+        """Return this point with the entries of `other`, which is for some of the same problems and has scores."""
         if len(other.problems) == len(self.problems):
             return other
         places = np.searchsorted(self.problems, other.problems)
@@ -52,7 +54,12 @@ class FitPoint(NamedTuple):
 
 
 class NaturalUnits:
-    """The natural units of all blocks at one point (see parameters.py), applied to whole parameter vectors."""
+    """The preconditioners of all blocks at one point, and the moves that they propose for whole parameter vectors.
+
+    Along each direction of a noise covariance, rho is the smoothed noise's sum of squares over the sum that the system
+    expects. A rho above 1 means that the data ask for more variance there. `length` is a line search's step length,
+    (problems,), where 1 is the full move.
+    """
 
     def __init__(self, point: FitPoint, units: list[CoefficientUnits | CovarianceUnits], spans: list[slice]) -> None:
         self._parameters = point.parameters
@@ -71,15 +78,18 @@ class NaturalUnits:
         return self._with_blocks((units.step(gradient[:, span]), span) for units, span in self._blocks)
 
     def rescaled(self, length: np.ndarray) -> np.ndarray:
-        """Return the parameters with each covariance `rescaled`, by a `length` for each problem."""
+        """Return the parameters with each noise variance multiplied by rho ** length (MacKay's fixed-point update)."""
         return self._with_blocks((units.rescaled(length), span) for units, span in self._covariances)
 
     def grown(self, length: np.ndarray) -> np.ndarray:
-        """Return the parameters with each covariance `grown`, by a `length` for each problem."""
+        """Return the parameters after a Fisher scoring step that adds variance along the directions with rho > 1.
+
+        Unlike `rescaled`, this can move a variance away from zero, where the gradient of its root vanishes.
+        """
         return self._with_blocks((units.grown(length), span) for units, span in self._covariances)
 
     def growth_gain(self) -> np.ndarray:
-        """Return the gain in nats, (problems,), that adding variance is predicted to bring."""
+        """Return the gain in nats, (problems,), that `grown` is predicted to bring at a length of 1."""
         problems = len(self._parameters)
         gains = (units.growth_gain().reshape(problems, -1).sum(1) for units, _ in self._covariances)
         return sum(gains, np.zeros(problems))
@@ -126,7 +136,11 @@ class FitObjective:
         return {name: array for block, part in self._unpacked(parameters) for name, array in block.arrays(part).items()}
 
     def final_arrays(self, point: FitPoint) -> dict[str, np.ndarray]:
-        """Return the learned arrays at a point of all problems, with a learned R `floored` just above zero."""
+        """Return the learned arrays at a point of all problems.
+
+        A learned R gets a tiny variance added, too small to change the likelihood. An R of zero would make a filter
+        that starts from a large P0 lose its precision.
+        """
         arrays = self.arrays(point.parameters)
         for block, part in self._unpacked(point.parameters):
             if isinstance(block, CovarianceBlock) and block.name == "R":
@@ -156,9 +170,9 @@ class FitObjective:
     def units(self, point: FitPoint) -> NaturalUnits:
         """Return the natural units at a point. The latest are kept, since the search often asks for them again."""
         if self._latest_units is None or self._latest_units[0] is not point:
-            owners = point.problems if self.independent else slice(None)
+            sequences = point.problems if self.independent else slice(None)
             blocks = self._unpacked(point.parameters)
-            units = [block.units(part, point.scores[block.equation], owners) for block, part in blocks]
+            units = [block.units(part, point.scores[block.equation], sequences) for block, part in blocks]
             self._latest_units = point, NaturalUnits(point, units, self._spans)
         return self._latest_units[1]
 
@@ -166,7 +180,10 @@ class FitObjective:
 def _blocks(
     start: dict[str, np.ndarray], per_sequence: Collection[str], diagonal: Collection[str], counts: np.ndarray
 ) -> Iterator[CoefficientBlock | CovarianceBlock]:
-    """Split the learned arrays into blocks. A matrix and its constant share one if they have the same owners."""
+    """Split the learned arrays into blocks.
+
+    A regression's matrix and its constant share a block if both are per sequence, or both are shared by the batch.
+    """
     for number, (matrix, constant, noise) in enumerate(EQUATIONS):
         for own in (False, True):
             learned = [name if name in start and (name in per_sequence) == own else None for name in (matrix, constant)]
@@ -174,8 +191,8 @@ def _blocks(
                 yield CoefficientBlock(number, learned[0], learned[1], start, own)
         if noise in start:
             own = noise in per_sequence
-            owners_counts = counts if own else counts.sum(0, keepdims=True)
+            block_counts = counts if own else counts.sum(0, keepdims=True)
             is_vector = start[noise].ndim == 2  # Only R is ever held as a vector.
             yield CovarianceBlock(
-                number, noise, start[noise], own, noise in diagonal, owners_counts if is_vector else None
+                number, noise, start[noise], own, noise in diagonal, block_counts if is_vector else None
             )
