@@ -2,6 +2,7 @@
 
 Each name at the top is a decorator that adds one option. A job is a command that computes and writes files. In the help
 texts, `natural` is the default method of restoration, and the stream is the small video that a camera sends.
+The paper is Freirich et al. (2023), which introduced the Perceptual Kalman Filter.
 """
 
 import functools

@@ -175,7 +175,7 @@ def degrade(
     """Write the small, noisy stream that the model's camera would send of a clip.
 
     Each frame is cropped and scaled as in training. It is then averaged over squares of `scale` pixels, reduced to luma
-    unless `colour` is set, and given white Gaussian noise. The defaults are the paper's observation model.
+    unless `colour` is set, and given white Gaussian noise. The defaults are those of Freirich et al. (2023).
 
     Args:
         clip: A video file, a folder of videos or of images, a TIFF stack, a `.npy` file, an array, a tensor, or a

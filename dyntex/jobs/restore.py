@@ -122,8 +122,8 @@ def restore(
             a slash, or a binary stream, which gets raw rgb24 and is flushed after each frame. A file that is made
             from a stream is a recording: it is written in place, and plays wherever it stops.
         filter: "natural" adds detail, and keeps the texture moving in a gap. "kalman" has the minimum mean squared
-            error. The paper's filters, such as "pkf" and "tic", show only what the model's factors span. Those with a
-            horizon ("pkf-terminal", "optimal" and "optimal-terminal") cannot read a stream.
+            error. The perceptual filters of Freirich et al. (2023), such as "pkf" and "tic", show only what the model's
+            factors span. Those with a horizon ("pkf-terminal", "optimal", "optimal-terminal") cannot read a stream.
         noise: The standard deviation of the sensor noise, in grey levels. By default it is estimated.
         missing: Frames to treat as lost, such as "30:60,90:95", counted from the first frame that is used.
         catch_up: The number of frames over which "natural" returns to the source after a gap.

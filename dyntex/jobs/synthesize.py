@@ -70,7 +70,8 @@ def synthesize(
         seed: The seed of the sampled states and detail.
         device: Where to compute. By default that is the model's device, or the best one if `model` is a path.
         force: Whether to replace an existing output.
-        render: "natural" keeps each pixel to the colours that it had in training. "linear" is the paper's affine map.
+        render: "natural" keeps each pixel to the colours that it had in training. "linear" is the affine map of
+            Freirich et al. (2023).
         realism: How much of the moving detail that the factors lack is added, from 0 to 1. The default is 0.85 for the
             natural rendering, and 0 for the linear one and for given `latents`.
         latents: The states to render, (steps, factors) or (batch, steps, factors), as an array, a tensor, or a `.npy`

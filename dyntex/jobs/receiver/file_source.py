@@ -1,10 +1,12 @@
-"""A stored source for `restore`: video files with timestamps, or frames without any, such as images or an array.
+"""A stored source for `restore`: video files with timestamps, or a sequence of frames, such as images or an array.
 
 Each video file is called a segment, since recorders cut their video into consecutive files. A gap is a run of frames
 without an observation. Its frames are lost if the source lacks them, marked if the sender (`dyntex degrade`) left them
-out on purpose, and requested if the caller lists them in `missing`. An outage is a break between two segments that is
-not filled. The `Scaler` turns samples of more than 8 bits into grey levels, by a range that it finds from a few frames
-which its samplers yield.
+out on purpose, and requested if the caller lists them in `missing`. A break between two segments becomes a gap if their
+timestamps show a plausible length for it. Any other break is called an outage, and gets only a warning.
+
+Samples of more than 8 bits are scaled to grey levels. The `range_rule` holds the stored values of black and white that
+the user has `given`, and those of the `model`. Where neither applies, the `Scaler` finds them from a few frames.
 """
 
 from collections.abc import Generator, Iterable, Iterator
@@ -45,7 +47,7 @@ class FileSource:
         bounds: The (start, stop) that the caller asked for. A stop of None is the end.
         span: The numbers of the source's frames that are used.
         total: The number of frames that are used.
-        fps: The output's frame rate: the caller's, or else the longest segment's, or else the model's.
+        fps: The output's frame rate: the caller's, or the longest segment's or the sequence's own, or else the model's.
         tags: The metadata of the first segment.
         has_audio: Whether there is sound to carry over.
         dropped: The number of frames that came too late to show, which for a stored source is 0.
@@ -57,31 +59,31 @@ class FileSource:
         self.bounds = options.frames
         paths = paths_in(source)
         rule = options.range_rule
-        self._untimed: AnyClip | None = None  # The source is this clip, unless it consists of video segments.
+        self._sequence: AnyClip | None = None  # This is None if the source consists of segments.
         if paths and all(map(is_video, paths)):
             name, infos = str(paths[0]), _probe_videos(paths)
         else:
-            self._untimed = open_clips(
+            self._sequence = open_clips(
                 source, options.frames, value_range=rule.given, model_range=rule.model, count_lost=True
             )
-            name, infos = self._untimed.name, []
+            name, infos = self._sequence.name, []
         self._scaler = Scaler(rule, name)  # All segments share it, so that they are scaled alike.
         self._scaler.samplers += [partial(sample_frames, info) for info in infos]
         self._segments = [VideoSegment(info) for info in infos]
         self._starts = self._segment_starts()
-        timed = [segment for segment in self._segments if segment.info.is_timed]
-        own_fps = max(timed, key=lambda segment: segment.length).fps if timed else model_fps
-        if self._untimed and self._untimed.has_rate:
-            own_fps = self._untimed.fps
+        with_rate = [segment for segment in self._segments if segment.info.is_timed]
+        own_fps = max(with_rate, key=lambda segment: segment.length).fps if with_rate else model_fps
+        if self._sequence and self._sequence.has_rate:
+            own_fps = self._sequence.fps
         self.fps = options.fps or own_fps
-        check_rates({str(segment.info.path): segment.fps for segment in timed}, own_fps)
-        self.tags = self._untimed.tags if self._untimed else infos[0].tags
+        check_rates({str(segment.info.path): segment.fps for segment in with_rate}, own_fps)
+        self.tags = self._sequence.tags if self._sequence else infos[0].tags
         self.has_audio = any(info.has_audio for info in infos)
         if self.has_audio and self.fps != own_fps:
             warn("the input's audio is left out, since --fps changes the speed of the picture")
             self.has_audio = False
-        if self._untimed:
-            self.span = self._untimed.span
+        if self._sequence:
+            self.span = self._sequence.span
         else:
             self.span = resolve_range(options.frames, self._starts[-1], "frames", name)
         self.total = len(self.span)
@@ -97,7 +99,7 @@ class FileSource:
         return starts
 
     def sound(self) -> FileSound | Soundtrack:
-        """Return the sound for the output. Call this before iterating.
+        """Return the sound for the output. Call this only if `has_audio` is true, and before iterating.
 
         The encoder reads a single file's sound by itself. That needs one steady clock. So the sound of several
         segments, or of a file whose clock jumps, is joined in a `Soundtrack`, which fills as the frames are read.
@@ -129,9 +131,9 @@ class FileSource:
 
     def _frames_in_span(self) -> Generator[ReceivedFrame, None, None]:
         """Yield the frames of `span`, with a gap wherever frames were lost between two segments."""
-        if self._untimed:
-            marked = MarkedGaps(self.tags, self._untimed.name)
-            for number, pixels in enumerate(self._untimed.frames(), self.span.start):
+        if self._sequence:
+            marked = MarkedGaps(self.tags, self._sequence.name)
+            for number, pixels in enumerate(self._sequence.frames(), self.span.start):
                 yield ReceivedFrame(None, LOST) if pixels is None else marked.received(pixels, number)
             return
         first, stop = self.bounds
@@ -145,7 +147,8 @@ class FileSource:
             if first < start + segment.length and start < self.span.stop:
                 skipped = max(first - start, 0)
                 frames = segment.frames(skipped, None if stop is None else stop - start, self._scaler)
-                # The frames are counted, so that any which fail to decode at the segment's end become a gap too.
+                # Frames that fail to decode at a segment's end are not counted, and so join the gap before the next
+                # segment. After the last segment, the output simply ends that much sooner.
                 for frame in self._collecting_sound(segment, start, skipped, frames):
                     next_number += 1
                     yield frame
@@ -164,8 +167,9 @@ class FileSource:
         sound = sound_on_steady_clock(segment.info)
         decoded_until = -np.inf  # seconds from the segment's first frame
         for count, frame in enumerate(frames, skipped + 1):
-            while decoded_until < count / self.fps and (timed := next(sound, None)):
-                decoded_until = timed.end
-                if segment_time + timed.end > 0:
-                    self._soundtrack.hear(timed.piece, segment_time + timed.shift)
+            while decoded_until < count / self.fps and (decoded := next(sound, None)):
+                decoded_until = decoded.end
+                if segment_time + decoded.end > 0:
+                    # The second argument, added to the piece's timestamp, gives its time in the output.
+                    self._soundtrack.hear(decoded.piece, segment_time + decoded.shift)
             yield frame
