@@ -1,6 +1,9 @@
 """The metadata tags that dyntex reads from videos, carries over to its outputs, and writes.
 
 Tags that were read have keys in capitals, because containers differ in case. Tags to be written have ffmpeg's names.
+
+The sender is `degrade`, which makes the small stream that goes over the link, and the receiver is `restore`. A gap is a
+run of frames for which the restoration has no observation, and which it therefore invents.
 """
 
 import enum

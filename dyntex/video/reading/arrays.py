@@ -1,7 +1,7 @@
 """Stacks of frames that are arrays: in memory, in a .npy file, or collected from an iterable.
 
 A stack gives any of its frames by number, as stored samples of shape (height, width, 1 or 3). This module accepts
-torch tensors without importing torch, because the sender must start without it.
+torch tensors without importing torch, because `degrade` must start without it on a small machine.
 """
 
 import math

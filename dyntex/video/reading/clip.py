@@ -1,4 +1,9 @@
-"""One source of frames, which can be read any number of times, at any size, and over any range of its frames."""
+"""One source of frames, which can be read any number of times, at any size, and over any range of its frames.
+
+Deep samples are those that are not uint8, such as 16-bit integers and floats. A value range is the pair of stored
+values that are black and white. Tags are a video's metadata, as pairs of a name and a text. An image sequence may have
+them in a tag file, which is a small JSON file.
+"""
 
 import os
 from collections.abc import Generator, Iterable, Iterator, Sequence

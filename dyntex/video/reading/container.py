@@ -1,4 +1,8 @@
-"""Opening a video container with PyAV, which wraps ffmpeg's libraries (libav), and choosing its video stream."""
+"""Opening a video container with PyAV, which wraps ffmpeg's libraries (libav), and choosing its video stream.
+
+Tags are a video's metadata, as pairs of a name and a text. A file is cut off if it ends before it should, as when its
+recorder was killed.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -2,6 +2,9 @@
 
 A frame is deinterlaced, turned upright, cropped to the centre, scaled, and converted to full-range RGB. Frames of high
 dynamic range are then tone-mapped, and other frames of more than 8 bits are scaled by their value range.
+
+A value range is the pair of stored values that are black and white, and a `Scaler` chooses it. Grey levels run from 0
+to 255. libav is the set of ffmpeg's libraries.
 """
 
 from collections import deque

@@ -1,4 +1,9 @@
-"""Decoding a video file, so that each stored frame comes out once, upright and as RGB."""
+"""Decoding a video file, so that each stored frame comes out once, upright and as RGB.
+
+A file is cut off if it ends before it should, as when its recorder was killed. The sender is `degrade`, whose streams
+carry `SENDER_TAG` in their metadata. A value range is the pair of stored values that are black and white, and a
+`Scaler` chooses it.
+"""
 
 import contextlib
 from collections.abc import Generator, Iterator

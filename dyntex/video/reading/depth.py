@@ -14,6 +14,14 @@ The range is the first of these that applies:
 4. the samples' own extremes with a margin. This also replaces a standard range of which a training clip uses little.
 
 Samples of 8 bits are grey levels already, and are never scaled.
+
+A standard range is 0 to 2^bits - 1, or for floats also 0 to 1 or -1 to 1. The nominal range is the one that the type of
+sample suggests by itself. Taking a range by rule 4 is called stretching. The model is the trained model of the scene
+for which a clip is read, and it stores its training clip's range.
+
+`UsedValues` summarises the samples. Its `low` and `high` are their extremes without hot or dead pixels, and `bulk_low`
+and `bulk_high` also leave out milder outliers. A frame is flat if it has one value all over, as the black frames that
+stand for lost ones do.
 """
 
 import math
@@ -107,63 +115,73 @@ def nominal_range(sample_type: SampleType) -> ValueRange:
     return _UNIT if sample_type.is_float else (0.0, 2.0 ** (sample_type.stated_bits or 16) - 1)
 
 
-def _standard_range(usage: UsedValues, sample_type: SampleType, training: bool) -> ValueRange | None:
+def _standard_range(used: UsedValues, sample_type: SampleType, training: bool) -> ValueRange | None:
     """Return the smallest standard range that holds the values, or None if none does.
 
-    Outside training, 14 bits are not considered, because a 16-bit stream of a night scene uses as little.
+    Integers that are all multiples of 257 were converted from 8 bits to 16, so they have all 16 bits however dark they
+    are. Outside training, 14 bits are not considered, because a 16-bit stream of a night scene uses as little.
     """
     if sample_type.stated_bits:
         return nominal_range(sample_type)
-    if not sample_type.is_float and usage.high > 255 and usage.came_from_8_bits(FULL_16_BITS):
-        return FULL_16_BITS if usage.fits(FULL_16_BITS, is_float=False) else None
+    if not sample_type.is_float and used.high > 255 and used.came_from_8_bits(FULL_16_BITS):
+        return FULL_16_BITS if used.fits(FULL_16_BITS, is_float=False) else None
     depths: tuple[int, ...] = (8, 10, 12, 14, 16) if training else (8, 10, 12, 16)
-    if sample_type.is_float and usage.low < -1 and usage.high < _MOST_DEVIATIONS:
+    if sample_type.is_float and used.low < -1 and used.high < _MOST_DEVIATIONS:
         depths = ()  # The floats were standardised, and would be black as grey levels.
     candidates = [_UNIT, _SIGNED_UNIT] * sample_type.is_float + [(0.0, 2.0**bits - 1) for bits in depths]
-    return next((candidate for candidate in candidates if usage.fits(candidate, sample_type.is_float)), None)
+    return next((candidate for candidate in candidates if used.fits(candidate, sample_type.is_float)), None)
 
 
-def _stretched_range(usage: UsedValues) -> ValueRange:
+def _stretched_range(used: UsedValues) -> ValueRange:
     """Return the values' own extremes with a margin, rounded to about a hundredth of their span."""
-    span = usage.bulk_high - usage.bulk_low
+    span = used.bulk_high - used.bulk_low
     decimals = 2 - math.floor(math.log10(span))
     margin = _STRETCH_MARGIN * span
-    return round(usage.bulk_low - margin, decimals), round(usage.bulk_high + margin, decimals)
+    return round(used.bulk_low - margin, decimals), round(used.bulk_high + margin, decimals)
 
 
-def _own_range(usage: UsedValues, sample_type: SampleType, training: bool) -> ValueRange:
-    """Choose a range from the values alone, by rules 3 and 4 of this module."""
-    standard = _standard_range(usage, sample_type, training)
+def _own_range(used: UsedValues, sample_type: SampleType, training: bool) -> ValueRange:
+    """Choose a range from the values alone, by rules 3 and 4 of this module.
+
+    With `training`, values that use only a narrow band of their standard range are stretched. Values that were
+    converted from 8 bits never are, since that would add no grey levels.
+    """
+    standard = _standard_range(used, sample_type, training)
     if standard is None:
-        return _stretched_range(usage)
+        return _stretched_range(used)
     is_guess = 255 < standard[1] < 2 ** (sample_type.stated_bits or 16) - 1
     least_share = _LEAST_USED_SHARE_OF_GUESS if is_guess else _LEAST_USED_SHARE
-    is_narrow = usage.bulk_high - usage.bulk_low < least_share * (standard[1] - standard[0])
-    if training and is_narrow and not usage.came_from_8_bits(standard):
-        return _stretched_range(usage)
+    is_narrow = used.bulk_high - used.bulk_low < least_share * (standard[1] - standard[0])
+    if training and is_narrow and not used.came_from_8_bits(standard):
+        return _stretched_range(used)
     return standard
 
 
-def _range_of_flat_frames(usage: UsedValues | None, sample_type: SampleType) -> ValueRange:
+def _range_of_flat_frames(used: UsedValues | None, sample_type: SampleType) -> ValueRange:
     """Return the standard range that holds a source whose sampled frames are flat, or else the nominal range."""
-    standard = None if usage is None else _standard_range(usage, sample_type, training=False)
+    standard = None if used is None else _standard_range(used, sample_type, training=False)
     return standard or nominal_range(sample_type)
 
 
-def _suits_model(model: ValueRange, usage: UsedValues, sample_type: SampleType) -> bool:
-    """Return whether the samples seem to be in the same units as the model's training clip."""
+def _suits_model(model: ValueRange, used: UsedValues, sample_type: SampleType) -> bool:
+    """Return whether the samples seem to be in the same units as the training clip, whose range is `model`.
+
+    They are if their median is within one span of that range. The exceptions are floats that fit a far narrower
+    standard range, and 16-bit integers that were converted from 8 bits.
+    """
     if sample_type.is_float:
-        standard = _standard_range(usage, sample_type, training=False)
+        standard = _standard_range(used, sample_type, training=False)
         if standard in (_UNIT, _SIGNED_UNIT, _GREY_LEVELS):
             assert standard is not None
             if _OTHER_UNITS * (standard[1] - standard[0]) <= model[1] - model[0]:
                 return False
-    elif model in _STANDARD_RANGES and usage.high > 255 and usage.came_from_8_bits(FULL_16_BITS):
+    elif model in _STANDARD_RANGES and used.high > 255 and used.came_from_8_bits(FULL_16_BITS):
         return model == FULL_16_BITS
-    return usage.lies_near(model)
+    return used.lies_near(model)
 
 
-def _typed(value_range: ValueRange) -> str:
+def _as_option(value_range: ValueRange) -> str:
+    """Write a range as LOW:HIGH, as the user would give it to --value-range."""
     return "{:.8g}:{:.8g}".format(*value_range)
 
 
@@ -185,7 +203,10 @@ class Scaler:
         self._warned_of_clipping = False
 
     def range_for(self, sample_type: SampleType, frame: Callable[[], np.ndarray]) -> ValueRange:
-        """Return the range of this type of sample. `frame` gives the values of the frame at hand, if needed."""
+        """Return the range of this type of sample. `frame` gives the values of the frame at hand, if needed.
+
+        The first choice that rests on a frame which is not flat is kept for all later frames.
+        """
         if self.rule.given is not None:
             return self.rule.given
         if sample_type not in self._ranges:
@@ -197,51 +218,64 @@ class Scaler:
             if sample_type.is_yuv and model is None:
                 return nominal_range(sample_type)
             if sample_type not in self._sampled:
-                self._sampled[sample_type] = self._sampled_usage(sample_type)
-            usage = sampled = self._sampled[sample_type]
-            if usage is None or usage.is_flat:
-                usage = measure_values([frame()])
-            if usage is None or usage.is_flat:  # Flat frames tell little, so the choice is put off.
+                self._sampled[sample_type] = self._measure_sampled_frames(sample_type)
+            used = sampled = self._sampled[sample_type]
+            if used is None or used.is_flat:
+                used = measure_values([frame()])
+            if used is None or used.is_flat:  # Flat frames tell little, so the choice is put off.
                 return model or _range_of_flat_frames(sampled, sample_type)
-            self._ranges[sample_type] = self._choose(usage, sample_type, model)
+            self._ranges[sample_type] = self._choose(used, sample_type, model)
         return self._ranges[sample_type]
 
-    def _sampled_usage(self, sample_type: SampleType) -> UsedValues | None:
+    def _measure_sampled_frames(self, sample_type: SampleType) -> UsedValues | None:
         """Measure frames of this type from all the samplers, or from an even choice of them if there are many."""
         samplers = self.samplers[:: max(1, len(self.samplers) // _SAMPLED_FRAMES)]
         each = max(2, _SAMPLED_FRAMES // max(1, len(samplers)))
         return measure_values(one.values for sampler in samplers for one in sampler(each) if one.type == sample_type)
 
-    def _choose(self, usage: UsedValues, sample_type: SampleType, model: ValueRange | None) -> ValueRange:
-        """Apply rules 2 to 4 of this module, and tell the user of any choice that is not the ordinary one."""
-        if model is not None and _suits_model(model, usage, sample_type):
+    def _choose(self, used: UsedValues, sample_type: SampleType, model: ValueRange | None) -> ValueRange:
+        """Apply rules 2 to 4 of this module, and warn of any choice that may surprise the user.
+
+        `model` is the model's range, if it can apply. A source without samplers is a pipe.
+        """
+        if model is not None and _suits_model(model, used, sample_type):
             # A file that lies wholly outside the range would be flat. A pipe may yet come back into it.
-            is_all_clipped = usage.bulk_low >= model[1] or usage.bulk_high <= model[0]
+            is_all_clipped = used.bulk_low >= model[1] or used.bulk_high <= model[0]
             if not (is_all_clipped and self.samplers):
                 return model
         nominal = nominal_range(sample_type)
         # A model with a range of its own is a thermal camera's, whose later clips are as narrow as its first one.
         is_thermal = model is not None and model not in _STANDARD_RANGES and not sample_type.is_float
         may_stretch = self.rule.training or (is_thermal and bool(self.samplers))
-        own = nominal if sample_type.is_yuv else _own_range(usage, sample_type, may_stretch)
-        found = f"{self._name} has values from {usage.low:.6g} to {usage.high:.6g}"
+        own = nominal if sample_type.is_yuv else _own_range(used, sample_type, may_stretch)
+        if remark := self._remark(used, sample_type, model, own):
+            warn(f"{self._name} has values from {used.low:.6g} to {used.high:.6g}, {remark}")
+        return own if self.samplers else nominal
+
+    def _remark(
+        self, used: UsedValues, sample_type: SampleType, model: ValueRange | None, own: ValueRange
+    ) -> str | None:
+        """Return the end of a warning if a source gets neither the model's range nor the ordinary one, or is too dark.
+
+        `own` is the range that the samples suggest. A file gets that one, and a pipe gets the nominal one.
+        """
+        nominal = nominal_range(sample_type)
+        unlike_model = "" if model is None or sample_type.is_yuv else f"far from the model's {_as_option(model)}"
+        read_as_nominal = f"and is read as {_as_option(nominal)}"
         if not self.samplers:
             if own != nominal:
-                warn(f"{found}, and is read as {_typed(nominal)}; if it is too dark, give --value-range {_typed(own)}")
-            elif model is not None and not sample_type.is_yuv:
-                warn(f"{found}, far from the model's {_typed(model)}, and is read as {_typed(nominal)}")
-            return nominal
-        is_ordinary = own == nominal or (own == _GREY_LEVELS and not self.rule.training)
-        if model is not None and own != _UNIT and not sample_type.is_yuv and model not in (_UNIT, _SIGNED_UNIT):
-            warn(
-                f"{found}, far from the model's {_typed(model)}, so {_typed(own)} is taken as black to white; "
-                f"to scale it like the training clip, give --value-range {_typed(model)}"
-            )
-        elif not is_ordinary:
-            warn(f"{found}, so {_typed(own)} is taken as black to white; to choose another range, give --value-range")
-        elif own == FULL_16_BITS and (guess := _standard_range(usage, sample_type, True)) not in (own, None):
-            warn(f"{found}, and is read as {_typed(own)}; if it is too dark, give --value-range {_typed(guess or own)}")
-        return own
+                return f"{read_as_nominal}; if it is too dark, give --value-range {_as_option(own)}"
+            return f"{unlike_model}, {read_as_nominal}" if unlike_model else None
+        taken = f"so {_as_option(own)} is taken as black to white"
+        if unlike_model and own != _UNIT and model not in (_UNIT, _SIGNED_UNIT):
+            assert model is not None
+            return f"{unlike_model}, {taken}; to scale it as in training, give --value-range {_as_option(model)}"
+        if own != nominal and (own != _GREY_LEVELS or self.rule.training):
+            return f"{taken}; to choose another range, give --value-range"
+        with_14_bits = _standard_range(used, sample_type, training=True)
+        if own == FULL_16_BITS and with_14_bits is not None and with_14_bits != own:
+            return f"{read_as_nominal}; if it is too dark, give --value-range {_as_option(with_14_bits)}"
+        return None
 
     def grey_levels(self, samples: Samples) -> np.ndarray:
         """Scale a frame to float32 grey levels of the same shape. Integers are clipped, and floats are not."""
@@ -260,10 +294,10 @@ class Scaler:
         """Warn once if much of a frame is far outside a range that was chosen from other frames."""
         step = max(1, math.isqrt(levels.size // SAMPLED_VALUES))
         outside = np.abs(levels[::step, ::step] - 127.5) > 127.5 + _CLIPPED_LEVELS
-        if outside.mean() > _CLIPPED_SHARE and stored.any():  # An all-zero frame marks a gap.
+        if outside.mean() > _CLIPPED_SHARE and stored.any():  # An all-zero frame stands for a lost one.
             self._warned_of_clipping = True
             warn(
-                f"{self._name} has frames far outside {_typed(value_range)}, which is taken as black to white; "
+                f"{self._name} has frames far outside {_as_option(value_range)}, which is taken as black to white; "
                 "to choose another range, give --value-range"
             )
 

@@ -1,6 +1,9 @@
 """Listing what a folder holds: a clip's frames as images or .npy files, or a recorder's segments as videos.
 
 Hidden files are left out, and so are the videos that dyntex itself has written among a camera's segments.
+
+Segments are the video files into which a recorder splits one recording. Footage is what came from a camera, as opposed
+to what dyntex wrote. A tag file is the small JSON file of metadata that dyntex writes beside a .npy output.
 """
 
 from functools import lru_cache

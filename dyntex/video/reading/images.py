@@ -2,6 +2,9 @@
 
 Pillow decodes images of 8 bits and deep grey images. It keeps only the upper byte of deep colour, so those files are
 decoded by tifffile or by libav.
+
+An image is deep if it has more than 8 bits for each sample. A stack is a file whose frames can be read in any order.
+libav is the set of ffmpeg's libraries.
 """
 
 import logging

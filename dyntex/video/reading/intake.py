@@ -1,4 +1,7 @@
-"""Reading the bytes of a pipe as they arrive, in a way that can be stopped and that notices a sender's restart."""
+"""Reading the bytes of a pipe as they arrive, in a way that can be stopped and that notices a sender's restart.
+
+The sender is the program that writes the pipe. When it restarts, it writes a new container header into the same pipe.
+"""
 
 import io
 import os

@@ -3,6 +3,9 @@
 A name is split into its numbers and the text between them, which is called its template. Names are sorted by the
 values of their numbers, so that 2 comes before 10 and 0.25 before 0.5. One of the numbers counts the frames. Its usual
 step is the stride, and a step of k strides means that k - 1 files are absent.
+
+A counter rolls over when it goes from its highest value, such as 9999, back to its lowest. A doubt is a sentence for a
+warning, which tells the user what had to be guessed. `name_times.py` first joins any date and time into one number.
 """
 
 import re
@@ -156,10 +159,10 @@ def _absent_counts(steps: np.ndarray) -> np.ndarray | None:
     return np.nan_to_num(np.rint(strides) - 1).clip(0, _MOST_ABSENT + 1).astype(int)
 
 
-def _readings(digits: Sequence[str]) -> list[np.ndarray]:
+def _candidate_steps(digits: Sequence[str]) -> list[np.ndarray]:
     """Return the steps between the numbers for each way to read them: as plain numbers, and as clock times or dates."""
     values = [Decimal(number) for number in digits]
-    readings = [np.array([float(later - earlier) for earlier, later in pairwise(values)])]
+    candidates = [np.array([float(later - earlier) for earlier, later in pairwise(values)])]
     for clock_format in _CLOCK_FORMATS.get(len(digits[0]), ()) if len(set(map(len, digits))) == 1 else ():
         try:
             times = [datetime.strptime(number, clock_format) for number in digits]
@@ -167,12 +170,16 @@ def _readings(digits: Sequence[str]) -> list[np.ndarray]:
             continue
         # strptime also accepts fields of one digit, so the time is written out again as a check.
         if all(f"{time:{clock_format}}".startswith(number) for time, number in zip(times, digits, strict=True)):
-            readings.append(np.diff([(time - times[0]).total_seconds() for time in times]))
-    return readings
+            candidates.append(np.diff([(time - times[0]).total_seconds() for time in times]))
+    return candidates
 
 
-def _number_run(names: list[_Name], doubts: list[str], timing_doubts: list[str]) -> tuple[list[_Name], list[int]]:
-    """Order the sorted names of one template, and count the files that are absent before each. Doubts are appended."""
+def _order_and_count(names: list[_Name], doubts: list[str], timing_doubts: list[str]) -> tuple[list[_Name], list[int]]:
+    """Order the sorted names of one template, and count the files that are absent before each.
+
+    A roll-over is undone first. The counter is then read as a plain number and as each kind of time, and the reading
+    with even steps and the fewest absent files is kept. Doubts of the order and of the timing are added to the lists.
+    """
     counter = _counter_field(names)
     if counter is None:
         return names, [0] * len(names)
@@ -189,11 +196,11 @@ def _number_run(names: list[_Name], doubts: list[str], timing_doubts: list[str])
         digits = [str((int(name.digits[field]) - earliest) % period) for name in names]
         if int(by_counter[-1].digits[field]) < period - 1 or len(names) > period / 2:
             doubts.append(f"the numbers seem to roll over, so {names[0].path.name} is taken as the first file")
-    readings = _readings(digits)
+    candidates = _candidate_steps(digits)
     if not is_unique:  # The counter starts again when an earlier number moves on, so such a step says nothing.
         moved = [one.digits[:field] != other.digits[:field] for one, other in pairwise(names)]
-        readings = [np.where(moved, np.nan, steps) for steps in readings]
-    counts = [absent for absent in map(_absent_counts, readings) if absent is not None]
+        candidates = [np.where(moved, np.nan, steps) for steps in candidates]
+    counts = [absent for absent in map(_absent_counts, candidates) if absent is not None]
     if not counts:
         timing_doubts.append("the numbers step unevenly, so lost frames cannot be found, and none is assumed")
         return names, [0] * len(names)
@@ -220,9 +227,9 @@ def read_numbering(files: Sequence[Path]) -> Numbering:
     if len(firsts) > 1:
         doubts.append(f"names such as {firsts[0]} and {firsts[1]} may be separate clips, and are read as one")
     for places in places_of_template.values():
-        run, counts = _number_run([names[place] for place in places], doubts, timing_doubts)
+        ordered, counts = _order_and_count([names[place] for place in places], doubts, timing_doubts)
         is_unbroken = places[-1] - places[0] == len(places) - 1  # Otherwise other names fill its holes.
-        for place, name, count in zip(places, run, counts, strict=True):
+        for place, name, count in zip(places, ordered, counts, strict=True):
             names[place], absent[place] = name, count * (is_unbroken and is_in_order)
     last_numbers = [Decimal(name.digits[-1]) if name.digits else None for name in names]
     return Numbering([name.path for name in names], absent, doubts, timing_doubts, last_numbers)

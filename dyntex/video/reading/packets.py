@@ -1,7 +1,11 @@
-"""Reading a video file's packets without decoding them: how many there are, their times, and whether the file is cut.
+"""Reading a video file's packets without decoding them: how many there are, their times, and whether it is cut off.
 
 A packet holds one coded frame. Packets are stored in decoding order, and each may carry the time at which it is shown
 (pts) and the time at which it is decoded (dts), in units of the stream's time base.
+
+A file is cut off if it ends before it should, as when its recorder was killed. A packet is torn if the file ends inside
+it. A key frame is one that decodes without any earlier frame. libav is the set of ffmpeg's libraries, and its demuxers
+split a file into packets.
 """
 
 import logging

@@ -1,4 +1,9 @@
-"""Reading frames from a pipe as they arrive, either raw or in a container, with as little delay as possible."""
+"""Reading frames from a pipe as they arrive, either raw or in a container, with as little delay as possible.
+
+The sender is `degrade`, which makes the small stream that goes over the link, and the receiver is `restore`. An
+`Intake` gives a pipe's bytes as they arrive. A gap is a run of frames for which the restoration has no observation, and
+which it therefore invents.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterator

@@ -1,4 +1,8 @@
-"""Finding what a video file holds from its packets and its first frame, since its headers are often wrong."""
+"""Finding what a video file holds from its packets and its first frame, since its headers are often wrong.
+
+A packet holds one coded frame. A file is cut off if it ends before it should, as when its recorder was killed. A
+restart is a jump of the camera's clock that does not stand for lost frames.
+"""
 
 from collections.abc import Iterable
 from contextlib import suppress
@@ -14,7 +18,7 @@ from av.video.stream import VideoStream
 
 from ..._support.errors import DyntexError
 from ..._support.files import PathLike, check_input
-from ..timing.restarts import spliced
+from ..timing.restarts import without_restarts
 from ..timing.timestamps import is_even, mean_rate
 from .container import open_file, pixel_aspect, stated_rate, tags_of, video_stream
 from .convert import is_sideways, sample_type_of
@@ -94,11 +98,11 @@ def _states_a_rate(container: InputContainer, stream: VideoStream) -> bool:
     return container.format.name not in ("mjpeg", "jpeg_pipe", "mpjpeg")
 
 
-def _without_restarts(stamps: np.ndarray, nominal: Fraction) -> np.ndarray:
+def _on_one_clock(stamps: np.ndarray, nominal: Fraction) -> np.ndarray:
     """Put stored times on one clock: after each restart of the file's clock, the next frame follows one period on."""
     steps = np.diff(stamps)
     period = float(np.median(steps[steps > 0])) if (steps > 0).any() else float(1 / nominal)
-    return np.sort([second for second, _ in spliced(((stamp, None) for stamp in stamps.tolist()), period)])
+    return np.sort([second for second, _ in without_restarts(((stamp, None) for stamp in stamps.tolist()), period)])
 
 
 def probe(name: PathLike) -> VideoInfo:
@@ -125,7 +129,7 @@ def probe(name: PathLike) -> VideoInfo:
         nominal_fps=nominal_fps,
         packets=packets.count,
         stamps=packets.stamps,
-        seconds=_without_restarts(packets.stamps, nominal_fps),
+        seconds=_on_one_clock(packets.stamps, nominal_fps),
         is_timed=is_timed,
         first_second=frame.time or 0.0,
         cut_off=packets.cut_off,

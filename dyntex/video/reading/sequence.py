@@ -1,6 +1,10 @@
 """An image sequence: frames that are stored one by one, in a folder, a TIFF stack, a .npy file or an array.
 
 Unlike a video, a sequence has no timestamps and no frame rate, and any frame can be read without those before it.
+
+A stack is one file or array, which holds one frame or several. Deep samples are those that are not uint8, such as
+16-bit integers and floats. A `Scaler` turns them into grey levels by their value range, which is the pair of stored
+values that are black and white.
 """
 
 from bisect import bisect_right
@@ -25,7 +29,7 @@ class ImageSequence:
     """The frames of some stacks, one stack after another, scaled to grey levels.
 
     Files may be absent between the stacks. With `count_lost` their frames keep their numbers and are read as None, as
-    a receiver needs. Without it the stored frames are numbered without holes, as training needs.
+    `restore` needs. Without it the stored frames are numbered without holes, as training needs.
     """
 
     def __init__(

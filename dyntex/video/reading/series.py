@@ -1,4 +1,9 @@
-"""The one way to open any clip, `open_clips`, and the `Series` that reads several clips as one."""
+"""The one way to open any clip, `open_clips`, and the `Series` that reads several clips as one.
+
+A view is the part of the scene that a camera shows. Segments are the video files into which a recorder splits one
+recording. A value range is the pair of stored values that are black and white. A file is cut off if it ends before it
+should, as when its recorder was killed.
+"""
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence

@@ -2,6 +2,9 @@
 
 A format is recognised by a signature at the start, by the packet structure of MPEG-TS, or by a pattern that marks an
 entry point anywhere. Bytes with none of these are raw frames if neighbouring values are alike, as pixels are.
+
+The receiver is `restore`, which reads the pipe, and the sender is the program that writes it. An `Intake` gives the
+pipe's bytes as they arrive, and can look ahead without consuming them.
 """
 
 import re

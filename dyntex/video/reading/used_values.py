@@ -7,12 +7,13 @@ import numpy as np
 
 ValueRange = tuple[float, float]  # the stored values that are black and white
 
-# About this many values of each of those frames are kept for statistics, which bounds the memory for large frames.
+# About this many values of each frame are kept for statistics, which bounds the memory for large frames.
 SAMPLED_VALUES = 20_000
 # A single pixel that lies this many times the frame's own span beyond all 2x2 blocks is a sensor defect. With a
 # smaller factor thin highlights are clipped, and with a larger one a hot pixel darkens the whole clip.
 _DEFECT_SPANS = 3
-# Stretching takes the extremes as they are, so it ignores single pixels from this smaller distance on.
+# The bulk of the values leaves out single pixels from this smaller distance on. A clip of low contrast is stretched to
+# its bulk, so a larger factor lets one outlier cost it grey levels, and a smaller one clips small details.
 _OUTLIER_SPANS = 1
 # Floats are not clipped, so noise and ringing overshoot their range. A range holds floats if, for each of these
 # overshoots in units of its span, at least this share of the values lies within it. Stricter limits would rescale a
@@ -81,10 +82,10 @@ def _measure_frame(frame: np.ndarray) -> UsedValues | None:
 
 
 def measure_values(frames: Iterable[np.ndarray]) -> UsedValues | None:
-    """Measure several frames together. Flat frames, which may be gaps, count only if there are no others."""
-    usages = [usage for usage in map(_measure_frame, frames) if usage is not None]
-    usages = [usage for usage in usages if not usage.is_flat] or usages
-    if not usages:
+    """Measure several frames together. Flat frames, which may stand for lost ones, count only if all are flat."""
+    summaries = [summary for summary in map(_measure_frame, frames) if summary is not None]
+    summaries = [summary for summary in summaries if not summary.is_flat] or summaries
+    if not summaries:
         return None
-    lows, highs, bulk_lows, bulk_highs, values, flat = zip(*usages, strict=True)
+    lows, highs, bulk_lows, bulk_highs, values, flat = zip(*summaries, strict=True)
     return UsedValues(min(lows), max(highs), min(bulk_lows), max(bulk_highs), np.concatenate(values), all(flat))

@@ -4,6 +4,10 @@ Hiding a real frame is far worse than showing a frozen one. So a frame counts as
 camera's: it is flat to the last grey level, or it repeats the frame before although the scene's texture has just been
 seen to move in every frame. Some cameras repeat each frame a few times to reach their stated rate. The length of such
 a run of repeats is called the camera's cadence, and only a longer run is a freeze.
+
+The texture is the part of the scene that always moves, such as water or leaves, and the scene's trained model says
+where it is. Filler is treated as a gap, which is a run of frames that the restoration invents because it has no
+observation of them.
 """
 
 from collections import deque

@@ -3,6 +3,9 @@
 Tick k of the clock lies k periods after its origin, so that no error adds up. A frame's lateness is its timestamp less
 the time of the next free tick. A frame that is late may follow a hole, where frames were lost, or a stall of the link,
 which a burst of frames then makes up for. So a late frame is held until the next frames show which it was.
+
+A period is the time between two frames. A burst is several frames that arrive almost at once, because the link had
+stalled and held them back. Jitter is the ordinary scatter of the timestamps.
 """
 
 import math
@@ -11,7 +14,7 @@ from fractions import Fraction
 from itertools import repeat
 
 from ..frame import Frame
-from .restarts import spliced
+from .restarts import without_restarts
 
 # A stream often opens with a burst of stored frames, which moves the origin back. Such frames are closer together than
 # `_BURST_STEP_SECONDS`, and come within `_FIRST_BURST_SECONDS`. A longer time would let a camera that is too fast run
@@ -35,11 +38,12 @@ def on_ticks(frames: Iterable[Frame], fps: Fraction, keep_all: bool = False) -> 
     """Yield one result for each tick of a clock at `fps`: the tick's frame, or None if that was lost.
 
     Frames that outrun the clock, as when a camera speeds up at dawn, are dropped, so that the ticks keep the stream's
-    own time. With `keep_all` they are kept. A frame without a timestamp takes the next tick.
+    own time. With `keep_all` they are kept. A frame without a timestamp takes the next tick. Restarts of the
+    camera's clock are taken out of the timestamps first.
     """
     period = float(1 / fps)
     clock = _LiveClock(period, keep_all)
-    for second, frame in spliced(((frame.second, frame) for frame in frames), period):
+    for second, frame in without_restarts(((frame.second, frame) for frame in frames), period):
         yield from clock.place(frame, second)
     yield from clock.release()
 
@@ -59,7 +63,11 @@ class _LiveClock:
         self._least_lateness = math.inf  # The most punctual of the held frames is this late.
 
     def place(self, frame: Frame, second: float | None) -> Iterator[Frame | None]:
-        """Take the next frame and its time, and yield the results of the ticks that this decides."""
+        """Take the next frame and its time, and yield the results of the ticks that this decides.
+
+        A punctual frame is yielded at once, with any that were held. A late frame is held, and one that is too early
+        is dropped.
+        """
         period = self._period
         if math.isnan(self._origin):
             self._first = self._origin = second or 0.0

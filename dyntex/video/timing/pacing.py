@@ -2,6 +2,10 @@
 
 Tick k falls k periods after the first frame. It takes the newest frame that has come, and waits a little for one if
 there is none. So a late frame becomes a gap, a burst of frames is absorbed, and no queue ever builds up.
+
+A period is the time between two frames. A gap is a run of frames for which the restoration has no observation, and
+which it therefore invents. A burst is several frames that arrive almost at once, because the link had stalled and held
+them back.
 """
 
 import contextlib

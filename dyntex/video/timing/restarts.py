@@ -3,6 +3,9 @@
 A jump forwards is a gap, in which frames were lost, if it is at most `LONGEST_GAP_SECONDS` and lasts. Any other jump is
 a restart of the clock, and the next frame then simply follows one period after the last. That covers a jump backwards,
 a very long jump, and a single wrong timestamp, whose jump the next frames take back.
+
+A period is the time between two frames, and a stamp is a frame's timestamp as the stream gives it. The restoration
+fills a gap with frames that it invents.
 """
 
 import math
@@ -63,7 +66,9 @@ class _Timeline:
             )
 
 
-def spliced(stamped: Iterable[tuple[float | None, Item]], period: float) -> Iterator[tuple[float | None, Item]]:
+def without_restarts(
+    stamped: Iterable[tuple[float | None, Item]], period: float
+) -> Iterator[tuple[float | None, Item]]:
     """Yield the same pairs of a time and an item, with the restarts taken out of the times. None stays None.
 
     `period` is the time between frames, in seconds. An item after a jump forwards is held until the next one comes.

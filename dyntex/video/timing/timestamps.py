@@ -5,6 +5,10 @@ t_i - i P. Jitter scatters the offsets. A stall of the link raises them, until t
 brings them back. Only a hole, where frames were lost, raises them for good. So holes are the steps in the lower
 envelope of the offsets. Several periods are tried, and the one that gives the shortest description of the timestamps
 is kept (the principle of minimum description length). `live_clock.py` does the same job one frame at a time.
+
+A stall is a time in which the link holds frames back, and a burst is those frames arriving almost at once. The nominal
+rate is the one that the file's header states. Description lengths are in nats, the unit of information of the natural
+logarithm.
 """
 
 import math
@@ -94,7 +98,11 @@ class _ClockFit:
         return steps[steps > 1] - 1
 
     def is_plausible(self, nominal: Fraction) -> bool:
-        """Return false if this fit takes bursts for a far higher rate, with recurring holes that fill most ticks."""
+        """Return false if this fit takes bursts for a far higher rate, with recurring holes that fill most ticks.
+
+        Ten frames that arrive together once a second also fit a very fast camera that loses nearly every frame. So,
+        but for its longest holes, a fit may not lose more frames than it keeps, unless it has the nominal rate.
+        """
         if self.period * FASTEST_FPS < 1:
             return not len(self.holes)
         recurring = np.sort(self.holes)[:-_FREE_HOLES].sum()

@@ -5,6 +5,10 @@ encoder can keep to the budget. Detail that moves has to be sent again and again
 texture is sent smaller. The sizes are the full size halved 0 to 4 times, and that number is called the level. Each
 change of level costs a key frame, so the level changes only when the encoder's spending calls for it. Time is counted
 in ticks, of which there is one for each frame.
+
+The sender is `degrade`, which makes the small stream that goes over the link, and the receiver is `restore`. A texture
+is a part of the scene that always moves, such as water or leaves. The budget is the link's bit rate, and the usage is
+the share of it that was spent. The debt is what an encoder has spent beyond the budget, in seconds of the budget.
 """
 
 import math
@@ -15,7 +19,7 @@ import av
 import numpy as np
 
 from ..geometry import Size
-from .encoders import BLOCK_BITS, Codec, av1, av1_key_seconds, h264, picture_bits
+from .encoders import CONTAINER_BITS_PER_FRAME, Codec, av1, av1_key_seconds, h264, picture_bits
 
 _SCALES = (1, 2, 4, 8, 16)
 _SMALLEST_SIDE = 64  # SVT-AV1 cannot hold a bit rate for frames with a shorter side.
@@ -66,6 +70,7 @@ class AutoCoder:
         self._budget = 1000 * kilobits_per_second  # The budget is in bits per second.
         self._sizes = [_reduced(size, scale) for scale in _SCALES if min(size) >= _SMALLEST_SIDE * scale]
         target_share = 1 - _UNREPAID_KEY_SHARE * av1_key_seconds(fps) / _WINDOW_SECONDS
+        # The encoder aims at this many bits per second, which leaves room for the key frames and for the container.
         self._target_bits = picture_bits(target_share * kilobits_per_second, fps)
         self._sent: deque[tuple[int, int]] = deque()  # These are the tick and the bits of each frame in the window.
         needed = _BITS_PER_TEXTURE_PIXEL if textured else _BITS_PER_STILL_PIXEL
@@ -75,7 +80,10 @@ class AutoCoder:
         self._start_encoder(self._first_level, 0)
 
     def _start_encoder(self, level: int, tick: int) -> None:
-        """Replace the encoder by a new one at this level, whose first frame is a key frame."""
+        """Replace the encoder by a new one at this level, whose first frame is a key frame.
+
+        The new encoder starts with the debt of the last seconds, and makes up for it by spending less at first.
+        """
         recent_ticks = min(tick, int(_DEBT_SECONDS * self._fps))
         debt_seconds = max(0.0, self._bits_since(tick - recent_ticks) / self._budget - recent_ticks / self._fps)
         self._level = level
@@ -114,7 +122,7 @@ class AutoCoder:
             return []
         self._choose_level(tick)
         packets = self._encoder.encode(self.codec.frame(pixels, tick))
-        self._sent.extend((tick, 8 * packet.size + BLOCK_BITS) for packet in packets)
+        self._sent.extend((tick, 8 * packet.size + CONTAINER_BITS_PER_FRAME) for packet in packets)
         return packets
 
 

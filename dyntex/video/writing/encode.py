@@ -1,6 +1,10 @@
 """Encoding frames into a video file with ffmpeg, and copying such a file with other tags.
 
 ffmpeg reads raw 4:2:0 frames from a pipe. The file's suffix chooses the container and the codecs.
+
+Tags are a video's metadata, as pairs of a name and a text. Planes are one frame in Y'CbCr 4:2:0 as a flat uint8 vector:
+Y, and then Cb and Cr at half the width and height. A muxer is the part of ffmpeg that writes one kind of container. A
+recording is the output of a live stream, which may be stopped at any moment.
 """
 
 import re

@@ -1,6 +1,9 @@
 """The settings of the sender's encoders: lossless FFV1, H.264 and AV1.
 
 All are set for low delay, so that each gives a frame's packet before it is given the next frame.
+
+The sender is `degrade`, which makes the small stream that goes over the link, and the receiver is `restore`. The budget
+is the link's bit rate.
 """
 
 import os
@@ -19,7 +22,7 @@ from ..._support.errors import DyntexError
 from ..geometry import Size
 from .priority import kept_priority
 
-BLOCK_BITS = 56  # Matroska adds about this many bits to each frame.
+CONTAINER_BITS_PER_FRAME = 56  # Matroska adds about this many bits to each frame.
 
 _BT601_MATRIX = 6  # ITU-T H.273 gives the colour matrix of BT.601 this number.
 _LEVEL_IN_16_BITS = 257.0  # One grey level is 65535 / 255 steps of a 16-bit sample.
@@ -121,7 +124,7 @@ class Codec(NamedTuple):
 def picture_bits(kilobits_per_second: float, fps: Fraction) -> int:
     """Return the bits per second that a budget leaves beside the container's. They are at least half of the budget."""
     total = 1000 * kilobits_per_second
-    return round(max(total - BLOCK_BITS * fps, total / 2, _LEAST_BITS_PER_SECOND))
+    return round(max(total - CONTAINER_BITS_PER_FRAME * fps, total / 2, _LEAST_BITS_PER_SECOND))
 
 
 def lossless(size: Size, fps: Fraction, colour: bool) -> Codec:

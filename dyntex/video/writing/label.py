@@ -1,4 +1,7 @@
-"""Drawing a small caption, white on black, in a frame's top left corner."""
+"""Drawing a small caption, white on black, in a frame's top left corner.
+
+Planes are one frame in Y'CbCr 4:2:0 as a flat uint8 vector: Y, and then Cb and Cr at half the width and height.
+"""
 
 from functools import lru_cache
 

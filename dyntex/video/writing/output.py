@@ -3,6 +3,11 @@
 `check_target` checks the output's name before the work starts, and `open_output` writes it. The frames go to a hidden
 draft beside the target, which takes the target's name only when it is complete. A live recording is the exception: it
 is written in place, so that it holds every frame so far if the process is killed.
+
+The target is the output's final name and format. Tags are a video's metadata, as pairs of a name and a text. An output
+that cannot hold them gets a tag file, which is a small JSON file. `RENDERED_TAGS` marks a video as dyntex's result, so
+that it is never read as a camera's footage. Planes are one frame in Y'CbCr 4:2:0 as a flat uint8 vector: Y, and then Cb
+and Cr at half the width and height.
 """
 
 import enum
@@ -106,6 +111,7 @@ class Output:
     Attributes:
         tags: The finished output gets these tags. They may be changed until the end of `open_output`'s block.
         frames: So many frames have been written.
+        stopped_early: `stop_early` has been called.
     """
 
     def __init__(self, target: Target, encoding: Encoding, write: Write) -> None:
@@ -148,7 +154,8 @@ def open_output(target: Target, encoding: Encoding, soundtrack: Soundtrack | Non
     """Give an `Output` for the block to write to, and finish it when the block ends without an error.
 
     `soundtrack` is sound whose time 0 is that of the first frame. Only an encoded video uses it, and the `crf` and the
-    `sound` of `encoding`.
+    `sound` of `encoding`. With `encoding.recording` the target is written in place. With `encoding.is_footage` the
+    frames are the user's own, and the video is not marked as a result.
     """
     if target.is_encoded and not encoding.is_footage:
         encoding = replace(encoding, tags=RENDERED_TAGS | encoding.tags)
@@ -201,7 +208,10 @@ def _draft_name(target: Target) -> Path:
 
 @contextmanager
 def _writer(target: Target, draft: Path, encoding: Encoding, soundtrack: Soundtrack | None) -> Iterator[Write]:
-    """Give the function that stores batches of frames in `draft`, in the target's format."""
+    """Give the function that stores batches of frames in `draft`, in the target's format.
+
+    With a `soundtrack`, frames and sound are first joined into one NUT stream, which the encoder reads from one pipe.
+    """
     if not target.is_encoded:
         with npy_writer(draft, encoding.size) if target.format is OutputFormat.NPY else png_writer(draft) as write:
             yield write
@@ -242,7 +252,11 @@ def _has_own_tags(tags: dict[str, str]) -> bool:
 
 
 def _finish(draft: Path, output: Output, encoding: Encoding) -> None:
-    """Give a complete draft its tags and its name. A failure to write the tags never costs the frames."""
+    """Give a complete draft its tags and its name. A failure to write the tags never costs the frames.
+
+    An encoder takes its tags when it starts. If they have changed since, or if the job stopped before the end of the
+    sound, the draft is copied without encoding. If that fails, the draft itself is kept and the tags go to a tag file.
+    """
     target = output.target
     failure: Exception | None = None
     cuts_sound = output.stopped_early and encoding.sound is not None

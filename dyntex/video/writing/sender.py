@@ -2,6 +2,10 @@
 
 A Matroska stream is a header followed by clusters. A cluster has a time, and holds blocks, each of which is one coded
 frame with its time relative to the cluster. Every element is its identifier, then its length, then its contents.
+
+The sender is `degrade`, which makes the small stream that goes over the link, and the receiver is `restore`. A tick is
+a frame's number on the stream's steady clock, in which lost frames count too. Tags are a video's metadata, as pairs of
+a name and a text.
 """
 
 import io

@@ -3,6 +3,10 @@
 A `Soundtrack` stores the decoded sound by the stream's own time. For each frame that is written, a `SoundInterleaver`
 takes the sound of that frame's timestamp, and a `NutMuxer` joins the two into one stream for the encoder. All sound is
 16-bit stereo at 48 kHz, and positions in it are counted in samples.
+
+A gap is a run of frames for which the restoration has no observation, and which it therefore invents. A recording of a
+live stream may be split into several files, which are called segments. Planes are one frame in Y'CbCr 4:2:0 as a flat
+uint8 vector: Y, and then Cb and Cr at half the width and height.
 """
 
 from collections import deque
