@@ -106,6 +106,7 @@ def test_ambiguous_names_are_reported(stems, doubt):
         "%d-%m-%Y_%H.%M.%S",
         "%m.%d.%Y %H%M%S",
         "%d%b%Y_%H%M%S",
+        "Shot %Y-%m-%d at %I.%M.%S %p",
         "%Y-%m-%d %H.%M.%S.%f",
         "%Y%m%d_%H%M%S_%f",
     ],

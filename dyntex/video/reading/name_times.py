@@ -30,6 +30,9 @@ _TIMES = (
     r"(?P<date>)(\d\d)[-.:h](\d\d)[-.:m](\d\d)",
     r"(?P<date>)(\d\d)(\d\d)(\d\d)",
 )
+_TWELVE_HOURS = re.compile(
+    r"(?<!\d)(?P<hour>0?[1-9]|1[0-2])(?P<rest>(?:[-_.:]?[0-5]\d){2}(?:\.\d+)?)[-_\s]?(?P<half>[ap])m(?![a-z])"
+)
 _FRACTION = r"(?:(?P<point>[-_.,]?)(?P<fraction>\d{3}|\d{6}))?"
 # Times of day cross midnight if they have a hole of more than this many seconds, which is half a day. With less, a
 # morning's and an evening's recording would be swapped; with more, a whole night would play its end first.
@@ -44,7 +47,12 @@ def with_times_joined(stems: Sequence[str], doubts: list[str]) -> list[str]:
 
     Six more digits hold any fraction of a second. A sentence for the user is added to `doubts` if the order is a guess.
     """
-    return _join_time(_join_date(stems, doubts), doubts)
+    return _join_time(_join_date([_TWELVE_HOURS.sub(_in_24_hours, stem) for stem in stems], doubts), doubts)
+
+
+def _in_24_hours(match: re.Match[str]) -> str:
+    """Rewrite a time such as 1.05.30 pm as 13.05.30."""
+    return f"{int(match['hour']) % 12 + 12 * (match['half'] == 'p'):02}{match['rest']}"
 
 
 def _search(pattern: str, stems: Sequence[str]) -> _Matches:
