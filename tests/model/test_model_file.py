@@ -80,7 +80,9 @@ def test_format_1_restores_as_well_as_its_release_did_and_has_no_dial():
         dyntex.Restorer(model, realism=0.5)
 
 
-@pytest.mark.parametrize("path", [FORMAT_2, FORMAT_3, FORMAT_4, FORMAT_5], ids=["2", "3", "4", "5"])
+@pytest.mark.parametrize(
+    "path", [FORMAT_2, pytest.param(FORMAT_3, marks=pytest.mark.slow), FORMAT_4, FORMAT_5], ids=["2", "3", "4", "5"]
+)
 def test_a_later_format_opens_whole_and_still_adds_the_scenes_detail(path, tmp_path):
     model, truth = dyntex.TextureModel.load(path), ripples(200, 32)[150:]
     y = noisy(block_luma(truth))
@@ -186,7 +188,8 @@ def test_a_damaged_packed_array_is_refused(name, folder):
             load(folder, header, tensors | {name: damaged.clone()})
 
 
-@settings(max_examples=100)
+@pytest.mark.slow
+@settings(max_examples=200)
 @given(data=st.data(), value=JSON, path=st.sampled_from([RELEASED, FORMAT_2, FORMAT_3, FORMAT_5, FROM_ARRAYS]))
 def test_any_header_is_refused_or_usable(data, value, path, folder):
     header, tensors = parts(path)

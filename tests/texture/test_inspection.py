@@ -66,12 +66,13 @@ def shaken(frames, pixels, start=0):
     return np.stack(moved)[:, 16:-16, 16:-16]
 
 
-@pytest.mark.parametrize("pixels", [1, 4])
+@pytest.mark.parametrize("pixels", [1, pytest.param(4, marks=pytest.mark.slow)])
 def test_a_clip_that_shakes_throughout_is_said_to_and_no_stretch_is_advised(pixels):
     [message] = warnings_of(shaken(waves(90, 128, 128), pixels))
     assert "shakes throughout" in message and "--frames" not in message
 
 
+@pytest.mark.slow
 def test_a_clip_that_starts_to_shake_is_advised_its_steady_part():
     [message] = warnings_of(shaken(waves(120, 128, 128), 1.5, start=50))
     assert 44 <= int(message.rpartition("--frames 0:")[2]) <= 50

@@ -74,6 +74,7 @@ def test_synthesize_adds_the_detail_that_the_factors_lack(foam_model, foam, tmp_
     assert bare[0] < 0.5 and default.min() > 0.6 and default.max() < 1.3
 
 
+@pytest.mark.slow
 def test_a_loop_is_seamless_with_its_detail(foam_model, tmp_path):
     ratios = []
     for seed in range(4):
