@@ -19,12 +19,13 @@ from .measure import WINDOW_STRIDE, Metrics, SampledBatch, best_distance
 _ENDS = {0.0: "kalman", 1.0: "pkf"}
 _REALISMS = (0.0, 0.25, 0.5, 0.75, 1.0)
 
-# At 128 states, each point of the curve costs about a twentieth of a video experiment even with few windows. So for a
-# state larger than `_LARGEST_SMALL_STATE` the curve has fewer points, and a point's distance is the mean over at most
-# `_MOST_WINDOWS` evenly spaced steps or windows. With fewer windows, it would depend on where they fall in a gap.
-_LARGEST_SMALL_STATE = 32
-_REALISMS_FOR_LARGE_STATE = (0.0, 0.5, 1.0)
+# The exact distances of the curve would take a third of a video experiment's time, so larger states get two savings.
+# Above `_MOST_STATES_FOR_ALL_STEPS`, a point's distance is the mean over at most `_MOST_WINDOWS` evenly spaced steps or
+# windows. With fewer of them, it would depend on where they fall in a gap.
+_MOST_STATES_FOR_ALL_STEPS = 16
 _MOST_WINDOWS = 16
+# Above this many states, the curve has only its ends and its middle. The distance is nearly linear in the realism.
+_MOST_STATES_FOR_ALL_REALISMS = 32
 
 
 def _point(measures: Metrics, stride: int) -> Metrics:
@@ -40,12 +41,14 @@ def _point(measures: Metrics, stride: int) -> Metrics:
 def tradeoff(sampled: SampledBatch, contenders: Sequence[Contender]) -> Metrics:
     """Return the "curve" with a point for each realism, the point of each of the "filters", and their "stride"."""
     steps = len(sampled.observed)
-    is_small = sampled.system.state_size <= _LARGEST_SMALL_STATE
-    stride = 1 if is_small else WINDOW_STRIDE * math.ceil(steps / (WINDOW_STRIDE * _MOST_WINDOWS))
+    states = sampled.system.state_size
+    stride = 1
+    if states > _MOST_STATES_FOR_ALL_STEPS and steps > _MOST_WINDOWS:
+        stride = WINDOW_STRIDE * math.ceil(steps / (WINDOW_STRIDE * _MOST_WINDOWS))
     window_stride = max(stride, WINDOW_STRIDE)
     points = {name: _point(measures, stride) for name, measures in sampled.metrics["filters"].items()}
     known = {contender.source: points[contender.name] for contender in contenders if contender.is_built_in}
-    realisms = _REALISMS if is_small else _REALISMS_FOR_LARGE_STATE
+    realisms = _REALISMS if states <= _MOST_STATES_FOR_ALL_REALISMS else _REALISMS[::2]
     curve = []
     with bar("Tracing the trade-off", len(realisms), "point") as progress:
         for realism in realisms:

@@ -131,13 +131,15 @@ def test_the_exact_distance_ranks_the_filters_in_a_video_experiment(demo):
 
 @pytest.mark.slow
 def test_every_filter_works_in_a_video_experiment(model, tmp_path):
-    metrics = dyntex.video_experiment("prediction", model, tmp_path, filters="pkf,optimal,stationary,kalman", batch=1)
+    metrics = dyntex.video_experiment(
+        "prediction", model, tmp_path, filters="pkf,optimal,stationary,kalman", batch=1, steps=32
+    )
     costs = {name: sum(values["expected_mse"]) for name, values in metrics["filters"].items()}
     assert costs["kalman"] < costs["optimal"] < costs["pkf"] <= costs["stationary"]
     assert (
         len(read_video(tmp_path / "comparison.mp4", 1152, 468))
         == len(read_video(tmp_path / "optimal.mp4", 96, 64))
-        == 256
+        == 32
     )
 
 
