@@ -21,7 +21,7 @@ from .._support.dates import warn_of_irregular_index
 from .._support.devices import has_float64
 from .._support.errors import DyntexError
 from .._support.tensors import ArrayLike, as_real
-from .batch import Batch, Numbering
+from .batch import Batch, SequenceNumbers
 from .system.inputs import checked_inputs, input_size
 from .system.state_space import StateSpace
 
@@ -124,7 +124,7 @@ def _ragged_batches(
         raise DyntexError(f"the sequences of inputs must have the lengths {wanted[:8]}, got {found[:8]}")
     all_inputs = checked_inputs(space, inputs, len(parts), longest) if input_parts is None else None
 
-    numbering = Numbering.of(space, len(parts), first_sequence)
+    numbering = SequenceNumbers.of(space, len(parts), first_sequence)
     dtype = _result_dtype(space, parts)
     ranges = np.ceil(np.log2(lengths + ahead)) if split else np.zeros(len(parts))
     batches = []
@@ -175,7 +175,7 @@ def checked_batches(
     data = data[None] if single else data
     data = functional.pad(data, (0, 0, 0, ahead), value=torch.nan) if ahead else data
     u = checked_inputs(space, inputs, *data.shape[:2])
-    return [Batch.of(space, data, u, Numbering.of(space, len(data), first_sequence))], Form(single)
+    return [Batch.of(space, data, u, SequenceNumbers.of(space, len(data), first_sequence))], Form(single)
 
 
 def checked_batch(

@@ -26,14 +26,14 @@ class Signals(NamedTuple):
     control_term: Tensor | None  # This broadcasts to (..., steps, n).
 
 
-class Numbering(NamedTuple):
+class SequenceNumbers(NamedTuple):
     """Which sequences a batch holds. Each array is (batch,)."""
 
     numbers: np.ndarray  # A sequence's number selects its noise, and names it in messages.
     system_rows: np.ndarray  # This is its row in those arrays that the system has for each sequence.
 
     @classmethod
-    def of(cls, space: StateSpace, count: int, first_sequence: int | None) -> "Numbering":
+    def of(cls, space: StateSpace, count: int, first_sequence: int | None) -> "SequenceNumbers":
         """Number `count` sequences from `first_sequence` on, and check that the system has arrays for them."""
         first_row = 0
         if space.batch is not None and space.batch != count:
@@ -46,9 +46,9 @@ class Numbering(NamedTuple):
             first_row = first_sequence
         return cls(np.arange(count) + (first_sequence or 0), np.arange(count) + first_row)
 
-    def select(self, rows: np.ndarray | slice) -> "Numbering":
+    def select(self, rows: np.ndarray | slice) -> "SequenceNumbers":
         """Return the numbering of some of the sequences."""
-        return Numbering(self.numbers[rows], self.system_rows[rows])
+        return SequenceNumbers(self.numbers[rows], self.system_rows[rows])
 
 
 def as_index(rows: np.ndarray) -> Tensor | slice:
@@ -66,13 +66,13 @@ class Batch:
     control_term: Tensor | None  # This is state_offset + control u_k, (batch or 1, steps, n).
     start: Tensor | None  # This is the initial mean, (batch or 1, 1, n).
     dtype: torch.dtype  # This is the dtype in which the data came, and in which results go back.
-    numbering: Numbering
+    numbering: SequenceNumbers
     first_step: int = 0  # This is the number of steps that a stream has taken before these.
     lengths: np.ndarray | None = None  # These are (batch,), if some sequences end early and are padded.
 
     @classmethod
     def of(
-        cls, space: StateSpace, y: Tensor, inputs: Tensor | None, numbering: Numbering, first_step: int = 0
+        cls, space: StateSpace, y: Tensor, inputs: Tensor | None, numbering: SequenceNumbers, first_step: int = 0
     ) -> "Batch":
         """Join checked y (batch, steps, m) and `inputs` (batch or 1, steps, p) with the system's arrays for them.
 

@@ -18,7 +18,7 @@ from .._support.cores import serial_blas
 from .._support.errors import DyntexError
 from .backends.blocks import BlockMaker
 from .backends.runner import Runner
-from .batch import Batch, Numbering
+from .batch import Batch, SequenceNumbers
 from .engine import Engine
 from .kalman.observation import MeasurementModels
 from .kalman.step import KalmanStep
@@ -127,7 +127,7 @@ class Stepper:
         horizon = engine.horizon.steps
         if horizon is not None and self.position + y.shape[1] > horizon:
             raise DyntexError(f"the filter was designed for {horizon} steps, and all have been taken")
-        numbering = Numbering.of(self._space, len(y), self._first_sequence)
+        numbering = SequenceNumbers.of(self._space, len(y), self._first_sequence)
         batch = Batch.of(self._space, y, inputs, numbering, self.position)
         singly = engine.designer.strategy.one_at_a_time and engine.designer.space.gains_per_sequence
         parts = [batch.select(np.array([row])) for row in range(len(y))] if singly else [batch]

@@ -11,7 +11,7 @@ from ..._support.tensors import ArrayLike
 from ..arguments import Form
 from ..autodiff import differentiable
 from ..backends.job import Wanted
-from ..batch import Batch, Numbering
+from ..batch import Batch, SequenceNumbers
 from ..strategies import Strategy
 from ..system.state_space import StateSpace
 from .base import Filter
@@ -61,7 +61,7 @@ class KalmanFilter(Filter):
         space = engine.designer.space
         count = space.batch or 1
         zeros = torch.zeros(1, engine.horizon.length("covariances"), space.m, dtype=torch.float64)
-        batch = Batch.of(space, zeros.expand(count, -1, -1), None, Numbering.of(space, count, None))
+        batch = Batch.of(space, zeros.expand(count, -1, -1), None, SequenceNumbers.of(space, count, None))
         result = engine.statistic(batch, wanted).to(engine.space.arrays["A"].device)
         return Form(single=space.batch is None).of_steps([result], first)
 
