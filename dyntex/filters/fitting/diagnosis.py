@@ -3,8 +3,9 @@
 If the system can predict a column of y exactly, as it can a constant one, the likelihood grows without bound as that
 column's noise goes to zero. The search then has to be stopped, and the message names the column.
 
-A problem is one sequence if each has arrays of its own, and otherwise the whole batch. A point holds the problems'
-parameters, and the sums over steps that make up the gradient of the log-likelihood there, which are its scores.
+A problem is one independent maximisation: a sequence if each has learned arrays of its own, and otherwise the whole
+batch. A point holds the problems' parameters and their scores, which are the sums over time steps that make up the
+gradient of the log-likelihood there. The start is the system from which the fit begins, and y has m columns.
 """
 
 from collections.abc import Collection, Sequence
@@ -22,7 +23,7 @@ _EXACT_SHARE = 1e-13
 # are therefore named as the cause. With a smaller share the cause is missed, and with a larger one it is made up.
 _SUSPECT_SHARE = 1e-6
 
-# The precision that the system claims for a column counts only if the squared errors are within this factor of it.
+# A column counts as exact only if its squared errors are at most this many times the variance that the system predicts.
 # With a larger factor, a start whose R is far too small looks exact. With a smaller one, chance hides an exact column.
 _MAX_MISFIT = 100.0
 
@@ -65,10 +66,11 @@ class FitDiagnosis:
         self._range = np.where(highest > self._lowest, highest - self._lowest, self._size)
 
     def _predicted_within(self, point: FitPoint, errors: np.ndarray) -> np.ndarray:
-        """Return which columns, (problems, m), all the other data predict to within these errors.
+        """Return a mask (problems, m) of the columns whose leave-one-out errors are below `errors`, (all problems, m).
 
-        The observation's score gives, for each column, the sum of the precisions with which its values are predicted
-        from all other values, and the sum of `squares` that would equal it if those precisions were right.
+        Let e be the error of predicting one value of y from all the others, and d = 1 / Var(e) the precision that the
+        system gives it. For each column, the observation's score holds sum d as `information`, and sum (d e)^2 as
+        `squares`. A column passes if its mean d is above 1 / errors^2, and its actual e are not far larger than d says.
         """
         counts = self._objective.counts[point.problems]
         if not self._objective.has_covariances:

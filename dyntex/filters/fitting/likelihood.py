@@ -1,15 +1,19 @@
 """The exact log-likelihood of a batch and its score, as functions of the arrays that are being learned.
 
-The score is the gradient of the log-likelihood. The system is three regressions, target = B [x; 1] + noise:
+The score is the gradient of the log-likelihood. A system with n states, m observed values and the known inputs u_k is
+three regressions, target = B [x; 1] + noise:
 
-    the start:        x_0 = [0, initial_mean] [0; 1] + N(0, P0)
+    the first state:  x_0 = [0, initial_mean] [0; 1] + N(0, P0)
     the transition:   x_k = [A, state_offset] [x_(k-1); 1] + control u_k + N(0, Q)
     the observation:  y_k = [C, offset] [x_k; 1] + N(0, R)
 
-Each has a `NoiseScore`, from which its gradients and their Fisher information follow. With u the smoothed noise divided
-by its covariance, it holds `squares` = sum u u', `information` = sum Cov(u), the `gradient` with respect to B, and the
-`regressors` = sum z z' of z = [smoothed x; 1]. The C kernel computes them where it can, whatever device the data came
-on. Otherwise they come from autograd through `KalmanFilter`, on that device.
+Each has a `NoiseScore`, from which its gradients and their Fisher information follow. For a noise of covariance S, let
+r = S^-1 E[noise | y], which a disturbance smoother computes, and let z = [E[x | y]; 1]. With sums over the time steps,
+a `NoiseScore` holds `squares` = sum r r', its expected value `information` = sum Cov(r), the `gradient` with respect to
+B, and `regressors` = sum z z'.
+
+The kernel is dyntex's compiled C filter for small systems. It computes these sums where it can, whatever device the
+data came on. Otherwise they come from autograd through `KalmanFilter`, on that device.
 """
 
 import warnings
@@ -69,8 +73,8 @@ class Likelihood:
     def __init__(self, space: StateSpace, y: ArrayLike, inputs: ArrayLike | None, learn: Collection[str]) -> None:
         self._space = space
         self._learn = learn
-        self._pooled = space.per_sequence.isdisjoint(learn)
-        if "state_offset" in learn:  # The batch's drive then holds only the part that the inputs give.
+        self._pooled = space.per_sequence.isdisjoint(learn)  # The scores may then be summed over the sequences.
+        if "state_offset" in learn:  # It is taken out here, so that `batch.control_term` is control u_k alone.
             fixed = {name: array for name, array in space.arrays.items() if name != "state_offset"}
             space = replace(space, arrays=fixed, per_sequence=space.per_sequence - {"state_offset"})
         batch, form = checked_batch(space, space.steps, y, inputs, None)
@@ -90,6 +94,7 @@ class Likelihood:
         fixed_arrays["state_offset"] = batch.control_term
         self._arrays = {name: _to_numpy(array) for name, array in fixed_arrays.items() if array is not None}
         self._lengths = np.array(form.lengths or [steps] * count, np.int64)
+        # The kernel reads y as (batch * steps, m), and is told the first row and the length of each sequence.
         self._extents = np.stack([np.arange(count) * steps, self._lengths], 1)
         self._in_kernel = compiled.accepts(space.n)
         if not (self._in_kernel and self._pooled):  # That common case needs nothing beyond the data.
@@ -100,9 +105,11 @@ class Likelihood:
         count, steps, m = self.y.shape
         n = self._space.n
         if not self._pooled:
+            # This is about the number of float64 values in one sequence's three scores.
             score = 2 * (m if self._space.diagonal_noise else m * m) + (m + 9 * n) * n
             require_memory(8 * _SCORES_HELD * count * score, "fit_system", MEMORY_ADVICE)
         if not self._in_kernel:
+            # Sequences with the same arrays and the same pattern of missing values share one covariance recursion.
             patterns = count if self._space.gains_per_sequence else len({np.isnan(one).tobytes() for one in self.y})
             graph = steps * _MATRICES_IN_GRAPH * (patterns * n * n + count * n) + 4 * self.y.size
             require_memory(8 * graph, "fit_system", MEMORY_ADVICE, self._space.arrays["A"].device)
@@ -116,7 +123,7 @@ class Likelihood:
         arrays = {name: array if len(array) == 1 else array[sequences] for name, array in self._arrays.items()}
         for name, array in learned.items():
             arrays[name] = array[:, None] + arrays.get(name, 0) if name == "state_offset" else array[:, None]
-        if self._in_kernel:
+        if self._in_kernel:  # The kernel's name for state_offset + control u_k is "drive".
             arrays = {"drive" if name == "state_offset" else name: array for name, array in arrays.items()}
             return compiled.score(arrays, self.y, self._extents[sequences], pooled=self._pooled)
         # A trial step may go so far that the filter warns or raises. The search then takes a shorter one.
@@ -132,7 +139,7 @@ class Likelihood:
         """Compute the same as `compiled.score`, through the public Kalman filter.
 
         The gradient with respect to a noise's covariance is (squares - information) / 2. `squares` vanishes when the
-        data and all means are zero, so the gradient of that second problem gives `information` alone.
+        data and all means are zero, so a second pass, with those set to zero, gives `information` alone.
         """
         # The score of R is always needed, to tell whether a column of y is predicted exactly.
         noises = {"R"} | {equation.noise for equation in EQUATIONS if not set(equation).isdisjoint(self._learn)}
@@ -189,7 +196,10 @@ class Likelihood:
     def _in_torch(
         self, arrays: dict[str, np.ndarray], y: np.ndarray, lengths: np.ndarray, differentiable: Collection[str] = ()
     ) -> tuple[KalmanFilter, Tensor | list[Tensor], dict[str, Tensor]]:
-        """Return the filter of the arrays (sequences or 1, steps or 1, ...), y as it takes it, and its own tensors."""
+        """Return a Kalman filter for the `arrays`, the observations in the form that it takes, and the arrays' tensors.
+
+        Each array is (sequences or 1, steps or 1, ...). The tensors named in `differentiable` require gradients.
+        """
         device = self._space.arrays["A"].device
         tensors: dict[str, Any] = {
             name: torch.from_numpy(array.copy()).squeeze((0, 1)).to(device).requires_grad_(name in differentiable)

@@ -7,6 +7,7 @@ A linear system is three regressions: the first state on a constant, each state 
 on its state. A *block* is the coefficients of one of them, or its noise covariance, which is held as a square root. The
 *score* of a regression holds the sums over the steps from which its gradient and its Fisher information follow. The
 *natural units* are a preconditioner: an approximate inverse of that information, which turns a gradient into a step.
+A *gain* is a rise of the log-likelihood, in nats.
 """
 
 from collections.abc import Collection, Iterable, Iterator

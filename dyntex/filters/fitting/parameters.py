@@ -1,18 +1,21 @@
 """The coordinates in which a fit searches, and the natural units of each learned array.
 
-The learned arrays fall into blocks. A covariance is searched through a square root, so it stays positive semidefinite.
-The coefficients B = [matrix, constant] of a regression, target = B [x; 1] + noise, are searched as they are.
+A linear system is three regressions, target = B [x; 1] + noise: the first state on a constant, each state on the one
+before, and each observation on its state. A *block* is one regression's learned coefficients B = [matrix, constant],
+which are searched as they are, or its noise covariance S = L L'. That is searched through its square root L, so it
+stays positive semidefinite.
 
-A `NoiseScore` holds sums over the steps of one regression. Its `squares` are those of the smoothed noise, divided by
-the noise's covariance. Its `information`, sum N, is what the system expects `squares` to be, and half their difference
-is the gradient with respect to the covariance. Its `regressors` are the moments of z = [smoothed x; 1].
+A `NoiseScore` holds sums over the time steps of one regression. Let r = S^-1 E[noise | y], N = Cov(r) and
+z = [E[x | y]; 1]. Then `squares` is sum r r', its expected value `information` is sum N, and `regressors` is sum z z'.
+The gradient of the log-likelihood with respect to S is (squares - information) / 2.
 
-At any point of the search, a block approximates its part of the Fisher information from the regression's `NoiseScore`,
-by leaving out the terms that link different steps. The inverse of that information turns a gradient into a step. Such
-steps, and the gains that they predict in nats, do not depend on the units of the states or of the observations.
+A block's *natural units* are its preconditioner: the inverse of its Fisher information, approximated from the
+`NoiseScore` by leaving out the terms that link different time steps. They turn a gradient into a Fisher scoring step.
+Such steps, and the gains in log-likelihood that they predict, do not depend on how states or observations are scaled.
 
-All arrays here have the shape (owners, parts, size, ...). The owners are the sequences if each has an array of its own,
-and otherwise there is one. A diagonal covariance of m variances has m parts of size 1, and a full one has one part.
+All arrays here have the shape (owners, parts, size, ...). The *owners* are the sequences if each has an array of its
+own, and otherwise there is one. The *parts* are a covariance's diagonal blocks: a diagonal covariance of m variances
+has m parts of size 1, and a full one has one part of size m.
 """
 
 from typing import NamedTuple
@@ -73,7 +76,7 @@ def _for_owners(sums: np.ndarray, per_sequence: bool) -> np.ndarray:
 class CoefficientUnits(NamedTuple):
     """The inverse information of a regression's coefficients, which is a Kronecker product as in least squares."""
 
-    of_targets: np.ndarray  # This is (sum N)^-1, where N is the precision with which the data show one step's noise.
+    of_targets: np.ndarray  # This is (sum N)^-1. If the states were known, N would be S^-1.
     of_regressors: np.ndarray  # This is the inverse of the mean of z z', over the regressors z that are learned.
 
     def step(self, gradient: np.ndarray) -> np.ndarray:
@@ -87,7 +90,7 @@ class CoefficientBlock:
     The two are one block if both are learned, since they are nearly collinear when the states are far from zero.
 
     Args:
-        equation: The number of the regression: 0 for the start, 1 for the transition and 2 for the observation.
+        equation: The number of the regression: 0 for the first state, 1 for the transition, 2 for the observation.
         matrix: The name of its matrix, if that is in this block.
         constant: The name of its constant, if that is in this block.
         start: The first value of each learned array, with a first dimension for the owners.
@@ -128,11 +131,19 @@ class CoefficientBlock:
 class CovarianceUnits:
     """The natural units of a covariance S = L L' at one point of the search, and the steps that they give there.
 
-    With T steps, and W = information / sqrt(T), a change dS has the Fisher information tr(W dS W dS) / 2. The columns
-    of F span the directions in which S may change, with F' W F = I. They are chosen so that the smoothed noise along
-    each has a ratio rho of its sum of squares to the sum that the system expects. In these units the gradient with
-    respect to S is diagonal, with the entries sqrt(T) (rho - 1) / 2. It vanishes at a maximum, except that rho may be
-    below 1 along a direction that has no variance.
+    With T time steps, and W = information / sqrt(T), a change dS has the Fisher information tr(W dS W dS) / 2. The
+    columns of F span the directions in which S may change, with F' W F = I. They are rotated so that
+    F' squares F / sqrt(T) = diag(rho). So rho is the smoothed noise's sum of squares along a direction, divided by the
+    sum that the system expects. For dS = F diag(v) F', the gradient with respect to v is sqrt(T) (rho - 1) / 2, and the
+    Fisher information is I / 2. The gradient vanishes at a maximum, except that rho may be below 1 along a direction
+    that has no variance.
+
+    Args:
+        root: L, of shape (owners, parts, size, size), as are the next three.
+        span: Columns that span the directions in which S may change, or None for all directions.
+        squares: The sum of r r' from the `NoiseScore`.
+        information: The sum of N from the `NoiseScore`.
+        steps: T, of shape (owners, parts or 1, 1, 1).
     """
 
     def __init__(
@@ -150,7 +161,7 @@ class CovarianceUnits:
         self._F = F @ axes
         self._whitened_root = self._F.mT @ W @ root
 
-        # The curvature with respect to L has a term 2 L'W L from the information and a term from the gradient itself.
+        # The curvature with respect to L has a term 2 L'W L from the information, and one from the gradient in S.
         # The second is what remains where a variance is near zero, and it keeps the step finite there.
         from_gradient = 2 * np.abs(self._slopes).max(-1)[..., None, None] * np.eye(root.shape[-1])
         columns = _inverse_root(2 * self._whitened_root.mT @ self._whitened_root + from_gradient)
@@ -175,7 +186,7 @@ class CovarianceUnits:
         return (np.maximum(self._slopes, 0) ** 2).sum((1, 2))
 
     def grown(self, length: np.ndarray) -> np.ndarray:
-        """Return L after a Fisher scoring step on S itself, along those directions that need more variance.
+        """Return L after a Fisher scoring step on S itself, along the directions with rho > 1.
 
         The gradient with respect to L vanishes wherever a variance is near zero, even if it should be large. This step
         adds variance instead of multiplying it, so it leaves such a saddle point at once.
@@ -221,8 +232,8 @@ class CovarianceBlock:
         self.start = covariance @ whitener  # With F' S F = I on the range of S, the product S F is a root of S.
 
         # The columns of the span are the directions in which the start has variance, and None stands for all of them.
-        # They are the axes themselves wherever those will do. A basis that mixes the axes would lose a variance that
-        # has to become 1e16 times smaller than its neighbour.
+        # They are coordinate axes if the start is singular only through zeros on its diagonal. A basis that mixes the
+        # axes would lose a variance that has to become 1e16 times smaller than its neighbour.
         has_variance = covariance.diagonal(0, -2, -1) > 0
         along_axes = whitener.any(-2).sum(-1) == has_variance.sum(-1)
         axes = has_variance[..., None] * np.eye(covariance.shape[-1])

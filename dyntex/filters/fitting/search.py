@@ -1,21 +1,26 @@
 """The search for the maximum of the likelihood, for one problem or for many independent ones side by side.
 
-A problem is one sequence if each has arrays of its own, and otherwise the whole batch. Its parameters are the learned
-coefficients and the square roots of the learned covariances. The natural units at a point approximate the Fisher
-information of each array there, and `units.step` multiplies a gradient by its inverse.
+A problem is one independent maximisation: a sequence if each has learned arrays of its own, and otherwise the whole
+batch. Its parameters are the learned coefficients, such as A and C, and the square roots of the learned covariances. A
+point holds the parameters of some problems, with the log-likelihood and its gradient there. In this file a step is a
+move of the search, not a time step, and a gain is a rise of the log-likelihood in nats, not a Kalman gain.
+
+The *natural units* at a point are a preconditioner: a block-diagonal approximation H of the inverse Fisher information.
+`units.step(g)` returns H g. Along each direction of a noise covariance, rho is the sum of squares of the smoothed noise
+E[noise | y], divided by the sum that the system expects. A rho above 1 means that the data ask for more variance.
 
 A round of the search has three parts. A problem gets another round if it has not converged but is still rising.
 
-1. Rescaling multiplies each variance by the ratio of its smoothed noise's sum of squares to the expected sum. That
-   fixed-point step brings it to the right order of magnitude.
-2. Growth adds variance wherever the likelihood would rise with it, by a Fisher scoring step on the covariance itself.
-   A root near zero has no gradient, so the next part could not do that.
+1. Rescaling multiplies each variance by its rho. That fixed-point step (MacKay, 1992) brings it to the right order of
+   magnitude.
+2. Growth adds variance along the directions with rho > 1, by a Fisher scoring step on the covariance itself. The
+   gradient with respect to a square root vanishes near zero, so the next part could not do that.
 3. The climb is the quasi-Newton method L-BFGS (Nocedal, 1980), preconditioned by the natural units.
 
 Every step is taken by a line search that accepts only a rise, so the log-likelihood never falls. Convergence is judged
-by the scaled gradient g' H g / 2, where H approximates the inverse information. That is the gain in nats that one more
-Newton step predicts. Vectors have the shape (problems, parameters). Trials may overflow or divide by zero. Such
-results are discarded here, and the caller silences numpy's warnings about them.
+by g' H g / 2 for the gradient g, which is the gain that one more Newton step predicts. The gain that a step *promises*
+is the first-order one, g' step. Vectors have the shape (problems, parameters). The trial points of a line search may
+overflow or divide by zero. Such results are discarded here, and the caller silences numpy's warnings about them.
 """
 
 from collections import deque
@@ -63,7 +68,7 @@ _HISTORY_BYTES = 2**28
 
 
 class CurvaturePair(NamedTuple):
-    """What one step has shown of the curvature, for L-BFGS."""
+    """One entry of the L-BFGS history: the usual s, y and 1 / (s'y), with y negated since the search maximises."""
 
     step: np.ndarray
     change: np.ndarray  # This is the gradient before the step less the gradient after it.
@@ -131,7 +136,7 @@ class LikelihoodSearch:
         return len(self.trace) > self._max_iterations
 
     def run(self) -> tuple[np.ndarray, np.ndarray]:
-        """Search, and return whether each problem has converged and how many nats it is predicted to lack."""
+        """Search, and return whether each problem has converged, and the gain still predicted, both (problems,)."""
         remaining = np.full(len(self._value_counts), np.inf)
         stalled = np.zeros(len(remaining), bool)  # These are the problems for which a whole round has gained nothing.
         searching = ~stalled
@@ -164,7 +169,7 @@ class LikelihoodSearch:
             chosen &= ~self._is_unbounded(self.best)
 
     def _grow(self, chosen: np.ndarray) -> None:
-        """Take a scoring step that adds variance, for those of the `chosen` problems that lack some."""
+        """Take a scoring step that adds variance, along the directions of the `chosen` problems with rho > 1."""
         if not self.out_of_iterations:
             point = self.best.take(chosen)
             units = self._objective.units(point)
@@ -174,7 +179,8 @@ class LikelihoodSearch:
     def _shorten_until_rise(self, point: FitPoint, path: Callable[[np.ndarray], np.ndarray], slope: np.ndarray) -> None:
         """Try the lengths 1, 1/4, 1/16... along a `path` of parameters, and keep each problem's first that rises.
 
-        `slope` is the gain that a length of 1 promises. A problem gives up once a step promises too little to matter.
+        `path` maps step lengths (problems,) to parameters, and `slope` (problems,) is the gain that a length of 1
+        promises. A problem gives up once a step promises less than the tolerance or than round-off.
         """
         length = np.ones(len(slope))
         least = np.maximum(self._enough[point.problems], _ROUND_OFF * np.abs(point.log_likelihood))
@@ -219,7 +225,8 @@ class LikelihoodSearch:
                 found = found.updated(trial.take(rose))
             is_steep = np.vecdot(trial.gradient, direction[pending]) > _STEEP_SLOPE * slope[pending]
             longer, shorter = rose & is_steep & (tried >= 1), ~rose & (tried <= 1)
-            # A step that failed is cut back to the top of the parabola through what is known, within limits.
+            # A step that failed is cut back, within limits, to the top of the parabola that has the value and the
+            # slope of `point` and passes through the trial.
             cut = np.clip(np.nan_to_num(promised / (promised - gain) / 2), _LENGTH_FACTOR**-2, 1 / 2)
             length[pending] = tried * np.where(longer, _LENGTH_FACTOR, cut)
             pending[pending] = longer | shorter
