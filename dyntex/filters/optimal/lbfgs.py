@@ -8,8 +8,12 @@ over positive semidefinite Delta_k. Writing Delta_k = G_k G_k' removes that cons
 All arrays are (steps, n, n), so an iteration costs O(steps n^3). Gradients and the history are in float32, to save
 memory.
 
-Here A_k is the whitened transition matrix, Z_k says how much step k can gain from the data, and Delta_k is a Lagrange
-multiplier. V_k = Lambda_k^-1 Z_k gives the filter's gains. A lower g proves a higher bound on the filter's error.
+The filter is the one of least weighted MSE whose output sequence has the distribution of the n true states. Its Kalman
+estimate has the covariance S_k S_k' at time step k, and the whitened coordinates are those in which that is I. So
+A_k = S_k^-1 A S_(k-1). Up to a common scale, Z_k = S_k' B_k L_k, where L_k L_k' = Q_k, and an error e at step k costs
+e' B_k e from then on. Delta_k is the Lagrange multiplier of the constraint that the outputs up to step k explain no
+more than the estimate's covariance. V_k = Lambda_k^-1 Z_k is the correlation of the estimate with the white noise that
+drives the output, and the filter's gains follow from it. A lower g proves a higher lower bound on the filter's cost.
 """
 
 import math
@@ -31,12 +35,13 @@ _FIRST_STEP_LENGTH = 0.2  # Without a history, a longer step has to be halved, a
 # it slows the search once it is out of date.
 _EARLY_REBUILDS = (0, 8)
 _REBUILD_PERIOD = 25
-_STEPS_AT_ONCE = 16  # The preconditioner is applied to so many steps. More take memory, and fewer take more calls.
+# The preconditioner is applied to this many time steps at once. More take memory, and fewer take more calls.
+_STEPS_AT_ONCE = 16
 # A step must gain this share of what the gradient promises (Armijo's rule). More refuses good steps, and less accepts
 # steps that gain nothing.
 _SUFFICIENT_DECREASE = 1e-4
 _MOST_HALVINGS = 25  # After more, a step is below float32's precision. With fewer, the search gives up too early.
-# What g can still fall is estimated as twice its fall over so many iterations. Fewer give a noisy estimate, and more
+# What g can still fall is estimated as twice its fall over this many iterations. Fewer give a noisy estimate, and more
 # notice convergence late.
 _PROGRESS_WINDOW = 5
 _EIGENVALUE_ROUND_OFF = 1e-14  # An eigenvalue below this share of the largest is round-off in float64.
@@ -49,7 +54,8 @@ BYTES_PER_ENTRY = 8 * (_HISTORY + 20)
 class _Objective:
     """This computes g and its gradient, into buffers that each call reuses.
 
-    The gradient in Delta_k is I - Y_k, where V_k = Lambda_k^-1 Z_k and Y_k = A_k Y_(k-1) A_k' + V_k V_k'.
+    The gradient in Delta_k is I - Y_k, where V_k = Lambda_k^-1 Z_k and Y_k = A_k Y_(k-1) A_k' + V_k V_k'. Y_k is the
+    part of the Kalman estimate's whitened covariance, I, that the outputs up to step k explain.
     """
 
     def __init__(self, problem: DualProblem) -> None:
@@ -140,7 +146,8 @@ def _direction(
 def lbfgs(problem: DualProblem) -> Iterator[DualIterate]:
     """Yield an iterate after each step, until a backtracking line search finds no step that lowers g.
 
-    The start is the better of two points: a few fixed-point steps from Delta = (Z Z')^(1/2), and the Kalman filter's.
+    The start is the better of two points. One is a few fixed-point steps from Delta = (Z Z')^(1/2). The other is the
+    Kalman filter's point, at which Lambda_k is the whitened B_k, and the bound is the Kalman filter's cost.
     """
     objective = _Objective(problem)
     G = torch.empty_like(problem.Z)

@@ -6,10 +6,14 @@ The objective, from `dual.py` and in its whitened coordinates, is
 
 Newton's method minimises g - mu sum_k log det Delta_k over the Lambda_k, while the barrier's weight mu falls towards
 zero. Unlike first-order methods, it is not slowed by slow dynamics. Each term ties only neighbouring steps, so the
-Hessian is block tridiagonal, with blocks of side n (n + 1) / 2. An iteration costs O(steps n^6).
+Hessian is block tridiagonal, with blocks of n (n + 1) / 2 rows. An iteration costs O(steps n^6).
 
-Here A_k is the whitened transition matrix, Z_k says how much step k can gain from the data, and Delta_k is a Lagrange
-multiplier. V_k = Lambda_k^-1 Z_k gives the filter's gains. A lower g proves a higher bound on the filter's error.
+The filter is the one of least weighted MSE whose output sequence has the distribution of the n true states. Its Kalman
+estimate has the covariance S_k S_k' at time step k, and the whitened coordinates are those in which that is I. So
+A_k = S_k^-1 A S_(k-1). Up to a common scale, Z_k = S_k' B_k L_k, where L_k L_k' = Q_k, and an error e at step k costs
+e' B_k e from then on. Delta_k is the Lagrange multiplier of the constraint that the outputs up to step k explain no
+more than the estimate's covariance. V_k = Lambda_k^-1 Z_k is the correlation of the estimate with the white noise that
+drives the output, and the filter's gains follow from it. A lower g proves a higher lower bound on the filter's cost.
 """
 
 import math
@@ -23,20 +27,23 @@ from ..._support.devices import free_bytes
 from ..linalg import cholesky, diagonal, eye_like, inverse_root, product, sandwich, symmetric, trace
 from .dual import DualIterate, DualProblem
 
-# Newton's method is chosen up to so many states and entries of the Hessian's diagonal blocks. With higher limits
+# Newton's method is chosen up to this many states and entries of the Hessian's diagonal blocks. With higher limits
 # it would be slower than L-BFGS, and with lower ones small systems would lose its accuracy.
 _MOST_STATES = 24
 _MOST_HESSIAN_ENTRIES = 2e7
-# As a fallback, it may take so many products an iteration. More take too long, and fewer leave more systems unsolved.
+# Where L-BFGS has failed, Newton's method may take about this many multiplications in each iteration. More take too
+# long, and fewer leave more systems unsolved.
 _MOST_FALLBACK_WORK = 5e10
 _BYTES_PER_HESSIAN_ENTRY = 8 * 8  # About eight float64 arrays of the Hessian's size exist at once.
 _ENTRIES_IN_CACHE = 2**18  # The Hessian is built in parts of this size. Larger ones leave the CPU's cache.
-_LARGE_BLOCK = 100  # From this side on, cyclic reduction's extra arithmetic costs more than a loop over the steps.
+# For blocks with this many rows or more, cyclic reduction's extra arithmetic costs more than a loop over the steps.
+_LARGE_BLOCK = 100
 
-# Once a point is centred, mu is divided by this. More needs many steps to centre again, and less needs many rounds.
+# The central path is the minimiser of the barrier objective as a function of mu, and a point near it is centred. Once a
+# point is centred, mu is divided by this. More needs many steps to centre again, and less needs many divisions.
 _MU_DIVISOR = 6.0
-# A point is centred once its Newton decrement is under this share of mu * steps * n. More strays from the central path,
-# and less spends steps on a point that is about to be left.
+# A point is centred once its Newton decrement, here gradient' Hessian^-1 gradient, is under this share of
+# mu * steps * n. More strays from the central path, and less spends steps on a point that is about to be left.
 _CENTRED_DECREMENT = 0.05
 # A step must gain this share of the decrement (Armijo's rule). More refuses good steps, and less accepts poor ones.
 _SUFFICIENT_DECREASE = 0.1

@@ -1,5 +1,7 @@
 """Finds the optimal perceptual filter of one block of states, with a lower bound that shows how close it is.
 
+A block is a set of states that is independent of all the others, and is solved as a system of its own.
+
 The n states follow x_k = A x_(k-1) + N(0, Q_k). A filter has perfect perception if its whole output sequence has their
 distribution. So it outputs out_k = A out_(k-1) + J_k, where J_k = L_k e_k, L_k L_k' = Q_k and e_k is white. The
 unutilised information z_k is the part of the Kalman estimate that earlier outputs do not explain. Write it as S_k v_k
@@ -8,10 +10,14 @@ for a white v_k. The filter may choose any contraction O_k = E[v_k e_k'], which 
 
     c - 2 sum_k tr(B_k Psi_k),      Psi_k = E[z_k J_k'] = S_k O_k L_k',      B_k = w_k I + A' B_(k+1) A.
 
-Here c is the baseline cost of an output that ignores the data, and B_k is called the cost matrix. Each iterate of the
-dual problem (`dual.py`) proves a lower bound, and suggests contractions. The gap is 1 - bound / cost. The search starts
-from the Perceptual Kalman filter (PKF), whose closed-form gain uses only each step's own innovation, and keeps the best
-bound and the best filter that it has seen.
+Here c is the baseline cost of an output that ignores the data. B_k is called the cost matrix: an error e at step k
+costs e' B_k e from then on.
+
+The dual problem (`dual.py`) minimises a function g of Lagrange multipliers Delta_k = G_k G_k'. Each of its iterates
+proves the lower bound c - scale * g on the cost, where `scale` undoes the dual's normalisation. It also suggests the
+correlations V_k = E[z_k e_k'], from which contractions follow. The gap is the relative duality gap, 1 - bound / cost.
+The search starts from the Perceptual Kalman filter (PKF), whose closed-form gain uses only each step's own innovation,
+and keeps the best bound and the best filter that it has seen.
 """
 
 from collections.abc import Iterator
@@ -37,13 +43,14 @@ _LBFGS_TOLERANCE = 4e-3
 # optimal already, and a larger one keeps poor filters.
 _FALLBACK_GAP = 0.008
 _FALLBACK_LEAST_ITERATIONS = 200  # A lower `max_iterations` asks for a quick answer, so it gets no fallback.
-# Each contraction gets at least so many projected gradient steps, and one for every few iterations of the solver. More
-# make filters dearer than the search itself, and fewer leave their cost too high for the gap to close.
+# Each contraction gets at least this many projected gradient steps, and one for every few iterations of the solver.
+# With more, building filters takes longer than the search itself. With fewer, the gap does not close.
 _LEAST_PROJECTIONS = 5
 _ITERATIONS_PER_PROJECTION = 4
-# The gradient step is this over the price's largest eigenvalue. From 2 it diverges, and below 1 it is slow.
+# In `_best_contraction`, the step length is this number divided by the largest eigenvalue of `price`. From 2 on the
+# ascent diverges, and below 1 it is slow.
 _RELAXATION = 1.5
-# This share of the reward's norm is added to that eigenvalue. Less lets the step grow without limit where the price is
+# This share of the norm of `reward` is added to that eigenvalue. Less lets the step grow without limit where `price` is
 # zero, and more slows it.
 _REWARD_DAMPING = 1e-3
 _TINY = 1e-300  # This only prevents a division by zero.
@@ -87,8 +94,9 @@ def solve(
 ) -> BlockSolution:
     """Return the best filter that is found within the limits for one block of states.
 
-    The lists have an entry for each step: the Kalman step x*_k = A x*_(k-1) + F xi_k, the cost matrix B_k, and the
-    root of Q_k. `weights` (steps,) weighs each step's MSE. The baseline is
+    The lists have an entry for each step: the Kalman step, the cost matrix B_k, and the root L_k of Q_k. A Kalman step
+    is x*_k = A x*_(k-1) + F xi_k, for the estimate x* and the whitened innovation xi, and has F = None if nothing is
+    observed. `weights` (steps,) weighs each step's MSE. The baseline is
 
         c = the Kalman filter's cost + sum_k tr(B_k (Q_k + F F')).
     """
@@ -130,6 +138,8 @@ class _PrimalDualSearch:
         """Build the filter that an iterate suggests, and return it if it costs less than `best`.
 
         At each step, the contraction comes as near to the iterate's E[z_k e_k'] as the unutilised information allows.
+        An iterate of L-BFGS may ask for more information than there is. Its contractions are then refined with the
+        shadow prices, by which a correlation V_k costs later steps tr(V_k' price_k V_k).
         """
         prices = None if point.G is None else self.problem.prices(point.G)
         targets = self.problem.correlations(point.V)
@@ -180,8 +190,9 @@ class _PrimalDualSearch:
         """Improve `best` by a solver's iterates, until the gap is within `tolerance` or `most` have been taken."""
         scale = self.problem.scale
         before = best.iterations
-        # Building a filter costs several iterations, so it waits until the solver's own estimate of the gap is small.
-        # If the filter then falls short, the next try waits for an estimate that is smaller by twice that shortfall.
+        # Building a filter takes as long as several iterations, so it waits until the gap that the solver estimates is
+        # within the tolerance. The estimate is from `point.excess`, which is about g less its minimum. If the true gap
+        # then proves to be r times the estimate, the next try waits for an estimate below tolerance / (2 r).
         estimate_per_gap = 1.0
         point = None
         with bar("Optimising the filter", unit="iteration") as progress:
@@ -203,7 +214,8 @@ class _PrimalDualSearch:
 def _best_contraction(O: Tensor, reward: Tensor, price: Tensor, projections: int) -> Tensor:
     """Improve O by projected gradient ascent on 2 tr(O' reward) - tr(O' price O), over the contractions.
 
-    The first term is what this step saves, and the second is what later steps lose. All matrices are (n, n). The
+    The first term, with reward = S_k' B_k L_k, is the cost that this time step saves. The second, with
+    price = S_k' price_k S_k, is what later steps lose because information is used up. All matrices are (n, n). The
     projection clips the singular values at 1. Several such steps give a better filter than a single clipping does.
     """
     curvature = torch.linalg.eigvalsh(price)[-1].abs() + _REWARD_DAMPING * torch.linalg.matrix_norm(reward)

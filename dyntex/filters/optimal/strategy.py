@@ -1,16 +1,19 @@
-"""Gives the filters' engine the gains of the optimal perceptual filter.
+"""Designs the gains of the optimal perceptual filter, for the code that runs filters on data.
 
 The states are split into blocks that are independent of each other, and each block is solved alone, since a tolerance
 on the whole cost would let a block in large units hide the error of one in small units. The joined gains are then
 checked: their exact cost must be the one that the solver found, and must not be under its lower bound.
 
 A perceptual filter's output has the distribution of the true states, and its cost is the sum of each step's MSE times a
-weight. The optimal one has the least cost. At each step k it correlates its increment J_k, through a contraction O_k,
-with the unutilised information: the part of the Kalman estimate that earlier outputs do not explain, which it keeps as
-a white vector u, its memory. The Perceptual Kalman filter (PKF) is the closed-form special case without memory.
+weight. The optimal one has the least cost. It outputs out_k = A out_(k-1) + J_k, where the increment J_k is N(0, Q).
+The unutilised information is the part of the Kalman estimate that earlier outputs do not explain, and the filter keeps
+it as a white vector u, its memory. The contraction O_k, a matrix with no singular value above 1, is the correlation of
+the whitened unutilised information with the whitened J_k. The Perceptual Kalman filter (PKF) is the closed-form special
+case without memory. The baseline is the cost of an output that ignores the data.
 
-The system has n states and m observed values, with the usual A, Q, C, R and P0. B_k is the weight of an error at step k
-in the whole cost. A gain rule is a function that the engine calls at each step, in order, for that step's gain.
+The system has n states and m observed values, with the usual A, Q, C, R and P0. B_k is the cost matrix: an error e at
+step k costs e' B_k e from then on. A strategy designs one kind of filter. It gives a gain rule, which is a function
+that is called for each step in order, and returns that step's gain.
 """
 
 from typing import NamedTuple
@@ -93,11 +96,11 @@ class OptimalStrategy(PkfStrategy):
     Args:
         space: The system.
         weights: The weight of each step's MSE in the cost, (steps,).
-        observed: The steps that are planned to be observed, (steps,). Any other pattern is solved anew.
+        observed: The steps that are expected to be observed, as a mask (steps,). Any other pattern is solved anew.
         limits: When the solver stops.
     """
 
-    one_at_a_time = True
+    one_at_a_time = True  # Each system and each pattern of missing data needs a solve of its own, never a batched one.
 
     def __init__(self, space: StateSpace, weights: np.ndarray, observed: np.ndarray, limits: SolverLimits) -> None:
         super().__init__(space, weights)
@@ -116,13 +119,13 @@ class OptimalStrategy(PkfStrategy):
 
     @property
     def planned(self) -> Optimum:
-        """This is the optimum for the planned pattern of observed steps. It is solved on first use."""
+        """This is the optimum for the constructor's mask `observed`. It is solved on first use."""
         if self._planned is None:
             self._planned = self._solve(self._observed[:, None])
         return self._planned
 
     def gain_rule(self, seen: np.ndarray | None) -> GainRule:
-        """Return the rule for the mask `seen`, (steps, 1 or m), or for the planned pattern if that is None."""
+        """Return the rule for the mask `seen` of observed values, (steps, 1 or m). None stands for `observed`."""
         return self._rule_of((self.planned if seen is None else self._solve(seen)).blocks)
 
     def _rule_of(self, blocks: list[_SolvedBlock]) -> GainRule:
@@ -193,7 +196,7 @@ class _OptimalGainRule:
         return result.gain
 
     def __call__(self, k: int, step: KalmanStep) -> HeldGain:
-        """Return the gain of all states at step k. It holds for that one step only."""
+        """Return the gain of all states at step k, and the number of steps for which it is valid, which is 1."""
         block_gains = [self._block_gain(number, k, StepSummary.of(step)) for number in range(len(self._blocks))]
         if len(block_gains) == 1:
             return HeldGain(block_gains[0], 1)
@@ -215,7 +218,7 @@ def _joined(block_gains: list[PerceptualGain], selectors: list[Tensor]) -> Perce
         return stacked(selector.T @ J, selector.T[:, : u.shape[-2]] @ u)
 
     def total(matrices: list[Tensor | None], per_state: bool) -> Tensor | None:
-        """Add up the blocks' matrices. With `per_state`, their columns are moved to their places too."""
+        """Add up the blocks' matrices. With `per_state`, the columns stand for states and are moved too."""
         pairs = [(one, selector) for one, selector in zip(matrices, selectors, strict=True) if one is not None]
         parts = [placed(one @ selector if per_state else one, selector) for one, selector in pairs]
         return sum(parts[1:], parts[0]) if parts else None
