@@ -1,8 +1,9 @@
 """Lets a `LinearSystem` follow a parameter: a tensor that an optimiser or `load_state_dict` changes in place.
 
-A system keeps float64 copies of its arrays. For a parameter it also keeps the tensor that it was given, and compares
-that with its copy before each use. A tensor that was computed from a parameter, such as `log_R.exp()`, does not change
-with it and so cannot be followed. That case gets a warning.
+To follow a tensor is to take up its new value whenever it changes. A system keeps float64 copies of its arrays. For a
+parameter it also keeps the tensor that it was given, and compares that with a copy of its last value before each use. A
+tensor that was computed from a parameter, such as `log_R.exp()`, does not change with it and so cannot be followed.
+That case gets a warning.
 """
 
 import torch

@@ -1,4 +1,8 @@
-"""Defines `StateSpace`, the checked and immutable form in which filters read a `LinearSystem`."""
+"""Defines `StateSpace`, the checked and immutable form in which filters read a `LinearSystem`.
+
+To design a filter is to compute its gains. They depend on the system and on which values are missing, but not on the
+observed values themselves. An array is per sequence if each sequence of a batch has its own.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,8 +19,9 @@ from .following import edits
 
 REQUIRED = ("A", "Q", "C", "R", "P0")  # These alone decide the gains.
 ARRAYS = (*REQUIRED, "initial_mean", "offset", "state_offset", "control")
-# In float32, the first observation's prior deviation may be this many times that of the noise. A larger ratio would
-# lose more than three of float32's seven digits, and a smaller one would send ordinary systems to the slower float64.
+# In float32, the standard deviation that P0 gives an observed value may be this many times the one that Q and R give
+# it. A larger ratio would lose more than three of float32's seven digits, and a smaller one would send ordinary systems
+# to the slower float64.
 _FLOAT32_PRIOR_RATIO = 1e3
 _CONTRACTION_SLACK = 1e-9  # Without it, a rotation or a random walk could fail the test A A' <= I by round-off.
 
@@ -26,7 +31,7 @@ class StateSpace:
     """This holds the float64 arrays of a linear-Gaussian system with n states and m observed values.
 
         x_0 ~ N(initial_mean, P0)
-        x_k = A x_(k-1) + state_offset + control u_k + N(0, Q)
+        x_k = A x_(k-1) + state_offset + control u_k + N(0, Q),      for the known inputs u_k
         y_k = C x_k + offset + N(0, R)
 
     Attributes:
@@ -90,8 +95,9 @@ class StateSpace:
     def suits_float32(self) -> bool:
         """This says whether float32 data may be filtered in float32, rather than converted to float64.
 
-        Only a large system with constant, shared gains gets faster by it. Round-off must not grow, so A must be a
-        contraction (A A' <= I). The first update must not cancel many digits, so P0 must be moderate beside the noise.
+        That is faster only for a system of at least `LARGE` states whose A, Q, C, R and P0 are the same for all steps
+        and sequences. Round-off must not grow, so A must be a contraction (A A' <= I). The first update must not cancel
+        many digits, so C P0 C' must not be far above C Q C' + R, as judged from the diagonals of P0, Q and R.
         """
         if self.n < LARGE or self.gains_vary or self.gains_per_sequence:
             return False
