@@ -16,7 +16,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # These begin a zip archive (.xlsx) and an .xls file.
-# The delimiter is guessed from so many last lines. With fewer, a footer could decide it, and more only take longer.
+# The delimiter is guessed from this many last lines. With fewer, a footer could decide it, and more only take longer.
 _SAMPLED_LINES = 100
 
 

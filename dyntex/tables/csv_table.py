@@ -16,7 +16,7 @@ from .layout import LEAST_COUNTER_ROWS, TableOptions, find_layout
 SUFFIXES = (".csv", ".tsv")
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-_LINES_SHOWN = 5  # A warning lists so many line numbers, so that it stays one short line.
+_LINES_SHOWN = 5  # A warning lists this many line numbers, so that it stays one short line.
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,11 @@
 """Filters a file of observations into a file of states, in chunks, on one process or several.
 
-The file may be larger than memory. Whole sequences are filtered a chunk at a time, and a sequence that is too long even
-alone is streamed in spans of steps. Under torchrun, the ranks share out the chunks and write into one file.
+The file may be larger than memory. It is filtered in chunks, which are groups of whole sequences. A sequence that is
+too long even alone is streamed in spans, which are runs of consecutive time steps. A rank is one of the processes that
+torchrun starts. The ranks share out the chunks, and write into one file.
 
-The system has n states, and observes m values at each step. A rank is one of the processes that torchrun starts.
+The system has n states, observes m values at each step, and takes p known inputs. A perceptual filter adds random noise
+to its estimates, so that they have the distribution of the true states.
 """
 
 import io
@@ -72,7 +74,7 @@ class _FileJob:
         return (*self.y.leading, self.system.state_size)
 
     def design(self) -> Filter:
-        """Return the filter, designed for the steps that every sequence misses."""
+        """Return the filter, with its gains planned for gaps at those steps that are missing in every sequence."""
         return make_filter(self.name, self.system, self.y.steps, self.y.observed(self.chunk, self.span))
 
     def states(self, chosen: Filter, start: int) -> Iterator[Tensor]:
@@ -150,7 +152,10 @@ def filter_file(
         observations: A `.npy` file (batch, steps, m) or (steps, m), with NaN for missing values, or a CSV table with a
             row for each step of one sequence, and empty cells for missing values.
         output: The file of states. It ends in `.npy`, or for one sequence in `.csv` or `.tsv`.
-        filter: "kalman", "tic", "pkf", "pkf-terminal", "stationary", "optimal" or "optimal-terminal".
+        filter: "kalman", or one of the perceptual filters, whose output has the distribution of the true states. These
+            are "tic" (temporally inconsistent: each step alone has that distribution), "pkf" (the Perceptual Kalman
+            filter), "stationary" (its steady state) and "optimal" (the least total squared error). "pkf-terminal" and
+            "optimal-terminal" weigh only the last step's error.
         chunk: The number of sequences that are held at a time. The default suits the device's free memory.
         seed: The seed of a perceptual filter's noise.
         device: "auto", "cpu", "cuda", "cuda:N" or "mps".
@@ -203,7 +208,10 @@ def filter_file(
 
 
 def _write_table(job: _FileJob, target: Path) -> None:
-    """Filter one sequence, and write it as a table in the input's style. Where C = I, columns keep their names."""
+    """Filter one sequence, and write it as a table with the input's delimiter, decimal mark and row labels.
+
+    If C = I, the states are the observed values, so the columns keep their names. Otherwise they become x1, x2...
+    """
     style = job.y.style or csv_table.TableStyle()
     if target.suffix.lower() == ".tsv":
         style = replace(style, delimiter="\t")

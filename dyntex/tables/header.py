@@ -1,7 +1,11 @@
 """Tells a table's heading from its data.
 
-Above the first row of numbers there may be a title, names of groups, the columns' names and their units. This module
-finds where the data starts, and which of the rows above it names the columns.
+The heading is all the rows above the data. It may hold a title, names for groups of columns, the columns' own names and
+their units. The header is the one row of it that names the columns. This module finds that row, and where the data
+starts.
+
+Each row of data is one time step, and has `width` cells. A missing step is a row of data without any number, though it
+may have a date. A missing value is a cell such as NA, or an empty one. A word is any other cell that is not a number.
 """
 
 import re
@@ -17,8 +21,8 @@ TIME_NAMES = re.compile(
     r"|(.*[ _])?(date|time|datetime|timestamp|year|month|day|week|step|frame|index|id)s?([ _(].*)?|t|k|n|unnamed: 0",
     re.I,
 )
-# The columns' names are looked for this far below a title. With fewer rows, a long heading would be taken for missing
-# steps. With more, a stray word in the data could make the missing steps above it look like a heading.
+# The columns' names are looked for this many rows below a title. With fewer rows, a long heading would be taken for
+# missing steps. With more, a stray word in the data could make the missing steps above it look like a heading.
 _MOST_HEADING_ROWS = 8
 
 
@@ -97,7 +101,7 @@ def _has_numbers_for_names(path: Path, first: TableRow, rest: list[TableRow]) ->
     counts_up = [int(cell) for cell in cells] == list(range(len(cells)))
     if counts_up and first.cells[0] == "" and all(is_whole(row.cells[0]) for row in rest):
         return True  # Pandas has written its index as the first column.
-    # A program that writes whole numbers as 1.0 does not write data as 1.
+    # If no number below is written as bare digits, the writer gives data as 1.0, so a first row of 0,1 is not data.
     later = [
         row.cells[index] for row in rest for index in columns if index < len(row.cells) and is_number(row.cells[index])
     ]
@@ -115,7 +119,10 @@ def _has_numbers_for_names(path: Path, first: TableRow, rest: list[TableRow]) ->
 
 
 def _is_title(row: TableRow, following: list[TableRow]) -> bool:
-    """Return whether only the row's first cell is filled, and the rows `following` are empty."""
+    """Return whether the row is a title rather than a header: only its first cell is filled, and `following` is empty.
+
+    `following` holds the row after the heading, if there is one. It counts as empty if none of its cells is filled.
+    """
     return len(row.cells) > 1 and not any(row.cells[1:]) and not any(cell for one in following for cell in one.cells)
 
 

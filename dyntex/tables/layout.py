@@ -3,6 +3,8 @@
 Where the table could be read in two ways, this raises an error that names the option which settles it.
 
 Each row of data is one time step of a filter's observations, and each column of data is one observed value.
+The header is the row of the columns' names. The label column, such as one of dates, tells the steps apart and is not
+filtered. `wanted` is the number of columns of data that the system needs, and `width` the number of cells in a row.
 """
 
 import re
@@ -17,13 +19,14 @@ from .cells import TableRow
 from .header import TIME_NAMES, count_numbers, is_whole, numeric_columns, split_header
 from .number_formats import is_missing
 
-# A column that rises evenly over so many rows counts the steps. With fewer rows, data would often do so by chance. With
-# more, short tables would need --columns.
+# A column of whole numbers that rises evenly over at least this many rows is taken for a step counter. With fewer rows,
+# data would often do so by chance. With more, short tables would need --columns.
 LEAST_COUNTER_ROWS = 4
-# From so many rows on, a column's cells can outvote a stray word. In a shorter table of the right width, all is data.
+# From this many rows on, a column is numeric if it has at least as many numbers as words. In a shorter table that has
+# exactly the wanted number of columns, every column is data.
 _LEAST_VOTING_ROWS = 3
-_NAMES_SHOWN = 200  # An error shows so many characters of the columns' names, so that it stays readable.
-_SUMMARY = re.compile(r"((grand )?total|sum|mean|average):?", re.I)  # Such a cell marks a last row that is no step.
+_NAMES_SHOWN = 200  # An error shows this many characters of the columns' names, so that it stays readable.
+_SUMMARY = re.compile(r"((grand )?total|sum|mean|average):?", re.I)  # Such a cell marks a last row of totals.
 
 
 @dataclass(frozen=True)
@@ -95,7 +98,7 @@ def _chosen(path: Path, header: TableRow | None, width: int, columns: Sequence[s
 
 
 def _counts_steps(header: TableRow | None, rows: list[TableRow], column: int) -> bool:
-    """Return whether a column of numbers is no data, since it is named like a time or rises in equal whole steps."""
+    """Return whether a column of numbers is a step counter: it is named like a time, or rises in equal whole steps."""
     cells = [row.cells[column] for row in rows if any(row.cells)]
     if header is not None and TIME_NAMES.fullmatch(header.cells[column]):
         return True

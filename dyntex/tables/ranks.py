@@ -1,6 +1,7 @@
-"""Keeps the processes that torchrun starts, its ranks, in step while they filter one file.
+"""Synchronises the processes that torchrun starts, which are called ranks, while they filter one file.
 
-They exchange only single integers, over the gloo back end, and never pickles.
+They exchange only single integers, over gloo, which is the CPU back end of `torch.distributed`. They never exchange
+pickles.
 """
 
 import os
