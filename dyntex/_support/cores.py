@@ -28,7 +28,7 @@ _CPU = torch.device("cpu")
 
 
 class _CallersSetting(threading.local):
-    """Each thread keeps here torch's thread count from outside its outermost `limit_threads`, or None."""
+    """For each thread, this holds torch's thread count from before the outermost `limit_threads`, or None outside."""
 
     threads: int | None = None
 
@@ -124,7 +124,7 @@ def _start_worker(threads: int) -> None:
 
 @cache
 def _helpers(threads: int) -> ThreadPoolExecutor:
-    """Return a lasting pool for `run_both`. A new thread would spend a millisecond on warming up for each call."""
+    """Return the pool that `run_both` reuses, since a new thread for each call would take a millisecond to warm up."""
     return ThreadPoolExecutor(initializer=_start_worker, initargs=(threads,))
 
 
@@ -133,7 +133,7 @@ if hasattr(os, "register_at_fork"):  # A forked child inherits the pools, but no
 
 
 def worth_threading(device: torch.device) -> bool:
-    """Return whether to split work over threads. A GPU gains nothing by it, and MPS can abort."""
+    """Return whether to split work over threads. A GPU gains nothing by it, and Apple's MPS can abort."""
     return cores() > 1 and device.type == "cpu"
 
 

@@ -1,8 +1,8 @@
 """Compresses large int8 arrays of images without loss, by predictive coding.
 
 Each value is replaced by its difference from its neighbour, along none, one or both of the last two dimensions,
-whichever codes a sample in the fewest bits. The differences are then Huffman-coded by zlib. Deflate's search for
-repeated strings is turned off, because it is slow and finds little in noisy images.
+whichever codes a random sample of the images in the fewest bits. The differences are then Huffman-coded by zlib.
+Deflate's search for repeated strings is turned off, because it is slow and finds little in noisy images.
 """
 
 import zlib
@@ -12,13 +12,16 @@ import numpy as np
 from .errors import DyntexError
 
 _MOST_DIFFERENCES = 2  # An image has two dimensions.
-_BEST_RATIO = 8  # A Huffman code has at least one bit, so a header that claims more than this is damaged.
+# A Huffman code has at least one bit, so a packed byte holds at most this many values. A shape that claims more comes
+# from a damaged file.
+_BEST_RATIO = 8
 # The sample has about this many values, and at least this many images. A larger one is slower, and a smaller one may
 # choose the worse predictor.
 _SAMPLED_VALUES = 512_000
 _LEAST_SAMPLED_IMAGES = 4
-_PIECE_BYTES = 2**16  # So many are decoded at a time. More need a larger buffer, and fewer need more calls.
-_VALUES_IN_CACHE = 2**21  # So many are summed at a time. More leave the CPU's cache, and fewer need more calls.
+_PIECE_BYTES = 2**16  # This many bytes are decoded at a time. More need a larger buffer, and fewer need more calls.
+# The differences of this many values are undone at a time. More leave the CPU's cache, and fewer need more calls.
+_VALUES_IN_CACHE = 2**21
 
 
 def _differenced(array: np.ndarray, dimensions: int) -> np.ndarray:

@@ -1,4 +1,8 @@
-"""Converts the arrays that users pass into tensors, and holds a few checks on tensors that every package uses."""
+"""Converts the arrays that users pass into tensors, and holds a few checks on tensors that every package uses.
+
+Throughout, `name` is the name of the user's argument, for error messages. A NumPy dtype kind in "fiub" is a float, a
+signed or unsigned integer, or a bool, and the kind "O" is a Python object.
+"""
 
 import zlib
 from types import SimpleNamespace
@@ -84,7 +88,7 @@ def _stacked(name: str, values: list[Any] | tuple[Any, ...]) -> Tensor:
 
 
 def _writable_view(array: np.ndarray) -> np.ndarray:
-    """Return a view of a read-only array that does not say so. It must still never be written to.
+    """Return a view of a read-only array that is flagged as writable. It must still never be written to.
 
     Torch warns of a read-only array. A copy could be larger than memory, and `warnings.catch_warnings` would change the
     warning filters of the caller's other threads.

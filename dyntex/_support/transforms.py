@@ -1,14 +1,16 @@
 """Makes forward-mode derivatives and `torch.func` work on code that branches on values and calls NumPy.
 
-Such code runs only on plain tensors, under ordinary reverse-mode autograd. `call_with_custom_derivatives` wraps it in a
-`torch.autograd.Function` that hands it plain tensors, and builds the other derivatives from reverse mode. With J for
-the function's Jacobian:
+A tensor is *traced* if it has a forward-mode tangent or is wrapped by a transform of `torch.func`, such as `vmap`, and
+is *plain* otherwise. Code that branches or calls NumPy needs plain tensors, and reverse-mode autograd.
+`call_with_custom_derivatives` wraps it in a `torch.autograd.Function` that hands it plain tensors, and builds the other
+derivatives from reverse mode. With J for the function's Jacobian, v for a tangent and w for a cotangent:
 
 - The vector-Jacobian product (VJP) J' w runs the function again, and calls `torch.autograd.grad`.
 - The Jacobian-vector product (JVP) J v is the gradient in w of v' (J' w), so it is the VJP of the VJP.
 - `vmap` is a loop over the batch.
 
-The VJP and the JVP are wrapped in the same way, so derivatives of any order work.
+The VJP and the JVP are wrapped in the same way, so derivatives of any order work. The list `varied` says, for each
+input of the function, whether the derivative is taken with respect to it.
 """
 
 from collections.abc import Callable, Sequence
