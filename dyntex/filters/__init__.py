@@ -15,4 +15,6 @@ A *run* applies those gains to the data.
     engine.py       The way of a batch, through one of the `backends/`. `stepper.py` does the same for streams.
     analysis.py     The exact error and the paper's matrices, from a schedule. `distance.py` has the exact distance.
     fitting/        Maximum-likelihood estimates of a system.
+
+The paper is Freirich, Michaeli and Meir (2023).
 """

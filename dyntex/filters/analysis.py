@@ -5,6 +5,8 @@ that it serves. xi = S^-1/2 (y - C x^-) is the whitened innovation, of r element
 and M = F F'. The output is x_k = A x_(k-1) + J_k, or E[x_k] + J_k for a filter that does not `accumulate`. The
 perceptual gain gives J_k and the filter's white *memory* u_k from u_(k-1), xi and white noise eta. P is the Kalman
 error's covariance.
+
+The paper is Freirich, Michaeli and Meir (2023). Its per-sample filter is the one that does not `accumulate`.
 """
 
 from typing import NamedTuple
@@ -32,7 +34,7 @@ class _JointDynamics(NamedTuple):
 
 
 def expected_errors(schedule: Schedule) -> Tensor:
-    """Return E|x_k - output_k|^2 = tr P_k + tr D_k for each step, (..., steps).
+    """Return E|true state - output|^2 = tr P_k + tr D_k for each step, (..., steps).
 
     The Kalman error is orthogonal to the output, which gives the sum. D_k is the covariance of x* - output, and follows
     the paper's Lyapunov equation. It is propagated jointly with the memory u, through the very gains that a run uses.
@@ -133,6 +135,7 @@ def paper_gains(schedule: Schedule, m: int) -> Gains:
     """Rewrite the gains of one system with m observed values, which act on white vectors, as the paper's matrices.
 
     A run computes J = from_memory u + from_innovation xi + from_noise eta. Since K I = F xi, Pi is from_innovation F^+.
+    The per-sample filter's Pi acts on all of x* instead, so it is [from_memory, from_innovation] [A G, F]^+.
     Since Upsilon = G u, where G = E[x* u'] is followed from step to step, Phi is from_memory (A G)^+.
     """
     entries: list[Gains] = []

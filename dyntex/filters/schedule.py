@@ -5,6 +5,8 @@ which is a set of gains and the number of steps that it serves. Schedules are la
 
 To *design* is to compute gains, which depend on the system and the gaps but not on the data's values. A *pattern* is
 one sequence's mask of observed values, and its *members* are the sequences that have it.
+
+The paper is Freirich, Michaeli and Meir (2023).
 """
 
 from collections.abc import Callable, Iterable, Iterator

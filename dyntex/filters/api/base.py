@@ -2,6 +2,8 @@
 
 To *design* is to compute gains, which depend on the system and the gaps but not on the data's values. A *strategy* is
 one kind of filter, bound to a system.
+
+The paper is Freirich, Michaeli and Meir (2023).
 """
 
 from dataclasses import replace

@@ -5,14 +5,15 @@ one `eigh`, and the step of the means. There is no QR or SVD, which a GPU would 
 missing step is computed like any other and then masked. The precision checks gather in a tensor, which is read once for
 many steps, and the sequences that fail them are declined.
 
-A *back end* is one way of computing a result for a batch. A *job* is one result that is wanted of one filter for one
-batch. A back end may *decline* sequences on which it loses precision, and a safer one then does them. A Cholesky
-factor's *margin* is its least pivot relative to that row's *bound*, which is the sum of the standard deviations that
-went into the row. Round-off grows by 1 / margin^2. A *hard start* is a huge or a singular P0. Its first steps are taken
-on square roots, and a *handover* holds their result. A *collapsed* measurement model projects y to r = n numbers that
-hold all of its information, and a *direct* one also has C = I. xi = S^-1/2 (y - C x^-) is the whitened innovation, of r
-elements. It moves the Kalman state x* by F xi, and M = F F'. B_k is the cost matrix: a deviation e of the output at
-step k adds e' B_k e to the weighted error from then on.
+The PKF is the Perceptual Kalman Filter, x_k = A x_(k-1) + J_k. Let xi be the whitened innovation, which moves the
+Kalman state by F xi, and let L L' = Q. Then J = L O' xi + L (I - O'O) eta has the covariance Q, where eta is white
+noise and O is the polar factor of F' B L for the step's cost matrix B. The columns of F and of L are their *sources*. O
+*pairs* them, and eta fills the sources of L that are left unpaired. A `realism` under 1 mixes J with F xi.
+
+A *job* is one filter's run on one batch, and to *design* is to compute its gains. A *strategy* is the kind of filter,
+and its *rule* supplies B and L. A *declined* sequence is done again by a safer back end. A *margin* is the least pivot
+of a Cholesky factor relative to the terms summed into it, so a small one means lost digits. A *hard start* is a huge or
+a singular P0, whose first steps the CPU takes.
 """
 
 from dataclasses import replace
@@ -63,6 +64,7 @@ def can_run(job: Job) -> bool:
     """Tell whether the job is a plain run of the Kalman filter or of a PKF, with a regular R, in reach of float64."""
     designer = job.designer
     is_plain = job.wanted == "means" and not job.wants_gradients and has_float64(job.device)
+    # The per-sample filter, a user's own gain and the optimal filter, which is solved one at a time, need the CPU.
     has_form = designer.strategy.designs_on_device and not designer.strategy.one_at_a_time
     return is_plain and has_form and not designer.models.singular_noise
 
@@ -74,7 +76,7 @@ def run(job: Job) -> Outcome:
     out = job.empty_output()
     model_values = 0 if job.misses_only_whole_steps else m * (n if space.diagonal_noise else n + m)
     values = _MATRICES_HELD * n * n + _MODEL_COPIES * model_values + _DATA_COPIES * _WINDOW * (m + n)
-    if space.gains_per_sequence:  # Each step of a window may bring its own A, Q, B, L and measurement model.
+    if space.gains_per_sequence:  # Each step of a window may bring six n x n matrices of its own, and an n x m one.
         values += (_WINDOW if space.gains_vary or job.designer.strategy.is_perceptual else 1) * n * (6 * n + m)
     parts = row_ranges(job.count, device_budget(job.device) // (torch.float64.itemsize * values))
     accurate = [_filter(job.select(rows), out[rows[0] : rows[-1] + 1]) for rows in parts]
@@ -90,7 +92,7 @@ def _step_arrays(models: MeasurementModels, rule: PkfRule | None, k: int, seen: 
     if not seen.all():
         elements = space.at("C", k), space.at("R", k), torch.from_numpy(seen)
     elif observed.any():
-        model = models.complete(k).without_collapse
+        model = models.complete(k).without_collapse  # This spares the upload of what only the likelihood needs.
     mask = None if observed.all() else torch.from_numpy(observed)[:, None, None]
     pkf = (None, None, None) if rule is None else (rule.cost_at(k).B, rule.roots.at(k).L, rule.roots.row_basis(k))
     return _StepArrays(space.at("A", k), space.at("Q", k), mask, model, elements, *pkf)
@@ -167,7 +169,7 @@ def _filter(job: Job, out: Tensor) -> np.ndarray:
     models = designer.models if strategy is designer.strategy else MeasurementModels(strategy.space)
     rule = strategy.gain_rule(None)
     pkf_rule = rule if isinstance(rule, PkfRule) else None
-    keys = None
+    keys = None  # Each sequence's key selects its noise eta.
     if pkf_rule is not None:
         keys = sequence_keys(job.seed, torch.from_numpy(batch.numbering.numbers)).to(job.device)
 

@@ -3,10 +3,11 @@
 Each function takes one `DesignedSequences`, works in float64 on the data's device, and passes gradients unless it says
 otherwise. In the shapes, "..." stands for (sequences,) or (patterns, sequences).
 
-A *pattern* is one sequence's mask of observed values, and its *members* are the sequences that have it. xi = S^-1/2 (y
-- C x^-) is the whitened innovation, of r elements. It moves the Kalman state x* by F xi, and M = F F'. A *collapsed*
-measurement model projects y to r = n numbers that hold all of its information, and a *direct* one also has C = I.
-*Padding* is the steps after a sequence's end, in a batch of longer ones.
+A *pattern* is a mask of observed values, and the sequences that have it share the Kalman steps that were *designed*
+(computed) for it. xi = S^-1/2 (y - C x^-) is the whitened innovation, of r elements, and x* is the Kalman state. A
+*collapsed* measurement model projects y to r = n numbers that hold all of its information about x. *Padding* is the
+steps after a sequence's end, in a batch of longer ones. The smoother writes the filter's error as L_k w_k for a white
+w_k, and its *rotations* are the orthogonal matrices that give w_(k-1) from w_k and xi.
 """
 
 import math
@@ -90,7 +91,7 @@ def log_likelihood(sequences: DesignedSequences) -> Tensor:
         term = xi.square().sum(-1) + 2 * diagonal(step.update.root).log().sum(-1, keepdim=True)
         if model.collapse is not None:
             term = term + model.collapse.discarded_deviance(sequences.signals.y[..., k, :])
-        if model.gate is not None:
+        if model.gate is not None:  # The gate is zero for the patterns that miss this step.
             term = term * model.gate[..., 0]
         if sequences.ended is not None and k > 0:
             term = term.masked_fill(sequences.ended[k - 1][..., 0], 0)
@@ -147,7 +148,10 @@ def covariances(sequences: DesignedSequences, first: int = 0) -> Tensor:
 
 
 def forecast_moments(sequences: DesignedSequences, ahead: int) -> Tensor:
-    """Return [P_k, x*_k] side by side, (..., ahead, n, n + 1), for the last `ahead` steps of each sequence."""
+    """Return [P_k, x*_k] side by side, (..., ahead, n, n + 1), for the last `ahead` steps of each sequence.
+
+    The caller has appended that many missing steps to each sequence, so these are its forecasts.
+    """
     lengths = np.full(sequences.numbers.shape, len(sequences.steps)) if sequences.lengths is None else sequences.lengths
     first = int(lengths.min()) - ahead
     wanted = lengths[..., None] + np.arange(-ahead, 0) - first

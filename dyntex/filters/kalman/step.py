@@ -19,6 +19,8 @@ A Cholesky factor's *margin* is its least pivot relative to that row's *bound*, 
 deviations that went into the row. Round-off grows by 1 / margin^2. A *collapsed* measurement model projects y to r = n
 numbers that hold all of its information, and a *direct* one also has C = I. A deviation is a standard deviation, and a
 regular matrix has full rank.
+
+The paper is Freirich, Michaeli and Meir (2023).
 """
 
 from dataclasses import dataclass

@@ -5,6 +5,8 @@ that step and all later ones.
 
 The recursion runs backwards, and a filter reads it forwards. To keep memory constant, only one B is stored for each
 section of some hundred steps, and a section is computed again from it when the filter gets there (checkpointing).
+
+The paper is Freirich, Michaeli and Meir (2023).
 """
 
 from collections.abc import Iterator

@@ -8,8 +8,9 @@ An SVD resolves only what is within some digits of its largest singular value, a
 the strongest directions are paired first. They are then taken out of F and L, and the product is formed anew from what
 is left, in which the weaker states stand clear of the round-off of the stronger. Each such pass is called a round.
 
-B_k is the cost matrix: a deviation e of the output at step k adds e' B_k e to the weighted error from then on. A
-deviation is a standard deviation, and a regular matrix has full rank.
+The columns of a root F or L are its *sources*, each of which is driven by one white variable. To *pair* a source of F
+with one of L is to drive both by the same variable. B (n, n) weighs the errors of the states. A deviation is a standard
+deviation, and a regular matrix has full rank.
 """
 
 from typing import NamedTuple
@@ -39,7 +40,7 @@ _COMPRESSION = 1e-4
 
 
 class Polar(NamedTuple):
-    """A polar factor O (..., sources, n), and the projector I - O'O onto the sources of L that it leaves unpaired."""
+    """A polar factor O (..., sources of F, sources of L), and the projector I - O'O onto L's unpaired sources."""
 
     O: Tensor
     rest: Tensor | None  # This is None if it is zero.
@@ -114,6 +115,7 @@ def polar(F: Tensor, B: Tensor, L: Tensor, usable: Tensor | None = None, may_be_
 
     `usable` projects onto the sources that may be paired. By default, those are the columns of F that are not zero. A
     caller who knows that the product is singular sets `may_be_regular` to False, which saves a try at the quicker way.
+    That way needs no `usable`, since it succeeds only if the product has full rank.
     """
     matrix = product(F.mT, B, L)
     sources, n = matrix.shape[-2:]
