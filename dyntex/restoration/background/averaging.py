@@ -4,6 +4,9 @@ The *denoised* frame is averaged only where nothing moves, and shows what covers
 mean* averages motion away too, and shows what has changed beneath it. Both are planes (channels, rows, columns) in grey
 levels on the *grid*, which is the stream's resolution, but no finer than a quarter of the model's.
 
+Later stages compare *bands*: the high-pass, which is an image less its 3x3 mean, and the band-pass an octave coarser.
+The *model* is the texture model that was trained on this scene.
+
 Other terms:
 
 - The *stream* is the small video that is being restored.
@@ -39,7 +42,8 @@ class AveragingConfig:
     # is smaller, slow waves count as changes of the scene. If it is larger, changes amid motion are missed.
     min_motion_share: float = 0.3
     # A sample is an outlier if its squared distance from the mean exceeds this many variances of motion and noise, plus
-    # 1 for rounding. If it is smaller, a rough sea restarts the mean. If it is larger, a lamp must be very bright to.
+    # 1 for rounding. If it is smaller, a rough sea restarts the mean. If it is larger, a dim lamp that is switched on
+    # does not.
     outlier_variances: float = 4.0
     # As the share of outliers goes over this range, the rate rises to 1 and the mean restarts. If the range is lower,
     # a passing lorry restarts it. If it is higher, a light that is switched on takes seconds to show.
@@ -76,6 +80,7 @@ class TemporalAveraging:
             prior, frame_count = self._last.prior, self._last.frame_count + 1
             mean, noise_share = self._next_mean(self._last, observation, rate)
 
+        # The denoiser removes only a sensor's white noise. The variances below allow for all noise, a codec's too.
         denoised, gain = self._denoiser.update(observation.on_grid, observation.removable_noise_at(grid.shape))
         luma_noise_variance = (observation.noise_at(grid.shape) * grid.format.luma_noise_gain) ** 2
         self._last = StreamAverages(
@@ -103,6 +108,7 @@ class TemporalAveraging:
         """
         config, share = self._config, last.mean_noise_share
         variance = last.prior.variance + observation.noise_at(observation.grid.shape) ** 2
+        # The noise is that of one channel, which overstates that of luma, and so errs towards not restarting.
         is_outlier = luma_of(observation.on_grid - last.mean).square() > config.outlier_variances * variance + 1
         restart = ramp(is_outlier.float().mean(), *config.restart_ramp)
         rate = torch.maximum(share / (1 + share), restart).clamp_min(min_rate)

@@ -30,8 +30,8 @@ from ..stream import StreamFormat, StreamGrid
 # A difference from the mean frame of up to this many variances of the moving detail is taken for frozen motion. If it
 # is smaller, frozen ripples stay on the water. If it is larger, a new object beside the water stays blurred.
 _FROZEN_VARIANCES = 2.0
-# This replaces it, as a multiple of the residual variance, once the scene has changed throughout. The mean frame is
-# then no better a guess than frozen motion, so a larger value only blurs.
+# This many residual variances are taken for frozen motion instead, once the scene has changed throughout. The mean
+# frame is then no better a guess than frozen motion, so a larger value only blurs.
 _FROZEN_VARIANCES_IF_CHANGED = 0.5
 # Any camera has grain of about this variance. It is no sign of change, and does no harm if it stays frozen. If it is
 # smaller, static parts of the still are rejected. If it is larger, faint ripples freeze.
@@ -61,7 +61,7 @@ class StillAnalysis(NamedTuple):
     relative_energy: Tensor
 
     def detail_gain(self, shown: Tensor) -> Tensor:
-        """Return the amplitude, up to 1, of the sampled detail that replaces the still's where that is not `shown`."""
+        """Return the amplitude, up to 1, of the sampled detail that replaces the share of the still's not `shown`."""
         return ((1 - shown) * self.relative_energy).clamp_max(1).sqrt()
 
 
@@ -71,7 +71,8 @@ def analyse_still(
     """Compare a still with the mean frame.
 
     The persistence is 1 - (frozen / changed)^2, within 0 and 1. Here `changed` is the local energy of the detail of
-    still - mean, and `frozen` is as much of that as frozen motion can explain.
+    still - mean, and `frozen` is as much of that as frozen motion can explain, less the grain. Less is put down to
+    frozen motion as more of the scene has changed.
 
     Args:
         still: RGB (3, height, width).
@@ -82,6 +83,7 @@ def analyse_still(
     """
     blocks = StreamGrid(StreamFormat(texture.block_shape, colour=False), texture)
     loadings = texture.quarter_luma_loadings
+    # The moving detail is the residual, plus the part of the latents' image that is finer than a block.
     moving_variance = residual_variance + (loadings - blocks.to_quarter(blocks.from_quarter(loadings))).square().sum(0)
 
     *octaves, coarsest = pyramid.split(luma(torch.stack([still, still - mean]), 1), last=Pyramid.COARSEST)
@@ -91,5 +93,6 @@ def analyse_still(
     own, changed, residual, moving = box_blur(box_blur(maps, 2), 2) + 1e-3
 
     unchanged = unchanged_share(changed, _FROZEN_VARIANCES * moving + _GRAIN_VARIANCE)
+    # The grain was added above, as no sign of change. It is subtracted here, as detail that may as well stay.
     frozen = (_FROZEN_VARIANCES_IF_CHANGED * residual).lerp(_FROZEN_VARIANCES * moving, unchanged) - _GRAIN_VARIANCE
     return StillAnalysis(unchanged, 1 - (frozen / changed).clamp(0, 1).square(), own / residual)

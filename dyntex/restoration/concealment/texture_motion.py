@@ -6,6 +6,9 @@ only where the scene moves *most of the time*, which a texture does and a passin
 
 Maps are (rows, columns) at quarter resolution, and values are luma in grey levels.
 
+*Motion* is a change of grey level, and not a displacement. *Most of the time* means in 70% of the training clip, or in
+half of the recent frames. The *jitter* is extra, faster noise in the same latents.
+
 Other terms:
 
 - A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
@@ -45,7 +48,8 @@ class TextureMotionConfig:
     # The latents should give this share of the recent change between frames, since sampled detail gives the rest. With
     # a larger share, a gap is more restless than the footage around it. With a smaller one, it is calmer.
     latent_step_share: float = 0.75
-    # The jitter's amplitude is at most this multiple of the dynamics' own noise. Above it, the texture boils.
+    # The jitter's amplitude is at most this multiple of the dynamics' own noise. Above it, the texture changes visibly
+    # too fast.
     max_jitter: float = 2.0
     # The jitter is an AR(1) process with this coefficient. At 0 it looks like flicker. Near 1 it adds contrast, and
     # little change between frames.
@@ -70,7 +74,8 @@ class _ModelMotion(NamedTuple):
     """Maps of how much the model's own samples move.
 
     Attributes:
-        amplitude: The RMS of the high-pass motion over a fraction of a second, comparable to the map from training.
+        amplitude: The RMS change of the high-pass over a fraction of a second, over sqrt(2), which is comparable to the
+            map from training.
         step_energy: The mean square change from one frame to the next.
         jitter_step_energy: The same for a jitter of gain 1.
     """
@@ -129,9 +134,10 @@ class TextureMotion:
     def texture_mask(self, recent_motion: Tensor | None) -> Tensor:
         """Return a map from 0 to 1 of where the scene is a texture.
 
-        Let m be how far a place moves most of the time, in training or recently, whichever is less. The model's
-        amplitude is an RMS, and so includes rare objects. The score is m / amplitude, which is near 1 for a texture and
-        near 0 where objects pass. It is multiplied by m in grey levels, so strong steady motion counts in any case.
+        Let m be by how many grey levels a place changes most of the time, in training or recently, whichever is less.
+        The model's amplitude is an RMS, and so includes rare objects. The score is m / amplitude, which is near 1 for a
+        texture and near 0 where objects pass. It is multiplied by max(m, 1 grey level), so strong steady motion counts
+        in any case.
         """
         motion = self._trained_motion if recent_motion is None else self._trained_motion.minimum(recent_motion)
         score = motion / self._model_motion.amplitude * motion.clamp_min(MIN_TEXTURE_MOTION)

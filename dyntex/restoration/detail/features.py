@@ -1,10 +1,14 @@
 """Features of the estimate that tell how strong its missing detail is, and what that detail looks like.
 
-They are read from the *foreground estimate* alone, which is the restored frame less the background, in RGB at quarter
-resolution. So they serve in a gap just as they do with a stream. A model's variance network and exemplar descriptors
-are made with the constants here, so changing one needs a new file format.
+They are read from the model's mean frame and from the *foreground estimate*, which is the restored frame less the
+background, in RGB at quarter resolution. So they serve in a gap just as they do with a stream. A model's variance
+network and exemplar descriptors are made with the constants here, so changing one needs a new file format.
 
 A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
+
+An *exemplar* is one frame of real detail from training, and the *dictionary* holds them all. A *patch* is 16x16 pixels
+of an exemplar. A *tile* is a place in the restored frame that shows patches, and that *crossfades* when it moves to
+another exemplar. It chooses one whose *descriptors*, a few coarse planes, match the present estimate's.
 """
 
 from typing import NamedTuple

@@ -5,6 +5,8 @@ of the pyramid, to that between 1/8 and 1/16 resolution, at level 3. The *stream
 restored, shows the coarser ones itself, unless a codec has smoothed them. Energies are local mean squares of luma at
 1/16 resolution, in grey levels squared.
 
+The *picture* is the restored frame before any sampled detail is added.
+
 Other terms:
 
 - *Sampled detail* is random fine texture, copied from training, that is added to the estimate to make it look real.
@@ -37,8 +39,9 @@ class OctaveSelectionConfig:
     # Energies and the evidence of smoothing are averaged over time at this rate. At a higher rate the detail pulses
     # with the codec's key frames, and at a lower one it follows a change of bit rate late.
     rate: float = 0.25
-    # The finest octave's deficit, less a coarser one's, goes over this range from chance to a codec's sure work. A
-    # lower range adds detail to a lossless stream, and a higher one overlooks mild compression.
+    # The finest octave's deficit, less a coarser one's, goes over this range as the evidence that a codec has smoothed
+    # the stream goes from 0 to 1. A lower range adds detail to a lossless stream, and a higher one overlooks mild
+    # compression.
     smoothing_ramp: tuple[float, float] = (0.06, 0.22)
     # That coarser octave is this many levels up. A nearer one is smoothed too, and a further one has too few samples.
     comparison_levels: int = 2
@@ -51,7 +54,9 @@ class OctaveSelection:
     """Keep the octaves that are finer than the stream, and of the others only the energy that the picture lacks.
 
     An octave that the stream shows is multiplied by sqrt(deficit), where deficit = max(0, 1 - the picture's energy /
-    (a share of the detail's energy)). The stage reads `state.picture` and `observation`, and updates `detail`.
+    (a share of the detail's energy)). If the stream shows all of the octave, that is further multiplied by the
+    evidence, from 0 to 1, that a codec has smoothed the stream. The stage reads `state.picture` and `observation`, and
+    updates `detail`.
     """
 
     def __init__(self, pyramid: Pyramid, config: OctaveSelectionConfig) -> None:
@@ -66,7 +71,7 @@ class OctaveSelection:
         config, shapes, observation = self._config, self._pyramid.shapes, state.observation
         if observation is not None:
             self._format = observation.grid.format
-        # The stream shows an octave, wholly or in part, if it is larger than the next coarser level.
+        # The stream shows an octave, wholly or in part, if the stream is larger than the next coarser level.
         shown_levels = [level for level in range(Pyramid.COARSEST) if not self._format.fits_in(shapes[level + 1])]
         if state.detail is None or not shown_levels or not config.enabled:
             return state
@@ -79,6 +84,7 @@ class OctaveSelection:
             strict=True,
         )
         if observation is None:
+            # An invented picture is as smooth as if a codec had taken its detail, so all of the deficit is made up.
             smoothing = torch.ones_like(mean_deficits[0])
         else:
             # A scene that is calmer than in training lacks every octave alike, whereas a codec takes the finest first.

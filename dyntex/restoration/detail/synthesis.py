@@ -5,6 +5,10 @@ from training, divided by its predicted standard deviation. So new detail is
 
     (blended patches) * (the standard deviation that is predicted for this frame).
 
+An *exemplar* is one frame of real detail from training, and the *dictionary* holds them all. A *patch* is 16x16 pixels
+of an exemplar. A *tile* is a place in the restored frame that shows patches, and that *crossfades* when it moves to
+another exemplar. It chooses one whose *descriptors*, a few coarse planes, match the present estimate's.
+
 Other terms:
 
 - The *realism* is the user's setting for the strength of sampled detail, from 0 to 1.

@@ -1,8 +1,9 @@
 """The stage that tracks the texture model's latents with a Kalman filter.
 
-The model is the paper's: x_k = A x_(k-1) + N(0, I - A A') and y_k = C x_k + N(0, R). The latents x are standard normal
-at every step. The observation y is the stream's luma less the background's, with one value for each block of 16x16
-pixels, in grey levels. Real footage follows this model only roughly, so A is damped and R is enlarged.
+The model is the paper's (Freirich et al., 2023): x_k = A x_(k-1) + N(0, I - A A') and y_k = C x_k + N(0, R). The
+latents x are standard normal at every step. The observation y is the stream's luma less the background's, with one
+value for each block of 16x16 pixels, in grey levels. Real footage follows this model only roughly, so A is damped and R
+is enlarged.
 
 Other terms:
 

@@ -1,9 +1,10 @@
 """The stages that run the paper's perceptual filters on real footage.
 
-These filters promise that their output has the distribution of the model's latents. So, unlike the default restoration,
-they keep the model's own dynamics A, and their frames show the latents and nothing else that moves. Only R is enlarged,
-by what the factors miss. The observation y is the *foreground*, which is the stream's luma less the background's, with
-one value for each block of 16x16 pixels. The filters run on the CPU, whatever the model's device.
+The paper is Freirich et al. (2023). Its filters promise that their output has the distribution of the model's latents.
+So, unlike the default restoration, they keep the model's own dynamics A, and their frames show the latents and nothing
+else that moves. Only R is enlarged, by what the factors miss. The observation y is the *foreground*, which is the
+stream's luma less the background's, with one value for each block of 16x16 pixels. The filters run on the CPU, whatever
+the model's device.
 
 Other terms:
 

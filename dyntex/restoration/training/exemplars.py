@@ -4,6 +4,10 @@ A *residual* is the true luma less its minimum mean square error estimate, on a 
 held out. Each is divided by its predicted standard deviation, so that it can be reused at any other strength. Variances
 are maps (frames, 1, rows, columns) at eighth resolution, in grey levels squared.
 
+An *exemplar* is one frame of real detail from training, and the *dictionary* holds them all. A *patch* is 16x16 pixels
+of an exemplar. A *tile* is a place in the restored frame that shows patches, and that *crossfades* when it moves to
+another exemplar. It chooses one whose *descriptors*, a few coarse planes, match the present estimate's.
+
 Other terms:
 
 - The *estimate* is that of the foreground, which is the frame less the motionless background, in RGB at quarter size.
@@ -48,8 +52,8 @@ _OBJECT_RATIO = 2
 _OBJECT_RMS = 45.0
 # The gain that makes up for flattened outliers is at most this. Above it, the calm parts come out too rough.
 _MAX_COMPENSATION = 1.15
-# A crossfade may add this share to the residual's own change between frames. With a larger share the detail boils, and
-# with a smaller one the tiles react slowly.
+# A crossfade may add this share to the residual's own change between frames. With a larger share the detail changes
+# visibly too fast, and with a smaller one the tiles react slowly.
 _CROSSFADE_SHARE = 0.25
 # In a quantised model the patches take at most this many bits a pixel, so five runs of 512x512 take 25 MB. With fewer,
 # the rounding shows as noise. The quantiser is made coarser by this factor at a time until they fit.
@@ -90,6 +94,7 @@ def fit_detail(
         # larger variance, so that it is matched only to frames that call for as much.
         log_variance = torch.maximum(predicted, (residual.variance / _OUTLIER_RATIO).log())
         gain = (-log_variance / 2).exp() * object_gain
+        # This is the share of the residual's energy that restoration gets back, by scaling to the predicted variance.
         kept_shares.append((residual.variance * gain.square() * predicted.exp()).mean() / residual.variance.mean())
         for frame, frame_gain in zip(residual.luma, gain.split(1), strict=True):
             frame.mul_(functional.interpolate(frame_gain, frame.shape[1:], mode="bilinear")[0])

@@ -5,6 +5,13 @@ it. A *block* is 16x16 pixels, and one sample of the observation. Values are in 
 
 In the *texture model*, a frame is mean frame + loadings @ x + a residual. The *latents* x have one value for each
 factor, and are standard normal. The *latents' image* is loadings @ x.
+
+The *regression* predicts each block's 48 RGB values at quarter resolution, less the background's. It is linear in the
+observations y of the 3x3 nearest blocks, now and just before, and in the latents' image. C maps the latents x to y.
+
+The *corrector* is a network that predicts the regression's error. A *simulation* is a fold's stream with noise added,
+and what the regression makes of it. The *forecast* is the linear prediction that fills a gap in the stream with least
+error. *Pooling* is the sharing of the regression's statistics between neighbouring blocks.
 """
 
 import math
@@ -109,7 +116,8 @@ def _residual_variance(folds: list[Fold]) -> Tensor:
 def _forecast_weights(simulated: list[SimulatedFold]) -> Tensor:
     """Return (lags, 2): the least-squares a and b in truth_(k + lag) = a estimate_k + b loadings @ A^lag x_k.
 
-    A lag that is longer than the folds gets half the weights of the lag before.
+    A lag that is as long as the first fold gets half the weights of the lag before. A fold has at least two frames, so
+    that is never the first lag.
     """
     rows: list[Tensor] = []
     for lag in FORECAST_LAGS:

@@ -34,9 +34,9 @@ _OCTAVE_NOISE_SHARE = 0.75
 class CompositionConfig:
     """The constant of `Composition`."""
 
-    # This energy, in grey levels squared, is added to both octaves' before they are compared, since a stream that lacks
-    # less has not visibly been blurred. If it is smaller, faint background detail shows on plain objects. If it is
-    # larger, what a codec flattened stays flat.
+    # This energy, in grey levels squared, is added to the stream's and to the background's before they are compared,
+    # since a stream that lacks less has not visibly been blurred. If it is smaller, faint background detail shows on
+    # plain objects. If it is larger, what a codec flattened stays flat.
     visible_energy: float = 2.0
 
 
@@ -75,11 +75,13 @@ class Composition:
             g y + (1 - g) slope x + lost x,
 
         where g is the Wiener gain of the residual y - slope x. The last term gives back what a codec took. In it,
-        lost = sqrt(R^2) (1 - RMS y / RMS x), so it acts only where y is a weaker copy of x.
+        lost = sqrt(R^2) (1 - RMS y / RMS x), so it acts only where y is a weaker copy of x. An octave that a codec has
+        flattened to under `visible_energy` counts as such a copy.
         """
         shape, grid, floor = shape_of(observed), observation.grid, self._config.visible_energy
         format = grid.format
-        # The stream may have only part of this octave, or no colour. The background then supplies the rest outright.
+        # The stream may have only part of this octave, or no colour. The background then supplies the rest outright. In
+        # the first case that is the missing frequencies alone.
         if shape != format.shape and format.fits_in(shape):
             to_stream, back = grid.resampler(shape, format.shape), grid.resampler(format.shape, shape)
             observed = observed + background - back(to_stream(background))

@@ -4,8 +4,11 @@ Foam that clips to white, edges that move, and flames whose colour follows their
 observation. So a network predicts the error of the regression. One network serves every place and noise level.
 
 It works on *planes* (frames, channels, rows, columns) with one sample for each block of 16x16 pixels. A block's 48 RGB
-values at quarter resolution are channels. The observation y is the stream's luma less the background's, at the same
-resolution. A model's network is trained with the constants here, so changing one needs a new file format.
+values at quarter resolution are channels. The observation y is the stream's luma less the background's, with one value
+for each block. A model's network is trained with the constants here, so changing one needs a new file format.
+
+The *regression* predicts each block's 48 RGB values at quarter resolution, less the background's. It is linear in the
+observations y of the 3x3 nearest blocks, now and just before, and in the latents' image. C maps the latents x to y.
 
 Other terms:
 
@@ -100,10 +103,10 @@ class CorrectorConfig:
 
 
 class NetworkCorrection:
-    """Add the network's correction to the regression's prediction, wherever the regression has run.
+    """Add the network's correction to the regression's prediction, whenever the regression has run.
 
-    The sum is then shrunk towards the latents' image, which matters only in a frame of few blocks. The stage reads
-    `state.block_prediction`, `foreground` and `latents`, and updates `estimate`.
+    The sum is then shrunk towards the latents' image, which matters only in a frame of few blocks, on which both
+    overfit. The stage reads `state.block_prediction`, `foreground` and `latents`, and updates `estimate`.
     """
 
     def __init__(self, texture: Texture, learned: LearnedParameters, config: CorrectorConfig) -> None:
