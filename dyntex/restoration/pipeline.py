@@ -258,7 +258,7 @@ class Pipeline:
             else:
                 state = self._run_side_by_side(stages.composition, strength, state)
             state = run_stages(stages.selection, state)
-        self._last = replace(state, previous=None)
+        self._last = state.updated(previous=None)
         self.frame_count += 1
         return self._last
 
@@ -287,4 +287,4 @@ class Pipeline:
         one, other = run_both(
             partial(run_stages, first, state), partial(run_stages, second, state), self._texture.device
         )
-        return replace(other, **{name: value for name, value in vars(one).items() if value is not getattr(state, name)})
+        return other.updated(**{name: value for name, value in vars(one).items() if value is not getattr(state, name)})

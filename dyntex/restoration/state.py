@@ -261,6 +261,13 @@ class FrameState:
     patches: Tensor = _UNSET
     detail: list[DetailOctave] | None = None
 
+    def updated(self, **results: object) -> "FrameState":
+        """Return a copy in which these fields have new values. It is a quicker `dataclasses.replace`."""
+        assert results.keys() <= vars(self).keys()
+        state = object.__new__(FrameState)
+        vars(state).update(vars(self), **results)
+        return state
+
     @property
     def observed_planes(self) -> Tensor | None:
         """The repaired frame at the stream's own size, or None in a gap."""

@@ -11,7 +11,7 @@ Other terms:
   last second.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from torch import Tensor
@@ -90,7 +90,7 @@ class ReferenceAlignment:
                     self._registered(reference, search, state.observation, state.averages)
                     for reference in self._references
                 ]
-        return replace(state, references=tuple(self._references))
+        return state.updated(references=tuple(self._references))
 
     def _due_searches(self, frame_count: int) -> list[SearchRange]:
         config = self._config

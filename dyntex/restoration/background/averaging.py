@@ -15,7 +15,7 @@ Other terms:
 - A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -98,7 +98,7 @@ class TemporalAveraging:
             mean_high_pass=high_pass(luma_of(mean)),
             mean_noise=luma_noise_variance * noise_share + MIN_VARIANCE,
         )
-        return replace(state, averages=self._last)
+        return state.updated(averages=self._last)
 
     def _next_mean(self, last: StreamAverages, observation: Observation, min_rate: float) -> tuple[Tensor, Tensor]:
         """Return the next running mean, and the share s of one frame's noise variance that is left in it.

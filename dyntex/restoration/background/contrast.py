@@ -14,7 +14,7 @@ Other terms:
 - A *block* is 16x16 pixels.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -68,7 +68,7 @@ class ContrastEstimation:
                 gain = self._next_gain(stream, on_grid, gain, state.averages.prior)
             gains.append(gain)
         self._last = [(reference.image, gain) for reference, gain in zip(state.references, gains, strict=True)]
-        return replace(state, contrast_gains=tuple(gains))
+        return state.updated(contrast_gains=tuple(gains))
 
     def _next_gain(self, stream: Tensor, reference: Tensor, last_gain: Tensor, prior: MotionPrior) -> Tensor:
         """Regress the stream's luma y on the reference's luma x, both at block resolution and without their shading.

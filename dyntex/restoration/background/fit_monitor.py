@@ -8,7 +8,7 @@ Other terms:
 - A *still* is a full-size snapshot of the scene that the user supplies.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from torch import Tensor
 
@@ -59,7 +59,7 @@ class FitMonitor:
             if self._observed_frames % period == 0 and self._observed_frames > period:
                 mean_frame = state.references[0]
                 self._check(float(self._fit), max(map(abs, mean_frame.shift)) / max(mean_frame.image.shape[1:]))
-        return replace(state, fit=self._fit)
+        return state.updated(fit=self._fit)
 
     def _check(self, fit: float, shift: float) -> None:
         """Warn of a low fit, or of a large shift as a share of the frame, unless the last warning still applies."""

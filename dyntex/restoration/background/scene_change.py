@@ -21,7 +21,7 @@ Other terms:
 - A *block* is 16x16 pixels.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -92,11 +92,11 @@ class SceneChange:
         last_fit = stream.new_ones(()) if state.previous is None else state.previous.background.fit
         expected = luma(expected, 0).expand_as(expected).lerp(expected, ramp(last_fit, *self._config.colour_ramp))
         if not self._config.enabled:
-            return replace(state, coarse_background=expected)
+            return state.updated(coarse_background=expected)
         difference = averages.mean - grid.format.channels_of(expected)
         noise_variance = averages.mean_noise_share * state.observation.noise_at(grid.shape) ** 2
         change = self._significant_part(difference, noise_variance, averages.prior)
-        return replace(state, coarse_background=expected + change)
+        return state.updated(coarse_background=expected + change)
 
     def _colour_change(
         self, mean_frame: Tensor, still: Tensor, stream: Tensor, still_unchanged: Tensor, prior: MotionPrior

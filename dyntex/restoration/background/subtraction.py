@@ -18,7 +18,7 @@ Other terms:
 - A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from torch import Tensor
 
@@ -58,9 +58,9 @@ class BackgroundSubtraction:
     def step(self, state: FrameState) -> FrameState:
         """Assemble and subtract the background. A gap keeps the last one, and has no foreground."""
         if state.observation is None:
-            return replace(state, background=self._last or self._unobserved(state.references))
+            return state.updated(background=self._last or self._unobserved(state.references))
         self._last = self._assemble(state, state.observation.grid)
-        return replace(state, background=self._last, foreground=self._subtract(state, state.observation))
+        return state.updated(background=self._last, foreground=self._subtract(state, state.observation))
 
     def _unobserved(self, references: tuple[Reference, ...]) -> Background:
         """Return the background before any frame has been observed, for which the references are simply believed."""

@@ -20,7 +20,7 @@ Other terms:
   last second.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -114,7 +114,7 @@ class ReferenceWeighting:
             self._weigh(index, reference, gain, state.observation.grid, state.averages)
             for index, (reference, gain) in enumerate(zip(state.references, state.contrast_gains, strict=True))
         )
-        return replace(state, reference_weights=weights)
+        return state.updated(reference_weights=weights)
 
     def _weigh(
         self, index: int, reference: Reference, gain: Tensor, grid: StreamGrid, averages: StreamAverages

@@ -26,7 +26,7 @@ Other terms:
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
@@ -143,7 +143,7 @@ class Concealment:
         self._last_picture = picture = self._missing(state) if state.observation is None else self._observed(state)
         if self._gap is None:
             return state
-        return replace(state, picture=picture, estimate=picture.quarter - state.background.quarter, concealed=True)
+        return state.updated(picture=picture, estimate=picture.quarter - state.background.quarter, concealed=True)
 
     def _missing(self, state: FrameState) -> Picture:
         """Return the next frame of the gap. A gap that interrupts catching up starts anew from what was last shown."""

@@ -17,7 +17,7 @@ Other terms:
 - The *confidence* is a map from 0 to 1 of how far the scene at each place is the one that the model was trained on.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from torch import Tensor
 
@@ -87,7 +87,7 @@ class VarianceBound:
         """Bound the variance of any frame, observed or concealed."""
         variance = self._bounded(state) if self._config.enabled else state.detail_variance
         gain = downsample(state.background.detail_gain, shape_of(variance))
-        return replace(state, detail_variance=variance * gain.square())
+        return state.updated(detail_variance=variance * gain.square())
 
     def _bounded(self, state: FrameState) -> Tensor:
         """Return the least of the predicted variance, the training bound and the stream's bound.

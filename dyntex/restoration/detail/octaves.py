@@ -15,7 +15,7 @@ Other terms:
 - The *noise presence* is 1 for a stream that has kept its sensor's noise, and 0 for one that a codec has smoothed.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -100,7 +100,7 @@ class OctaveSelection:
             gain = deficit.sqrt() * self._smoothing if is_wholly_shown else deficit.sqrt()
             octave = state.detail[level].luma * resize_bilinear(gain, shapes[level])
             detail.append(DetailOctave(octave, config.gap_exponent if observation is None else 1))
-        return replace(state, detail=detail)
+        return state.updated(detail=detail)
 
     def _deficit(self, level: int, of_picture: Tensor, of_detail: Tensor) -> tuple[Tensor, Tensor]:
         """Return a map of an octave's deficit, from 0 to 1, and its mean weighted by the detail's amplitude."""

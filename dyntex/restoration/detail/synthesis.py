@@ -18,7 +18,7 @@ Other terms:
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -74,7 +74,7 @@ class PatchSynthesis:
         """Lay out the patches for any frame, observed or concealed."""
         patches = self._blender.blend(self._matcher.next_choice((state.previous or state).descriptors))
         self._smoothed = patches if self._rate == 1 else moving_average(self._smoothed, patches, self._rate)
-        return replace(state, patches=resize_nearest(self._smoothed, self._shape))
+        return state.updated(patches=resize_nearest(self._smoothed, self._shape))
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ class DetailScaling:
     def step(self, state: FrameState) -> FrameState:
         """Make the octaves of detail at full strength."""
         *octaves, _ = self._pyramid.split(self.scaled(state), last=Pyramid.COARSEST)
-        return replace(state, detail=list(map(DetailOctave, octaves, self._config.realism_exponents)))
+        return state.updated(detail=list(map(DetailOctave, octaves, self._config.realism_exponents)))
 
     def scaled(self, state: FrameState) -> Tensor:
         """Return the patches times the standard deviation, which is enlarged from eighth resolution to full."""
@@ -125,5 +125,5 @@ def sample_detail(texture: Texture, detail: DetailParameters, latents: Iterable[
     for x in latents:
         estimate = texture.quarter_image(x.float().to(texture.device))
         state = patches.step(variance.step(FrameState(float(texture.fps), previous=previous, estimate=estimate)))
-        previous = replace(state, previous=None)
+        previous = state.updated(previous=None)
         yield scaling.scaled(state)

@@ -11,7 +11,7 @@ Other terms:
 - A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -112,4 +112,4 @@ class VariancePrediction:
             present = self._medians.log_variance[None, None]
         self._log_variance = moving_average(self._log_variance, present, self._rate)
         descriptors = patch_descriptors(appearance, self._log_variance)[0]
-        return replace(state, detail_variance=self._log_variance[0, 0].exp(), descriptors=descriptors)
+        return state.updated(detail_variance=self._log_variance[0, 0].exp(), descriptors=descriptors)

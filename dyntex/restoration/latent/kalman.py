@@ -12,7 +12,7 @@ Other terms:
 - A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from torch import Tensor
 
@@ -78,11 +78,11 @@ class LatentKalmanFilter:
         """Take one step of the filter. No later stage reads the prediction in a gap, so it is not passed on."""
         foreground = state.foreground
         if not self._config.enabled:
-            return replace(state, latents=self._zero)
+            return state.updated(latents=self._zero)
         if foreground is None:
             self._stepper.step(None)
             return state
         if foreground.block_noise != self._noise:
             self._noise = foreground.block_noise
             self._stepper.set_system(self._system())
-        return replace(state, latents=self._stepper.step(foreground.blocks.flatten().cpu()).to(self._zero.device))
+        return state.updated(latents=self._stepper.step(foreground.blocks.flatten().cpu()).to(self._zero.device))

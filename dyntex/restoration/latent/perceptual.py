@@ -18,7 +18,6 @@ Other terms:
 """
 
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -65,7 +64,7 @@ class LivePerceptualFilter:
             self._noise = foreground.block_noise
             self._stepper.set_system(_undamped_system(self._texture, self._residual_variance, self._noise))
         latents = self._stepper.step(None if foreground is None else foreground.blocks.flatten().cpu())
-        return replace(state, latents=latents.float().to(self._texture.device))
+        return state.updated(latents=latents.float().to(self._texture.device))
 
 
 class PlannedPerceptualFilter:
@@ -98,7 +97,7 @@ class PlannedPerceptualFilter:
 
     def step(self, state: FrameState) -> FrameState:
         """Hand out the next frame's latents."""
-        return replace(state, latents=self._latents.pop().float().to(self._texture.device))
+        return state.updated(latents=self._latents.pop().float().to(self._texture.device))
 
 
 class LatentOnlyComposition:
@@ -122,4 +121,4 @@ class LatentOnlyComposition:
         if foreground is not None:
             moving = moving + (1 - self._included) * foreground.grid.to_quarter(foreground.planes)
         picture = background.picture()._replace(quarter=background.quarter + moving)
-        return replace(state, picture=self._images.add_fine(picture, state.latents, background.model_confidence))
+        return state.updated(picture=self._images.add_fine(picture, state.latents, background.model_confidence))

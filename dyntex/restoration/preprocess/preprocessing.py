@@ -11,7 +11,7 @@ Other terms:
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -126,7 +126,7 @@ class Preprocessing:
             observation = self._prepare(state.received)
         elif self._memory is not None:
             self._memory.noise_estimator.update(None)
-        return replace(state, observation=observation, noise=self._noise, monochrome=self._monochrome)
+        return state.updated(observation=observation, noise=self._noise, monochrome=self._monochrome)
 
     def _prepare(self, planes: Tensor) -> Observation:
         """Repair the planes, update the noise level, and split them into the grid's planes and finer octaves."""

@@ -12,7 +12,7 @@ Other terms:
 - A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -80,7 +80,7 @@ class BackProjection:
         estimate = state.estimate * state.confidence
         if self._config.enabled:
             estimate = estimate + self._correction(estimate, foreground, state.confidence)
-        return replace(state, estimate=estimate)
+        return state.updated(estimate=estimate)
 
     def _correction(self, estimate: Tensor, foreground: Foreground, confidence: Tensor) -> Tensor:
         """Return U sum(g r), smoothed over time, in RGB at quarter resolution. For a noiseless stream, g is 1."""

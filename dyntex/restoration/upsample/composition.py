@@ -15,7 +15,7 @@ Other terms:
 - The *noise presence* is 1 for a stream that has kept its sensor's noise, and 0 for one that a codec has smoothed.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from torch import Tensor
 
@@ -65,7 +65,7 @@ class Composition:
         picture = Picture(full_octave, half_octave, quarter + state.estimate)
         if state.fine_weight is not None:
             picture = self._images.add_fine(picture, state.latents, state.fine_weight)
-        return replace(state, picture=picture)
+        return state.updated(picture=picture)
 
     def _fuse(self, observed: Tensor, background: Tensor, observation: Observation) -> Tensor:
         """Return the stream's octave without its noise, plus what the stream has lost of the background's octave.

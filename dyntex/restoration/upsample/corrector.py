@@ -21,7 +21,7 @@ Other terms:
 
 import math
 from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -124,7 +124,7 @@ class NetworkCorrection:
             self._history.reset()
             return state
         corrected = self._corrected(prediction, foreground.blocks, foreground.block_noise, state.latents)
-        return replace(state, estimate=prediction.latent_image.lerp(corrected, learned_weight(len(self._mean))))
+        return state.updated(estimate=prediction.latent_image.lerp(corrected, learned_weight(len(self._mean))))
 
     def _corrected(self, prediction: BlockPrediction, y: Tensor, noise: float, latents: Tensor) -> Tensor:
         """Return the regression's prediction plus the network's output, in RGB at quarter resolution."""

@@ -11,7 +11,7 @@ Other terms:
 - The *confidence* is a map from 0 to 1 of how far the scene at each place is the one that the model was trained on.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -57,14 +57,14 @@ class LatentDecoding:
             return state
         confidence = state.background.model_confidence
         if foreground.is_exact:
-            return replace(state, estimate=foreground.planes, confidence=confidence)
+            return state.updated(estimate=foreground.planes, confidence=confidence)
         estimate = self._texture.quarter_image(state.latents)
         if not foreground.grid.is_coarse:
             confidence = confidence * self._agreement(estimate, foreground)
         fine_weight = None
         if not foreground.grid.has_finer_octaves:
             fine_weight = confidence * interpolate_log(self._fine_gain, NOISE_LEVELS, foreground.block_noise)
-        return replace(state, estimate=estimate, confidence=confidence, fine_weight=fine_weight)
+        return state.updated(estimate=estimate, confidence=confidence, fine_weight=fine_weight)
 
     def _agreement(self, estimate: Tensor, foreground: Foreground) -> Tensor:
         """Return a map from 0 to 1 of how far the stream's high-pass confirms the estimate's, in wide windows.

@@ -18,7 +18,7 @@ Other terms:
 - A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -129,7 +129,7 @@ class BlockRegression:
         features = self._features(self._recent.push(foreground.blocks)[None], latent_image)
         values = predict_blocks(features, latent_image, *self._coefficients_at(foreground.block_noise))
         estimate = blocks_to_images(values, len(foreground.blocks))[0]
-        return replace(state, estimate=estimate, block_prediction=BlockPrediction(features, state.estimate, values))
+        return state.updated(estimate=estimate, block_prediction=BlockPrediction(features, state.estimate, values))
 
     def _coefficients_at(self, noise: float) -> tuple[Tensor, Tensor]:
         """Return the weights and the latent gains for a noise level, interpolated between those of training."""

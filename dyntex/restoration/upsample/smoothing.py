@@ -14,7 +14,7 @@ Other terms:
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -77,7 +77,7 @@ class TemporalSmoothing:
             self._last_high_pass = None
             return state
         estimate, latents = self.smooth(state.estimate, state.latents, foreground.blocks, foreground.block_noise)
-        return replace(state, estimate=estimate, latents=latents)
+        return state.updated(estimate=estimate, latents=latents)
 
     def smooth(self, estimate: Tensor, latents: Tensor, y: Tensor, noise: float) -> tuple[Tensor, Tensor]:
         """Return the smoothed estimate (RGB at quarter resolution) and latents, given y and its noise's deviation."""
