@@ -106,7 +106,7 @@ class Scene:
     def system(
         self, noise: float, observation: ObservationModel | None = None, calibrated: bool = False
     ) -> LinearSystem:
-        """Return the linear system of the latents and their observations, which are by default the paper's.
+        """Return the linear system of the latents and their observations, which are by default 16x16 luma means.
 
         R is noise^2. If `calibrated`, it also holds what the factors miss on unseen frames, and A is damped a little.
         """

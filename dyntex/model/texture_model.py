@@ -74,7 +74,7 @@ class TextureModel:
     Frames are RGB, of shape (..., height, width, 3), in grey levels from 0 to 255. The factors' values x are called
     latents. In a trained model they are N(0, I) at every step. Make a model with `fit`, `load` or `from_arrays`, and
     not by calling the class. Its arguments are its attributes, and `dataclasses.replace` gives a copy with some of them
-    changed.
+    changed. "The paper" is Freirich, Michaeli and Meir, "Perceptual Kalman Filters" (2023).
 
     Args:
         mean: The mean frame, float32 (height, width, 3).

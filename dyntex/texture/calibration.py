@@ -6,7 +6,7 @@ model's own noise variance psi is no guide to the residual. It is measured on th
 can be a hundred times smaller than on new ones, and it does not say how much of the residual survives averaging.
 
 Training therefore measures one number by cross-validation, the *held-out ratio*: the variance that the factors miss on
-unseen frames, over the variance that they explain on their own. It scales to any way of observing the frames.
+unseen frames, over the variance that they explain in training. It scales to any way of observing the frames.
 
 New frames also follow the fitted dynamics less closely than the training frames do, so the dynamics are damped a
 little.
@@ -14,7 +14,7 @@ little.
 The texture model is frame = mean + W x + noise. W holds the *loadings*, one frame for each factor, and x holds the
 factors' values, the *latents*. The latents follow x_k = A x_(k-1) + N(0, Q), and have the covariance P0 at every step.
 The system observes them as y = C x + offset + N(0, R). A frame's *sketch* is a short random projection of it, and the
-*paper's observation* is mean luma over 16x16 pixels.
+*paper's observation* (Freirich et al., 2023) is mean luma over 16x16 pixels.
 """
 
 import numpy as np
@@ -31,16 +31,17 @@ TYPICAL_HELD_OUT_RATIO = 0.4
 MAX_HELD_OUT_RATIO = 100.0  # Beyond this a filter ignores the observations anyway.
 
 # The filters take noise to be independent between values and between frames. The residual is not: neighbours share it,
-# so averaging them removes less of it than a filter expects. R is larger than the residual's variance by this factor.
+# so averaging them removes less of it than a filter expects. R is larger than the residual's variance by this multiple.
 # With less, the filter overfits the residual. With more, it lags and stays too close to the mean frame.
-_CORRELATION_FACTOR = 5.0
+_CORRELATION_ALLOWANCE = 5.0
 # Damping gives every latent this share of the latents' mean driving noise as well. With less, a filter cannot follow a
 # latent that training found too predictable. With more, it follows the residual in slow scenes.
 _ADDED_DRIVING_NOISE = 0.5
 
 # With more folds, each held-out frame has near neighbours among the fitted ones, and the ratio comes out too small.
 _FOLDS = 2
-# A long clip is thinned to this many frames, or to a few for each factor. The cost grows with the cube of that number.
+# A long clip is thinned to this many frames, or to a few for each factor if that is more. The cost grows with the cube
+# of that number.
 _MAX_FRAMES = 400
 _MIN_FRAMES_PER_FACTOR = 4
 _FRAMES_AT_ONCE = 32  # So many frames are converted to float at a time, to bound the memory.
@@ -62,11 +63,11 @@ def held_out_ratio(summary: ClipSummary, factors: int) -> float:
     missed = explained = 0.0
     for part in np.array_split(np.arange(len(kept)), _FOLDS):
         others = np.setdiff1d(np.arange(len(kept)), part)
-        x, y = sketches - sketches[others].mean(0), observed - observed[others].mean(0)
-        energies, vectors = leading_eigenpairs(x[others] @ x[others].T, factors)
+        s, y = sketches - sketches[others].mean(0), observed - observed[others].mean(0)
+        energies, vectors = leading_eigenpairs(s[others] @ s[others].T, factors)
         real = energies > 1e-9 * energies[0]  # The rest are round-off, where the clip has a lower rank.
         loadings = vectors[:, real].T @ y[others]
-        latents = x[part] @ x[others].T @ vectors[:, real] / energies[real]
+        latents = s[part] @ s[others].T @ vectors[:, real] / energies[real]
         missed += float((y[part] - latents @ loadings).square().sum()) / len(part)
         explained += float(loadings.square().sum()) / len(others)
     return min(missed / explained, MAX_HELD_OUT_RATIO) if explained else TYPICAL_HELD_OUT_RATIO
@@ -77,14 +78,14 @@ def residual_variance(C: Tensor, P0: Tensor, ratio: float, redundancy: float) ->
 
     With s = diag(C P0 C'), the variance that the factors give each observed value, this is
 
-        correlation factor * redundancy * ratio * (s + mean(s)) / 2.
+        correlation allowance * redundancy * ratio * (s + mean(s)) / 2.
 
     Half is spread evenly, because a place that was calm in training may move later. `redundancy` is the number of
     observed values that repeat the same pixels. They also repeat the same residual, so together they count as one.
     """
     C = C.to(P0.device).double()
     signal = ((C @ P0) * C).sum(1).clamp_min(0)
-    return _CORRELATION_FACTOR * redundancy * ratio * (signal + signal.mean()) / 2
+    return _CORRELATION_ALLOWANCE * redundancy * ratio * (signal + signal.mean()) / 2
 
 
 def damped_dynamics(A: Tensor, Q: Tensor, P0: Tensor) -> tuple[Tensor, Tensor]:

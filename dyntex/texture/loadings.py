@@ -1,8 +1,9 @@
 """The loadings W, which hold one RGB frame for each factor, in a dense or a quantised form with the same interface.
 
 Both forms give W in two parts. The *quarter* part is RGB at quarter resolution, as means of 4x4 pixels. The *fine* part
-is the luma that is left when the quarter part has been upsampled. Quantised loadings store only these parts, the first
-in 8 bits and the second in about 4, so they lose the finest colour detail and take a fifth of the space.
+is the luma that is left when the quarter part has been upsampled. Quantised loadings store only these parts, both as
+int8, so they lose the finest colour detail and take a fifth of the memory. The fine part has coarse steps, and
+compresses to about 4 bits a value in a file.
 
 The texture model is frame = mean + W x + noise, where x holds one weight for each factor.
 """
@@ -86,7 +87,7 @@ class DenseLoadings:
             row = torch.zeros_like(self.dense[0], dtype=torch.float32)  # (width, 3, factors)
             for line in np.flatnonzero(weights > 1e-9):
                 row.add_(self.dense[line], alpha=weights[line])
-            means.append(downsample(row.flatten(1).T[None, :, None], (1, columns))[0, :, 0])  # (3 factors, columns)
+            means.append(downsample(row.flatten(1).T[None, :, None], (1, columns))[0, :, 0])  # (3 * factors, columns)
         return torch.stack(means, 1).unflatten(0, (3, factors)).transpose(0, 1).contiguous()
 
     def quarter_chunks(self) -> Iterator[Tensor]:
@@ -131,7 +132,7 @@ class QuantisedLoadings:
         return cls(Quantised.of(quarter, (2, 3)), partial(Quantised, integers, steps))
 
     def to(self, device: torch.device) -> "QuantisedLoadings":
-        """Return the loadings on `device`."""
+        """Return the loadings on `device`. This loads the fine part, since it has to move too."""
         return QuantisedLoadings(self.quantised_quarter.to(device), partial(Quantised, *self.quantised_fine.to(device)))
 
     @cached_property

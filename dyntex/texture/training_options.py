@@ -21,7 +21,7 @@ from .grids import QUARTER_SCALE
 from .regions import Region
 from .summary import SAMPLED_VALUES
 
-# These are the size of the paper's model.
+# These are the size of the model in Freirich et al. (2023).
 DEFAULT_FACTORS = 128
 DEFAULT_SIDE = 512
 
