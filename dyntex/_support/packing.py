@@ -76,6 +76,8 @@ def unpack(packed: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         filled += len(piece)
     if filled != size:
         raise DyntexError("a packed array has the wrong size")
+    if not unpacker.eof:  # Only the end of the stream holds its checksum.
+        raise DyntexError("a packed array is cut off")
     # Running sums undo the differences.
     for images in np.array_split(flat.reshape(-1, *shape[-2:]), max(1, size // _VALUES_IN_CACHE)):
         for axis in range(-int(packed[0]), 0):
