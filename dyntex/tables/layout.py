@@ -143,9 +143,10 @@ def find_layout(path: Path, rows: list[TableRow], wanted: int, what: str, option
     header, rows = split_header(path, rows, width, options.header)
     if not rows:
         raise DyntexError(f"{path} has no rows of numbers")
-    if header is None and comments and comments[0].line < rows[0].line:  # NumPy writes names as a comment.
-        names = [cell for cell in (comments[-1].cells[0].lstrip("# "), *comments[-1].cells[1:]) if cell]
-        header = TableRow(comments[-1].line, names) if len(names) == width else None
+    above = [comment for comment in comments if comment.line < rows[0].line]
+    if header is None and above:  # NumPy writes the names as the last comment above the data.
+        names = [cell for cell in (above[-1].cells[0].lstrip("# "), *above[-1].cells[1:]) if cell]
+        header = TableRow(above[-1].line, names) if len(names) == width else None
 
     first = header or rows[0]
     if odd := next((row for row in rows if len(row.cells) != len(first.cells)), None):

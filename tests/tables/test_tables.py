@@ -62,6 +62,12 @@ def test_every_way_of_saving_a_table_gives_the_same_states(name, here):
     assert name != "dates" or written["day"].iloc[-1] == "2020-01-04"
 
 
+def test_numpys_names_come_from_its_header_and_not_from_its_footer(here):
+    np.savetxt("y.csv", VALUES, delimiter=",", header="a,b", footer="c,d")
+    dyntex.filter_file("level.npz", "y.csv", "x.npy", columns="b")
+    assert_close(np.load("x.npy"), expected(LEVEL, VALUES[:, 1:]))
+
+
 def test_a_blank_line_in_one_column_is_a_missing_value_and_names_stay_text(here):
     (here / "y.csv").write_text('"=1+1"\n1.5\n\n""\n3\n')
     with pytest.warns(dyntex.DyntexWarning, match=r"line 3, 4\) are taken as missing steps"):
