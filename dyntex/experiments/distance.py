@@ -30,7 +30,7 @@ SMALLEST_BATCH = 4  # Each half of the batch needs two samples for a variance.
 
 # The horizon is cut into this many segments, and the windows of one segment share their directions. With more segments,
 # each has fewer samples to choose from and costs more eigendecompositions. With fewer, the directions cannot follow an
-# output whose distribution changes, as it does in a gap.
+# output whose distribution changes, as it does while observations are missing.
 _SEGMENTS = 8
 
 # This share of the prior's mean variance is added to both covariances when the directions are chosen, so that a
@@ -95,13 +95,19 @@ def _squared_mean_distance(samples: Tensor) -> Tensor:
 def estimated_distance(system: LinearSystem, states: Tensor, window: int = 1, stride: int = 1) -> Tensor:
     """Estimate the distance of states (batch, steps, n) from the prior, in the units of the state.
 
+    The prior is the distribution of the system's true states. The system must be constant and have zero mean, and the
+    batch must hold at least `SMALLEST_BATCH` trajectories.
+
     Entry i of the result is for the joint distribution of the `window` steps from i * stride.
     """
     starts = range(0, states.shape[1] - window + 1, stride)
     prior_covariances = _prior_covariances(system, window, stride)
     squares = []
-    for first, stop in pairwise(sorted({len(starts) * part // _SEGMENTS for part in range(_SEGMENTS + 1)})):
+    # These indices into `starts` bound the segments. With few windows some coincide, and the set drops those.
+    bounds = sorted({len(starts) * part // _SEGMENTS for part in range(_SEGMENTS + 1)})
+    for first, stop in pairwise(bounds):
         priors = list(islice(prior_covariances, stop - first))
+        # A segment runs to the end of its last window, or on to the next segment if windows leave steps between them.
         segment = states[:, starts[first] : starts[stop - 1] + max(window, stride)].cpu().double()
         # Every window of the segment helps to choose the directions: (batch, windows, window n).
         windows = segment.unfold(1, window, 1).transpose(2, 3).flatten(2)
