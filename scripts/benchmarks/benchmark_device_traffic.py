@@ -13,9 +13,8 @@ import torch
 
 sys.path.append(str(Path(__file__).parents[2] / "tests"))
 
-from filter_workloads import workloads
-
 import standin
+from filter_workloads import workloads
 from harness import finish, report
 
 

@@ -27,7 +27,10 @@ def rows(model: Path) -> dict[str, tuple[str, float]]:
     for kind in KINDS:
         for batch, steps, missing in ((256, 256, 0), (32, 128, 0.1)):
             code = TEXTURE.format(model=str(model), kind=kind, batch=batch, steps=steps, missing=missing)
-            found[f"{kind}, {batch} x {steps}, {missing:.0%} missing"] = code, 3.5 if missing and kind == "Kalman" else NO_SLOWER
+            found[f"{kind}, {batch} x {steps}, {missing:.0%} missing"] = (
+                code,
+                3.5 if missing and kind == "Kalman" else NO_SLOWER,
+            )
     for title in small_workloads():
         found[title] = SMALL.format(title=title), NO_SLOWER
     return found

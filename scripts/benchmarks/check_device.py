@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from filter_workloads import Workload, workloads
 
 import dyntex
 from dyntex._support.cores import cores
@@ -18,6 +17,7 @@ from dyntex.cli.messages import versions
 from dyntex.experiments.lake import render_lake
 from dyntex.texture.camera import Camera
 from dyntex.video.reading.clip import Clip
+from filter_workloads import Workload, workloads
 from harness import seconds
 
 

@@ -7,10 +7,10 @@ import warnings
 import av
 import numpy as np
 import pytest
-from cases import mostly_slow
 from PIL import Image
 
 import dyntex
+from cases import mostly_slow
 from dyntex.restoration.pipeline import Pipeline
 from dyntex.video.reading.decode import Decoder
 from footage import ffmpeg, header, live, psnr, read_video, write_video

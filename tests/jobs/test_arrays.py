@@ -6,10 +6,10 @@ import json
 import numpy as np
 import pytest
 import torch
-from cases import mostly_slow
 from PIL import Image
 
 import dyntex
+from cases import mostly_slow
 from dyntex.cli import run
 from footage import block_luma, header, live, read_video, rms, shrunk, write_video
 

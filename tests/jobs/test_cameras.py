@@ -11,9 +11,9 @@ from itertools import groupby
 import av
 import numpy as np
 import pytest
-from cases import mostly_slow
 
 import dyntex
+from cases import mostly_slow
 from footage import block_luma, ffmpeg, psnr, read_video, rms, shrunk, write_video
 
 H264 = ("-c:v", "libx264", "-qp", "5", "-pix_fmt", "yuv420p")

@@ -4,10 +4,10 @@ import io
 
 import numpy as np
 import pytest
-from cases import mostly_slow
 from PIL import Image
 
 import dyntex
+from cases import mostly_slow
 from dyntex.jobs.stills import read_still
 from dyntex.model.texture_model import open_scene
 from footage import block_luma, ffmpeg, read_video, rms

@@ -11,9 +11,9 @@ import time
 
 import numpy as np
 import pytest
-from cases import mostly_slow
 
 import dyntex
+from cases import mostly_slow
 from footage import FFMPEG, block_luma, ffmpeg, live, psnr, read_video, rms, step_sizes, write_video
 
 COMMAND = [sys.executable, "-m", "dyntex"]

@@ -4,9 +4,9 @@ import io
 
 import numpy as np
 import pytest
-from cases import mostly_slow
 
 import dyntex
+from cases import mostly_slow
 from footage import block_luma, noisy, traffic, write_video
 
 

@@ -2,9 +2,9 @@ import io
 
 import numpy as np
 import pytest
-from cases import mostly_slow
 
 import dyntex
+from cases import mostly_slow
 from footage import ffmpeg, live, psnr, read_video, write_video
 
 FORMATS = {"a.mp4": "mp41", "a.MOV": "qt", "a.mkv": "matroska", "a.WebM": "webm", "a.gif": "GIF89a"}

@@ -4,9 +4,9 @@ import io
 
 import av
 import numpy as np
-from cases import mostly_slow
 
 import dyntex
+from cases import mostly_slow
 from footage import read_video, write_video
 
 HOSTILE = "a=b; $(x) 'q' \"d\" \\ %{pts}\nline"

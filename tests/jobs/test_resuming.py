@@ -10,9 +10,9 @@ from itertools import count
 import av
 import numpy as np
 import pytest
-from cases import mostly_slow
 
 import dyntex
+from cases import mostly_slow
 from dyntex.cli import run
 from dyntex.restoration.pipeline import Pipeline
 from footage import FFMPEG, header, read_video, write_video

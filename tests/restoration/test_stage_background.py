@@ -5,20 +5,6 @@ from dataclasses import replace
 
 import pytest
 import torch
-from toy import (
-    BLOCKS,
-    FPS,
-    QUARTER,
-    SIDE,
-    background_of,
-    field,
-    grid_of,
-    mean_frame,
-    observed,
-    pooled,
-    run,
-    toy_texture,
-)
 
 from dyntex import DyntexWarning
 from dyntex.restoration.background.alignment import AlignmentConfig, ReferenceAlignment
@@ -37,6 +23,20 @@ from dyntex.restoration.preprocess.similarity import SceneMatcher
 from dyntex.restoration.pyramid import Pyramid
 from dyntex.restoration.state import FrameState, ReferenceWeights
 from dyntex.restoration.untrained import untrained_parameters
+from toy import (
+    BLOCKS,
+    FPS,
+    QUARTER,
+    SIDE,
+    background_of,
+    field,
+    grid_of,
+    mean_frame,
+    observed,
+    pooled,
+    run,
+    toy_texture,
+)
 
 ONE, ONES = torch.ones(()), torch.ones(QUARTER)
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import pytest
 import torch
-from toy import FPS, QUARTER, SIDE, background_of, field, grid_of, mean_frame, observed, run, toy_texture
 
 from dyntex.restoration.background.reference import Reference
 from dyntex.restoration.concealment.gaps import Concealment, ConcealmentConfig
@@ -16,6 +15,7 @@ from dyntex.restoration.pyramid import Picture, Pyramid
 from dyntex.restoration.settings import Settings
 from dyntex.restoration.state import FrameState
 from dyntex.restoration.untrained import untrained_parameters
+from toy import FPS, QUARTER, SIDE, background_of, field, grid_of, mean_frame, observed, run, toy_texture
 
 ONES, EMPTY = torch.ones(QUARTER), torch.full((3, *QUARTER), 100.0)
 

@@ -5,6 +5,17 @@ from dataclasses import replace
 
 import pytest
 import torch
+
+from dyntex.restoration.background.averaging import AveragingConfig, TemporalAveraging
+from dyntex.restoration.detail.blending import PatchBlender
+from dyntex.restoration.detail.bound import VarianceBound, VarianceBoundConfig
+from dyntex.restoration.detail.matching import MatchingConfig, PatchChoice, PatchMatcher
+from dyntex.restoration.detail.octaves import OctaveSelection, OctaveSelectionConfig, add_detail
+from dyntex.restoration.detail.synthesis import DetailScaling, DetailScalingConfig, PatchSynthesis, PatchSynthesisConfig
+from dyntex.restoration.detail.variance import VariancePrediction, VariancePredictionConfig
+from dyntex.restoration.ops import LocalRegression
+from dyntex.restoration.pyramid import Picture, Pyramid
+from dyntex.restoration.state import DetailOctave, FrameState, ReferenceWeights
 from toy import (
     BLOCKS,
     FPS,
@@ -20,17 +31,6 @@ from toy import (
     toy_detail,
     toy_texture,
 )
-
-from dyntex.restoration.background.averaging import AveragingConfig, TemporalAveraging
-from dyntex.restoration.detail.blending import PatchBlender
-from dyntex.restoration.detail.bound import VarianceBound, VarianceBoundConfig
-from dyntex.restoration.detail.matching import MatchingConfig, PatchChoice, PatchMatcher
-from dyntex.restoration.detail.octaves import OctaveSelection, OctaveSelectionConfig, add_detail
-from dyntex.restoration.detail.synthesis import DetailScaling, DetailScalingConfig, PatchSynthesis, PatchSynthesisConfig
-from dyntex.restoration.detail.variance import VariancePrediction, VariancePredictionConfig
-from dyntex.restoration.ops import LocalRegression
-from dyntex.restoration.pyramid import Picture, Pyramid
-from dyntex.restoration.state import DetailOctave, FrameState, ReferenceWeights
 
 ZERO = torch.zeros(3, *QUARTER)
 

@@ -5,20 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from toy import (
-    BLOCKS,
-    FPS,
-    QUARTER,
-    SIDE,
-    background_of,
-    field,
-    foreground_of,
-    grid_of,
-    mean_frame,
-    pooled,
-    run,
-    toy_texture,
-)
 
 import dyntex
 from dyntex.restoration.latent.images import FineLoadingsConfig, LatentImages
@@ -35,6 +21,20 @@ from dyntex.restoration.upsample.corrector import CorrectorConfig, NetworkCorrec
 from dyntex.restoration.upsample.decoding import DecodingConfig, LatentDecoding
 from dyntex.restoration.upsample.regression import BlockRegression, RegressionConfig
 from dyntex.restoration.upsample.smoothing import SmoothingConfig, TemporalSmoothing
+from toy import (
+    BLOCKS,
+    FPS,
+    QUARTER,
+    SIDE,
+    background_of,
+    field,
+    foreground_of,
+    grid_of,
+    mean_frame,
+    pooled,
+    run,
+    toy_texture,
+)
 
 ONES, ZERO = torch.ones(QUARTER), torch.zeros(3, *QUARTER)
 LATENTS = torch.tensor([1.0, -2, 0.5, 1])

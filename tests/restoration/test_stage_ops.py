@@ -5,7 +5,6 @@ import pytest
 import torch
 from scipy.ndimage import uniform_filter
 from scipy.stats import truncnorm
-from toy import FPS, SIDE, field, mean_frame, pooled, run, toy_texture
 
 from dyntex import DyntexError
 from dyntex.restoration import ops
@@ -17,6 +16,7 @@ from dyntex.restoration.preprocess.validation import read_observation
 from dyntex.restoration.pyramid import Pyramid
 from dyntex.restoration.state import FrameState
 from dyntex.restoration.untrained import untrained_parameters
+from toy import FPS, SIDE, field, mean_frame, pooled, run, toy_texture
 
 
 @pytest.fixture(scope="module")

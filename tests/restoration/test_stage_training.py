@@ -6,7 +6,6 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from toy import field
 
 from dyntex.restoration.network import GridNetwork
 from dyntex.restoration.training.exemplars import gamma_deviance
@@ -15,6 +14,7 @@ from dyntex.restoration.training.muon import orthogonalised
 from dyntex.restoration.training.networks import NetworkExamples, train_network
 from dyntex.restoration.training.ridge import BlockMoments, choose_pooling, solve_ridge
 from dyntex.restoration.upsample.blocks import blocks_to_images
+from toy import field
 
 
 def test_the_ridge_solution_is_that_of_the_whole_least_squares_problem():

@@ -6,14 +6,14 @@ import itertools
 import sys
 from functools import partial
 
-import benchmark_device_traffic
-import filter_workloads
 import numpy as np
 import pytest
 import torch
 
+import benchmark_device_traffic
 import check_device
 import dyntex
+import filter_workloads
 import standin
 from dyntex._support import devices
 from dyntex._support.devices import float64_device, pick_device
