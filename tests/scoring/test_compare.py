@@ -218,14 +218,16 @@ def test_the_command_takes_files_and_the_gaps_of_a_degraded_stream(bitrate, clip
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="the peak is read from /proc")
 def test_memory_does_not_grow_with_the_length(tmp_path):
+    # The peak of getrusage will not do, because a child inherits its parent's.
     program = (
-        "import dyntex, resource, sys; dyntex.compare(sys.argv[1], {'a': sys.argv[1]}, sys.argv[1] + '.out');"
-        "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == 'darwin' else 1024))"
+        "import dyntex, sys; dyntex.compare(sys.argv[1], {'a': sys.argv[1]}, sys.argv[1] + '.out');"
+        "print(1024 * int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]))"
     )
-    frames = np.random.default_rng(0).integers(0, 256, (20, 256, 256, 3), np.uint8)
+    frames = np.random.default_rng(0).integers(0, 256, (100, 64, 256, 3), np.uint8)
     peaks = []
-    for repeats in (5, 50):
+    for repeats in (11, 26):  # Up to 1024 frames, the space-time slice and its figure still grow.
         np.save(path := tmp_path / f"{repeats}.npy", np.tile(frames, (repeats, 1, 1, 1)))
         peaks.append(int(subprocess.run([sys.executable, "-c", program, path], capture_output=True, check=True).stdout))
-    assert peaks[1] - peaks[0] < 0.5 * 45 * frames.nbytes
+    assert peaks[1] - peaks[0] < 0.5 * 15 * frames.nbytes
