@@ -1,3 +1,5 @@
+"""`python -m dyntex` runs the command line."""
+
 from .cli import main
 
 main()
