@@ -99,3 +99,11 @@ def test_filters_work_in_other_processes():
     y = pkf.system.sample(2000, 2)[1].numpy()
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         assert_close(pool.submit(pkf.run, y).result(timeout=120), pkf.run(y))
+
+
+@pytest.mark.parametrize("first", [2**63 - 1, 2**70])
+def test_sequence_numbers_that_would_overflow_are_refused(first):
+    pkf = dyntex.PerceptualKalmanFilter(dyntex.LinearSystem(**LEVEL), 3)
+    assert pkf.run(np.ones((2, 3, 1)), first_sequence=2**62).isfinite().all()
+    with pytest.raises(dyntex.DyntexError, match="first_sequence must be a whole number from 0 to"):
+        pkf.run(np.ones((2, 3, 1)), first_sequence=first)

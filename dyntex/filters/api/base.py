@@ -28,6 +28,9 @@ from ..system.linear_system import LinearSystem, space_of
 from ..system.state_space import REQUIRED, StateSpace
 from .streams import FilterStream
 
+# Sequences are numbered in int64, and this limit on `first_sequence` leaves room for any batch after the first.
+_MAX_FIRST = 2**62
+
 
 class Filter:
     """A causal filter for a linear-Gaussian system. Each kind of filter is a subclass that gives its `Strategy`.
@@ -136,7 +139,7 @@ class Filter:
             [1.0, 1.0, 6.0]
         """
         seed = check_seed(seed)
-        first = None if first_sequence is None else whole_number("first_sequence", first_sequence, 0)
+        first = None if first_sequence is None else whole_number("first_sequence", first_sequence, 0, _MAX_FIRST)
         engine = self._engine
         batches, form = self._batches(engine.space, y, inputs, first)
         return form.of_steps([engine.run(batch, seed) for batch in batches])
