@@ -49,10 +49,19 @@ def _from_list(name: str, values: list[Any] | tuple[Any, ...]) -> np.ndarray:
     return np.stack([blank if part is None else part for part in parts])
 
 
+def _dense(name: str, tensor: Tensor) -> Tensor:
+    """Return the tensor, or refuse it if it is sparse, since its absent entries could mean zeros or missing values."""
+    if tensor.layout != torch.strided:
+        raise DyntexError(
+            f"{name} must be a dense tensor, got the layout {tensor.layout}; .to_dense() fills in the rest with zeros"
+        )
+    return tensor
+
+
 def _as_array(name: str, value: ArrayLike) -> np.ndarray:
     """Return any array-like as a real NumPy array, in which whatever marks a value as missing has become NaN."""
     if isinstance(value, Tensor):
-        return value.detach().cpu().to(torch.promote_types(value.dtype, torch.float32)).numpy()
+        return _dense(name, value).detach().cpu().to(torch.promote_types(value.dtype, torch.float32)).numpy()
     if isinstance(value, list | tuple):
         return _from_list(name, value)
     if _is_pandas(value):
@@ -118,7 +127,7 @@ def as_real(name: str, value: ArrayLike) -> Tensor:
         value = torch.from_numpy(array if array.flags.writeable else _writable_view(array))
     if value.is_complex():
         raise DyntexError(f"{name} must hold real numbers, got dtype {value.dtype}")
-    return value
+    return _dense(name, value)
 
 
 def checksum(array: np.ndarray) -> int:

@@ -107,3 +107,18 @@ def test_sequence_numbers_that_would_overflow_are_refused(first):
     assert pkf.run(np.ones((2, 3, 1)), first_sequence=2**62).isfinite().all()
     with pytest.raises(dyntex.DyntexError, match="first_sequence must be a whole number from 0 to"):
         pkf.run(np.ones((2, 3, 1)), first_sequence=first)
+
+
+def test_sparse_tensors_are_refused_by_name():
+    system = dyntex.LinearSystem(**LEVEL)
+    kalman, y = dyntex.KalmanFilter(system), torch.ones(3, 1).to_sparse()
+    for name, call in [
+        ("y", lambda: kalman.run(y)),
+        ("y", lambda: kalman.smooth([y, y])),
+        ("y", lambda: kalman.run([y, torch.ones(2, 1)])),
+        ("y", lambda: kalman.stream().step(y)),
+        ("y", lambda: dyntex.fit_system(y, system)),
+        ("A", lambda: dyntex.LinearSystem(**LEVEL | {"A": torch.ones(1, 1).to_sparse()})),
+    ]:
+        with pytest.raises(dyntex.DyntexError, match=f"{name} must be a dense tensor"):
+            call()
