@@ -150,3 +150,11 @@ def test_a_repr_shows_the_settings():
         f"PerceptualKalmanFilter({system!r}, steps=7, observed=<5 of 7 steps>, "
         "weights='total', realism=0.5, Pi=cautious)"
     )
+
+
+def test_a_Pi_with_the_wrong_signature_is_refused_and_its_own_errors_pass():
+    system = dyntex.LinearSystem(0.9, 1, 1, 1, 1)
+    with pytest.raises(dyntex.DyntexError, match=r"\(k, M, Q, B\), but it takes \(k\)"):
+        dyntex.PerceptualKalmanFilter(system, 3, Pi=lambda k: 1)
+    with pytest.raises(TypeError, match="has no len"):
+        dyntex.PerceptualKalmanFilter(system, 3, Pi=lambda k, *_: len(k)).run(np.ones(3))

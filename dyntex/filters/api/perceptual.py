@@ -16,7 +16,7 @@ from ..optimal import lbfgs
 from ..optimal.solver import SolverLimits
 from ..optimal.strategy import OptimalStrategy
 from ..perceptual.costs import step_weights
-from ..perceptual.given import GivenPiStrategy, PiFunction, checked_Pi
+from ..perceptual.given import GivenPiStrategy, PiFunction, check_Pi_function, checked_Pi
 from ..strategies import PerSampleStrategy, PkfStrategy, StationaryStrategy, Strategy
 from ..system.linear_system import LinearSystem
 from ..system.state_space import StateSpace
@@ -158,7 +158,9 @@ class PerceptualKalmanFilter(_WeightedFilter):
         Pi: ArrayLike | PiFunction | None = None,
     ) -> None:
         self._realism = real_number("realism", realism, 0, 1)
-        if Pi is not None and not callable(Pi):
+        if callable(Pi):
+            check_Pi_function(Pi)
+        elif Pi is not None:
             horizon = Horizon.checked(system, steps, observed)
             Pi = checked_Pi(Pi, horizon.space.n, horizon.length(type(self).__name__))
         self._Pi = Pi

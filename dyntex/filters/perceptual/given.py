@@ -6,6 +6,7 @@ B_k is the cost matrix: a deviation e of the output at step k adds e' B_k e to t
 is a root of Q.
 """
 
+import inspect
 from collections.abc import Callable
 from functools import partial
 
@@ -39,6 +40,18 @@ def checked_Pi(Pi: ArrayLike, n: int, steps: int | None) -> Tensor:
     matrix = matrix if matrix.ndim else torch.diag(matrix.expand(n))
     refuse_where(~matrix.isfinite(), "Pi", matrix, "must be finite")
     return matrix
+
+
+def check_Pi_function(function: PiFunction) -> None:
+    """Refuse a function that cannot take the four arguments. It is not called, so its own errors are left alone."""
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return  # Some compiled functions do not tell their signature.
+    try:
+        signature.bind("k", "M", "Q", "B")
+    except TypeError:
+        raise DyntexError(f"a function Pi must take the arguments (k, M, Q, B), but it takes {signature}") from None
 
 
 class GivenPiStrategy(PkfStrategy):
