@@ -158,3 +158,8 @@ def test_a_Pi_with_the_wrong_signature_is_refused_and_its_own_errors_pass():
         dyntex.PerceptualKalmanFilter(system, 3, Pi=lambda k: 1)
     with pytest.raises(TypeError, match="has no len"):
         dyntex.PerceptualKalmanFilter(system, 3, Pi=lambda k, *_: len(k)).run(np.ones(3))
+
+
+def test_a_Pi_that_is_too_large_is_told_so():
+    with pytest.raises(dyntex.DyntexError, match=r"at step 0, .* 12\.5 times Q; use a smaller Pi"):
+        dyntex.PerceptualKalmanFilter(dyntex.LinearSystem(0.9, 1, 1, 1, 1), 3, Pi=5).run(np.ones(3))

@@ -128,8 +128,8 @@ def gain_from_Pi(Pi: Tensor, F: Tensor, L: Tensor, k: int) -> PerceptualGain:
             f"is up to {float(cosine.max()) ** 2:.6g} times Q" if in_range else "moves the state where Q has no noise"
         )
         raise DyntexError(
-            f"Pi must keep Q - Pi M Pi' positive semidefinite, but at step {k}, Pi M Pi' {excess}; M depends on the "
-            "gaps, so give Pi as a function of the step if the data has gaps that it was not made for"
+            f"Pi must keep Q - Pi M Pi' positive semidefinite, but at step {k}, Pi M Pi' {excess}; use a smaller "
+            "Pi there, or a function Pi(k, M, Q, B) that fits it to each step's M and Q"
         )
     cosine = torch.where(cosine > 1 - _UNIT_ROUND_OFF, 1, cosine)[..., None, :]
     sine = ((1 - cosine) * (1 + cosine)).sqrt()
