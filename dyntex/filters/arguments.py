@@ -83,7 +83,9 @@ def _ragged(name: str, values: ArrayLike, size: int) -> list[Tensor] | None:
     parts = [as_real(name, part) for part in values]
     parts = [part[:, None] if part.ndim == size == 1 else part for part in parts]
     for number, part in enumerate(parts):
-        if part.ndim != 2 or part.shape[1] != size or not len(part):
+        if not len(part):
+            raise DyntexError(f"{name}[{number}] is empty, but each sequence must have at least one step")
+        if part.ndim != 2 or part.shape[1] != size:
             raise DyntexError(
                 f"{name} must hold sequences of shape (steps, {size}), since its rows differ in length, "
                 f"but {name}[{number}] has shape {tuple(part.shape)}"

@@ -90,3 +90,8 @@ def test_an_unstable_system_does_not_overflow_after_a_short_sequence_ends(backen
 def test_a_sequence_beyond_the_horizon_is_named():
     with pytest.raises(dyntex.DyntexError, match=r"at most 4 steps .* y\[1\] has 5"):
         dyntex.KalmanFilter(random_system(0), 4).run([np.zeros((3, 2)), np.zeros((5, 2))])
+
+
+def test_an_empty_sequence_is_named():
+    with pytest.raises(dyntex.DyntexError, match=r"y\[1\] is empty"):
+        dyntex.KalmanFilter(dyntex.LinearSystem(1, 1, 1, 1, 1)).run([[1.0, 2], []])
