@@ -19,6 +19,10 @@ from .system.inputs import control_term
 from .system.state_space import StateSpace
 
 
+class BatchMismatchError(DyntexError):
+    """The data has another number of sequences than the system's per-sequence arrays."""
+
+
 class Signals(NamedTuple):
     """The data of some steps of some sequences."""
 
@@ -39,9 +43,9 @@ class SequenceNumbers(NamedTuple):
         if space.batch is not None and space.batch != count:
             if first_sequence is None or first_sequence + count > space.batch:
                 place = "" if first_sequence is None else f" from number {first_sequence}"
-                raise DyntexError(
-                    f"y has {count} sequences{place}, but the system's per-sequence arrays are for {space.batch}; "
-                    "to filter a part of the batch, say where it starts with first_sequence"
+                raise BatchMismatchError(
+                    f"y has {count} sequence{'s' * (count != 1)}{place}, but the system's per-sequence arrays are for "
+                    f"{space.batch}; give y one sequence for each, or build a system from the rows that y has"
                 )
             first_row = first_sequence
         return cls(np.arange(count) + (first_sequence or 0), np.arange(count) + first_row)

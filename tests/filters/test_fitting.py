@@ -326,3 +326,12 @@ def test_running_out_of_memory_is_a_clear_error(allocate, monkeypatch):
 def test_what_cannot_be_fitted_is_refused(changes, message):
     with pytest.raises(dyntex.DyntexError, match=message):
         dyntex.fit_system(**{"y": NILE, "start": LinearSystem(1, 1, 1, 1, 1)} | changes)
+
+
+def test_only_run_suggests_first_sequence_for_a_batch_of_the_wrong_size():
+    system = LinearSystem(1, np.ones(2), 1, 1, 1, per_sequence="Q")
+    kalman = dyntex.KalmanFilter(system)
+    for call in (kalman.run, kalman.smooth, lambda y: dyntex.fit_system(y, system)):
+        with pytest.raises(dyntex.DyntexError, match=r"y has 1 sequence, but .* are for 2") as caught:
+            call(NILE)
+        assert ("first_sequence" in str(caught.value)) == (call == kalman.run)

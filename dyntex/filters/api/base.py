@@ -12,14 +12,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._support.errors import check_seed, whole_number
+from ..._support.errors import DyntexError, check_seed, whole_number
 from ..._support.settings import guard_settings
 from ..._support.tensors import ArrayLike
 from ..._support.transforms import is_transformed
 from ..analysis import Gains, expected_errors, paper_gains
 from ..arguments import Form, checked_batches
 from ..autodiff import differentiable
-from ..batch import Batch
+from ..batch import Batch, BatchMismatchError
 from ..distance import exact_distances
 from ..engine import Engine
 from ..horizon import Horizon
@@ -141,7 +141,10 @@ class Filter:
         seed = check_seed(seed)
         first = None if first_sequence is None else whole_number("first_sequence", first_sequence, 0, _MAX_FIRST)
         engine = self._engine
-        batches, form = self._batches(engine.space, y, inputs, first)
+        try:
+            batches, form = self._batches(engine.space, y, inputs, first)
+        except BatchMismatchError as error:
+            raise DyntexError(f"{error}, or say where a part of the batch starts with first_sequence") from None
         return form.of_steps([engine.run(batch, seed) for batch in batches])
 
     @guard_settings
