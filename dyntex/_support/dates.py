@@ -109,7 +109,8 @@ def _working_steps(times: np.ndarray) -> np.ndarray | None:
         working_days[:] = True
     day_numbers = np.busday_count(days.min(), days, weekmask=working_days.tolist())
     if len(np.unique(days)) == len(days):  # There is one row a day, at whatever time.
-        return np.diff(day_numbers).astype(float)
+        steps = np.diff(day_numbers)
+        return steps / _usual(steps)
     periods, period_numbers = np.unique(times - days, return_inverse=True)
     if len(np.unique(np.diff(periods))) > 1 or (len(periods) > 1 and counts.sum() < _LEAST_REPEATS):
         return None

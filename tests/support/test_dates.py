@@ -30,7 +30,27 @@ def series(index):
     return pd.Series(np.zeros(len(index)), index)
 
 
-FREQUENCIES = ["100ns", "ms", "15min", "h", "bh", "D", "2D", "B", "W", "SMS", "MS", "ME", "BME", "QS", "QE", "YS", "YE"]
+FREQUENCIES = [
+    "100ns",
+    "ms",
+    "15min",
+    "h",
+    "bh",
+    "D",
+    "2D",
+    "B",
+    "2B",
+    "3B",
+    "W",
+    "SMS",
+    "MS",
+    "ME",
+    "BME",
+    "QS",
+    "QE",
+    "YS",
+    "YE",
+]
 
 
 @pytest.mark.parametrize("frequency", FREQUENCIES)
