@@ -45,7 +45,7 @@ FaultKind = Literal["run backwards", "repeat", "skip", "are unevenly spaced"]
 _INDEX_ADVICE: dict[FaultKind, str] = {
     "run backwards": "sort it with .sort_index()",
     "repeat": "keep one row for each date, as .groupby(level=0).mean() does, or pass several series as a batch",
-    "skip": "add the absent dates as missing values, as .asfreq('D') does for days and .asfreq('B') for business days",
+    "skip": "add the absent dates as missing values, as {filling} does",
     "are unevenly spaced": "put it on a regular grid, as .resample('h').mean() does for hours",
 }
 _TABLE_ADVICE: dict[FaultKind, str] = {
@@ -216,6 +216,20 @@ def _find_fault_in_index(index: Any) -> DateFault | None:
     return None
 
 
+def _filling_call(index: Any, row: int) -> str:
+    """Return the pandas call that adds the absent dates to an index that first skips after `row`.
+
+    Pandas infers the frequency from the dates before that skip or from those after it, whichever are more.
+    """
+    if hasattr(index, "to_timestamp"):  # It holds periods, to which `asfreq` alone adds no rows.
+        return f".resample({index.freqstr!r}).asfreq()"
+    for part in sorted([index[: row + 1], index[row + 1 :]], key=len, reverse=True):
+        if frequency := getattr(part, "inferred_freq", None):
+            skips_weekends = frequency == "D" and index.dtype.kind == "M" and index.dayofweek.max() < 5
+            return f".asfreq({'B' if skips_weekends else frequency!r})"
+    return ".asfreq() with the dates' own frequency"
+
+
 def _warn(subject: str, fault: DateFault, labels: Sequence[object], advice: str) -> None:
     """Warn of a fault, and show the two dates between which it first occurs."""
     before = str(labels[fault.row])
@@ -236,8 +250,10 @@ def warn_of_irregular_index(name: str, value: object) -> None:
         if index is None or not hasattr(index, "nlevels"):
             return  # This saves a pass over a long list of numbers.
         for labels in map(index.get_level_values, range(index.nlevels)):
+            subject = f"{name}[{number}]" if is_list else name
             if fault := _find_fault_in_index(labels):
-                _warn(f"{name}[{number}]" if is_list else name, fault, labels, _INDEX_ADVICE[fault.kind])
+                advice = _INDEX_ADVICE[fault.kind].format(filling=_filling_call(labels, fault.row))
+                _warn(subject, fault, labels, advice)
                 return
 
 
