@@ -240,7 +240,7 @@ def _warn(subject: str, fault: DateFault, labels: Sequence[object], advice: str)
 
 
 def warn_of_irregular_index(name: str, value: object) -> None:
-    """Warn if `value`, the argument `name`, is a Series or DataFrame whose dates are irregular.
+    """Warn if `value`, the argument `name`, is a Series or DataFrame whose dates are irregular or missing.
 
     For a list of them, the first that is irregular is reported. Any other value is passed over.
     """
@@ -254,6 +254,13 @@ def warn_of_irregular_index(name: str, value: object) -> None:
             if fault := _find_fault_in_index(labels):
                 advice = _INDEX_ADVICE[fault.kind].format(filling=_filling_call(labels, fault.row))
                 _warn(subject, fault, labels, advice)
+                return
+            if (labels.dtype.kind in "mM" or hasattr(labels, "to_timestamp")) and labels.hasnans:
+                warn(
+                    f"the dates of {subject} are missing (NaT) in {labels.isna().sum()} of {len(labels)} rows, first "
+                    f"in row {labels.isna().argmax()}, but rows are taken as consecutive steps; give those rows their "
+                    "dates, or drop them if they are not steps"
+                )
                 return
 
 

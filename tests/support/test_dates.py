@@ -195,3 +195,10 @@ def test_the_advised_frequency_restores_the_absent_date(frequency, absent):
     skipping = series(index.delete(absent))
     (message,) = warnings_for(skipping)
     assert skipping.asfreq(message.split(".asfreq('")[1].split("'")[0]).index.equals(index)
+
+
+@pytest.mark.parametrize("index", [DAYS, DAYS.to_period(), DAYS - DAYS[0]])
+@pytest.mark.parametrize("row", [0, 7])
+def test_a_missing_date_in_an_index_is_reported(index, row):
+    (message,) = warnings_for(series(index.where(np.arange(60) != row)))
+    assert f"missing (NaT) in 1 of 60 rows, first in row {row}" in message
