@@ -95,3 +95,29 @@ def test_a_sequence_beyond_the_horizon_is_named():
 def test_an_empty_sequence_is_named():
     with pytest.raises(dyntex.DyntexError, match=r"y\[1\] is empty"):
         dyntex.KalmanFilter(dyntex.LinearSystem(1, 1, 1, 1, 1)).run([[1.0, 2], []])
+
+
+@pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning", "error::dyntex.DyntexWarning")
+@pytest.mark.parametrize("form", ["alone", "batch", "partial steps", "list"])
+@pytest.mark.parametrize("n", [1, 2])
+def test_a_final_gap_that_overflows_leaves_the_earlier_steps_alone(form, n):
+    A = torch.tensor([[1e4, 1], [0, 0.5]], dtype=torch.float64)[:n, :n].clone()
+    kalman = dyntex.KalmanFilter(dyntex.LinearSystem(A, np.eye(n), np.eye(n), np.eye(n), np.eye(n)))
+    y = torch.randn(3, 100, n, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    y[0, 6:] = y[1, 9:] = y[2, 3, : 1 if form == "partial steps" else n] = torch.nan
+    if form == "partial steps":
+        y[0, 2, 0] = torch.nan
+    data = {"alone": y[:1], "list": [y[0, :90], y[2]]}.get(form, y)
+    for name in ("run", "smooth", "smoothed_covariances"):
+        results = getattr(kalman, name)(data)
+        assert_close(results[0][:6], getattr(kalman, name)(y[0, :6]))
+        if form != "alone":
+            assert_close(results[-1], getattr(kalman, name)(y[2]))
+    assert_close(kalman.smoothed_covariances(data, lag=1)[0][:5], kalman.smoothed_covariances(y[0, :6], lag=1))
+    assert_close(kalman.log_likelihood(data)[0], kalman.log_likelihood(y[0, :6]))
+    errors = kalman.sample_posterior(data)[0][:6] - kalman.smooth(y[0, :6])
+    assert (errors.square() < 25 * kalman.smoothed_covariances(y[0, :6]).diagonal(0, 1, 2)).all()
+
+    tracked = dyntex.KalmanFilter(dyntex.LinearSystem(A.requires_grad_(), *[np.eye(n)] * 4))
+    (gradient,) = torch.autograd.grad(tracked.log_likelihood(data)[0], A)
+    assert_close(gradient, torch.autograd.grad(tracked.log_likelihood(y[0, :6]), A)[0])

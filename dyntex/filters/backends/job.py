@@ -78,8 +78,9 @@ class Job:
         """The masks (batch, steps, 1 or m) of the values that count, or None if all of y is finite.
 
         Padding counts as observed zeros. It cannot affect a causal result, it lets sequences of different lengths share
-        a design, and it keeps the covariance of an unstable system from overflowing. The exception is a filter that is
-        optimised for each pattern. Its masks cover the whole horizon, with nothing observed after a sequence's end.
+        a design, and it keeps the covariance of an unstable system from overflowing. But a final gap goes on through
+        the padding, since an observation after a long one could fail. The masks of a filter that is optimised for each
+        pattern cover the whole horizon, with nothing observed after a sequence's end.
         """
         batch, horizon = self.batch, self.designer.horizon
         is_optimised = self.designer.strategy.one_at_a_time
@@ -90,13 +91,25 @@ class Job:
         if is_optimised:
             return np.pad(seen, ((0, 0), (0, later_steps), (0, 0)))
         if batch.lengths is not None:
-            seen = seen | ((np.arange(self.steps) >= batch.lengths[:, None]) & self.own_mask)[..., None]
+            last = batch.lengths - 1
+            ends_in_gap = self.own_mask[last] & ~seen[np.arange(self.count), last].any(1)
+            padding = (np.arange(self.steps) > last[:, None]) & ~ends_in_gap[:, None]
+            seen = seen | (padding & self.own_mask)[..., None]
         return seen
 
     @property
     def seen(self) -> np.ndarray:
         """The same masks as `gaps`, also if all of y is finite."""
         return np.broadcast_to(self.own_mask[:, None], (self.count, self.steps, 1)) if self.gaps is None else self.gaps
+
+    @property
+    def ends(self) -> np.ndarray:
+        """The number of steps (batch,) up to each sequence's last observation, or 1 if it has none."""
+        observed = self.seen.any(2)
+        if self.batch.lengths is not None:
+            observed &= np.arange(self.steps) < self.batch.lengths[:, None]
+        observed[:, 0] = True
+        return self.steps - observed[:, ::-1].argmax(1)
 
     @property
     def misses_only_whole_steps(self) -> bool:

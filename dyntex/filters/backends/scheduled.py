@@ -12,6 +12,7 @@ A filter's *own mask* is the `observed` that it was made with.
 import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 
@@ -139,6 +140,10 @@ def _statistic(job: Job) -> Tensor:
         "posterior_sample": partial(statistics.posterior_sample, seed=job.seed),
         "forecast": partial(statistics.forecast_moments, ahead=job.ahead),
     }
+    ends = job.ends
+    if job.wanted == "log_likelihood" and ends.min() < job.steps:
+        # A final gap adds nothing, so it becomes padding, in which no overflow can spoil the gradients.
+        job = replace(job, batch=replace(job.batch, lengths=ends))
     batch = job.batch
     # Padding is marked as seen, and a mask of whole steps has one entry for m values.
     counts = job.seen.sum(2) * (batch.y.shape[2] // job.seen.shape[2])
@@ -155,6 +160,7 @@ def _statistic(job: Job) -> Tensor:
             start=batch.initial_state(rows, design.space.n),
             values_seen=torch.from_numpy(values_seen[group.rows]).double().to(job.device),
             numbers=batch.numbering.numbers[group.rows],
+            ends=ends[group.rows],
             lengths=None if batch.lengths is None else batch.lengths[group.rows],
         )
         results.append(functions[job.wanted](sequences).flatten(0, group.rows.ndim - 1))

@@ -94,12 +94,14 @@ class Riccati:
         if step.update is None:
             return 0.0
         model = step.update.model
-        bounds = model.bounds(state_bounds)
+        # A pattern that misses this step has C = 0. Its state may have overflowed, which matters only if it is observed.
+        observes = model.C.flatten(-2).any(-1, keepdim=True)
+        bounds = model.bounds(state_bounds).where(observes, 0)
         ratio = float((bounds / model.deviations).max())
         if ratio < _MAX_UNCERTAINTY_RATIO and not self._models.singular_noise:
             return ratio
 
-        pivots = diagonal(step.update.root)
+        pivots = diagonal(step.update.root).where(observes, model.deviations)
         is_singular = self._models.singular_noise and not all_true(pivots > bounds / _MAX_UNCERTAINTY_RATIO)
         if is_singular or not all_true(pivots.isfinite()):
             raise DyntexError(

@@ -9,9 +9,9 @@ Here xi_k is the whitened innovation, which the data gives, and no observation e
 the covariance of w, given all data, are carried backwards by contractions alone. Nothing is subtracted or inverted, and
 Q and P0 may be singular.
 
-Sequences of different lengths share one set of rotations. The backward pass of each starts anew at its own last step.
-`ended` says where: for each step it is a mask (..., sequences, 1) of those whose last step is this one or an earlier
-one.
+Sequences of different lengths share one set of rotations. The backward pass of each starts anew at its own end, which
+is its last step or its last observation. `ended` says where: for each step it is a mask (..., sequences, 1) of those
+whose end is this step or an earlier one.
 """
 
 from collections.abc import Sequence
@@ -79,12 +79,16 @@ def corrections(
     last_w: Tensor,
     rest: Tensor | None,
     ended: Sequence[Tensor] | None,
+    unobserved_after: Sequence[Tensor] | None = None,
 ) -> list[Tensor]:
     """Return L_k w_k for each step, which is what smoothing adds to the filtered state. All vectors are rows.
 
     `innovations` are the xi_k, (..., sequences, r), or None where nothing was observed. `last_w` (..., sequences, n) is
     w at a sequence's last step. If it is zero and `rest` is None, the result gives the posterior mean. If it and `rest`
     (..., sequences, steps, n) are white noise, the result gives a sample of the posterior.
+
+    `unobserved_after` is shaped like `ended`, and marks the steps that no observation follows. There w is white, so
+    where the step after has overflowed, fresh noise takes its place.
     """
     results = []
     w = last_w
@@ -97,6 +101,9 @@ def corrections(
             w = w + xi @ rotation.from_innovation.mT
         if rest is not None:
             w = w + rest[..., k, :] @ rotation.from_rest.mT
+            if unobserved_after is not None and k > 0:
+                overflowed = ~w.isfinite().all(-1, keepdim=True)
+                w = torch.where(unobserved_after[k - 1] & overflowed, rest[..., k, :], w)
     return results[::-1]
 
 

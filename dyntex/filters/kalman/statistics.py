@@ -40,6 +40,7 @@ class DesignedSequences:
     start: Tensor  # The initial mean is (..., n).
     values_seen: Tensor  # This counts the observed values of each sequence, (...).
     numbers: np.ndarray  # Each sequence's number, (...), selects its noise.
+    ends: np.ndarray  # These (...) count each sequence's steps up to its last observation, and are at least 1.
     lengths: np.ndarray | None = None  # These are (...), if some sequences end early and are padded.
 
     @cached_property
@@ -54,10 +55,17 @@ class DesignedSequences:
 
     @cached_property
     def ended(self) -> tuple[Tensor, ...] | None:
-        """For each step, a mask (..., 1) of the sequences that have no later step. It is None without padding."""
-        if self.lengths is None:
+        """For each step, a mask (..., 1) of the sequences that have no later observation, or None if all run on.
+
+        Backward passes start there, so that an unstable state that overflows in a final gap cannot spoil earlier steps.
+        """
+        return self.reached(self.ends)
+
+    def reached(self, counts: np.ndarray | None) -> tuple[Tensor, ...] | None:
+        """Return for each step k the mask k + 1 >= `counts`, (..., 1), or None if that holds only at the last step."""
+        if counts is None or counts.min() == len(self.host_steps):
             return None
-        masks = np.greater_equal.outer(np.arange(1, len(self.host_steps) + 1), self.lengths[..., None])
+        masks = np.greater_equal.outer(np.arange(1, len(self.host_steps) + 1), counts[..., None])
         return torch.from_numpy(masks).to(self.start.device).unbind()
 
 
@@ -132,7 +140,11 @@ def posterior_sample(sequences: DesignedSequences, seed: int) -> Tensor:
     keys = sequence_keys(seed, torch.from_numpy(sequences.numbers)).to(sequences.start.device)
     white = normal(keys, 0, len(states), sequences.space.n, torch.float64)
     # The noise of step 0 would only move a state before the first, so it serves as w at the last step.
-    corrections = smoother.corrections(sequences.rotations, innovations, white[..., 0, :], white, sequences.ended)
+    # The steps of a final gap are sampled too, so the pass starts at the last step and not at the last observation.
+    at_last_step = sequences.reached(sequences.lengths)
+    corrections = smoother.corrections(
+        sequences.rotations, innovations, white[..., 0, :], white, at_last_step, sequences.ended
+    )
     return torch.stack(states, -2) + torch.stack(corrections, -2)
 
 
