@@ -216,18 +216,33 @@ def _find_fault_in_index(index: Any) -> DateFault | None:
     return None
 
 
-def _filling_call(index: Any, row: int) -> str:
-    """Return the pandas call that adds the absent dates to an index that first skips after `row`.
+def _frequency(index: Any) -> str | None:
+    """Return pandas's name for the usual step of an index of timestamps, if all of them lie on that step's grid."""
+    times = index.tz_localize(None).to_numpy()
+    days = times.astype("datetime64[D]")
+    grids = []  # Each is a unit of time with the dates counted in that unit. The coarsest comes first.
+    if len(np.unique(times - days)) == 1:
+        months = times.astype("datetime64[M]")
+        grids += [("MS", months)] * bool(index.is_month_start.all()) + [("ME", months)] * bool(index.is_month_end.all())
+        if _weekdays(times).max() < 5 and len(np.unique(_weekdays(times))) > 1:
+            grids.append(("B", np.busday_count(days.min(), days)))
+        grids.append(("D", days))
+    for unit, numpy_unit in (("h", "h"), ("min", "m"), ("s", "s"), ("ms", "ms")):
+        if ((rounded := times.astype(f"datetime64[{numpy_unit}]")) == times).all():
+            grids.append((unit, rounded))
+    for unit, counts in grids[:1]:
+        steps = np.diff(counts.astype(np.int64))
+        if not (steps % (usual := int(_usual(steps)))).any():
+            return unit if usual == 1 else f"{usual}{unit}"
+    return None
 
-    Pandas infers the frequency from the dates before that skip or from those after it, whichever are more.
-    """
+
+def _filling_call(index: Any) -> str:
+    """Return the pandas call that adds the absent dates to an index that skips some."""
     if hasattr(index, "to_timestamp"):  # It holds periods, to which `asfreq` alone adds no rows.
         return f".resample({index.freqstr!r}).asfreq()"
-    for part in sorted([index[: row + 1], index[row + 1 :]], key=len, reverse=True):
-        if frequency := getattr(part, "inferred_freq", None):
-            skips_weekends = frequency == "D" and index.dtype.kind == "M" and index.dayofweek.max() < 5
-            return f".asfreq({'B' if skips_weekends else frequency!r})"
-    return ".asfreq() with the dates' own frequency"
+    frequency = _frequency(index.dropna()) if index.dtype.kind == "M" else None
+    return f".asfreq({frequency!r})" if frequency else ".asfreq() with the dates' own frequency"
 
 
 def _warn(subject: str, fault: DateFault, labels: Sequence[object], advice: str) -> None:
@@ -252,7 +267,7 @@ def warn_of_irregular_index(name: str, value: object) -> None:
         for labels in map(index.get_level_values, range(index.nlevels)):
             subject = f"{name}[{number}]" if is_list else name
             if fault := _find_fault_in_index(labels):
-                advice = _INDEX_ADVICE[fault.kind].format(filling=_filling_call(labels, fault.row))
+                advice = _INDEX_ADVICE[fault.kind].format(filling=_filling_call(labels))
                 _warn(subject, fault, labels, advice)
                 return
             if (labels.dtype.kind in "mM" or hasattr(labels, "to_timestamp")) and labels.hasnans:

@@ -188,7 +188,7 @@ def test_each_public_call_warns_once_of_a_series_that_runs_newest_first(name):
     assert sum("run backwards" in str(one.message) for one in caught) == 1
 
 
-@pytest.mark.parametrize("frequency", ["h", "D", "B", "W", "MS", "ME", "QS", "YE"])
+@pytest.mark.parametrize("frequency", ["15min", "h", "D", "B", "2B", "W", "MS", "ME", "QS", "YE"])
 @pytest.mark.parametrize("absent", [1, 3, 20])
 def test_the_advised_frequency_restores_the_absent_date(frequency, absent):
     index = plain(pd.date_range("2001-01-01", periods=30, freq=frequency))
