@@ -335,3 +335,10 @@ def test_only_run_suggests_first_sequence_for_a_batch_of_the_wrong_size():
         with pytest.raises(dyntex.DyntexError, match=r"y has 1 sequence, but .* are for 2") as caught:
             call(NILE)
         assert ("first_sequence" in str(caught.value)) == (call == kalman.run)
+
+
+@needs_kernel
+def test_a_final_gap_that_overflows_does_not_change_a_fit():
+    start = LinearSystem(1.5, 1, 1, 1, 1)
+    y = start.sample(steps=12)[1].flatten().numpy()
+    assert_close(fitted(np.r_[y, np.full(2000, np.nan)], start).log_likelihood, fitted(y, start).log_likelihood)

@@ -77,7 +77,7 @@ class Likelihood:
         if "state_offset" in learn:  # It is taken out here, so that `batch.control_term` is control u_k alone.
             fixed = {name: array for name, array in space.arrays.items() if name != "state_offset"}
             space = replace(space, arrays=fixed, per_sequence=space.per_sequence - {"state_offset"})
-        batch, form = checked_batch(space, space.steps, y, inputs, None)
+        batch, _ = checked_batch(space, space.steps, y, inputs, None)
         self.y = _to_numpy(batch.y)
         count, steps, _ = self.y.shape
         if self._space.batch not in (None, count):
@@ -93,7 +93,10 @@ class Likelihood:
         fixed_arrays = {name: space.over(name, slice(None)) for name in space.arrays if name != "control"}
         fixed_arrays["state_offset"] = batch.control_term
         self._arrays = {name: _to_numpy(array) for name, array in fixed_arrays.items() if array is not None}
-        self._lengths = np.array(form.lengths or [steps] * count, np.int64)
+        # Each sequence ends at its last observation. A final gap adds nothing, and an unstable state overflows in it.
+        observed = ~np.isnan(self.y).all(2)
+        observed[:, 0] = True
+        self._lengths = (steps - observed[:, ::-1].argmax(1)).astype(np.int64)
         # The kernel reads y as (batch * steps, m), and is told the first row and the length of each sequence.
         self._extents = np.stack([np.arange(count) * steps, self._lengths], 1)
         self._in_kernel = compiled.accepts(space.n)
