@@ -86,13 +86,20 @@ class FitDiagnosis:
         """Return which problems of a point predict a column exactly, so that their likelihood has no maximum."""
         return self._predicted_within(point, _EXACT_SHARE * self._size).sum(1) > 0
 
-    def require_likelihood(self, start: FitPoint) -> None:
-        """Refuse a start at which the log-likelihood does not exist."""
-        if (failed := np.isinf(start.log_likelihood)).any():
-            raise DyntexError(
-                f"y has no likelihood under the start{self._sequences(failed)}: either C P C' + R is singular, so that "
-                "an observation is predicted exactly, or a value overflows; start with R above zero and a stable A"
+    def require_likelihood(self, start: FitPoint, R: np.ndarray) -> None:
+        """Refuse a start at which the log-likelihood does not exist. Its R is (batch or 1, steps or 1, m[, m])."""
+        if not (failed := np.isinf(start.log_likelihood)).any():
+            return
+        variances = R if R.ndim == 3 else np.linalg.eigvalsh(R)
+        if variances.min() <= 0:
+            cause = "R is singular, so an observation may be predicted exactly; start with R above zero"
+        else:
+            cause = (
+                f"a value overflows, since the noise is far out of scale with y (R has a variance of "
+                f"{variances.min():.3g}, and y reaches {np.nanmax(self._size):.3g}) or an unstable state goes "
+                "unobserved for long; start with Q and R nearer the variance of y, or with a stable A"
             )
+        raise DyntexError(f"y has no likelihood under the start{self._sequences(failed)}: {cause}")
 
     def _columns(self, chosen: np.ndarray) -> str:
         """Name the columns in a mask (problems, m), and their sequences if each sequence is a problem."""

@@ -159,7 +159,7 @@ def fit_system(
         labels = list(y.columns) if hasattr(y, "columns") else None
         diagnosis = FitDiagnosis(objective, likelihood.y, labels, learned)
         point = objective.at_start()
-        diagnosis.require_likelihood(point)
+        diagnosis.require_likelihood(point, likelihood.array("R"))
         with bar("Fitting the system", unit="iteration") as progress:
             search = LikelihoodSearch(
                 objective, point, tolerance, max_iterations, diagnosis.is_unbounded, progress.update

@@ -117,6 +117,10 @@ class Likelihood:
             graph = steps * _MATRICES_IN_GRAPH * (patterns * n * n + count * n) + 4 * self.y.size
             require_memory(8 * graph, "fit_system", MEMORY_ADVICE, self._space.arrays["A"].device)
 
+    def array(self, name: str) -> np.ndarray:
+        """Return one of the start's A, Q, C, R and P0, with the dimensions (batch or 1, steps or 1, its own)."""
+        return self._arrays[name]
+
     def evaluate(self, learned: dict[str, np.ndarray], sequences: Sequences) -> tuple[np.ndarray, list[NoiseScore]]:
         """Return the log-likelihood of each of the `sequences`, and the scores of the three regressions.
 
