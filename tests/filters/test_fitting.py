@@ -343,3 +343,17 @@ def test_a_final_gap_that_overflows_does_not_change_a_fit():
     start = LinearSystem(1.5, 1, 1, 1, 1)
     y = start.sample(steps=12)[1].flatten().numpy()
     assert_close(fitted(np.r_[y, np.full(2000, np.nan)], start).log_likelihood, fitted(y, start).log_likelihood)
+
+
+@needs_kernel
+@pytest.mark.parametrize("P0", [1, 1e7])
+@pytest.mark.parametrize("R", [np.eye(2), np.ones(2)])
+@pytest.mark.parametrize("columns", ["repeated", "proportional", "constant"])
+def test_a_fit_without_a_maximum_can_still_filter_its_data(columns, R, P0):
+    v = LinearSystem(0.9, 1, 1, 1, 1).sample(steps=200)[1].flatten().numpy()
+    y = {"repeated": np.c_[v, v], "proportional": np.c_[v, 3 * v], "constant": np.full((200, 2), 5.0)}[columns]
+    C = [[1], [3 if columns == "proportional" else 1]]
+    with pytest.warns(dyntex.DyntexWarning, match="there is no maximum"):
+        fit = dyntex.fit_system(y, LinearSystem(1 if columns == "constant" else 0.9, 1, C, R, P0))
+    with warnings.catch_warnings(action="error"):
+        assert dyntex.KalmanFilter(fit.system).log_likelihood(y) > fit.log_likelihood[0] + 1000

@@ -30,6 +30,12 @@ _MAX_MISFIT = 100.0
 # A column counts as constant from this many equal values on. Fewer are equal by chance in rounded data.
 _MIN_CONSTANT_VALUES = 8
 
+# An exact column's noise is raised by these shares of its own variance, and of the variance of its first prediction and
+# its squared range. With a smaller first share, a full R is singular once rounded. With a smaller second one, a filter
+# loses its precision. Larger shares only move R further from what the data say.
+_SHARE_OF_OWN_NOISE = 1e-10
+_SHARE_OF_PREDICTION = 1e-19
+
 _MAX_LISTED = 5  # A message lists this many columns or sequences, so that it stays one readable line.
 
 
@@ -86,6 +92,24 @@ class FitDiagnosis:
         """Return which problems of a point predict a column exactly, so that their likelihood has no maximum."""
         return self._predicted_within(point, _EXACT_SHARE * self._size).sum(1) > 0
 
+    def _exact_columns(self, point: FitPoint, converged: np.ndarray) -> np.ndarray:
+        """Return a mask (problems, m) of the columns that kept a finished fit from converging, by being exact."""
+        errors = np.maximum(_SUSPECT_SHARE * self._range, _EXACT_SHARE * self._size)
+        return self._predicted_within(point, errors) & ~converged[:, None]
+
+    def filterable_noise(
+        self, point: FitPoint, converged: np.ndarray, R: np.ndarray, first_variances: np.ndarray
+    ) -> np.ndarray:
+        """Return the fitted R (sequences or 1, m[, m]) with enough noise in the exact columns for a filter to use it.
+
+        `first_variances` (sequences or 1, m) is the diagonal of C P0 C'.
+        """
+        own = R if R.ndim == 2 else R.diagonal(0, 1, 2)
+        predicted = first_variances if len(R) > 1 else first_variances.max(0)
+        floor = _SHARE_OF_OWN_NOISE * own + _SHARE_OF_PREDICTION * (predicted + self._range**2)
+        added = np.where(self._exact_columns(point, converged), floor, 0)
+        return R + (added if R.ndim == 2 else added[..., None] * np.eye(R.shape[-1]))
+
     def require_likelihood(self, start: FitPoint, R: np.ndarray) -> None:
         """Refuse a start at which the log-likelihood does not exist. Its R is (batch or 1, steps or 1, m[, m])."""
         if not (failed := np.isinf(start.log_likelihood)).any():
@@ -127,8 +151,7 @@ class FitDiagnosis:
             remaining: The gain in nats that is still predicted for each problem.
             limit: The value of `max_iterations`, if the search has used them all.
         """
-        errors = np.maximum(_SUSPECT_SHARE * self._range, _EXACT_SHARE * self._size)
-        exact = self._predicted_within(point, errors) & ~converged[:, None]
+        exact = self._exact_columns(point, converged)
         remedy = "leave it out, set it to NaN, or keep R fixed above zero"
         if (exact & self._constant).any():
             cause = self._constant_columns(exact & self._constant)

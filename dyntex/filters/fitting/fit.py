@@ -167,6 +167,10 @@ def fit_system(
             converged, remaining = search.run()
         limit = max_iterations if search.out_of_iterations else None
         arrays = objective.final_arrays(search.best)
+        if "R" in arrays:
+            arrays["R"] = diagnosis.filterable_noise(
+                search.best, converged, arrays["R"], likelihood.first_variances(arrays)
+            )
         message = diagnosis.message(search.best, converged, remaining, limit)
 
     if message:

@@ -121,6 +121,11 @@ class Likelihood:
         """Return one of the start's A, Q, C, R and P0, with the dimensions (batch or 1, steps or 1, its own)."""
         return self._arrays[name]
 
+    def first_variances(self, learned: dict[str, np.ndarray]) -> np.ndarray:
+        """Return the diagonal of C P0 C' at step 0, (batch or 1, m), with the `learned` arrays in the start's place."""
+        C, P0 = (learned.get(name, self._arrays[name][:, 0]) for name in ("C", "P0"))
+        return (C @ P0 * C).sum(-1)
+
     def evaluate(self, learned: dict[str, np.ndarray], sequences: Sequences) -> tuple[np.ndarray, list[NoiseScore]]:
         """Return the log-likelihood of each of the `sequences`, and the scores of the three regressions.
 
