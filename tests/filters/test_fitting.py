@@ -357,3 +357,37 @@ def test_a_fit_without_a_maximum_can_still_filter_its_data(columns, R, P0):
         fit = dyntex.fit_system(y, LinearSystem(1 if columns == "constant" else 0.9, 1, C, R, P0))
     with warnings.catch_warnings(action="error"):
         assert dyntex.KalmanFilter(fit.system).log_likelihood(y) > fit.log_likelihood[0] + 1000
+
+
+TWO_MODES = LinearSystem(np.diag([0.9, -0.7]), [1, 1], [1, 1], 0.2, [1, 1])
+SADDLES = {
+    "C = 0": (LinearSystem(0.9, 1, 1, 1, 1), {"C": 0}, ("C", "R")),
+    "C = 0, in small units": (LinearSystem(0.9, 1e-12, 1e-3, 1e-18, 1e-12), {"C": 0}, ("C",)),
+    "a hidden state": (TWO_MODES, {"C": [1, 0]}, ("C", "R")),
+    "identical states": (TWO_MODES, {"A": 0.5 * np.eye(2)}, ("A",)),
+    "A = 0, at every other step": (LinearSystem(0.9, 1, 1, 1, 1), {"A": 0}, ("A",)),
+}
+
+
+@needs_kernel
+@pytest.mark.parametrize("name", SADDLES)
+def test_a_symmetric_start_reaches_the_maximum(name):
+    truth, changes, learn = SADDLES[name]
+    y = truth.sample(steps=200)[1]
+    if "every other step" in name:
+        y[1::2] = torch.nan
+    start = LinearSystem(**{one: getattr(truth, one) for one in ("A", "Q", "C", "R", "P0")} | changes)
+    assert fitted(y, start, learn).log_likelihood[-1] > fitted(y, truth, learn).log_likelihood[-1] - 1e-3
+    with pytest.warns(dyntex.DyntexWarning, match="not converged after 1 iterations"):
+        assert not dyntex.fit_system(y, start, learn, max_iterations=1).converged
+
+
+@needs_kernel
+@pytest.mark.parametrize("learn", [("C",), ("C", "R")])
+def test_each_sequence_leaves_its_own_saddle(learn):
+    y = LinearSystem(0.9, 1, 1, 1, 1).sample(steps=100, batch=3)[1]
+    first, second = (
+        fitted(y, LinearSystem(0.9, 1, np.reshape(C, (3, 1, 1)), 1, 1, per_sequence="C"), learn)
+        for C in ([0.0, 1, 0], [1.0, 1, 1])
+    )
+    assert (first.system.C.abs() - second.system.C.abs()).abs().max() < 1e-3

@@ -19,6 +19,7 @@ from ..system.state_space import StateSpace
 from .diagnosis import FitDiagnosis
 from .likelihood import MEMORY_ADVICE, Likelihood
 from .objective import FitObjective
+from .saddles import SaddleEscape
 from .search import LikelihoodSearch
 
 _LEARNABLE = ("A", "Q", "C", "R", "P0", "initial_mean", "offset", "state_offset")
@@ -164,7 +165,7 @@ def fit_system(
             search = LikelihoodSearch(
                 objective, point, tolerance, max_iterations, diagnosis.is_unbounded, progress.update
             )
-            converged, remaining = search.run()
+            converged, remaining = search.run(SaddleEscape(objective, likelihood, point))
         limit = max_iterations if search.out_of_iterations else None
         arrays = objective.final_arrays(search.best)
         if "R" in arrays:

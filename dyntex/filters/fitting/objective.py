@@ -136,6 +136,14 @@ class FitObjective:
         """Return the learned arrays, each with a first dimension for the sequences or of 1."""
         return {name: array for block, part in self._unpacked(parameters) for name, array in block.arrays(part).items()}
 
+    def with_coefficients(self, parameters: np.ndarray, arrays: dict[str, np.ndarray]) -> np.ndarray:
+        """Return the parameters with the coefficients of the learned `arrays`, and with their own covariances."""
+        parts = [
+            block.values(arrays) if isinstance(block, CoefficientBlock) else part
+            for block, part in self._unpacked(parameters)
+        ]
+        return np.concatenate([part.reshape(len(parameters), -1) for part in parts], 1)
+
     def final_arrays(self, point: FitPoint) -> dict[str, np.ndarray]:
         """Return the learned arrays at a point of all problems.
 

@@ -105,8 +105,12 @@ class CoefficientBlock:
         self._matrix = matrix
         self._constant = constant
         self._columns = slice(0 if matrix else -1, None if constant else -1)
-        columns = ([start[matrix]] if matrix else []) + ([start[constant][..., None]] if constant else [])
-        self.start = np.concatenate(columns, -1)
+        self.start = self.values(start)
+
+    def values(self, arrays: dict[str, np.ndarray]) -> np.ndarray:
+        """Return the block's values (owners, targets, columns), from the system's arrays."""
+        matrix = [arrays[self._matrix]] if self._matrix else []
+        return np.concatenate(matrix + ([arrays[self._constant][..., None]] if self._constant else []), -1)
 
     def arrays(self, values: np.ndarray) -> dict[str, np.ndarray]:
         """Return the system's arrays, from the block's values (owners, targets, columns)."""

@@ -17,6 +17,9 @@ A round of the search has three parts. A problem gets another round if it has no
    gradient with respect to a square root vanishes near zero, so the next part could not do that.
 3. The climb is the quasi-Newton method L-BFGS (Nocedal, 1980), preconditioned by the natural units.
 
+A problem that converges at a symmetric point, such as C = 0, may be at a saddle. It is searched again from a point
+nearby, and if that ends higher, the move there counts as one step.
+
 Every step is taken by a line search that accepts only a rise, so the log-likelihood never falls. Convergence is judged
 by g' H g / 2 for the gradient g, which is the gain that one more Newton step predicts. The gain that a step *promises*
 is the first-order one, g' step. Vectors have the shape (problems, parameters). The trial points of a line search may
@@ -25,11 +28,13 @@ overflow or divide by zero. Such results are discarded here, and the caller sile
 
 from collections import deque
 from collections.abc import Callable
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 
 from .objective import FitObjective, FitPoint, NaturalUnits
+from .saddles import SaddleEscape
 
 # Rescaling goes on while a step gains more than this many nats for each observed value. With a smaller bound, the
 # covariances adapt to a poor A or C and can settle at a worse maximum. With a larger one, L-BFGS starts far off scale.
@@ -127,19 +132,42 @@ class LikelihoodSearch:
         self._max_iterations = max_iterations
         self._is_unbounded = is_unbounded
         self._on_step = on_step
+        self._retry_ran_out = False
         self.best = start
         self.trace = [float(start.log_likelihood.sum())]
 
     @property
     def out_of_iterations(self) -> bool:
-        """Whether `max_iterations` steps have been taken."""
-        return len(self.trace) > self._max_iterations
+        """Whether `max_iterations` steps have been taken, by this search or by one from beside a saddle."""
+        return len(self.trace) > self._max_iterations or self._retry_ran_out
 
-    def run(self) -> tuple[np.ndarray, np.ndarray]:
+    def run(self, saddles: SaddleEscape) -> tuple[np.ndarray, np.ndarray]:
         """Search, and return whether each problem has converged, and the gain still predicted, both (problems,)."""
+        converged, remaining = self._run_rounds(np.ones(len(self._value_counts), bool))
+        doubtful = converged.copy()
+        while doubtful.any() and (doubtful := doubtful & saddles.is_symmetric(self.best)).any():
+            nudged = saddles.nudged(self.best, doubtful)
+            if not (usable := np.isfinite(nudged.log_likelihood)).any():
+                break
+            doubtful[doubtful] = usable
+            retry = copy(self)
+            retry.best, retry.trace = self.best.updated(nudged.take(usable)), self.trace[-1:]
+            retry_converged, retry_remaining = retry._run_rounds(doubtful.copy())  # noqa: SLF001
+            gain = retry.best.log_likelihood - self.best.log_likelihood
+            if not (higher := doubtful & (gain > np.maximum(self._enough, _NEGLIGIBLE_GAIN))).any():
+                break
+            if self.out_of_iterations:
+                return converged & ~higher, np.where(higher, gain, remaining)
+            self._record(self.best, retry.best.take(higher))
+            self._retry_ran_out |= retry.out_of_iterations
+            converged[higher], remaining[higher] = retry_converged[higher], retry_remaining[higher]
+            doubtful = higher & converged
+        return converged, remaining
+
+    def _run_rounds(self, searching: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Run rounds on the problems in the mask `searching`, which is overwritten, and return the same as `run`."""
         remaining = np.full(len(self._value_counts), np.inf)
         stalled = np.zeros(len(remaining), bool)  # These are the problems for which a whole round has gained nothing.
-        searching = ~stalled
         while searching.any() and not self.out_of_iterations:
             before = self.best.log_likelihood
             if self._objective.has_covariances:
