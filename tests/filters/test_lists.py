@@ -101,13 +101,13 @@ def test_an_empty_sequence_is_named():
 @pytest.mark.parametrize("form", ["alone", "batch", "partial steps", "list"])
 @pytest.mark.parametrize("n", [1, 2])
 def test_a_final_gap_that_overflows_leaves_the_earlier_steps_alone(form, n):
-    A = torch.tensor([[1e4, 1], [0, 0.5]], dtype=torch.float64)[:n, :n].clone()
+    A = torch.tensor([[1e3, 1], [0, 0.5]], dtype=torch.float64)[:n, :n].clone()
     kalman = dyntex.KalmanFilter(dyntex.LinearSystem(A, np.eye(n), np.eye(n), np.eye(n), np.eye(n)))
-    y = torch.randn(3, 100, n, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    y = torch.randn(3, 125, n, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     y[0, 6:] = y[1, 9:] = y[2, 3, : 1 if form == "partial steps" else n] = torch.nan
     if form == "partial steps":
         y[0, 2, 0] = torch.nan
-    data = {"alone": y[:1], "list": [y[0, :90], y[2]]}.get(form, y)
+    data = {"alone": y[:1], "list": [y[0, :120], y[2]]}.get(form, y)
     for name in ("run", "smooth", "smoothed_covariances"):
         results = getattr(kalman, name)(data)
         assert_close(results[0][:6], getattr(kalman, name)(y[0, :6]))

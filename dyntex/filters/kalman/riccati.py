@@ -94,14 +94,15 @@ class Riccati:
         if step.update is None:
             return 0.0
         model = step.update.model
-        # A pattern that misses this step has C = 0. Its state may have overflowed, which matters only if it is observed.
-        observes = model.C.flatten(-2).any(-1, keepdim=True)
-        bounds = model.bounds(state_bounds).where(observes, 0)
+        bounds = model.bounds(state_bounds)
         ratio = float((bounds / model.deviations).max())
         if ratio < _MAX_UNCERTAINTY_RATIO and not self._models.singular_noise:
             return ratio
 
-        pivots = diagonal(step.update.root).where(observes, model.deviations)
+        # A pattern that misses this step has C = 0. Its state may have overflowed, which does no harm until it is seen.
+        pivots = diagonal(step.update.root)
+        checked = model.C.flatten(-2).any(-1, keepdim=True) | (pivots + bounds).isfinite()
+        pivots, bounds = pivots.where(checked, 1), bounds.where(checked, 0)
         is_singular = self._models.singular_noise and not all_true(pivots > bounds / _MAX_UNCERTAINTY_RATIO)
         if is_singular or not all_true(pivots.isfinite()):
             raise DyntexError(
