@@ -212,4 +212,4 @@ def _as_sequences(last: LastStep) -> statistics.DesignedSequences:
     signals = batch.signals(torch.from_numpy(rows), slice(None), clean=False)
     values_seen = torch.from_numpy(np.broadcast_to(last.seen, batch.y.shape).sum(-1)).double()
     start = last.start.cpu().double()[:, None]
-    return statistics.DesignedSequences(last.space, [last.step], signals, start, values_seen, rows)
+    return statistics.DesignedSequences(last.space, [last.step], signals, start, values_seen, rows, np.ones_like(rows))

@@ -105,7 +105,7 @@ class Job:
     @property
     def ends(self) -> np.ndarray:
         """The number of steps (batch,) up to each sequence's last observation, or 1 if it has none."""
-        observed = self.seen.any(2)
+        observed = np.asarray(self.seen.any(2))
         if self.batch.lengths is not None:
             observed &= np.arange(self.steps) < self.batch.lengths[:, None]
         observed[:, 0] = True
