@@ -13,9 +13,17 @@ from footage import write_video
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```(sh|python)\n(.*?)^```", re.M | re.S)
+# These train models and run experiments at length. The README's examples run the same commands in the quick tests.
+SLOW_PAGES = {"guide.md", "experiments.md", "commands.md"}
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if EXAMPLE.search(p.read_text())], ids=lambda page: page.name)
+def pages_with_examples():
+    for page in PAGES:
+        if EXAMPLE.search(page.read_text()):
+            yield pytest.param(page, id=page.name, marks=[pytest.mark.slow] if page.name in SLOW_PAGES else [])
+
+
+@pytest.mark.parametrize("page", list(pages_with_examples()))
 def test_examples(page, scene, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     write_video(tmp_path / "clip.mp4", scene, "-crf", "12")
