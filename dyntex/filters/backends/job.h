@@ -25,6 +25,14 @@
 #define UNROLLED _Pragma("GCC unroll 8")
 #endif
 
+/* FIXED_SIZE marks such a copy. Its loops are too short to gain from GCC's loop vectoriser, which would only slow down
+ * both the copy and its compilation. The unrolled code is still vectorised. */
+#if defined(__GNUC__) && !defined(__clang__)
+#define FIXED_SIZE static __attribute__((optimize("no-tree-loop-vectorize")))
+#else
+#define FIXED_SIZE static
+#endif
+
 enum {
     /* Local matrices have room for this many states. More would need too much stack, and BLAS is faster there. */
     MAX_STATES = 64,

@@ -34,6 +34,19 @@ typedef struct {
     size_t capacity;
 } Workspace;
 
+/* A segment is a range of a group's steps, with the memory for their records. */
+typedef struct {
+    ptrdiff_t start, steps;
+    double *records;       /* The first record holds the filter's state before the step `start`. */
+    ptrdiff_t record_size; /* This counts doubles. */
+    int keeps_records;     /* A backward pass needs every record. Without one, two records are used in turn. */
+} Segment;
+
+/* Return the memory of the record that the filter writes after so many of the segment's steps. */
+INLINE double *record_after(const Segment *segment, ptrdiff_t steps) {
+    return segment->records + (segment->keeps_records ? steps : steps % 2) * segment->record_size;
+}
+
 INLINE int wants_posterior(const Job *job) {
     return wants(job, SMOOTHED_COVARIANCES) || wants(job, LAG_ONE_COVARIANCES);
 }
@@ -65,6 +78,68 @@ INLINE void backward_step(int n, const Job *job, const Group *group, ptrdiff_t s
     score_transition(n, job, group, step, previous, record, work->adjoints, work->information);
 }
 
+/* Filter the segment's steps, and return whether they kept their precision. `log_likelihoods` may be NULL. */
+INLINE int forward_pass(int n, const Job *job, const Group *group, const Segment *segment, Workspace *work,
+                        double *log_likelihoods) {
+    int precise = 1;
+    StepRecord previous = step_record(n, group->members, record_after(segment, 0));
+    for (ptrdiff_t k = 0; k < segment->steps; k++) {
+        StepRecord record = step_record(n, group->members, record_after(segment, k + 1));
+        precise &= filter_step(n, job, group, segment->start + k, &work->transition, &work->observation, &previous,
+                               &record, log_likelihoods);
+        previous = record;
+    }
+    return precise;
+}
+
+/* Take the smoother or the score back through the segment's steps, from the records of the forward pass. */
+INLINE void backward_pass(int n, const Job *job, const Group *group, const Segment *segment, Workspace *work) {
+    for (ptrdiff_t k = segment->steps - 1; k >= 0; k--) {
+        StepRecord previous = step_record(n, group->members, record_after(segment, k));
+        StepRecord record = step_record(n, group->members, record_after(segment, k + 1));
+        backward_step(n, job, group, segment->start + k, &previous, &record, work);
+    }
+}
+
+/* Each small n gets a copy of a pass with its loops unrolled, which makes it two or three times as fast. Every install
+ * has to compile the copies, so the backward pass, which has far more code, gets fewer of them. */
+typedef int ForwardPass(const Job *, const Group *, const Segment *, Workspace *, double *);
+typedef void BackwardPass(const Job *, const Group *, const Segment *, Workspace *);
+
+#define FORWARD_PASS(name, n)                                                                             \
+    int name(const Job *job, const Group *group, const Segment *segment, Workspace *work, double *sums) { \
+        return forward_pass(n, job, group, segment, work, sums);                                          \
+    }
+#define BACKWARD_PASS(name, n)                                                               \
+    void name(const Job *job, const Group *group, const Segment *segment, Workspace *work) { \
+        backward_pass(n, job, group, segment, work);                                         \
+    }
+FIXED_SIZE FORWARD_PASS(forward_1, 1)
+FIXED_SIZE FORWARD_PASS(forward_2, 2)
+FIXED_SIZE FORWARD_PASS(forward_3, 3)
+FIXED_SIZE FORWARD_PASS(forward_4, 4)
+FIXED_SIZE FORWARD_PASS(forward_5, 5)
+FIXED_SIZE FORWARD_PASS(forward_6, 6)
+FIXED_SIZE FORWARD_PASS(forward_7, 7)
+FIXED_SIZE FORWARD_PASS(forward_8, 8)
+static FORWARD_PASS(forward_any_size, job->n)
+FIXED_SIZE BACKWARD_PASS(backward_1, 1)
+FIXED_SIZE BACKWARD_PASS(backward_2, 2)
+FIXED_SIZE BACKWARD_PASS(backward_3, 3)
+FIXED_SIZE BACKWARD_PASS(backward_4, 4)
+static BACKWARD_PASS(backward_any_size, job->n)
+
+static ForwardPass *forward_pass_for(int n) {
+    static ForwardPass *const unrolled[] = {forward_1, forward_2, forward_3, forward_4,
+                                            forward_5, forward_6, forward_7, forward_8};
+    return n <= (int)(sizeof unrolled / sizeof *unrolled) ? unrolled[n - 1] : forward_any_size;
+}
+
+static BackwardPass *backward_pass_for(int n) {
+    static BackwardPass *const unrolled[] = {backward_1, backward_2, backward_3, backward_4};
+    return n <= (int)(sizeof unrolled / sizeof *unrolled) ? unrolled[n - 1] : backward_any_size;
+}
+
 static int reserve_records(Workspace *work, size_t doubles) {
     if (doubles > work->capacity) {
         free(work->records);
@@ -78,9 +153,9 @@ static int reserve_records(Workspace *work, size_t doubles) {
  *
  * The filter runs through the segments of steps in order, and saves its state at the start of each as a checkpoint.
  * The backward pass then takes the segments in reverse order, and filters each again from its checkpoint to get its
- * records back. So a long sequence needs little memory. Without a backward pass, two records are used in turn. */
-INLINE Outcome run_group(int n, const Job *job, const Group *group, Workspace *work) {
-    int members = group->members, backward = wants_backward_pass(job), precise = 1;
+ * records back. So a long sequence needs little memory. */
+static Outcome run_group(const Job *job, const Group *group, Workspace *work) {
+    int n = job->n, members = group->members, backward = wants_backward_pass(job), precise = 1;
     ptrdiff_t record_size = step_record_size(n, job->m, members), checkpoint_size = state_size(n, members);
     ptrdiff_t segment_steps = backward ? Py_MAX(SEGMENT_DOUBLES / record_size, MIN_SEGMENT_STEPS) : group->length;
     ptrdiff_t segments = (group->length + segment_steps - 1) / segment_steps;
@@ -94,30 +169,20 @@ INLINE Outcome run_group(int n, const Job *job, const Group *group, Workspace *w
     set_identity(n, checkpoints);
     for (ptrdiff_t visit = 0; visit < 2 * segments - 1; visit++) {
         int first_visit = visit < segments;
-        ptrdiff_t segment = first_visit ? visit : 2 * segments - 2 - visit;
+        ptrdiff_t number = first_visit ? visit : 2 * segments - 2 - visit;
         /* The last segment is filtered only once, so it is a full one, and the first takes the remainder. */
-        ptrdiff_t stop = group->length - (segments - 1 - segment) * segment_steps;
-        ptrdiff_t steps = Py_MIN(segment_steps, stop), start = stop - steps;
+        ptrdiff_t stop = group->length - (segments - 1 - number) * segment_steps, steps = Py_MIN(segment_steps, stop);
+        Segment segment = {stop - steps, steps, records, record_size, backward};
         double *sums = first_visit && wants(job, LOG_LIKELIHOOD) ? log_likelihoods : NULL;
 
-        copy(checkpoint_size, records, checkpoints + segment * checkpoint_size);
-        StepRecord previous = step_record(n, members, records);
-        for (ptrdiff_t k = 0; k < steps; k++) {
-            StepRecord record = step_record(n, members, records + (backward ? k + 1 : (k + 1) % 2) * record_size);
-            precise &= filter_step(n, job, group, start + k, &work->transition, &work->observation, &previous, &record,
-                                   sums);
-            previous = record;
-        }
-        precise &= all_finite(checkpoint_size, previous.factors);
-        if (visit < segments - 1) {
-            copy(checkpoint_size, checkpoints + (segment + 1) * checkpoint_size, previous.factors);
-            continue;
-        }
-        for (ptrdiff_t k = steps - 1; backward && k >= 0; k--) {
-            StepRecord before = step_record(n, members, records + k * record_size);
-            StepRecord record = step_record(n, members, records + (k + 1) * record_size);
-            backward_step(n, job, group, start + k, &before, &record, work);
-        }
+        copy(checkpoint_size, records, checkpoints + number * checkpoint_size);
+        precise &= forward_pass_for(n)(job, group, &segment, work, sums);
+        const double *final_state = record_after(&segment, steps);
+        precise &= all_finite(checkpoint_size, final_state);
+        if (visit < segments - 1)
+            copy(checkpoint_size, checkpoints + (number + 1) * checkpoint_size, final_state);
+        else if (backward)
+            backward_pass_for(n)(job, group, &segment, work);
     }
 
     for (int member = 0; member < members; member++) {
@@ -125,36 +190,6 @@ INLINE Outcome run_group(int n, const Job *job, const Group *group, Workspace *w
         if (wants(job, SMOOTHED_MEANS)) precise &= all_finite(n, row(job, SMOOTHED_MEANS, group->first + member, 0));
     }
     return precise ? PRECISE : IMPRECISE;
-}
-
-/* Each small n gets a copy of the kernel with its loops unrolled, which makes it two or three times as fast. Beyond
- * 8 states that gains less, and takes long to compile. */
-#define KERNEL_FOR(name, n)                                                      \
-    NOINLINE Outcome name(const Job *job, const Group *group, Workspace *work) { \
-        return run_group(n, job, group, work);                                   \
-    }
-KERNEL_FOR(run_1_state, 1)
-KERNEL_FOR(run_2_states, 2)
-KERNEL_FOR(run_3_states, 3)
-KERNEL_FOR(run_4_states, 4)
-KERNEL_FOR(run_5_states, 5)
-KERNEL_FOR(run_6_states, 6)
-KERNEL_FOR(run_7_states, 7)
-KERNEL_FOR(run_8_states, 8)
-KERNEL_FOR(run_any_size, job->n)
-
-static Outcome run_group_by_size(const Job *job, const Group *group, Workspace *work) {
-    switch (job->n) {
-    case 1: return run_1_state(job, group, work);
-    case 2: return run_2_states(job, group, work);
-    case 3: return run_3_states(job, group, work);
-    case 4: return run_4_states(job, group, work);
-    case 5: return run_5_states(job, group, work);
-    case 6: return run_6_states(job, group, work);
-    case 7: return run_7_states(job, group, work);
-    case 8: return run_8_states(job, group, work);
-    default: return run_any_size(job, group, work);
-    }
 }
 
 static int have_same_gaps(const Job *job, ptrdiff_t one, ptrdiff_t other) {
@@ -193,7 +228,7 @@ static Outcome run_sequences(const Job *job, ptrdiff_t first, ptrdiff_t stop) {
         outcome = PRECISE;
         while (first < stop && outcome != OUT_OF_MEMORY) {
             Group group = next_group(job, first, stop);
-            Outcome of_group = group.length ? run_group_by_size(job, &group, work) : PRECISE;
+            Outcome of_group = group.length ? run_group(job, &group, work) : PRECISE;
             outcome = Py_MAX(outcome, of_group);
             first += group.members;
         }
