@@ -7,7 +7,7 @@ return a `Resampler`, which can be applied many times. Those that take planes ap
 
 import math
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache, partial, reduce
 
 import numpy as np
 import torch
@@ -60,17 +60,19 @@ class _RowProduct:
         sources = np.sort(np.argsort(-np.abs(matrix), 1)[:, :taps], 1)
         self._sources = torch.from_numpy(sources).to(device)
         self._weights = torch.from_numpy(np.take_along_axis(matrix, sources, 1).astype(np.float32)).to(device)
-        self._bags: dict[int, tuple[Tensor, Tensor]] = {}  # the rows and weights for each number of stacked planes
+        # For each number of stacked planes, these are the source rows of all bags, each bag's start, and the weights.
+        self._bags: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
 
     def __call__(self, planes: Tensor) -> Tensor:
         *leading, rows, columns = planes.shape
         count = math.prod(leading)
         if count not in self._bags:
             sources = self._sources + rows * torch.arange(count, device=planes.device)[:, None, None]
-            self._bags[count] = sources.flatten(0, 1), self._weights.repeat(count, 1)
-        bags, weights = self._bags[count]
+            starts = torch.arange(0, sources.numel(), sources.shape[-1], device=planes.device)
+            self._bags[count] = sources.flatten(), starts, self._weights.flatten().repeat(count)
+        sources, starts, weights = self._bags[count]
         table = planes.reshape(-1, columns).contiguous()
-        summed = functional.embedding_bag(bags, table, per_sample_weights=weights, mode="sum")
+        summed = functional.embedding_bag(sources, table, starts, per_sample_weights=weights, mode="sum")
         return summed.view(*leading, -1, columns)
 
 
@@ -224,8 +226,8 @@ def box_blur(planes: Tensor, radius: int = 1) -> Tensor:
     padded = functional.pad(flat, (radius,) * 4, mode="replicate")
     width = 2 * radius + 1
     for dim in (2, 3):  # Sums of shifted views are several times as fast as avg_pool2d with a stride of 1.
-        first, *others = (padded.narrow(dim, shift, flat.shape[dim]) for shift in range(width))
-        padded = sum(others, first)
+        first, *others = padded.unfold(dim, width, 1).unbind(-1)
+        padded = reduce(Tensor.add_, others[1:], first + others[0]) if others else first
     return padded.div_(width**2).view(planes.shape)
 
 
