@@ -131,6 +131,8 @@ def _shards(arrays: Mapping[str, np.ndarray], extents: np.ndarray) -> list[tuple
 
     The split does not depend on the number of cores, so neither does the round-off in a sum over sequences.
     """
+    if len(extents) == 1:
+        return [(0, 1)]
     m, n = arrays["C"].shape[-2:]
     work = extents[:, 1].cumsum() * sum(_kernel_nanoseconds(n, m, arrays["R"].ndim == 3))
     if work[-1] < 2 * _SHARD_NANOSECONDS:
@@ -198,6 +200,17 @@ def run(
     return {name: torch.from_numpy(result) for name, result in results.items()}
 
 
+@cache
+def _score_layout(n: int, noise: tuple[int, ...]) -> tuple[int, list[tuple[slice, tuple[int, ...]]]]:
+    """Return the length of the kernel's row for one score, and the span and shape in it of each field of `NoiseScore`.
+
+    `noise` is the shape of the regression's noise covariance, or of its diagonal.
+    """
+    shapes = [noise, noise, (noise[0], n + 1), (n + 1, n + 1)]
+    ends = list(accumulate(map(math.prod, shapes), initial=0))
+    return ends[-1], [(slice(*span), (-1, *shape)) for span, shape in zip(pairwise(ends), shapes, strict=True)]
+
+
 def score(
     arrays: Mapping[str, np.ndarray], y: np.ndarray, extents: np.ndarray, *, pooled: bool
 ) -> tuple[np.ndarray, list[NoiseScore]]:
@@ -214,12 +227,11 @@ def score(
         the scores of the start, the transition and the observation.
     """
     n = arrays["A"].shape[-1]
-    layouts = [[noise, noise, (noise[0], n + 1), (n + 1, n + 1)] for noise in ((n, n), (n, n), arrays["R"].shape[2:])]
-    ends = [list(accumulate(map(math.prod, layout), initial=0)) for layout in layouts]
+    layouts = [_score_layout(n, noise) for noise in ((n, n), (n, n), arrays["R"].shape[2:])]
     shards = _shards(arrays, extents)
     log_likelihoods = np.zeros((len(extents), 1, 1))
     # Pooled sums get a row for each shard, so that no two threads add to the same numbers.
-    sums = [np.zeros((len(shards) if pooled else len(extents), 1, end[-1])) for end in ends]
+    sums = [np.zeros((len(shards) if pooled else len(extents), 1, size)) for size, _ in layouts]
     outputs = [
         [*[None] * len(_STEP_OUTPUTS), log_likelihoods, *(part[row : row + 1] if pooled else part for part in sums)]
         for row in range(len(shards))
@@ -227,8 +239,7 @@ def score(
     _run_shards(_kernel_inputs(arrays, y), outputs, extents, shards)
 
     scores = []
-    for part, layout, end in zip(sums, layouts, ends, strict=True):
+    for part, (_, fields) in zip(sums, layouts, strict=True):
         flat = part.sum(0) if pooled else part[:, 0]
-        spans = zip(pairwise(end), layout, strict=True)
-        scores.append(NoiseScore(*(flat[:, first:stop].reshape(-1, *shape) for (first, stop), shape in spans)))
+        scores.append(NoiseScore(*[flat[:, span].reshape(shape) for span, shape in fields]))
     return log_likelihoods[:, 0, 0], scores

@@ -18,6 +18,7 @@ own, and otherwise there is one. The *parts* are a covariance's diagonal blocks:
 has m parts of size 1, and a full one has one part of size m.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -40,13 +41,19 @@ _VARIANCE_FLOOR = 1e-11
 Owners = np.ndarray | slice  # These are the numbers of some of a block's owners.
 
 
+@lru_cache(maxsize=4)
+def _identity(size: int) -> np.ndarray:
+    """Return a read-only identity matrix. A fit asks for the same few sizes at every step."""
+    return np.broadcast_to(np.eye(size), (size, size))
+
+
 def _eigh(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return eigenvalues and eigenvectors. For 1 x 1 matrices this skips LAPACK, whose calls would dominate a fit."""
-    return (matrices[..., 0], np.ones_like(matrices)) if matrices.shape[-1] == 1 else np.linalg.eigh(matrices)
+    return (matrices[..., 0], np.ones(matrices.shape)) if matrices.shape[-1] == 1 else np.linalg.eigh(matrices)
 
 
 def _power_where_positive(values: np.ndarray, exponent: float, least: float = 0) -> np.ndarray:
-    return np.power(values, exponent, out=np.zeros_like(values), where=values > least)
+    return np.power(values, exponent, out=np.zeros(values.shape), where=values > least)
 
 
 def _inverse_root(matrices: np.ndarray) -> np.ndarray:
@@ -167,7 +174,7 @@ class CovarianceUnits:
 
         # The curvature with respect to L has a term 2 L'W L from the information, and one from the gradient in S.
         # The second is what remains where a variance is near zero, and it keeps the step finite there.
-        from_gradient = 2 * np.abs(self._slopes).max(-1)[..., None, None] * np.eye(root.shape[-1])
+        from_gradient = 2 * np.abs(self._slopes).max(-1)[..., None, None] * _identity(root.shape[-1])
         columns = _inverse_root(2 * self._whitened_root.mT @ self._whitened_root + from_gradient)
         self._of_rows = self._F @ self._F.mT
         self._of_columns = columns @ columns.mT
@@ -248,7 +255,7 @@ class CovarianceBlock:
         if root.shape[-1] > 1:
             return {self.name: (root @ root.mT)[:, 0]}
         variances = root[..., 0, 0] ** 2
-        return {self.name: variances if self._is_vector else variances[..., None] * np.eye(variances.shape[-1])}
+        return {self.name: variances if self._is_vector else variances[..., None] * _identity(variances.shape[-1])}
 
     def _own(self, sums: np.ndarray) -> np.ndarray:
         """Return a score's sums in the shape of the root."""

@@ -254,8 +254,8 @@ class LikelihoodSearch:
             is_steep = np.vecdot(trial.gradient, direction[pending]) > _STEEP_SLOPE * slope[pending]
             longer, shorter = rose & is_steep & (tried >= 1), ~rose & (tried <= 1)
             # A step that failed is cut back, within limits, to the top of the parabola that has the value and the
-            # slope of `point` and passes through the trial.
-            cut = np.clip(np.nan_to_num(promised / (promised - gain) / 2), _LENGTH_FACTOR**-2, 1 / 2)
+            # slope of `point` and passes through the trial. Where that is NaN, `fmax` gives the lower limit.
+            cut = np.fmin(np.fmax(promised / (promised - gain) / 2, _LENGTH_FACTOR**-2), 1 / 2)
             length[pending] = tried * np.where(longer, _LENGTH_FACTOR, cut)
             pending[pending] = longer | shorter
             pending &= length * slope > least
