@@ -52,7 +52,7 @@ def _matmul(left: Tensor, right: Tensor) -> Tensor:
 def product(*matrices: Tensor) -> Tensor:
     """Multiply the matrices from left to right."""
     if _is_for_numpy(*matrices) or all(map(_is_batch_for_numpy, matrices)):
-        return torch.from_numpy(reduce(lambda a, b: a @ b, (matrix.detach().numpy() for matrix in matrices)))
+        return torch.from_numpy(reduce(np.matmul, map(Tensor.numpy, matrices)))
     return reduce(_matmul, matrices)
 
 
@@ -64,7 +64,7 @@ def times(matrix: Tensor, vector: Tensor) -> Tensor:
 def cholesky(matrix: Tensor) -> tuple[Tensor, bool]:
     """Return the lower Cholesky factor, and whether the factorisation failed for any matrix of the batch."""
     if _is_for_numpy(matrix):
-        lower, status = lapack.dpotrf(matrix.detach().numpy().T, lower=True)
+        lower, status = lapack.dpotrf(matrix.numpy().T, lower=True)
         return torch.from_numpy(lower), status != 0 or not math.isfinite(lower[-1, -1])
     root, info = torch.linalg.cholesky_ex(matrix)
     return root, bool(info.any())
@@ -101,7 +101,7 @@ def cholesky_with_margin(covariance: Tensor, bounds: Tensor, in_place: bool = Fa
 def inverse_root(root: Tensor) -> Tensor:
     """Invert a lower triangular matrix."""
     if _is_for_numpy(root):
-        return torch.from_numpy(lapack.dtrtri(root.detach().numpy(), lower=True)[0])
+        return torch.from_numpy(lapack.dtrtri(root.numpy(), lower=True)[0])
     return torch.linalg.solve_triangular(root, eye_like(root), upper=False)
 
 
