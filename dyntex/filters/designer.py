@@ -116,7 +116,7 @@ class FilterDesigner:
         """Start a new schedule for the mask `seen`, or for the filter's own mask if that is None."""
         models = self.models if strategy is self.strategy and self._is_reusable else MeasurementModels(strategy.space)
         mask = self.horizon.mask(0, self.horizon.steps or FOREVER)[:, None] if seen is None else seen
-        return Scheduler(models, strategy.gain_rule(seen)).schedule(mask)
+        return Scheduler(models, strategy.gain_rule(seen), strategy.is_perceptual).schedule(mask)
 
     def _own_schedule(self) -> Iterator[Segment]:
         return self._schedule(self.strategy, None)

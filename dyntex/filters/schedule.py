@@ -97,8 +97,8 @@ def first_steps(schedule: Schedule, count: int) -> Iterator[Segment]:
 class Scheduler:
     """Design a filter's gains forwards in time, holding only the present step."""
 
-    def __init__(self, models: MeasurementModels, rule: GainRule) -> None:
-        self.riccati = Riccati(models)
+    def __init__(self, models: MeasurementModels, rule: GainRule, is_perceptual: bool) -> None:
+        self.riccati = Riccati(models, whitens=is_perceptual)
         self._rule = rule
         self._step = 0
         self._valid_until = 0

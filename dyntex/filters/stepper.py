@@ -47,7 +47,7 @@ class _SteppedGroup:
         strategy = engine.designer.strategy_for(batch.numbering.system_rows)
         self._horizon = engine.horizon
         self._own_models = self._models = MeasurementModels(strategy.space)
-        self._scheduler = Scheduler(self._own_models, strategy.gain_rule(None))
+        self._scheduler = Scheduler(self._own_models, strategy.gain_rule(None), strategy.is_perceptual)
         self._runner = Runner(batch, np.arange(len(batch.y)), strategy.space.n, seed, strategy.is_perceptual)
         self._maker: BlockMaker | None = None
         self._is_split = False

@@ -29,13 +29,15 @@ class Riccati:
     """Compute each `KalmanStep` from the last, and repeat the last one once the recursion has converged.
 
     A large state tries the Joseph form first, and takes the square-root form for any step in which that loses digits.
+    `whitens` says that the caller works with the whitened innovation, as a perceptual filter does. It only saves time.
 
     Attributes:
         last: The latest step, or None before the first.
         converged: Whether further steps with the same mask would equal `last`.
     """
 
-    def __init__(self, models: MeasurementModels) -> None:
+    def __init__(self, models: MeasurementModels, whitens: bool = False) -> None:
+        self._whitens = whitens
         self.converged = False
         self.last: KalmanStep | None = None
         self._convergence = Convergence()
@@ -78,7 +80,9 @@ class Riccati:
         Q = self._space.at("Q", k)
         with torch.no_grad():
             prediction = predict(A, Q, last)
-            step, margin = joseph_step(A, Q, prediction, model) if self._space.n >= LARGE else (None, None)
+            step = margin = None
+            if self._space.n >= LARGE:
+                step, margin = joseph_step(A, Q, prediction, model, whitens=self._whitens)
             if step is None or margin is None or not all_true(margin > MIN_MARGIN):
                 step = square_root_step(A, side_by_side(prediction.carried, self._roots.at(k).L), model)
             ratio = self._checked_uncertainty_ratio(k, step, prediction.bounds)

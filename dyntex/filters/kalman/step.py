@@ -59,6 +59,18 @@ class MeasurementUpdate:
     gain: Tensor  # K is (n, r).
     root: Tensor  # S^1/2 is (r, r), and lower triangular.
 
+    @classmethod
+    def through_whitener(cls, model: MeasurementModel, CP: Tensor, root: Tensor) -> "MeasurementUpdate":
+        """Compute F = (S^-1/2 C P^-)' and K = F S^-1/2, from `CP` = C P^- and `root` = S^1/2.
+
+        That costs as much as solving for K alone, and leaves `F` and `whitener` ready for a perceptual gain.
+        """
+        whitener = inverse_root(root)
+        F = product(whitener, CP).mT
+        update = cls(model, product(F, whitener), root)
+        vars(update).update(whitener=whitener, F=F)  # This fills the cached properties.
+        return update
+
     @cached_property
     def whitener(self) -> Tensor:
         """The matrix S^-1/2, (r, r), which gives the whitened innovation xi = S^-1/2 I_k."""
@@ -143,13 +155,18 @@ def _innovation_moments(predicted: Tensor, model: MeasurementModel) -> tuple[Ten
 
 
 def joseph_step(
-    A: Tensor, Q: Tensor, prediction: Prediction, model: MeasurementModel | None, observed: Tensor | None = None
+    A: Tensor,
+    Q: Tensor,
+    prediction: Prediction,
+    model: MeasurementModel | None,
+    observed: Tensor | None = None,
+    whitens: bool = False,
 ) -> tuple[KalmanStep, Tensor]:
     """Take the step on covariances, without waiting for the device.
 
     The step comes with a margin for each matrix of the batch, and may be used only where that exceeds `MIN_MARGIN`.
     Where `observed` (batch, 1, 1) is False, P stays P^-. The gain is computed there all the same, and the caller masks
-    it.
+    it. `whitens` says that the update's F and S^-1/2 will be needed, so a single update is computed through them.
     """
     predicted = product(prediction.carried, prediction.carried.mT) + Q
     if model is None:
@@ -157,7 +174,10 @@ def joseph_step(
         return KalmanStep(A, symmetric(predicted), L, None), margin
     CP, S = _innovation_moments(predicted, model)
     root, innovation_margin = cholesky_with_margin(S, model.bounds(prediction.bounds))
-    update = MeasurementUpdate(model, solve_with_root(root, CP).mT, root)
+    if whitens and root.ndim == 2:
+        update = MeasurementUpdate.through_whitener(model, CP, root)
+    else:
+        update = MeasurementUpdate(model, solve_with_root(root, CP).mT, root)
     P = _joseph_covariance(predicted, update.gain, model)
     if observed is not None:
         P = torch.where(observed, P, predicted)

@@ -138,7 +138,8 @@ class OptimalStrategy(PkfStrategy):
         """Run the Kalman filter's covariances for the mask `seen`, solve each block, and check the joined result."""
         measurements = MeasurementModels(self.space)
         steps = [
-            StepSummary.of(gains.kalman) for gains in each_step(Scheduler(measurements, kalman_rule).schedule(seen))
+            StepSummary.of(gains.kalman)
+            for gains in each_step(Scheduler(measurements, kalman_rule, self.is_perceptual).schedule(seen))
         ]
         costs = list(self.costs)
         blocks = []
@@ -147,7 +148,7 @@ class OptimalStrategy(PkfStrategy):
             B = [block_of(cost, states) for cost in costs]
             roots = [_root_of(self.roots.at(k), states) for k in range(len(steps))]
             blocks.append(_SolvedBlock(states, solve(block_steps, B, roots, self.weights, self._limits)))
-        errors = expected_errors(Scheduler(measurements, self._rule_of(blocks)).schedule(seen))
+        errors = expected_errors(Scheduler(measurements, self._rule_of(blocks), self.is_perceptual).schedule(seen))
         return _certified(blocks, float(errors.cpu().numpy() @ self.weights))
 
 
