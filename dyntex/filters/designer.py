@@ -121,6 +121,18 @@ class FilterDesigner:
     def _own_schedule(self) -> Iterator[Segment]:
         return self._schedule(self.strategy, None)
 
+    def _branching_schedule(self, seen: np.ndarray) -> Iterator[Segment]:
+        """Yield the schedule of one pattern. Until it first differs from the filter's own mask, the cache serves it."""
+        differs = np.flatnonzero((seen != self.horizon.mask(0, len(seen))[:, None]).any(1))
+        shared = int(differs[0]) if len(differs) else len(seen)
+        scheduler = Scheduler(self.models, self.strategy.gain_rule(seen), self.strategy.is_perceptual)
+        if shared:
+            for segment in first_steps(self.cache, shared):
+                yield segment
+            scheduler.resume(shared, segment.gains.kalman)
+        if shared < len(seen):
+            yield from scheduler.schedule(seen[shared:])
+
     def strategy_for(self, system_rows: np.ndarray) -> Strategy:
         """Return the strategy for the sequences with these rows in the system's per-sequence arrays."""
         if not self.space.gains_per_sequence:
@@ -136,8 +148,15 @@ class FilterDesigner:
         `strategy_for`, and must be given if the gains are per sequence.
         """
         strategy = strategy or self.strategy
-        is_cached = seen is None and strategy is self.strategy and self._is_reusable
-        return Design(strategy.space, first_steps(self.cache if is_cached else self._schedule(strategy, seen), steps))
+        may_use_cache = strategy is self.strategy and self._is_reusable
+        schedule: Schedule
+        if may_use_cache and seen is None:
+            schedule = self.cache
+        elif may_use_cache and seen is not None and seen.ndim == 2 and not strategy.keeps_memory:
+            schedule = self._branching_schedule(seen)
+        else:
+            schedule = self._schedule(strategy, seen)
+        return Design(strategy.space, first_steps(schedule, steps))
 
     def check(self) -> None:
         """Design the first step, so that a system that cannot be filtered is refused when the filter is made.

@@ -104,6 +104,11 @@ class Scheduler:
         self._valid_until = 0
         self._gains: StepGains | None = None
 
+    def resume(self, steps: int, last: KalmanStep) -> None:
+        """Start after so many `steps` that were designed elsewhere, and ended in `last`. The rule must allow that."""
+        self._step = steps
+        self.riccati.last = last
+
     def schedule(self, seen: np.ndarray) -> Iterator[Segment]:
         """Yield the segments of the next steps.
 

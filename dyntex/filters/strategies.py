@@ -45,11 +45,13 @@ class Strategy:
         one_at_a_time: Whether the gains come from an optimisation over the whole horizon. They then depend on later
             gaps too, and several patterns or systems cannot be designed as a batch.
         designs_on_device: Whether the batched back end can design this filter.
+        keeps_memory: Whether a gain depends on earlier gains, so that a rule must be shown every step from the first.
     """
 
     is_perceptual = False
     one_at_a_time = False
     designs_on_device = True
+    keeps_memory = False
 
     def __init__(self, space: StateSpace) -> None:
         self.space = space.detached() if self.is_perceptual else space
@@ -73,6 +75,7 @@ class PerSampleStrategy(Strategy):
 
     is_perceptual = True
     designs_on_device = False
+    keeps_memory = True
 
     def gain_rule(self, seen: np.ndarray | None) -> GainRule:
         """Return a new rule for one pass."""

@@ -177,6 +177,20 @@ def test_each_step_is_designed_once_for_a_run_and_not_again_if_it_fits_the_cache
     assert len(designed) == (20 if fits else 40)
 
 
+@pytest.mark.parametrize("first_gap", [0, 1, 6, 11])
+def test_a_pattern_is_designed_only_from_its_first_gap_on(first_gap, monkeypatch):
+    system = random_system(0, n=40, m=50)
+    pkf, y = dyntex.PerceptualKalmanFilter(system, 12), system.sample(12)[1]
+    pkf.run(y)
+    y[:, first_gap] = torch.nan
+    expected = dyntex.PerceptualKalmanFilter(system, observed=np.arange(12) != first_gap).run(y)
+    designed = []
+    real = Riccati.step
+    monkeypatch.setattr(Riccati, "step", lambda self, k, seen: designed.append(k) or real(self, k, seen))
+    assert_close(pkf.run(y), expected)
+    assert designed == list(range(first_gap, 12))
+
+
 def test_an_interrupted_design_leaves_the_cache_whole(monkeypatch):
     system = random_system(0, steps=20)
     pkf, y = dyntex.PerceptualKalmanFilter(system), system.sample(20)[1]

@@ -101,6 +101,7 @@ class OptimalStrategy(PkfStrategy):
     """
 
     one_at_a_time = True  # Each system and each pattern of missing data needs a solve of its own, never a batched one.
+    keeps_memory = True
 
     def __init__(self, space: StateSpace, weights: np.ndarray, observed: np.ndarray, limits: SolverLimits) -> None:
         super().__init__(space, weights)
