@@ -11,7 +11,7 @@ A filter's *own mask* is the `observed` that it was made with.
 
 import math
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor
+from concurrent.futures import Executor, Future
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -108,12 +108,21 @@ def _filter_group(job: Job, group: Group, design: Design, out: Tensor, may_use_t
     shards = min(len(group.rows), threads * math.ceil(len(group.rows) / threads / _MAX_SHARD_ROWS))
     runners = [new_runner(rows) for rows in np.array_split(group.rows, shards)]
     with worker_pool() as pool:
+        running: list[Future[None]] = []
         for window in _designed_ahead(pool, design.schedule, n):
+            # A thread that has applied the last window goes on to these gains, without waiting for the other threads.
             if job.designer.strategy.is_perceptual and n >= LARGE:
                 list(pool.map(StepGains.finish, {segment.gains for segment in window}))
             blocks = list(maker.blocks(window))
-            for running in [pool.submit(runner.run, blocks, batch, clean, out, numpy) for runner in runners]:
-                running.result()
+            _wait_for(running)
+            running = [pool.submit(runner.run, blocks, batch, clean, out, numpy) for runner in runners]
+        _wait_for(running)
+
+
+def _wait_for(tasks: list[Future[None]]) -> None:
+    """Wait until the tasks are done, and raise the error of the first one that failed."""
+    for task in tasks:
+        task.result()
 
 
 def _designed_ahead(pool: Executor, schedule: Schedule, n: int) -> Iterator[list[Segment]]:
