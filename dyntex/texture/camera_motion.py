@@ -3,6 +3,9 @@
 Two tests are combined. Phase correlation finds pans and drifts, which shift the picture by a sample or more. A
 Lucas-Kanade regression on the mean frame finds shaking, which may be much smaller than a sample. Both work on about a
 hundred frames of the clip, at quarter resolution, where a sample is 4x4 pixels.
+
+A *dynamic texture*, or just texture, is a part of the scene that always moves, such as water or leaves. The tests must
+not take its motion for the camera's. The *tested* frames are one of every `stride` frames of the clip.
 """
 
 import numpy as np
@@ -23,7 +26,8 @@ _VARIANCE_FLOOR = 0.3
 _MIN_PEAK = 0.2
 _MIN_PEAK_OF_SMALL_SHIFT = 0.5
 _SWAY_SAMPLES = 2
-_MIN_PEAK_DEVIATIONS = 8  # The correlation of unrelated pictures has a standard deviation of 1 / sqrt(samples).
+# The peak must also exceed this many times 1 / sqrt(samples), the standard deviation for unrelated pictures.
+_MIN_PEAK_DEVIATIONS = 8
 # A proposed shift is put to a vote of 4x4 regions. A region votes for the shift or against it if that leaves less than
 # this share of the error of the other choice. With a larger share, regions of plain texture would vote at random.
 _REGIONS_ACROSS = 4
@@ -37,9 +41,9 @@ _SHAKE_BAND = (0.7, 3.0)
 # The share of the change that a shift explains is averaged over this many pairs of frames. With fewer, a gust of wind
 # passes for shaking, and with more, a short spell of it is missed.
 _SHAKE_WINDOW = 15
-# The camera shakes where that average exceeds this share, plus the chance share of a picture with so few samples. Fixed
-# cameras stayed under the sum on eleven real clips, among them wheat in the wind. A shake of one pixel gives 0.1 to
-# 0.4.
+# The camera shakes where that average exceeds `_MIN_SHAKE_SHARE` + `_CHANCE_SAMPLES` / (samples in a picture). The
+# second term allows for what a shift explains by chance in a small picture. Fixed cameras stayed under the sum on
+# eleven real clips, among them wheat in the wind. A shake of one pixel gives 0.1 to 0.4.
 _MIN_SHAKE_SHARE = 0.06
 _CHANCE_SAMPLES = 25
 # The mean of fewer frames than this still shows the texture, whose sway then looks like shaking. The limit is raised in
@@ -67,7 +71,7 @@ def _panning_frames(grey: np.ndarray, stride: int) -> np.ndarray:
     rows, columns = pictures.shape[1:]
     window = np.outer(np.hanning(rows), np.hanning(columns)).astype(np.float32) ** 0.5
     phases = np.fft.rfft2((pictures - pictures.mean((1, 2), keepdims=True)) * window)
-    phases /= np.abs(phases) + 1e-3
+    phases /= np.abs(phases) + 1e-3  # The constant avoids dividing by zero at a frequency that a picture lacks.
     for lag in _LAGS:
         for first in range(len(tested) - lag):
             last = first + lag
@@ -79,7 +83,11 @@ def _panning_frames(grey: np.ndarray, stride: int) -> np.ndarray:
 
 
 def _likely_shift(correlation: np.ndarray) -> np.ndarray | None:
-    """Return the (down, right) shift at which a phase correlation peaks, if it is clearly higher there than at zero."""
+    """Return the (down, right) shift at which a phase correlation peaks, if it is clearly higher there than at zero.
+
+    The peak must be more than twice the correlation at zero shift, and pass the limits above. Otherwise the result is
+    None. The shift is in samples, and is taken between minus and plus half of each side, since the correlation wraps.
+    """
     sides = np.array(correlation.shape)
     shift = (np.array(np.unravel_index(correlation.argmax(), correlation.shape)) + sides // 2) % sides - sides // 2
     least = _MIN_PEAK if np.abs(shift).max() > _SWAY_SAMPLES else _MIN_PEAK_OF_SMALL_SHIFT
@@ -138,10 +146,12 @@ def _shares_explained_by_shift(pictures: np.ndarray) -> np.ndarray:
     fine, coarse = (ndimage.gaussian_filter(pictures, (0, width, width)) for width in _SHAKE_BAND)
     band = fine - coarse
     changes = np.diff(band, axis=0)
+    # A sample's usual change is its mean square change, averaged over the 3x3 samples around it.
     weights = 1 / (ndimage.uniform_filter(np.square(changes).mean(0), 3) + _VARIANCE_FLOOR).ravel()
     gradients = np.stack(np.gradient(band.mean(0))).reshape(2, -1)
     changes = changes.reshape(len(changes), -1)
     products = changes @ (gradients * weights).T
     shifts = products @ np.linalg.pinv((gradients * weights) @ gradients.T)
+    # The share is the regression's weighted R^2. The constant avoids 0 / 0 for two equal pictures.
     shares = (shifts * products).sum(1) / (np.square(changes) @ weights + 1e-6)
     return shares * (np.linalg.norm(shifts, axis=1) > _MIN_SHAKE_SAMPLES)

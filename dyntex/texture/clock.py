@@ -30,13 +30,13 @@ _TICK_CONTRAST = 4.0
 # every place, so a larger share would miss clocks. A smaller one would be reached by chance.
 _MIN_TICKING_SHARE = 0.65
 _MIN_TICKS = 3
-# A digit is at most this share of the frame high, or this many samples. What is taller is a key frame in each second.
+# A digit's height is at most this share of the frame's, or this many samples if that is more. A taller ticking area is
+# taken for the effect of a codec that sends a key frame once a second.
 _MAX_DIGIT_SHARE = 0.15
 _MAX_DIGIT_SAMPLES = 6
 _MIN_DIGIT_SAMPLES = 2  # One ticking sample is often chance, and small digits have no more than two.
-_LINE_LENGTH = (
-    16  # The line of text reaches this many digit heights to each side, which is enough for a date and a time.
-)
+# The line of text reaches this many digit heights to each side, which is enough for a date and a time.
+_LINE_LENGTH = 16
 
 
 def find_clock(frames: np.ndarray, fps: Fraction, size: tuple[int, int]) -> Region | None:
@@ -70,7 +70,12 @@ def find_clock(frames: np.ndarray, fps: Fraction, size: tuple[int, int]) -> Regi
 
 
 def _ticking_samples(grey: np.ndarray, fps: Fraction, seconds: int) -> np.ndarray:
-    """Mark the samples of uint8 (frames, rows, columns) that tick at one moment in most of the first `seconds`."""
+    """Mark the samples of uint8 (frames, rows, columns) that tick at one moment in most of the first `seconds`.
+
+    A window of consecutive phases is tried at every start. In it, a sample's tick is the smaller of its largest change
+    between two frames (`inside`) and its net change (`lasting`). That is compared with its largest change in the rest
+    of the second (`outside`). The result is the mask (rows, columns) of the window with the most ticking samples.
+    """
     phases = int(fps)
     window = max(1, round(_TICK_WINDOW * phases))
     ticks = np.zeros((phases, *grey.shape[1:]), np.uint8)  # This counts them for each start of the window.

@@ -4,6 +4,10 @@ A frame is a flat row of *values*, one for each pixel and colour, in grey levels
 highest when the latents of the training frames span the leading left singular vectors of the centred frames, scaled by
 psi^-1/2. There are far more values than frames, so a random sample of the values settles those vectors (`fit_latents`).
 One pass over all values then gives W and psi by regression (`fit_loadings`).
+
+W holds the *loadings*, one frame for each factor, and psi is the noise variance of each value. Latents are *white* if
+they have mean 0 and covariance I over the frames. The *energy* of a factor is a sum of squares, such as an eigenvalue
+of the Gram matrix.
 """
 
 import math
@@ -17,7 +21,7 @@ from .._support.cores import cores, limit_threads, parallel_map
 from .._support.devices import float64_device
 
 NOISE_FLOOR = 1 / 12  # psi is never below the variance of rounding to whole grey levels. At 0, 1 / psi would blow up.
-SKLEARN_ITERATIONS = 5  # Each takes many seconds at full size.
+SKLEARN_ITERATIONS = 5  # `fit_sklearn` stops after this many, since each takes many seconds on full-size frames.
 
 # The iteration stops after this many steps, or when the log-likelihood of a value gains less than this. Further steps
 # cost as much as the first, and hardly change the model.
@@ -48,6 +52,7 @@ class FactorFit:
 
 
 def _column_tiles(values: Tensor, tile_values: int = _TILE_VALUES) -> list[slice]:
+    """Split the columns of the matrix `values` into slices that hold about `tile_values` entries each."""
     width = max(_MIN_TILE_COLUMNS, tile_values // len(values))
     return [slice(start, start + width) for start in range(0, values.shape[1], width)]
 
@@ -136,6 +141,7 @@ def fit_latents(sample: Tensor, factors: int, seed: int) -> tuple[Tensor, Tensor
         explained = torch.cat([(to_loadings @ _standardised(sample, tile, unscaled)).square().sum(0) for tile in tiles])
         # This is log det(V) + tr(V^-1 S), for the model's covariance V = W' W + psi and the sample's covariance S.
         deviance = float((psi.log() + variance / psi).sum()) + float((signal.log() + 1 - signal).sum())
+        # Dividing the values by 255 multiplies their density by 255, which adds log(255).
         trace.append(math.log(255) - (deviance / values + math.log(2 * math.pi)) / 2)
         psi = (variance - explained).clamp_min(NOISE_FLOOR)
         if len(trace) > 1 and trace[-1] - trace[-2] < _MIN_LIKELIHOOD_GAIN:
@@ -196,6 +202,7 @@ def _unexplained(variance: Tensor, W: Tensor) -> Tensor:
 
 
 def _factor_fit(mean: Tensor, W: Tensor, variance: Tensor, latents: Tensor) -> FactorFit:
+    """Complete a fit with psi and the explained share of `variance`, which is each value's total variance."""
     share = torch.stack([row.square().sum() for row in W]).sum() / variance.sum()
     return FactorFit(mean, W, _unexplained(variance, W), latents, min(1, float(share)))
 

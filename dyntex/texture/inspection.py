@@ -23,16 +23,17 @@ _STILL_DEVIATION = 1.5
 _STILL_RANGE = 12
 _STILL_TESTED_FRAMES = 100  # The deviation is measured on about this many frames, to bound the memory.
 
-# A cut is a step of more than so many grey levels that is also this many times the fourth largest step among its
-# neighbours. The largest three are passed over, so that cuts in quick succession do not hide each other. Lower limits
-# would take a splash for a cut, and higher ones would miss a cut between similar shots.
+# A cut is a step of more than `_MIN_CUT_LEVELS` grey levels that also exceeds `_MIN_CUT_RATIO` times the fourth largest
+# (`_CUT_RANK`) of itself and its neighbours. The largest three are passed over, so that cuts in quick succession do not
+# hide each other. Lower limits would take a splash for a cut, and higher ones would miss a cut between similar shots.
 _MIN_CUT_LEVELS = 10
 _MIN_CUT_RATIO = 2.5
 _CUT_NEIGHBOURS = 12  # on each side
 _CUT_RANK = 4
 
-# A fade starts where the mean brightness leaves the clip's median by the first (share of it, least grey levels), and it
-# must peak beyond the second. Lower limits would take surf, whose foam comes and goes, for a change of exposure.
+# A fade starts where the mean brightness differs from the clip's median by more than `_FADE_ONSET`, and that difference
+# must peak beyond `_FADE_PEAK`. Each limit is a pair (share of the median, grey levels), of which the larger applies.
+# Lower limits would take surf, whose foam comes and goes, for a change of exposure.
 _FADE_ONSET = (0.08, 4)
 _FADE_PEAK = (0.3, 15)
 # A fade takes at least this many frames, none of which makes more than this share of it. The rest are flashes and cuts.
@@ -43,7 +44,8 @@ _BRIGHTNESS_STRIDE = 7  # Every so many values are averaged, which is quicker an
 # A frame repeats an earlier one if it is nearer to it than this share of an ordinary step. A larger share would count
 # slow motion as repetition, and a smaller one would miss a repeat that was compressed again.
 _REPEAT_STEP_SHARE = 0.4
-# Steps below this share of a brisk step are themselves repeats, and are left out of the ordinary step.
+# The *ordinary* step is the median step, and the *brisk* step is the median weighted by size. Steps below this share of
+# the brisk step are themselves repeats, and are left out of the ordinary step.
 _NEGLIGIBLE_STEP_SHARE = 0.15
 _EQUAL_LEVELS = 1e-3  # Frames that are this near are equal but for round-off.
 _MAX_REPEATED_SHARE = 0.25  # Fewer repeats than this do little harm, and get no warning.
@@ -54,6 +56,7 @@ _MIN_ADVISED_FRAMES = 20  # A shorter stretch is not worth training on.
 # is then more likely a miss of the test than a steady stretch, unless it is longer than the second share of the clip.
 _THROUGHOUT_SHARE = 0.5
 _TRUSTED_STEADY_SHARE = 0.25
+# A warning lists at most this many stretches of frames, or this many cuts, to stay short.
 _LISTED_STRETCHES = 4
 _LISTED_CUTS = 6
 
@@ -123,6 +126,7 @@ def _longest_stretch(flags: np.ndarray) -> range:
 
 
 def _is_still(frames: np.ndarray) -> bool:
+    """Return whether no sample of uint8 (frames, 3, rows, columns) varies more than compression would make it."""
     some = frames[:: max(1, len(frames) // _STILL_TESTED_FRAMES)]
     deviation = max(float(some[:, channel].std(0, dtype=np.float32).max()) for channel in range(3))
     return deviation < _STILL_DEVIATION and float(np.ptp(frames, 0).max()) < _STILL_RANGE

@@ -6,6 +6,9 @@ mean + W x is observed as y = C x + offset, with offset = D(mean) and column j o
 The texture model is frame = mean + W x + noise. W holds the *loadings*, one frame for each factor, and x holds the
 factors' values, the *latents*. The *camera* averages luma or RGB over squares of pixels, by default 16x16. m is the
 number of values in one observation.
+
+A *degradation* is a user's function that takes the camera's place, such as a blur or a mask. A *system* is the
+state-space model that a Kalman filter is given.
 """
 
 import math
@@ -135,6 +138,10 @@ class ObservationModel:
 
         It is 1 for the camera and for masks. For z = D(white noise) - D(0) and a column c of the observation matrix C,
         the estimate is the variance of c' z, over the variance that it would have if the values of z were independent.
+
+        That ratio is summed over the columns, each scaled to length 1, and divided by `_REDUNDANCY_MARGIN`. The result
+        is at least 1. Calibration multiplies the variance that it adds to R by it, since repeated values share their
+        error.
         """
         if self.degradation is None:
             return 1.0
@@ -182,6 +189,7 @@ def _check_degradation(degradation: Degradation, frame_shape: Shape, device: tor
     beyond black and white, as frames of a Gaussian model go too.
     """
     noise = torch.rand(2, 1, 3, *frame_shape, generator=torch.Generator().manual_seed(0), dtype=torch.float32)
+    # The 0.3 here and the values of t below are arbitrary. One t lies between 0 and 1, and one on each side.
     dark, bright = (0.3 * _WHITE * noise[0]).to(device), (_WHITE * noise[1]).to(device)
     of_bright = _degrade(degradation, bright)
     shape = tuple(of_bright.shape[1:])

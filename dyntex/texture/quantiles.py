@@ -11,6 +11,9 @@ The map has no memory and no noise, so latents with equal distributions give vid
 The texture model is frame = mean + W x + noise. W holds the *loadings*, one frame for each factor, and x holds the
 factors' values, the *latents*. Phi is the standard normal distribution function. *Detail* is fine luma that the factors
 lack, which is sampled from the training clip's residuals and added before the look-up.
+
+A *rendering* is a way to turn latents into frames. *Quarter resolution* has one sample for each 4x4 pixels. A
+*position* is a fractional index into the knots, MIDDLE_KNOT + KNOTS_PER_DEVIATION z.
 """
 
 from dataclasses import dataclass, replace

@@ -2,6 +2,9 @@
 
 The *latents* x are the weights of the model's factors in one frame. They are *white* if their covariance is I, and then
 Q = I - A A'.
+
+The *driving noise* is the process noise N(0, Q). A *free* path is one that is not conditioned to loop, and a loop's
+*seam* is the step from its last frame to its first. P0 is the stationary covariance of the latents.
 """
 
 from collections.abc import Iterator
@@ -39,7 +42,8 @@ class Trajectory:
     """
 
     def __init__(self, texture: Texture, steps: int, seed: int, loop: bool = False) -> None:
-        # The path is drawn with white latents. If the model's own are not white, `_colouring` maps it to them.
+        # The path is drawn with white latents. Only a model made from a user's arrays has a `given_Q`, and its latents
+        # may not be white. `_colouring`, a square root of P0, then maps the path to them.
         self._A = texture.A
         self._colouring: Tensor | None = None
         if texture.given_Q is not None:
@@ -58,9 +62,12 @@ class Trajectory:
     def _loop_correction(self) -> _LoopCorrection:
         """Draw the free path once, to see by how much x_T misses x_0, and condition on no miss (Matheron's rule).
 
-        With B = A to the power T, and the start's variance v, the miss has the covariance S = I - B B' + v (B - I) (B -
-        I)'. Each random input is shifted by its covariance with the miss times S^-1 times the miss. That is v (B - I)'
-        m for the start, and Q A'^(T - k) m for the driving noise of step k.
+        With B = A to the power T, and the start's variance v, the miss x_T - x_0 has the covariance
+
+            S = I - B B' + v (B - I) (B - I)'.
+
+        Each random input is shifted by its covariance with the miss times m = S^-1 (x_0 - x_T). That shift is
+        v (B - I)' m for the start, and Q A'^(T - k) m for the driving noise of step k.
         """
         batches = self._batches(self.steps + 1, None)
         first = last = next(batches)
@@ -82,6 +89,7 @@ class Trajectory:
             count = min(BATCH, steps - start)
             path = white[:count] @ self._Q_root.T  # It holds each step's driving noise, until the last loop below.
             if correction is not None:
+                # `pull` is A'^(T - k) m for step k, as a row. It is built up backwards from the batch's end.
                 pull = correction.multiplier @ torch.linalg.matrix_power(A, steps - start - count)
                 for k in reversed(range(count)):
                     pull = pull @ A
