@@ -8,6 +8,12 @@ A `Scene` holds a *texture* (the mean frame, the factors' loadings and their dyn
 parameters with which restoration turns a small stream into full frames. Quantised loadings have a *quarter* part, at
 quarter resolution, and a *fine* part. The *quantile table* holds each pixel's training colours at 11 quantiles, its
 *knots*.
+
+The learned parameters are in four groups. The *statistics* are second moments of the scene. The *regression* predicts a
+frame from the stream, and the *corrector* is a small network that improves that prediction. *Detail* holds patches of
+real fine luma, which are added to make the result look real. The header's `has_detail` says whether the file has
+learned parameters at all, and `layout.py` explains its other flags. A *format* is a version of the file's layout. An
+array has a *key* in the file, which may differ from its *name* in the code.
 """
 
 from collections.abc import Callable
@@ -46,10 +52,13 @@ def write(scene: Scene, path: PathLike, force: bool) -> None:
     arrays = _texture_arrays(scene.texture) | {"frame_checksums": scene.checksums}
     if scene.learned is not None:
         arrays |= restoration_arrays(scene.learned)
+    # Retired arrays are zeros that nothing reads, but that an earlier format requires. `earlier_arrays` are the
+    # originals of those that reading converted or dropped.
     write_arrays(target, _header_of(scene), earlier.retired_arrays() | with_file_keys(arrays) | scene.earlier_arrays)
 
 
 def _header_of(scene: Scene) -> dict[str, Any]:
+    """Return the JSON header, which holds the model's sizes, flags and scalars, and its training report."""
     texture = scene.texture
     width, height = texture.size
     header: dict[str, Any] = {
@@ -69,7 +78,7 @@ def _header_of(scene: Scene) -> dict[str, Any]:
     if texture.held_out_ratio is not None:
         header["held_out_ratio"] = texture.held_out_ratio
     if texture.typical_motion is not None:
-        header["texture_share"] = scene.texture_share  # A sender needs it, and reads only the header.
+        header["texture_share"] = scene.texture_share  # `degrade` needs it, and reads only the header.
     if texture.quantiles is not None:
         header["fine_gain"] = texture.quantiles.fine_gain
         header["detail_gain"] = texture.quantiles.detail_gain
@@ -159,6 +168,7 @@ def _texture(arrays: dict[str, Tensor], unpack_fine: Callable[[], Tensor] | None
 
 
 def _loadings(arrays: dict[str, Tensor], unpack_fine: Callable[[], Tensor] | None) -> Loadings:
+    """Return the loadings, which are quantised if there is a fine part to unpack. It is unpacked on first use."""
     if unpack_fine is None:
         return DenseLoadings(arrays["loadings"])
     quarter = Quantised(arrays["loadings.quarter"], arrays["loadings.quarter_steps"])
@@ -191,6 +201,7 @@ def _learned_parameters(arrays: dict[str, Tensor]) -> LearnedParameters:
         regression=RegressionParameters(**group("regression")),
         corrector=group("corrector"),
         detail=DetailParameters(**detail, variance_network=group("variance_network")) if detail else None,
+        # Only format 1 has a `layer1`. Its corrector is a perceptron, which needs its own function to run.
         earlier_corrector=earlier.run_perceptron if "corrector.layer1" in arrays else None,
     )
 
@@ -208,5 +219,6 @@ def _report(values: dict[str, Any], from_arrays: bool) -> TrainingReport:
     if not from_arrays or report.explained_variance is not None:
         real_number("explained_variance", report.explained_variance, 0, 1)
     for value in report.log_likelihood:
+        # These bounds only require a finite number.
         real_number("log_likelihood", value, -1e300, 1e300)
     return report

@@ -3,6 +3,12 @@
 The header's `rounded` says that the factors' loadings are quantised, `from_arrays` that the model is a user's own and
 was not trained, and `has_detail` that it holds restoration's parameters. Among those are *exemplars* of real fine
 detail, in `bank_runs` runs of `bank_frames` consecutive frames. `Texture` describes the other arrays.
+
+*Restoration* turns a small, noisy stream of the scene into full frames. A *block* is 16x16 pixels, so quarter
+resolution has 4x4 samples in a block, and eighth resolution has 2x2. Quantised loadings are split into an RGB part at
+*quarter* resolution and the *fine* luma that remains. Each part is stored as integers, and as the *steps* by which they
+are multiplied. A *packed* array is compressed on disk. An array's *key* in the file may differ from its *name* in the
+code.
 """
 
 from typing import Any
@@ -54,6 +60,12 @@ def _restoration_layout(blocks: Shape, runs: int, frames: int) -> dict[str, Stor
     """Return the arrays of `restoration/parameters.py`, which describes them, by the code's names.
 
     A frame has `blocks` = (rows, columns) blocks of 16x16 pixels. The exemplars are `runs` runs of `frames` frames.
+
+    The *statistics* are second moments of the scene. The 3 of each Haar variance counts a frame, its first difference
+    in time, and its second. The *regression* predicts each block at quarter resolution from the stream, with one set of
+    weights for each of `levels` noise levels, and the *corrector* is a network that improves that prediction. The 2
+    forecast weights are those of the last estimate and of the model's prediction, with which a missing frame is filled.
+    *Detail* holds the exemplars (`patches`) and the features on which they are matched (`descriptors`).
     """
     rows, columns = blocks
     count = rows * columns

@@ -5,6 +5,9 @@ factors' values, the *latents*. The latents follow x_k = A x_(k-1) + N(0, Q), an
 *Restoration* is the pipeline that turns a small, noisy stream of the scene into full frames. *Detail* is the fine,
 moving luma that restoration samples from training residuals, and *realism* is how much of it is added. The *quantile
 table* maps each pixel's luma to colours that it showed in training, which gives the *natural* rendering.
+
+A *dynamic texture* is a part of the scene that always moves, such as water or leaves. A *format* is a version of the
+model file's layout. A model *from arrays* was built from a user's own mean, W, A and Q, and was not trained.
 """
 
 from dataclasses import dataclass, field, replace
@@ -66,7 +69,11 @@ class Scene:
 
     @classmethod
     def fit(cls, clip: AnyClip, options: TrainingOptions, detail: bool, device: torch.device) -> "Scene":
-        """Train the texture, then restoration if `detail` is set, and last the natural rendering, which needs both."""
+        """Train the texture, then restoration if `detail` is set, and last the natural rendering, which needs both.
+
+        The natural rendering has a gain for sampled detail. It is chosen on a few frames of such detail (`details`),
+        and on pairs of consecutive training frames (`trained.pairs`).
+        """
         trained = train(clip, options, device)
         with serial_blas():
             learned = learn(trained, options.seed) if detail else None
@@ -109,6 +116,10 @@ class Scene:
         """Return the linear system of the latents and their observations, which are by default 16x16 luma means.
 
         R is noise^2. If `calibrated`, it also holds what the factors miss on unseen frames, and A is damped a little.
+
+        What the factors miss is estimated from the *held-out ratio*: the variance that they miss on unseen frames, over
+        the variance that they explain in training. Damping gives sqrt(1 - d) A and (1 - d) Q + d P0 for a small d,
+        which keeps P0. `texture/calibration.py` gives the reasons.
         """
         texture = self.texture
         observation = observation or ObservationModel(texture.shape, device=texture.device)
@@ -157,7 +168,10 @@ class Scene:
         return width, height
 
     def pipeline(self, settings: Settings, fps: float | Fraction, any_realism: bool = False) -> Pipeline:
-        """Start restoring a stream of `fps` frames a second. With `any_realism`, every realism can be rendered."""
+        """Start restoring a stream of `fps` frames a second. With `any_realism`, every realism can be rendered.
+
+        Without it, no detail is sampled if the realism of `settings` is 0. The latents are whitened, so that P0 = I.
+        """
         if self.learned is None and not self.from_arrays:
             raise DyntexError("this model was trained with --no-detail and cannot restore footage; train it without")
         return Pipeline(self.texture.whitened(), self.learned, settings, fps, any_realism)
