@@ -2,6 +2,9 @@
 
 The filmstrip shows a few whole frames of each video. The space-time slice shows one line of pixels against time. The
 videos are the truth, the observation (the degraded input of the methods, which is missing in a gap), and the results.
+
+A *result* is the video that one method made. A *gap* is a run of frames without an observation, and the other frames
+have a *signal*. A `Lineup` describes the videos: their labels, their (width, height) and their number of frames.
 """
 
 import re
@@ -29,6 +32,10 @@ def filmstrip_frames(chosen: FilmstripLike, count: int, missing: Sequence[Range]
 
     If the video starts with the gap, consecutive frames around its end show flicker and the jump to the signal. For a
     later gap, the frames spread out from its start, and so show how each method drifts.
+
+    `count` is the video's length, and `missing` holds its gaps as [start, stop). The fractions below only space the
+    pictures. In a gap that lasts to the end, they lie at (1/4)^2, (2/4)^2, (3/4)^2 and all of its length, so that they
+    are closest together at its start. Without a gap, or if the gap is the whole video, they are evenly spaced.
     """
     if chosen is not None:
         parts = chosen.split(",") if isinstance(chosen, str) else np.ravel(chosen).tolist()
@@ -105,7 +112,7 @@ class Excerpts:
         self._pictures: list[dict[int, Tensor]] = [{} for _ in range(videos)]
         self._lines: list[Tensor | None] = [None] * videos
         self._observed_pictures: dict[int, np.ndarray] = {}
-        self._line_length = lineup.size[line.axis == "x"]
+        self._line_length = lineup.size[line.axis == "x"]  # This is the height for a column, else the width.
         self._observed_lines = np.full((len(self._slice_span), self._line_length, 3), _NO_SIGNAL_LEVEL, np.uint8)
 
     @property

@@ -2,6 +2,11 @@
 
 Frames are RGB, (height, width, 3), in grey levels from 0 to 255. All sums stay on the frames' device until a result
 is asked for, so that scoring a frame never waits for a GPU.
+
+The *truth* is the reference video. An *observation* is the degraded frame from which a method made its result, and a
+*gap* is a run of frames that had none. An *octave* is one band of a Laplacian pyramid. `Scorer.pooled` defines motion,
+detail and flicker. "The paper" is Freirich, Michaeli and Meir, "Perceptual Kalman Filters" (2023). It observes the mean
+luma of each block of 16x16 pixels.
 """
 
 import math
@@ -62,6 +67,7 @@ def ssim(frame: Tensor, truth: Tensor) -> Tensor:
     covariance = bessel * (mean_product - mean_x * mean_y)
     variances = bessel * (mean_squares - mean_x**2 - mean_y**2)
     structure = (2 * covariance + _SSIM_C2) / (variances + _SSIM_C2)
+    # This equals the formula's first factor, because 2 m_x m_y = m_x^2 + m_y^2 - (m_x - m_y)^2.
     brightness = 1 - (mean_x - mean_y) ** 2 / ((mean_x + _MID_GREY) ** 2 + (mean_y + _MID_GREY) ** 2 + _SSIM_C1)
     return (brightness * structure).mean()
 
@@ -78,6 +84,7 @@ def _luma_octaves(frame: Tensor) -> list[Tensor]:
 
 
 def _mse_by_octave(these: Sequence[Tensor], those: Sequence[Tensor]) -> Tensor:
+    """Return the mean square difference of two Laplacian pyramids in each band, (octaves,)."""
     return torch.stack([functional.mse_loss(this, that) for this, that in zip(these, those, strict=True)])
 
 

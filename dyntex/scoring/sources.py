@@ -1,6 +1,11 @@
 """Open the videos that `score` and `compare` are given, check that they match, and read them frame by frame.
 
 Nothing is cropped, scaled or padded to make videos match, because that would hide a misalignment in the scores.
+
+The *truth* is the reference video, and a *result* is the video that one method made. The *observation* is the degraded
+video that the methods were given, such as the small stream that `dyntex degrade` writes. Its *scale* is the side of the
+square of true pixels that each of its values averages. *Tags* are a video file's metadata. A *lost* frame is one that
+is absent from a numbered sequence of images, is unreadable, or is all NaN.
 """
 
 import math
@@ -120,6 +125,7 @@ def open_result(source: ClipLike, name: str, truth: NamedVideo) -> NamedVideo:
 
 
 def _check_length(video: NamedVideo, truth: NamedVideo) -> None:
+    """Refuse a video whose length is not the truth's. Files are decoded only if their stated lengths differ."""
     if len(video) != len(truth) and (length := video.count_exactly()) != (true_length := truth.count_exactly()):
         raise _length_error(video.name, length, true_length)
 
@@ -186,6 +192,7 @@ class ObservedStream:
             _check_length(self._video, truth)
 
     def _is_stored_when_compressed(self, number: int) -> bool:
+        """Return whether a compressed stream holds this frame, as it does outside the gaps and at both ends."""
         return not in_ranges(self.gaps, number) or number in (0, self._count - 1)
 
     def __iter__(self) -> Iterator[Tensor | None]:
