@@ -4,6 +4,9 @@ The closed forms are `expected_mse`, the error at each step, and `perceptual_dis
 Wasserstein-2 distance of the output from the true states' distribution. dyntex's filters have both. A filter that the
 user's own function made may have neither, or may have them for another experiment: it may be a subclass that replaces
 `run`, or have been built for another system, or without the missing steps.
+
+A *closed form* is a quantity that is computed from the system's matrices, without sampling. A *contender* is one of the
+filters that an experiment compares. A *window* is a run of consecutive steps whose states are taken as one vector.
 """
 
 import math
@@ -96,10 +99,12 @@ def closed_forms(
             return {}
         found["expected_mse"] = expected.tolist()
         if isinstance(filter, OptimalPerceptualFilter):
-            # Here "gap" is the optimiser's duality gap, (cost - lower_bound) / cost.
+            # The "cost" is the weighted sum of `expected_mse`. No causal filter whose output is distributed like the
+            # true states costs less than "lower_bound". The "gap" is the duality gap, (cost - lower_bound) / cost.
             found |= {"cost": filter.cost, "lower_bound": filter.lower_bound, "gap": filter.gap}
         if isinstance(filter, StationaryPerceptualFilter):
             found["steady_state_mse"] = filter.steady_state_mse
+    # A window of 1 with a stride of 1 gives the distance at each single step.
     of_steps = _read(contender, filter, "perceptual_distance", 1, 1)
     of_windows = _read(contender, filter, "perceptual_distance", window, stride)
     if of_steps is not None and of_windows is not None:

@@ -2,6 +2,10 @@
 
 A factory is called as `factory(system, steps, observed)`, and returns an object with `run(y, seed)`. dyntex's filter
 classes are such factories.
+
+A *contender* is one such filter. `observed` holds a boolean for each step, which is False where y is missing. The state
+has n values, and an observation has m. "The paper" is Freirich, Michaeli and Meir, "Perceptual Kalman Filters" (2023).
+Its *perceptual* filters give an output that is distributed like the true states.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -22,6 +26,10 @@ from ..scoring.own_code import call_own_code, check_names, describe_callable
 FilterFactory = Callable[[LinearSystem, int, Tensor], Any]
 FiltersLike = str | Sequence[str] | Mapping[str, str | FilterFactory]
 
+# "tic" is the paper's temporally inconsistent filter, whose output has the right distribution only at each single step.
+# "pkf" is its Perceptual Kalman Filter, and "stationary" is the PKF for an endless horizon. "optimal" is its recursive
+# filter with numerically optimised gains. A "terminal" filter is designed for the error of the last step alone, and not
+# for the sum over all steps.
 FILTER_LABELS = {
     "kalman": "Kalman",
     "tic": "Per-sample (tic)",
@@ -97,7 +105,10 @@ class Contender:
 
 
 def contenders_of(filters: FiltersLike, reserved: tuple[str, ...] = ()) -> list[Contender]:
-    """Check an experiment's `filters`: names in a list or between commas, or a dict of names and factories."""
+    """Check an experiment's `filters`: names in a list or between commas, or a dict of names and factories.
+
+    No filter may be named "truth" or one of `reserved`, which are the names of the experiment's other results.
+    """
     if isinstance(filters, str):
         filters = [name.strip() for name in filters.split(",")]
     if isinstance(filters, Sequence):

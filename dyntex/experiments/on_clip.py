@@ -3,6 +3,12 @@
 The filters run on the calibrated system, whose observation noise includes what the factors miss of an unseen frame.
 Without that, a filter takes all it sees for the work of the factors, and can do worse than the mean frame. dyntex's
 restoration runs beside them, where the model and the observation allow it.
+
+A `Scene` is all that a model file holds. Its model is frame = mean + W x + noise, where x holds the values of the
+factors, the *latents*. The filters estimate x, and *rendering* turns x into a frame. *Restoration* is dyntex's full
+pipeline from observations to frames, whose default method is named "natural". "The paper" is Freirich, Michaeli and
+Meir, "Perceptual Kalman Filters" (2023). In its "prediction" experiment the observations stop half way, and in
+"generation" they start half way.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
@@ -46,7 +52,10 @@ MEAN_FRAME = "mean_frame"
 
 
 def shown_labels(setup: VideoSetup) -> dict[str, str]:
-    """Label the results that are shown, so that the paper's filters cannot be taken for dyntex's restoration."""
+    """Label the results that are shown, so that the paper's filters cannot be taken for dyntex's restoration.
+
+    The result maps each name to its label. A *contender* is one of the filters that are compared.
+    """
     labels = {one.name: "Paper: " * one.is_from_the_paper + one.label for one in setup.contenders}
     # The restoration knows only dyntex's own camera, and a model that was trained with --no-detail cannot restore.
     if setup.degradation is None and (setup.scene.learned is not None or setup.scene.from_arrays):
@@ -114,7 +123,12 @@ def _scores(scorer: Scorer, name: str) -> Metrics:
 
 
 def run(setup: VideoSetup, clip: AnyClip, folder: Path | None) -> ComparisonResults:
-    """Run the experiment on the clip's selected frames, and write its results into `folder` if there is one."""
+    """Run the experiment on the clip's selected frames, and write its results into `folder` if there is one.
+
+    The clip is observed with noise, the missing steps become NaN, and each filter estimates the latents of all frames.
+    The clip is then decoded again, to be scored and shown beside the results. The mean frame is scored as a baseline.
+    The *excerpts* are the few frames and the line of pixels that the figures show.
+    """
     scene = setup.scene
     texture = scene.texture
     scorer = Scorer(required_network(setup.lpips, texture.size))
