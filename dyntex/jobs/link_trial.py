@@ -2,6 +2,10 @@
 
 Each codec is run at several qualities and sizes, which gives a rate-distortion curve for each size. dyntex is run at
 three bit rates, and each of its results is set beside the best of those curves at the same number of bytes.
+
+The *automatic link* is what `degrade(scale="auto")` sends: AV1 at a frame size that adapts to the bit budget. The
+receiver *restores* that stream to full frames with the model of the scene, which is a `Scene`. A *channel* gives what
+the receiver gets of each true frame. A *tick* is one frame period. A *point* is one run's bit rate and scores.
 """
 
 import io
@@ -36,8 +40,9 @@ _RATE_FACTORS = (0.5, 1, 2)  # dyntex is run at these multiples of the bit rate 
 # The codecs also run on frames that are this many times smaller, which is their best choice at very low rates.
 _CODEC_SCALES = (1, 2, 4)
 _SMALLEST_CODEC_SIDE = 64  # SVT-AV1 refuses frames with a shorter side.
-# SSIM and LPIPS are means over this many frames. There are up to 27 videos to score, and more frames would make
-# scoring the slowest step. With fewer, the choice of the best codec would depend on single frames.
+# SSIM and LPIPS are means over about this many frames. There are up to 27 videos to score (2 codecs x 3 sizes x 4
+# qualities, and dyntex's 3), and more frames would make scoring the slowest step. With fewer, the choice of the best
+# codec would depend on single frames.
 _SAMPLED_FRAMES = 8
 # The codecs send a key frame this often. A shorter time would handicap them, and a longer one is unusual on a link.
 _KEY_FRAME_SECONDS = 10
@@ -50,6 +55,8 @@ class _RivalCodec(NamedTuple):
     rate_factors: tuple[int, ...]
 
 
+# `pred-struct=1` and `zerolatency` select low delay, in which no frame waits for a later one. Preset 8 is one of
+# SVT-AV1's faster ones. A higher constant rate factor (CRF) gives fewer bits and a worse picture.
 _RIVAL_CODECS = {
     "libsvtav1": _RivalCodec({"preset": "8", "svtav1-params": "pred-struct=1"}, (63, 54, 44, 32)),
     "libx265": _RivalCodec({"tune": "zerolatency", "x265-params": "log-level=none:info=0"}, (48, 41, 34, 27)),
@@ -90,7 +97,11 @@ class LinkTrial:
         return start
 
     def compare(self, kilobits_per_second: float) -> dict[str, Any]:
-        """Return the "codecs"' curves by name, and "dyntex"'s three points, each with the best "codec" at its rate."""
+        """Run the codecs and dyntex, and return their points.
+
+        The key "codecs" holds each curve by a name such as "x265 at 1/2". The key "dyntex" holds three points, at half,
+        once and twice the given rate. Each has the best codec's point at the same rate under its key "codec".
+        """
         shorter_side = min(self.scene.texture.size)
         scales = [scale for scale in _CODEC_SCALES if scale == 1 or shorter_side >= _SMALLEST_CODEC_SIDE * scale]
         rivals = list(product((name for name in _RIVAL_CODECS if name in av.codecs_available), scales))
@@ -114,6 +125,7 @@ class LinkTrial:
 
     def _encode_for_link(self, kilobits_per_second: float) -> bytes:
         """Return the Matroska stream that `degrade(scale="auto")` would send."""
+        # If enough of the picture is a dynamic texture, such as water, AV1 needs more bits for each pixel.
         textured = self.scene.texture_share >= LITTLE_TEXTURE
         coding = best_coding(self.scene.texture.size, self.fps, kilobits_per_second, textured)
         send = sender.to_pipe(stream := io.BytesIO(), coding, {})
@@ -179,6 +191,8 @@ def _best_codec(curves: dict[str, list[RatePoint]], rate: float) -> RatePoint:
     """Interpolate each curve at a bit rate, linearly in its logarithm, and return the best by LPIPS or else by SSIM.
 
     A curve that does not get down to the rate is passed over. If none does, the lowest rate of any is used instead.
+
+    Above a curve's highest rate, its scores are those of its last point.
     """
     rate = max(rate, min(points[0]["kilobits_per_second"] for points in curves.values()))
     candidates: list[RatePoint] = []

@@ -6,6 +6,10 @@ shorter than the time that has passed, which must not happen silently.
 
 In a `VideoInfo`, `stamps` are the frames' timestamps as stored, `seconds` are the same with the jumps inside the file
 taken out, and `first_second` is the timestamp of the first frame that decodes.
+
+An *outage* is a time in which nothing was recorded, and a *join* is where one segment ends and the next begins. A jump
+is *plausible* if it goes forwards by at most `LONGEST_GAP_SECONDS`. `degrade` is the command that sends a small stream
+of a camera's video, and `restore` is the one that turns such a stream into full frames.
 """
 
 import re

@@ -4,6 +4,10 @@ A missing frame is shown in one of two ways. It is a hole in the timestamps, whi
 a black frame in a stream whose metadata lists the missing frames in a tag, which keeps the frame count for other
 programs. A black frame is never written without that tag, since the receiver would take it for the scene. A second tag
 says that `degrade` made the stream. A `Target` is a checked output without timestamps: a `.npy` file or a PNG folder.
+
+`degrade` is the command that makes a small or compressed stream of a camera's video, and `restore` turns that stream
+into full frames. A *tag* is an entry of the stream's metadata. A *dynamic texture* is a part of the scene that always
+moves, such as water or leaves.
 """
 
 import os

@@ -5,6 +5,10 @@
 A `Scene` is all that a model file holds, and its `checksums` identify the frames that it was trained on. An observation
 is what the receiver gets of a true frame. Realism, from 0 to 1, is how much sampled detail the restoration adds, and a
 sweep renders each frame at several values of it.
+
+*Restoration* turns the small, noisy observations into full frames, and *sampled detail* is fine texture that it copies
+from the training clip. A *gap* is a run of frames without an observation. A *held-out* frame is one that the model was
+not trained on. The `Camera` simulates an observation, as means over squares of pixels plus white noise.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -62,7 +66,7 @@ def true_batches(clip: AnyClip, scene: Scene) -> Iterator[np.ndarray]:
 
 
 def describe_model(scene: Scene, file: PathLike | None) -> dict[str, Any]:
-    """Describe a model for `metrics.json`. The checksum of its mean frame tells models apart that have no file."""
+    """Describe a model for `metrics.json`. A checksum of its mean frame and A identifies it if it has no file."""
     return {
         "file": None if file is None else str(file),
         "checksum": f"{checksum(scene.texture.mean.cpu().numpy()) ^ checksum(scene.texture.A.cpu().numpy()):08x}",
@@ -151,7 +155,11 @@ class Restoration:
         self.swept = {f"dyntex at realism {realism!r}": realism for realism in values}
 
     def plan(self, observations: Callable[[], Iterable[Tensor | None]]) -> None:
-        """Make a first pass over the observations, if the filter has to know its horizon and gaps in advance."""
+        """Make a first pass over the observations, if the filter has to know its horizon and gaps in advance.
+
+        The *horizon* is the number of frames. `observations` is a function, so that a filter which needs no plan
+        decodes nothing.
+        """
         if self.pipeline.needs_horizon:
             self.pipeline.plan(observations())
 

@@ -8,6 +8,9 @@ The record counts the frames, and lists as gaps those that were invented for lac
 tags repeat that list. A `Target` is an output path that has been checked, and an `Encoding` holds the size, the rate,
 the quality and the tags. A sheltered encoder does not receive Ctrl-C, so that it can finish its file. A `Soundtrack`
 holds the source's decoded sound, and a muxer joins it to the frames in one NUT stream for the encoder.
+
+NUT is ffmpeg's own container. The *interleaver* pairs each frame with its stretch of the soundtrack, and *owes* a muxer
+sound for as long as one of that muxer's frames waits for it. *Planes* are a frame in the encoder's format, YUV 4:2:0.
 """
 
 from collections import deque
@@ -145,6 +148,7 @@ class _RecordingFiles:
             make_parent(target.path)
             to_encoder = stack.enter_context(encode.into(target.path, target.path, replace(encoding, muxed=True)))
             muxer = stack.enter_context(closing(NutMuxer(to_encoder, encoding.size, encoding.fps)))
+            # Before the muxer closes, `settle` writes the sound that it is still owed, without waiting for more.
             stack.callback(interleaver.settle, muxer)
             self._files.append(
                 _OpenFile(lambda planes, second: interleaver.write(muxer, planes, second), muxer, stack.pop_all())
@@ -157,6 +161,7 @@ class _RecordingFiles:
             self._files.popleft().closer.close()
 
     def _awaits_sound(self, file: _OpenFile) -> bool:
+        """Return whether a frame of this file still lacks its sound, so that the file must stay open."""
         return self._interleaver is not None and file.muxer is not None and self._interleaver.owes(file.muxer)
 
     @contextmanager

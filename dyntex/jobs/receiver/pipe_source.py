@@ -4,6 +4,9 @@ The output has one frame for each frame period, which is called a tick. Ticks fo
 time the wall clock. A tick without a frame is a gap: lost if the timestamps have a hole, late if nothing came in time,
 and marked if the sender (`dyntex degrade`) wrote black for a missing frame. In real time a thread reads the pipe into a
 `Mailbox`, which holds only the newest frame. A recording is an output that is a file.
+
+`restore` is the command that turns a small stream into full frames. *Tags* are the stream's metadata. An `Intake` is a
+binary stream whose reads return whatever has arrived, and which another thread can stop.
 """
 
 from collections.abc import Iterator
@@ -72,7 +75,10 @@ class PipeSource:
 
     def __iter__(self) -> Iterator[ReceivedFrame]:
         options = self._options
+        # If the caller gave the rate, frames that come faster than it are all kept.
         ticks = self._by_wall_clock() if options.realtime else on_ticks(self._reader, self.fps, options.fps is not None)
+        # `options.frames` is the range of ticks to use, and `options.missing` those that the user asks to treat as
+        # gaps.
         return drop_requested(islice(map(self._as_received, ticks), *options.frames), options.missing)
 
     def _by_wall_clock(self) -> Iterator[Frame | Tick]:
@@ -85,7 +91,12 @@ class PipeSource:
         return chain(queued, paced(self._mailbox.take, self.fps, started=self._options.recording))
 
     def _as_received(self, tick: Frame | Tick | None) -> ReceivedFrame:
-        """Translate a frame period's result: a frame, the wall clock's GAP or REPEAT, or None for a lost frame."""
+        """Translate a frame period's result: a frame, the wall clock's GAP or REPEAT, or None for a lost frame.
+
+        GAP means that no frame came in time. REPEAT means that the receiver has fallen behind, and shows its last frame
+        again. An all-black frame is a gap if the stream's tags list gaps, or if it is raw and so has no other way to
+        show one. A stream from `degrade` marks all its gaps, so the receiver need not guess any from the pixels.
+        """
         if tick is Tick.REPEAT:
             return ReceivedFrame(None, repeat=True)
         if not isinstance(tick, Frame):
@@ -98,6 +109,7 @@ class PipeSource:
     def check_end(self, frames_written: int) -> None:
         """Raise an error or warn if the stream was empty, ended within a raw frame, or came far too fast."""
         reader = self._reader
+        # `torn_bytes` counts the bytes that were left over after the last whole frame.
         if isinstance(reader, RawReader) and (reader.torn_bytes or not frames_written):
             # An incomplete last frame may be the only sign that the frames had the wrong size, so it is an error. A
             # recording is the exception, since a broken link ends it in this way, and its whole frames are good.

@@ -5,6 +5,9 @@ and each run is shifted by its own offset onto one steady clock. The sound must 
 
 In a `VideoInfo`, `stamps` are the frames' timestamps as stored, `seconds` are the same on the steady clock, and
 `first_second` is the stored timestamp of the first frame that decodes.
+
+A jump is *implausible* if it is taken for a reset of the clock and not for lost frames, as a jump backwards or a very
+long one is. The *steady clock* is the file's time with those jumps taken out.
 """
 
 from collections.abc import Iterator
