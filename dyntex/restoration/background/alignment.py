@@ -9,6 +9,10 @@ Other terms:
   variances in training.
 - The stream's *denoised* frame is averaged over time only where nothing moves. Its *running mean* averages about the
   last second.
+- In the *texture model*, a frame is mean frame + loadings @ x + a residual, where the *latents* x are standard normal.
+- The *near search* looks for a small shift around the present one. The *far search* looks for a large one around no
+  shift, on a coarser image.
+- The *high-pass* is an image less its 3x3 mean. Variances are in grey levels squared.
 """
 
 from dataclasses import dataclass
@@ -93,6 +97,7 @@ class ReferenceAlignment:
         return state.updated(references=tuple(self._references))
 
     def _due_searches(self, frame_count: int) -> list[SearchRange]:
+        """Return the searches for this frame: both at first, and later the far and the near one in turn."""
         config = self._config
         if not config.enabled:
             return []
@@ -104,7 +109,11 @@ class ReferenceAlignment:
     def _registered(
         self, reference: Reference, search: SearchRange, observation: Observation, averages: StreamAverages
     ) -> Reference:
-        """Return the reference at the shift that best explains the running mean."""
+        """Return the reference at the shift that best explains the running mean.
+
+        Each difference in the high-pass is measured against the variance that it would have at the right shift: the
+        noise and the motion that averaging has left in the running mean, plus a floor.
+        """
         config, shape, prior = self._config, observation.grid.shape, averages.prior
         noise_variance = averages.mean_noise_share * observation.noise_at(shape) ** 2
         variance = noise_variance + config.motion_share * prior.high_pass_variance + config.variance_floor
@@ -114,7 +123,12 @@ class ReferenceAlignment:
         return reference.at_shift(shift)
 
     def prepare_still(self, planes: Tensor) -> PreparedStill:
-        """Do the slow work on a still, RGB (3, height, width). This changes nothing, so any thread may call it."""
+        """Do the slow work on a still, RGB (3, height, width). This changes nothing, so any thread may call it.
+
+        If the still correlates with the mean frame, the mean frame is registered with it. The two are then compared, to
+        tell lasting changes of the scene from the motion that the still has frozen. `residual_variance` is a map of the
+        variance of the moving luma that the latents do not explain.
+        """
         texture, config, residual_variance = self._texture, self._config, self._matcher.residual_variance
         image, mean_frame = planes.to(texture.device).float(), self._references[0].image
         quarter = luma(downsample(image, texture.quarter_shape), 0)
@@ -133,7 +147,10 @@ class ReferenceAlignment:
         return PreparedStill(still, shift)
 
     def adopt_still(self, prepared: PreparedStill) -> None:
-        """Replace the last still by this one if it looks like the mean frame or like the stream, and warn if not."""
+        """Replace the last still by this one if it looks like the mean frame or like the stream, and warn if not.
+
+        A still that is unlike the mean frame waits if the stream has not begun, and is tested at its first frame.
+        """
         still, shift = prepared
         mean_frame = self._references[0]
         self._unverified = None

@@ -12,7 +12,7 @@ Other terms:
 - The *stream* is the small video that is being restored.
 - *Motion* is the variation of a pixel's value about the mean frame, and not a displacement. `MotionPrior` holds its
   variances in training.
-- A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
+- A *gap* is a run of frames without an observation.
 """
 
 from dataclasses import dataclass

@@ -8,10 +8,11 @@ Other terms:
 - A *still* is a full-size snapshot of the scene that the user supplies.
 - *Motion* is the variation of a pixel's value about the mean frame, and not a displacement. `MotionPrior` holds its
   variances in training.
-- The stream's *denoised* frame is averaged over time only where nothing moves. Its *running mean* averages about the
-  last second.
+- The stream's *running mean* averages about the last second.
 - The *garrote* of an energy E against a threshold t is the gain max(0, 1 - t / E).
 - A *block* is 16x16 pixels.
+- A *factor* is one standard normal variable of the model of that motion, and its *loading* is the image that it
+  multiplies.
 """
 
 from dataclasses import dataclass
@@ -73,9 +74,13 @@ class ContrastEstimation:
     def _next_gain(self, stream: Tensor, reference: Tensor, last_gain: Tensor, prior: MotionPrior) -> Tensor:
         """Regress the stream's luma y on the reference's luma x, both at block resolution and without their shading.
 
-        With the weights w = 1 / (motion variance + 1 + local energy of the last residual), which discount what moves
-        or has changed, gain - 1 = sum(w x (y - x)) / (sum(w x^2) + prior precision). That change is then shrunk by the
-        garrote, against the variance that the scene's motion alone gives it.
+        With the weights w = 1 / (motion variance + 1 + local energy of the last residual), which discount what moves or
+        has changed,
+
+            gain - 1 = sum(w x (y - x)) / (sum(w x^2) + prior precision).
+
+        The 1 in w, in grey levels squared, bounds the weight of a motionless block. The change gain - 1 is then shrunk
+        by the garrote, against the variance that the scene's motion alone gives it.
         """
         config = self._config
         blocks = downsample(torch.stack([stream, reference]), prior.block_shape)

@@ -5,9 +5,8 @@ any linear function w of a frame varies by |loadings' w|^2 through the latents a
 and the mean frame that is no larger than this may be mere motion, and a much larger one is a change of the scene.
 
 Variances are of luma, in grey levels squared. The *grid* is the stream's resolution, but no finer than a quarter of the
-model's. A *block* is 16x16 pixels.
-
-The *stream* is the small video that is being restored.
+model's. The *stream* is the small video that is being restored. A *block* is 16x16 pixels. A *sample* is one pixel of
+the grid, and the *high-pass* is an image less its 3x3 mean.
 """
 
 import torch
@@ -37,7 +36,7 @@ def averaged_residual_variance(texture: Texture, grid: StreamGrid) -> Tensor:
     """Return a map of the variance that the model's residual keeps when it is averaged over each sample of the grid.
 
     A natural image's spectrum falls with frequency, so the variance of a mean falls about as 1 / side, and not as
-    1 / side^2 like that of white noise.
+    1 / side^2 like that of white noise. Here the side is `grid.scale`, the number of pixels across one sample.
     """
     return downsample(luma(texture.noise_variance), grid.shape) * _RESIDUAL_CORRELATION_PIXELS / grid.scale
 
@@ -51,7 +50,8 @@ class MotionPrior:
         high_pass_variance: A map of the variance of the luma less its 3x3 mean.
         local_high_pass_variance: The same, averaged over 3x3 samples.
         chroma_variance: A map of the local variance of RGB less luma, averaged over the colours.
-        block_shape: The shape on which light is followed: that of the blocks, or the grid's if that is coarser.
+        block_shape: The (rows, columns) at which changes of lighting are estimated: those of the blocks, or the grid's
+            if that is coarser.
         block_loadings: The loadings at that shape.
         block_variance: `variance` at that shape.
         global_mean_variance: The variance of `global_mean`, through the latents.

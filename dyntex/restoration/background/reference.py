@@ -32,7 +32,8 @@ class ReferenceBands(NamedTuple):
     Attributes:
         on_grid: (3, rows, columns). The reference in RGB on the grid.
         remainder: RGB at quarter resolution. The reference less the enlargement of `on_grid`.
-        luma_bands: (2, rows, columns). The high-pass and the band-pass of the luma of `on_grid`.
+        luma_bands: (2, rows, columns). The high-pass of the luma of `on_grid`, which is that luma less its 3x3 mean,
+            and the band-pass an octave coarser.
         high_pass_energy: A map on the grid of the local mean square of that high-pass.
         finer_energy: A map on the grid of the local mean square of all the luma that is finer than the grid.
     """

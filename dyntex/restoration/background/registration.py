@@ -1,8 +1,9 @@
 """Image registration: finding the translation between a full-size image and a small stream of the same scene.
 
 The search runs from coarse steps to fine, down to a quarter of the image's pixel, which can be 1/64 of the stream's.
-It compares the stream's high-pass luma with the one that the shifted image predicts, at some random places, by a
-robust likelihood. Values are in grey levels.
+It compares the stream's high-pass luma with the one that the shifted image predicts, at some random places, by a robust
+likelihood. A *sample* is one pixel of the stream, and the *places* are a fixed random subset of the samples. The
+*high-pass* is an image less its 3x3 mean. Values are in grey levels.
 """
 
 import math
@@ -49,6 +50,7 @@ class SearchRange(NamedTuple):
     is_relative: bool
 
 
+# The near search follows a nudge of the camera precisely. The far search finds a large jump roughly.
 NEAR_SEARCH = SearchRange(reach=0.025, max_samples=128, min_cost_reduction=0, is_relative=True)
 FAR_SEARCH = SearchRange(reach=0.12, max_samples=24, min_cost_reduction=0.25, is_relative=False)
 
@@ -107,13 +109,15 @@ class Registration:
         """Return the shift of the image that best explains the stream, or `present` unless another is clearly better.
 
         The cost of a shift is the Cauchy negative log likelihood sum(log(1 + (observed - contrast predicted)^2 /
-        variance)), in which the parts of the scene that have changed count for little.
+        variance)), in which the parts of the scene that have changed count for little. `contrast` is one gain that
+        scales the predicted high-pass to the observed one.
 
         Args:
             stream: The stream's luma, (rows, columns).
             variance: A map of the variance that noise and motion give its high-pass.
             present: The shift that is in use.
-            loadings: (factors, rows, columns). The scene's motion is these times standard normal latents.
+            loadings: (factors, rows, columns). The scene's motion, which is the variation of its values about their
+                mean, is a sum of these images with independent standard normal weights.
             motion_share: The share of that motion's variance which is in `stream`. It is under 1 for a mean over time.
         """
         observed = self._at_places(high_pass(self._reduce(stream)))
@@ -127,6 +131,7 @@ class Registration:
         def costs(shifts: Tensor) -> Tensor:
             return (observed - contrast * self._predict(shifts)).square_().div_(variance).log1p_().sum(1)
 
+        # The first round tries a wide square of shifts. Each later one halves the step, and tries 3x3 around the best.
         best, centre = start, start * self._search.is_relative
         step, steps = self._reach_pixels / _FIRST_STEPS, _FIRST_STEPS
         while step > _FINEST_STEP / 2:

@@ -16,8 +16,7 @@ Other terms:
 - The *fit* is the share of the stream's structure that a reference explains, from 0 to 1.
 - *Motion* is the variation of a pixel's value about the mean frame, and not a displacement. `MotionPrior` holds its
   variances in training.
-- The stream's *denoised* frame is averaged over time only where nothing moves. Its *running mean* averages about the
-  last second.
+- The stream's *running mean* averages about the last second.
 - A *block* is 16x16 pixels.
 """
 

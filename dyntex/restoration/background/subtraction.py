@@ -10,12 +10,15 @@ Other terms:
 - A reference's *contrast gain* is the one factor by which its structure must be multiplied to match the stream's.
 - The *fit* is the share of the stream's structure that a reference explains, from 0 to 1.
 - The *confidence* is a map from 0 to 1 of how far the scene at each place is the one that the model was trained on.
-- The stream's *denoised* frame is averaged over time only where nothing moves. Its *running mean* averages about the
-  last second.
+- The stream's *denoised* frame is averaged over time only where nothing moves.
 - A `Picture` is a frame as a Laplacian pyramid: RGB at quarter size, and the two finer *octaves*, each of which is the
   detail that halving the size takes away.
-- *Sampled detail* is random fine texture, copied from training, that is added to the estimate to make it look real.
-- A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
+- *Sampled detail* is random fine texture, copied from training, that is added later to make the frame look real.
+  `detail_gain` is a map that multiplies its amplitude.
+- A *gap* is a run of frames without an observation.
+- The *coarse background* is the background on the grid, which an earlier stage has estimated.
+- A still's *persistence* is a map from 0 to 1 of the share of its detail that is taken to last, unlike a wave that it
+  has frozen.
 """
 
 from dataclasses import dataclass
@@ -45,7 +48,7 @@ class BackgroundSubtraction:
 
     Args:
         included: A map that is 0 where only the stream may be shown, and 1 elsewhere.
-        block_shape: The (rows, columns) of the paper's observation, which has one sample for 16x16 pixels.
+        block_shape: The (rows, columns) of the Kalman filter's observation, which has one sample for 16x16 pixels.
         config: The constants.
     """
 
@@ -63,7 +66,7 @@ class BackgroundSubtraction:
         return state.updated(background=self._last, foreground=self._subtract(state, state.observation))
 
     def _unobserved(self, references: tuple[Reference, ...]) -> Background:
-        """Return the background before any frame has been observed, for which the references are simply believed."""
+        """Return the background before any frame has been observed, which takes the references untested."""
         included, mean_frame, newest = self._included, references[0].picture, references[-1]
         fit = included.new_ones(())
         if newest.still is None:
@@ -73,7 +76,12 @@ class BackgroundSubtraction:
         return Background(newest.picture.quarter, layers, included, included * newest.still.detail_gain(shown), fit)
 
     def _assemble(self, state: FrameState, grid: StreamGrid) -> Background:
-        """Combine the references. A still replaces the mean frame where it persists and the stream agrees with it."""
+        """Combine the references. A still replaces the mean frame where it persists and the stream agrees with it.
+
+        The map `shown` is the still's confidence times its persistence. The weight of the mean frame's detail is
+        multiplied by 1 - shown, and that of the still's by its persistence. A reference's `remainder` is its detail
+        between the grid and quarter resolution.
+        """
         of_mean_frame = state.reference_weights[0]
         weights = [of_mean_frame.detail_weight]
         confidence, fit = of_mean_frame.confidence, of_mean_frame.fit
@@ -95,7 +103,12 @@ class BackgroundSubtraction:
         return Background(quarter, layers, confidence, detail_gain, fit)
 
     def _subtract(self, state: FrameState, observation: Observation) -> Foreground:
-        """Subtract the background on the grid from the denoised frame, and from the noisy one for the latent filter."""
+        """Subtract the background on the grid from the denoised frame, and from the noisy one.
+
+        The second difference, as luma averaged over 16x16 pixels, is the observation of the model's Kalman filter. The
+        *removable* noise is the sensor's white noise, of which a codec may have left none. Each `noise_gain` is the
+        factor by which taking luma, or averaging down, scales the noise's standard deviation.
+        """
         grid = observation.grid
         background = grid.format.channels_of(state.coarse_background)
         noise = observation.removable_noise_at(grid.shape)

@@ -11,11 +11,11 @@ from torch import Tensor
 from ...texture.resampling import box_blur
 from ..ops import garrote, moving_average
 
-# This is the rate of the running mean that measures S, and also the least gain. A lower rate removes more noise, and
-# leaves trails behind faint motion.
+# This is the weight of each new frame in the running mean that measures S, and also the least gain. A lower rate
+# removes more noise, and leaves trails behind faint motion.
 MIN_RATE = 0.15
-# S is at least the present innovation's local energy over this factor, so that a sudden motion shows at once. If it is
-# lower, noise passes for motion. If it is higher, the leading edge of an object lags.
+# S is at least the present innovation's 3x3 mean square divided by this factor, so that a sudden motion shows at once.
+# If it is lower, noise passes for motion. If it is higher, the leading edge of an object lags.
 _SUDDEN_FACTOR = 2.0
 
 

@@ -7,7 +7,8 @@ the slope is carried over to the finer detail. A slope equal to the contrast gai
 *bands* are the high-pass (an image less its 3x3 mean) and the band-pass an octave coarser.
 
 Maps are (rows, columns) on the *grid*, which is the stream's resolution, but no finer than a quarter of the model's.
-An *energy* is a local mean square, in grey levels squared.
+A *sample* is one pixel of the grid. An *energy* is a local mean square, in grey levels squared, and a reference's
+*finer energy* is that of all its detail that is finer than the grid.
 
 Other terms:
 
@@ -18,6 +19,10 @@ Other terms:
   variances in training.
 - The stream's *denoised* frame is averaged over time only where nothing moves. Its *running mean* averages about the
   last second.
+- The *garrote* of an energy E against a threshold t is the gain max(0, 1 - t / E).
+- A *ramp* (low, high) maps a value linearly from 0 at low to 1 at high, and is constant beyond them.
+- A `LocalRegression` holds the local means yy, xy and xx of the products of the stream's band y and the reference's
+  band x. Its *residual* is y - slope x.
 """
 
 from dataclasses import dataclass
@@ -41,9 +46,10 @@ class WeightingConfig:
     # A residual is a sure change from this many variances of motion and noise. Motion has heavy tails, so with fewer,
     # false alarms blur what was right. With more, old detail shows through new objects.
     significance: float = 8.0
-    # Up to this many variances, a residual does not lower the fit, and a reference's band is too faint to give a slope.
-    # In wide windows it is also the factor, in grey levels, on the reference's RMS in a sample's precision. If it is
-    # smaller, rough water lowers the fit. If it is larger, faint changes are missed.
+    # This has three uses. A residual of up to this many variances does not lower the fit. The ridge of a narrow
+    # window's slope is this many variances. In wide windows, a sample's variance grows by this many grey levels times
+    # the RMS of the reference's high-pass. If it is smaller, rough water lowers the fit. If it is larger, faint changes
+    # are missed.
     tolerance: float = 2.0
     # A weight is at most this multiple of the contrast gain. A higher limit turns chance correlation into false detail.
     max_relative_weight: float = 1.5
@@ -81,7 +87,7 @@ class WeightingConfig:
     # is negligible.
     focus_blind_scale: float = 12.0
 
-    # The level test finds a finely patterned object that has left, from the change in brightness alone.
+    # The level test finds a finely patterned object that has left, from the change in grey level alone.
     level_test: bool = True
     # One unit of high-pass energy on the grid accounts for this much finer energy, as in a thin line, which the
     # regressions then test. If it is larger, fine patterns escape all tests. If it is smaller, shadows erase edges.
@@ -121,7 +127,8 @@ class ReferenceWeighting:
     ) -> ReferenceWeights:
         """Run all tests on the reference with this `index` and contrast `gain`.
 
-        With w = narrow weight * level weight * ramp(fit) * focus, the results are:
+        The narrow weight and the level weight are the maps of `_narrow_weight` and `_level_weight`. The presence and
+        the focus come from `_wide_tests`. With w = narrow weight * level weight * ramp(fit) * focus, the results are:
 
         - the detail's weight, which is w, capped in proportion to the wide windows' presence;
         - the confidence min(1, w / gain), which later stages put in the model at each place;
@@ -196,7 +203,8 @@ class ReferenceWeighting:
         """Return a map that falls from 1 to 0 where the brightness has changed under a very fine pattern.
 
         Stripes that are finer than the grid leave no trace in its high-pass, so no regression can tell that they are
-        gone. The map is 1 - (the share of the finer energy that is such a pattern) (how surely the brightness changed).
+        gone. The map is 1 - u c. Here u is the share of the finer energy that is such a pattern, and c is the garrote
+        of the squared change in brightness, once the change of the whole frame has been subtracted.
         """
         config, prior = self._config, averages.prior
         testable = config.finer_energy_ratio * bands.high_pass_energy
@@ -232,12 +240,13 @@ class ReferenceWeighting:
         # This is near 0 unless the stream has only a few samples, and then it makes both tests pass.
         uncertainty = small_image_uncertainty(precision)
         plain_slopes = moments.slope(ridge=1e-6)
-        # The noisier a window's regression is, the harder its slope is pulled towards the contrast gain.
+        # The noisier a window's regression is, the harder its slope is pulled towards the contrast gain. The moments
+        # are weighted by precisions, so a residual energy of 1 is as much as motion and noise should leave.
         ridge = config.wide_ridge * moments.residual_energy(plain_slopes).clamp_max(1) + uncertainty
         presence = ramp(moments.slope(gain, ridge)[0] / gain, *config.presence_ramp)
 
-        # The focus is judged only where the coarser band is the reference's, so windows are weighted by that band's
-        # R^4.
+        # The focus is the ratio of the finer band's slope to the coarser band's. It means something only where the
+        # coarser band matches, so each window is weighted by the square of that band's R^2 = xy^2 / (xx yy).
         r_squared = plain_slopes[1] * moments.xy[1] / (moments.yy[1] + 1e-6)
         pooled = LocalRegression(*((r_squared.square() * moment).mean((1, 2)) for moment in moments))
         fine_slope, coarse_slope = pooled.slope(gain, config.wide_ridge * (grid.scale / config.focus_blind_scale) ** 4)
