@@ -19,10 +19,13 @@ quarter resolution, and values are in grey levels.
 Other terms:
 
 - The *stream* is the small video that is being restored.
-- A `Picture` is a frame as a Laplacian pyramid: RGB at quarter size, and the two finer *octaves*, each of which is the
-  detail that halving the size takes away.
+- A `Picture` is a frame as a Laplacian pyramid: RGB at quarter size, and the two finer levels of detail.
 - The *confidence* is a map from 0 to 1 of how far the scene at each place is the one that the model was trained on.
 - An *excluded* region, such as a burnt-in clock, was marked in training to show only the stream.
+- A *texture* is a part of the scene that moves most of the time, such as water or foliage.
+- In the *texture model*, a frame is mean frame + loadings @ x + a residual. The latents x are standard normal, and
+  their dynamics are x_k = A x_(k-1) + noise.
+- The *lag* is the number of frames since the last observation.
 """
 
 import math
@@ -110,7 +113,7 @@ class Concealment:
         forecast_weights: (lags, 2). The learned weights of the last frame and of the predicted latents, by the lag.
         images: The latents' images.
         included: A map that is 0 where only the stream may be shown, and 1 elsewhere.
-        settings: The user's filter, seed, and most frames of catching up.
+        settings: The user's filter and seed, and the largest number of frames that catching up may take.
         config: The constants.
     """
 
@@ -196,11 +199,16 @@ class Concealment:
         as the texture's variance in training explains the difference between the two.
         """
         energy = box_blur((background.quarter - recent.mean.quarter).square().mean(0))
+        # The garrote is max(0, 1 - threshold / energy), the share of the energy that exceeds the threshold.
         is_object = garrote(energy, self._config.frozen_variances * self._motion.variance)
         return recent.mean.lerp(background.picture(), texture_mask * (1 - is_object))
 
     def _without_offset(self, gap: _OpenGap, latent_weight: Tensor | float = 1.0) -> Picture:
-        """Return the formula's first two terms. The filter "kalman" scales the latents by `latent_weight`."""
+        """Return the formula's first two terms. The filter "kalman" scales the latents by `latent_weight`.
+
+        The `linear` image is loadings @ x. The `natural` one maps that, by quantiles, to colours that each place really
+        showed in training. Both are at quarter resolution, and `add_fine` adds what is finer.
+        """
         latents = latent_weight * gap.latents + gap.pace.jitter_gain * gap.jitter
         moving = self._images.natural(latents) if self._keeps_moving else self._images.linear(latents)
         picture = gap.base._replace(quarter=gap.base.quarter.addcmul(gap.pace.gain, moving))

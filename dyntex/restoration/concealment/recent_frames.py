@@ -1,13 +1,15 @@
 """A summary of the last few seconds of restored frames: what stayed, and how much moved.
 
-A median over time leaves out whatever only passed, so it is what a gap falls back on. Maps are (rows,
-columns) at quarter resolution, and values are in grey levels.
+A median over time leaves out whatever only passed, so it is what a gap falls back on. Maps are (rows, columns) at
+quarter resolution, and values are in grey levels.
 
 Other terms:
 
-- A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
+- A *gap* is a run of frames without an observation.
 - A `Picture` is a frame as a Laplacian pyramid: RGB at quarter size, and the two finer *octaves*, each of which is the
   detail that halving the size takes away.
+- The *mean frame* is the mean of the clip that the model was trained on. Each of its *votes* is one copy of it among
+  the frames whose median is taken.
 """
 
 from collections import deque
@@ -41,8 +43,8 @@ class RecentFramesConfig:
     # change.
     outdated_levels: float = 16.0
     # Where some frame shows the model's mean frame, that gets this many votes in the median. An object must then have
-    # stayed in 7 of the 10 frames to be kept. With fewer votes, someone who lingers is frozen into the gap. With more,
-    # a car that has just parked vanishes.
+    # stayed in 7 of the 10 frames (those kept, and the last one shown) to remain. With fewer votes, someone who lingers
+    # is frozen into the gap. With more, a car that has just parked vanishes.
     mean_frame_votes: int = 4
     # A frame shows the mean frame where it is within this many grey levels of it. If it is smaller, the streaks that
     # traffic leaves in the mean frame spoil the match. If it is larger, a faint object passes for the empty scene.
@@ -82,6 +84,8 @@ class RecentFrames:
         """Take an observed frame, which follows `missed` frames of a gap. At first, frames are kept closer together."""
         config = self._config
         grey = luma(picture.quarter, 0)
+        # This is the number of frames that the summary covers. A moving average with the rate 2 / span has about the
+        # same mean age as a plain mean of that many frames.
         span = min(max(1, self._frame_count), max(1, config.seconds * fps))
         if self._last_luma is not None and missed < config.frames:
             # Over a short gap, the squared change grows about in proportion to the time.
@@ -117,6 +121,7 @@ class RecentFrames:
         for picture, weight in zip(pictures, weights / weights.sum(0), strict=True):
             for total, part in zip(background, picture, strict=True):
                 total.addcmul_(part, resize_bilinear(weight, shape_of(part)))
+        # Early frames are kept so close together that they would understate the motion.
         motion = _median(squared_distances).sqrt() if self._frame_count > 2 * config.frames else None
         self._summary = RecentSummary(Picture(*background), motion)
         return self._summary
@@ -125,7 +130,8 @@ class RecentFrames:
         """Return the median over time of frames (count, 3, rows, columns), in which the mean frame has some votes too.
 
         A plain median keeps whoever stood still for half of the time. The mean frame knows the empty scene from far
-        longer, but may be out of date. So it votes only where some recent frame confirms it, in today's overall light.
+        longer, but may be out of date. So it votes only where some recent frame confirms it, after each of its colours
+        has been offset by the median difference, to match the present light.
         """
         config, median = self._config, _median(frames)
         mean_frame = mean_frame + _median((median - mean_frame).flatten(1).T)[:, None, None]

@@ -11,7 +11,7 @@ half of the recent frames. The *jitter* is extra, faster noise in the same laten
 
 Other terms:
 
-- A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
+- A *gap* is a run of frames without an observation.
 - *Sampled detail* is random fine texture, copied from training, that is added to the estimate to make it look real.
 """
 
