@@ -3,9 +3,7 @@
 An *octave* is the detail that halving an image's size takes away. Sampled detail has four, from the finest, at level 0
 of the pyramid, to that between 1/8 and 1/16 resolution, at level 3. The *stream*, which is the small video being
 restored, shows the coarser ones itself, unless a codec has smoothed them. Energies are local mean squares of luma at
-1/16 resolution, in grey levels squared.
-
-The *picture* is the restored frame before any sampled detail is added.
+1/16 resolution, in grey levels squared. The *picture* is the restored frame before any sampled detail is added.
 
 Other terms:
 

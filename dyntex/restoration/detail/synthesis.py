@@ -12,9 +12,9 @@ another exemplar. It chooses one whose *descriptors*, a few coarse planes, match
 Other terms:
 
 - The *realism* is the user's setting for the strength of sampled detail, from 0 to 1.
-- A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
 - In the *texture model*, a frame is mean frame + loadings @ x + a residual. The *latents* x have one value for each
-  factor, and are standard normal. The *latents' image* is loadings @ x.
+  factor, and are standard normal.
+- A *concealed* frame is one that is invented, because its observation is missing.
 """
 
 from collections.abc import Iterable, Iterator

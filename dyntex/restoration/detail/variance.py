@@ -8,7 +8,7 @@ one needs a new file format.
 Other terms:
 
 - The *estimate* is that of the foreground, which is the frame less the motionless background, in RGB at quarter size.
-- A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
+- A *concealed* frame is one that is invented, because its observation is missing.
 """
 
 from dataclasses import dataclass
