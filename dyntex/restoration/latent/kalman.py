@@ -9,7 +9,7 @@ Other terms:
 
 - The *stream* is the small video that is being restored.
 - The *background* is the scene without its motion, and the *foreground* is the frame less the background.
-- A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
+- A *gap* is a run of frames without an observation.
 """
 
 from dataclasses import dataclass

@@ -1,18 +1,18 @@
 """The stages that run the paper's perceptual filters on real footage.
 
 The paper is Freirich et al. (2023). Its filters promise that their output has the distribution of the model's latents.
-So, unlike the default restoration, they keep the model's own dynamics A, and their frames show the latents and nothing
-else that moves. Only R is enlarged, by what the factors miss. The observation y is the *foreground*, which is the
-stream's luma less the background's, with one value for each block of 16x16 pixels. The filters run on the CPU, whatever
-the model's device.
+The system is x_k = A x_(k-1) + N(0, I - A A') and y_k = C x_k + N(0, R). The default restoration damps A, that is,
+multiplies it by a number under 1. These filters keep A as it is, and their frames show the latents and nothing else
+that moves. Only R is enlarged, by the variance that the latents do not explain. The observation y is the *foreground*,
+which is the stream's luma less the background's, with one value for each block of 16x16 pixels. The filters run on the
+CPU, whatever the model's device.
 
 Other terms:
 
 - The *stream* is the small video that is being restored.
 - In the *texture model*, a frame is mean frame + loadings @ x + a residual. The *latents* x have one value for each
   factor, and are standard normal. The *latents' image* is loadings @ x.
-- A `Picture` is a frame as a Laplacian pyramid: RGB at quarter size, and the two finer *octaves*, each of which is the
-  detail that halving the size takes away.
+- A `Picture` is a frame as a Laplacian pyramid: RGB at quarter size, and the two finer levels of detail.
 - The *confidence* is a map from 0 to 1 of how far the scene at each place is the one that the model was trained on.
 - An *excluded* region, such as a burnt-in clock, was marked in training to show only the stream.
 """
@@ -33,17 +33,18 @@ from .kalman import observation_variance
 
 
 def _undamped_system(texture: Texture, residual_variance: Tensor, noise: float) -> LinearSystem:
-    """Return the model's own system on the CPU, with the R of real frames."""
+    """Return the model's system on the CPU, with its own A, and an R that covers the residual and the noise."""
     return stationary_system(texture.A.cpu(), texture.C.cpu(), observation_variance(residual_variance.cpu(), noise))
 
 
 class LivePerceptualFilter:
-    """Filter the latents one frame at a time. A stream has no horizon, so "pkf" runs as the stationary filter.
+    """Filter the latents one frame at a time. A stream has no known length, so "pkf" runs as the stationary filter.
 
     It reads `state.foreground`, and fills in `latents`.
 
     Args:
-        name: "pkf", "stationary" or "tic".
+        name: "pkf" for the Perceptual Kalman Filter, "stationary" for its form with constant gains, or "tic" for the
+            temporally inconsistent filter, whose outputs have the right distribution only one frame at a time.
         texture: The texture model.
         residual_variance: (blocks,). The variance of each value of y that the latents do not explain.
         noise: The standard deviation of the noise in y, until a frame gives its own.
@@ -115,7 +116,11 @@ class LatentOnlyComposition:
         self._included = included
 
     def step(self, state: FrameState) -> FrameState:
-        """Compose the frame."""
+        """Compose the frame.
+
+        The `natural` image is the latents' image at quarter resolution, mapped by quantiles to colours that each place
+        really showed in training. `add_fine` adds the finer part, weighted by the confidence.
+        """
         background, foreground = state.background, state.foreground
         moving = self._images.natural(state.latents) * self._included
         if foreground is not None:
