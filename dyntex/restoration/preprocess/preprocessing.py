@@ -7,7 +7,9 @@ Other terms:
 
 - The *stream* is the small video that is being restored.
 - The *grid* is the stream's resolution, but no finer than a quarter of the model's.
-- A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
+- A *gap* is a run of frames without an observation.
+- An *octave* is the detail that halving an image's size takes away. Level k of the pyramid is 1 / 2^k of full size.
+- A *lost* value is one that arrived as NaN. *Chroma* is RGB less luma.
 """
 
 import math
@@ -42,8 +44,8 @@ class PreprocessingConfig:
     # Noise up to this level is rounding and a codec's doing, and from twice this level on it is a sensor's. If it is
     # lower, compressed streams are blurred by needless denoising. If it is higher, faint sensor noise is kept.
     codec_noise: float = 0.7
-    # A new noise estimate is adopted only if it differs by this ratio. Each change makes the latent filter find its
-    # gains again, so a smaller ratio costs time. A larger one leaves the filters mistuned.
+    # A new noise estimate is adopted only if it differs by this ratio. Each change makes the model's Kalman filter
+    # compute its gains again, so a smaller ratio costs time. A larger one leaves the filters mistuned.
     retune_ratio: float = 1.12
     # The noise is estimated at each of the first frames, and then at intervals that double up to the longest. A longer
     # interval follows the camera late, and a shorter one repeats a search that takes milliseconds.
@@ -66,14 +68,28 @@ def clipped_excess(margin: Tensor) -> Tensor:
 
 
 def _nearest_haar_variance(statistics: SceneStatistics, texture: Texture, stream_rows: int) -> Tensor:
-    """Return the scene's Haar variances (3, rows, columns) at whichever learned resolution is nearest the stream's."""
+    """Return the scene's Haar variances (3, rows, columns) at whichever learned resolution is nearest the stream's.
+
+    They are the mean squares that the scene's own motion gave, in training, to the diagonal Haar coefficients and to
+    their first and second differences in time. The noise estimator allows for them. They were learned at 1/16, 1/8 and
+    1/4 of full size, each with one row and one column fewer than its image.
+    """
     at_16x = statistics.haar_variance_16x.unflatten(1, (max(texture.block_shape[0] - 1, 1), -1))
     learned = at_16x, statistics.haar_variance_8x, statistics.haar_variance_4x
     return min(learned, key=lambda variance: abs(math.log((variance.shape[1] + 1) / stream_rows)))
 
 
 class _FormatMemory:
-    """What the stage keeps for as long as the stream's size and channels stay the same."""
+    """What the stage keeps for as long as the stream's size and channels stay the same.
+
+    Attributes:
+        grid: The grid, and the stream's format.
+        level: The level of the pyramid at which a frame enters it: 0, 1 or 2 for full, half or quarter size and below.
+        to_level: Resamples a frame to that level, or leaves it on the grid if it is no finer than quarter size.
+        recent_mean: The running mean of the planes, which starts from the model's mean frame.
+        noise_estimator: The estimator of the noise level.
+        frame_count: The number of frames that have come in this format.
+    """
 
     def __init__(self, format: StreamFormat, texture: Texture, statistics: SceneStatistics, pyramid: Pyramid) -> None:
         self.grid = StreamGrid(format, texture)
@@ -176,6 +192,7 @@ class Preprocessing:
         """Give the frame to the noise estimator, and adopt its estimate if one is due and differs enough."""
         config, count = self._config, memory.frame_count
         memory.noise_estimator.update(planes)
+        # A count with one bit set is a power of two, which gives the doubling intervals.
         if count <= config.first_estimates or count.bit_count() == 1 or count % config.longest_estimate_interval == 0:
             estimate = memory.noise_estimator.estimate() / memory.grid.format.luma_noise_gain
             if count == 1 or abs(math.log(estimate / self._noise)) > math.log(config.retune_ratio):
@@ -190,6 +207,7 @@ class Preprocessing:
         side = min(QUARTER_SCALE, *rgb.shape[1:])
         means = functional.avg_pool2d(rgb, side, stride=max(side, min(rgb.shape[1:]) // _MONOCHROME_SQUARES))
         chroma_energy = float((means - luma(means, 0)).square().mean())
+        # This is a generous allowance, in grey levels squared: rounding once to 8 bits leaves only 1/12.
         rounding_variance = 1
         return chroma_energy < self._config.monochrome_margin * (self._noise**2 + rounding_variance) / side**2
 

@@ -1,6 +1,7 @@
-"""A coarse test of whether an image shows the model's scene. It screens squeezed streams and stills.
+"""A coarse test of whether an image shows the model's scene. It screens stills and squeezed streams.
 
-A *still* is a full-size snapshot of the scene that the user supplies.
+A *squeezed* stream is a video that shows the camera's whole view at another aspect ratio. A *still* is a full-size
+snapshot of the scene that the user supplies.
 """
 
 from torch import Tensor
