@@ -5,7 +5,8 @@ The clip is therefore split into stretches of time. For each stretch, the textur
 with x_k = A x_(k-1) + noise) is fitted again on the others.
 
 A *block* is 16x16 pixels. A frame has rows x columns of them, and each holds 48 values in RGB at quarter resolution.
-Values are in grey levels.
+The *latents* x are standard normal, with one value for each *factor*. The observation y = C x + noise is the mean luma
+of each block. Values are in grey levels.
 """
 
 from dataclasses import dataclass
@@ -25,7 +26,7 @@ from ..parameters import BLOCK_VALUES
 from ..upsample.blocks import images_to_blocks
 
 # With fewer folds, each model sees much less of the clip than the real one. With more, the stretches are so short that
-# their neighbours give them away.
+# the frames next to them are nearly the same, and the errors are too small.
 _FOLDS = 5
 # All folds together hold at most this many blocks x frames, which bounds the memory, but always a number of frames
 # within this range. Fewer frames underfit the regression, and more take time and add little.
@@ -62,7 +63,10 @@ class Fold:
     C: Tensor
 
     def kalman_latents(self, y: Tensor, R: Tensor) -> Tensor:
-        """Return the latents (frames, factors) for observations (frames, rows, columns) with noise variances R."""
+        """Return the latents (frames, factors) for observations (frames, rows, columns) with noise variances R.
+
+        As in restoration, A is damped: it is multiplied by a number under 1, since new frames follow it less closely.
+        """
         return KalmanFilter(damped_system(self.A, self.C, R)).run(y.flatten(1))
 
     def unbroken(self, values: Tensor) -> list[Tensor]:
@@ -96,7 +100,8 @@ def make_folds(summary: ClipSummary, noise_variance: Tensor, factors: int, break
 
     Args:
         summary: The clip's frames at quarter resolution, and a random sample of their values at full resolution.
-        noise_variance: The factor analysis's noise variance for each sampled value. Its device is used throughout.
+        noise_variance: For each sampled value, the variance that the factors leave unexplained. The values are divided
+            by its square root before the principal components are found. Its device is used throughout.
         factors: The number of factors.
         breaks: The numbers of the clip's frames that do not follow on from the one before.
     """

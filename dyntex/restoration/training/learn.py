@@ -1,4 +1,10 @@
-"""The steps by which training learns restoration's parameters, once the texture model has been fitted."""
+"""The steps by which training learns restoration's parameters, once the texture model has been fitted.
+
+The *texture model* gives a frame as its mean frame plus a linear function of a few latent variables. A *fold* is a
+stretch of the training clip, with such a model that was fitted without it. The *observations* are the mean luma of each
+block of 16x16 pixels. A *residual* is a true frame less its restored estimate, and a *run* is a sequence of consecutive
+frames whose residuals are kept. Values are in grey levels.
+"""
 
 import torch
 from torch import Tensor
@@ -27,9 +33,9 @@ def learn(trained: Trained, seed: int) -> LearnedParameters:
     """Fit everything that restoration needs beyond the texture model. This reads the training clip once more.
 
     1. The clip is split into folds, each with a texture model that has not seen it.
-    2. The regression and the corrector network are fitted to upsample the folds' simulated streams.
+    2. A linear regression, and a network that corrects it, are fitted to upsample the folds' noisy observations.
     3. They are run on a stretch of each fold, and the scene's statistics are measured.
-    4. Their residuals on those stretches become the exemplars of sampled detail.
+    4. Their residuals on those stretches become the exemplars from which restoration copies fine texture.
     """
     texture = trained.texture
     generator = torch.Generator().manual_seed(seed)
@@ -46,7 +52,10 @@ def learn(trained: Trained, seed: int) -> LearnedParameters:
 
 
 def _flicker_variance(folds: list[Fold]) -> Tensor:
-    """Return (1,): the median, over unbroken stretches, of the mean square step of the observations' high-pass."""
+    """Return the scene's flicker (1,): the mean square change of the observations' high-pass between frames.
+
+    It is measured on each stretch of frames that has no cut, and the median of those figures is returned.
+    """
     stretches = [stretch for fold in folds for stretch in fold.unbroken(fold.observed) if len(stretch) > 1]
     stretches = stretches or [fold.observed for fold in folds]
     flickers = torch.stack([high_pass(stretch).diff(dim=0).square().mean() for stretch in stretches])
@@ -57,7 +66,8 @@ def haar_variance(stretches: list[Tensor]) -> Tensor:
     """Return what a scene leaves in the noise estimator's filters, given stretches of luma (frames, rows, columns).
 
     The result (3, rows - 1, columns - 1) is the mean square of the diagonal Haar coefficients, and of their first and
-    second differences in time.
+    second differences in time. Restoration measures a stream's noise in the same coefficients, and must allow for the
+    scene's part of them.
     """
     by_order = (torch.cat([haar_differences(stretch, order) for stretch in stretches]) for order in DIFFERENCE_ORDERS)
     return torch.stack([values.square().sum(0) / max(len(values), 1) for values in by_order])
@@ -66,7 +76,7 @@ def haar_variance(stretches: list[Tensor]) -> Tensor:
 def _scene_statistics(
     folds: list[Fold], runs: list[ResidualRun], residual_variance: Tensor, flicker_variance: Tensor
 ) -> SceneStatistics:
-    """Measure the Haar variances at three resolutions and the error's colours, and gather them with the rest."""
+    """Gather the given variances, the Haar variances at 1/16, 1/8 and 1/4 size, and the residual's RGB covariance."""
     rows = folds[0].observed.shape[1]
     at_16x = [stretch for fold in folds for stretch in fold.unbroken(fold.observed)]
     at_4x = [

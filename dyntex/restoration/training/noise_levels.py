@@ -6,6 +6,15 @@ restoration. A block holds 48 values, in RGB at quarter resolution. A frame has 
 
 In the *texture model*, a frame is mean frame + loadings @ x + a residual. The *latents* x have one value for each
 factor, and are standard normal. The *latents' image* is loadings @ x.
+
+Other terms:
+
+- The *observations* y are the mean luma of each block, less the mean frame's. C maps the latents to them.
+- A block's 43 *features* are 3x3 neighbourhoods of four planes made from the present and past y, and 7 means of the
+  latents' image. Their *moments* are the sums of products that a least-squares fit needs.
+- *Pooling* averages the moments of neighbouring blocks in a Gaussian window.
+- The *corrector* is a small convolutional network that predicts the regression's error.
+- The *fine loadings* are the part of the loadings that is finer than quarter resolution.
 """
 
 from dataclasses import dataclass
@@ -60,7 +69,7 @@ class SimulatedFold:
         return corrector_input(prediction, self.planes(self.fold.mean), self.history[frames], self.noise)
 
     def corrector_examples(self, frames: slice) -> NetworkExamples:
-        """Return that input together with its target, which is the regression's error."""
+        """Return that input together with its target, which is the regression's error in the network's units."""
         error = self.planes(self.fold.truth[:, frames] - self.prediction[:, frames])
         return NetworkExamples.of(self.corrector_input(frames), error / NETWORK_UNIT)
 
@@ -86,7 +95,10 @@ class _Regressors(NamedTuple):
 
 
 def _curvatures(blocks: Tensor) -> Tensor:
-    """Return the flat second differences, down and across, within some frames of blocks (blocks, frames, 48)."""
+    """Return one vector of the second differences, down and across, within blocks (blocks, frames, 48).
+
+    They measure the finest detail that a block holds. Only every `_FINE_GAIN_STRIDE`-th frame is used.
+    """
     images = blocks[:, ::_FINE_GAIN_STRIDE].unflatten(2, (3, BLOCK_AT_QUARTER, BLOCK_AT_QUARTER))
     return torch.cat([images.diff(2, dim=3).flatten(), images.diff(2, dim=4).flatten()])
 
@@ -133,6 +145,7 @@ class LevelFitter:
             variance = variance + curvatures @ curvatures
             del regressors  # This frees them before the next fold's are made.
 
+        # The window is the one with which a fit on the even folds best predicts the odd ones.
         if self._pooling_widths is None:
             self._pooling_widths = choose_pooling(halves[0], halves[1], self._rows)
         total = halves.pop(0) + halves.pop(1)
@@ -140,12 +153,14 @@ class LevelFitter:
         return LevelFit(self._solve(total), (covariance / variance.clamp_min(1e-6)).clamp(0, 1)), simulated
 
     def _regressors(self, fold: Fold, y: Tensor, latents: Tensor) -> _Regressors:
+        """Compute a fold's features and moments from y (frames, rows, columns) and the latents (frames, factors)."""
         latent_image = fold.latent_image(latents)
         recent = RecentObservations()
         features = self._features(torch.stack([recent.push(frame) for frame in y]), latent_image)
         return _Regressors(features, latent_image, BlockMoments.of(features, latent_image, fold.truth))
 
     def _solve(self, moments: BlockMoments) -> RidgeSolution:
+        """Pool the moments over neighbouring blocks, and solve each block's ridge regression."""
         assert self._pooling_widths is not None
         moments = pool_moments(moments, self._rows, self._pooling_widths)
         return solve_ridge(moments)

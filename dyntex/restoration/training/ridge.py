@@ -1,9 +1,10 @@
 """Ridge regression for each block of 16x16 pixels, with its statistics pooled over the neighbouring blocks.
 
 For each block, the truth T (frames, 48) is predicted as latent_gain L + X weights. Here X (frames, 43) holds the
-block's features, L (frames, 48) is the latents' image, and latent_gain is one number. A few hundred frames are too few
-for 43 x 48 weights. So each block also learns from its neighbours, over a window whose shape is chosen by
-cross-validation.
+block's features, L (frames, 48) is the *latents' image*, which is the texture model's own estimate of T, and
+latent_gain is one number. The 48 values are the block's 4x4 RGB samples at quarter resolution. The 43 features are 36
+observations around the block and 7 means of L. A few hundred frames are too few for 43 x 48 weights. So each block also
+learns from its neighbours, over a window whose shape is chosen by cross-validation.
 """
 
 from collections.abc import Callable
@@ -112,6 +113,7 @@ def solve_ridge(moments: BlockMoments) -> RidgeSolution:
     """
     XX = moments.XX.clone()
     diagonal = XX.diagonal(dim1=1, dim2=2)
+    # The small constant keeps the matrix invertible in a block whose features are all 0.
     diagonal += _RIDGE * diagonal.mean(1, keepdim=True) + 1e-3
     inverse = _inverses(XX)
     weights_for_L, weights_for_T = inverse @ moments.XL, inverse @ moments.XT
