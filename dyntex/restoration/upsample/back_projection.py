@@ -9,7 +9,7 @@ Other terms:
 - The *stream* is the small video that is being restored.
 - A stream is *coarse* if one of its samples spans more than 5 of the model's pixels.
 - The *confidence* is a map from 0 to 1 of how far the scene at each place is the one that the model was trained on.
-- A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
+- A *gap* is a run of frames without an observation.
 """
 
 from dataclasses import dataclass

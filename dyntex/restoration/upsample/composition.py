@@ -11,7 +11,7 @@ Other terms:
 - The *background* is the scene without its motion, and the *foreground* is the frame less the background.
 - A *still* is a full-size snapshot of the scene that the user supplies.
 - In the *texture model*, a frame is mean frame + loadings @ x + a residual. The *latents* x have one value for each
-  factor, and are standard normal. The *latents' image* is loadings @ x.
+  factor, and are standard normal.
 - The *noise presence* is 1 for a stream that has kept its sensor's noise, and 0 for one that a codec has smoothed.
 """
 

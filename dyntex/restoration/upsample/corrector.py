@@ -16,7 +16,7 @@ Other terms:
 - In the *texture model*, a frame is mean frame + loadings @ x + a residual. The *latents* x have one value for each
   factor, and are standard normal. The *latents' image* is loadings @ x.
 - The *background* is the scene without its motion, and the *foreground* is the frame less the background.
-- A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
+- A *gap* is a run of frames without an observation.
 """
 
 import math

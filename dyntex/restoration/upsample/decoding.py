@@ -7,7 +7,7 @@ Other terms:
 
 - In the *texture model*, a frame is mean frame + loadings @ x + a residual. The *latents* x have one value for each
   factor, and are standard normal. The *latents' image* is loadings @ x.
-- A stream is *coarse* if one of its samples spans more than 5 of the model's pixels.
+- A stream is *coarse* if one of its samples spans more than 5 of the model's pixels, and *fine* otherwise.
 - The *confidence* is a map from 0 to 1 of how far the scene at each place is the one that the model was trained on.
 """
 
@@ -29,8 +29,9 @@ from ..stream import luma_of
 class DecodingConfig:
     """The constant of `LatentDecoding`."""
 
-    # The latents' image has full confidence where a fine stream's slope on it reaches this. The image is shrunk
-    # already, so a higher threshold discards useful structure. A lower one keeps structure that the stream contradicts.
+    # The latents' image has full confidence where the slope of a fine stream's high-pass, regressed on the image's,
+    # reaches this. The Kalman filter has already shrunk the image towards 0, so a higher threshold discards useful
+    # structure. A lower one keeps structure that the stream contradicts.
     confident_slope: float = 0.25
 
 
@@ -51,7 +52,11 @@ class LatentDecoding:
         self._config = config
 
     def step(self, state: FrameState) -> FrameState:
-        """Decode the latents of an observed frame. A stream that shows the foreground exactly is taken as it is."""
+        """Decode the latents of an observed frame. A stream that shows the foreground exactly is taken as it is.
+
+        Such a stream is noiseless RGB, and finer than quarter resolution. `fine_weight` is a map that weighs the part
+        of the latents' image which is finer than quarter resolution. It is None if the stream has such detail itself.
+        """
         foreground = state.foreground
         if foreground is None:
             return state
@@ -70,6 +75,7 @@ class LatentDecoding:
         """Return a map from 0 to 1 of how far the stream's high-pass confirms the estimate's, in wide windows.
 
         The latents were estimated from means of 16x16 pixels alone, so the high-pass is an independent test of them.
+        The high-pass is an image less its 3x3 mean, and a wide window is 12x12 samples.
         """
         predicted = foreground.grid.from_quarter(luma(estimate, 0))
         y, x = high_pass(torch.stack([luma_of(foreground.planes), predicted]))

@@ -10,7 +10,7 @@ Other terms:
 - The *stream* is the small video that is being restored.
 - A stream is *coarse* if one of its samples spans more than 5 of the model's pixels.
 - The *estimate* is that of the foreground, which is the frame less the motionless background, in RGB at quarter size.
-- A *gap* is a run of frames without an observation, whose pictures are *concealed*, that is, invented.
+- A *gap* is a run of frames without an observation.
 """
 
 import math
@@ -35,8 +35,8 @@ class SmoothingConfig:
     """The switch and the constants of `TemporalSmoothing`."""
 
     enabled: bool = True
-    # As the estimate's RMS flicker over the scene's goes over this range, the smoothing rises from none to all. A lower
-    # range makes lively scenes lag, and a higher one lets noise show.
+    # The smoothing rises from none to all as the ratio of the estimate's RMS flicker to the scene's crosses this range.
+    # A lower range makes lively scenes lag, and a higher one lets noise show.
     excess_ramp: tuple[float, float] = (1.03, 1.45)
     # Flicker is averaged over time at this rate. A higher rate switches the smoothing on and off by chance, and a lower
     # one reacts late when the scene comes to life.
@@ -50,7 +50,8 @@ class TemporalSmoothing:
     """If the estimate flickers more than the scene, let it change only as readily as a temporal denoiser of y would.
 
     With the denoiser's gain g at each place, and a strength s from 0 to 1 for the whole frame, the recursion is
-    smoothed <- smoothed + (1 - s (1 - g)) (estimate - smoothed). The latents use the mean of that rate.
+    smoothed <- smoothed + (1 - s (1 - g)) (estimate - smoothed). The latents, which are the state of the model's Kalman
+    filter, are smoothed with the mean of that rate over the frame.
 
     It reads `state.foreground`, and updates `estimate` and `latents` if the stream is coarse.
 
@@ -93,7 +94,8 @@ class TemporalSmoothing:
         """Return the estimate's RMS flicker over the scene's, as a scalar. Both arguments are luma at block resolution.
 
         The scene's flicker is that of y less what the noise adds. Under much noise that difference is uncertain, and is
-        shrunk towards the figure from training.
+        shrunk towards the figure t from training. With its standard error e, the difference gets the weight
+        t^2 / (t^2 + (trusted_errors e)^2).
         """
         config = self._config
         last, self._last_high_pass = self._last_high_pass, high_pass(torch.stack([estimate, y]))
@@ -104,7 +106,9 @@ class TemporalSmoothing:
         if self._flickers is None:
             return y.new_ones(())
         of_estimate, of_y = self._flickers
+        # `BAND_NOISE_SHARES[0]` is the share of white noise's variance that the high-pass keeps.
         of_noise = 2 * BAND_NOISE_SHARES[0] * noise**2  # A difference has the noise of two frames.
+        # A moving average with the rate r removes about as much variance as a plain mean of 2 / r frames.
         frames_averaged = min(self._count, 2 / config.rate)
         standard_error = of_noise * math.sqrt(_MEAN_SQUARE_VARIANCE / (y.numel() * frames_averaged))
         trained = self._trained_flicker
