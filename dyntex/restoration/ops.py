@@ -53,7 +53,8 @@ def moving_average(mean: Tensor | None, value: Tensor, rate: Tensor | float) -> 
 def small_image_uncertainty(image: Tensor) -> float:
     """Return a number that is near 0 for an image of any usual size, and rises to 1 as it shrinks to 4 values.
 
-    Stages add it to their tolerances, so that a stream of a few samples raises no false alarms.
+    It is min(1, 4 / the number of values). Stages add it to their tolerances, so that a stream of a few samples raises
+    no false alarms.
     """
     return min(1.0, _UNINFORMATIVE_SIZE / image.numel())
 

@@ -1,8 +1,9 @@
 """The arrays that training learns for restoration, beyond the texture model. `training/` fits them.
 
-A *block* is 16x16 pixels, and one sample of the paper's observation. `rows` and `columns` count a frame's blocks, and
-`blocks` is their product. *Quarter* and *eighth* resolution have 4x4 and 2x2 samples in each block. *Out-of-fold*
-means measured on training frames with a model that was fitted without them. Values are in grey levels (0 to 255).
+A *block* is 16x16 pixels, and its mean luma is one value of the Kalman filter's observation. `rows` and `columns` count
+a frame's blocks, and `blocks` is their product. *Quarter* and *eighth* resolution have 4x4 and 2x2 samples in each
+block. *Out-of-fold* means measured on training frames with a model that was fitted without them. Values are in grey
+levels (0 to 255).
 
 The constants here give the arrays of a model file their meaning, so changing one needs a new file format.
 
@@ -11,6 +12,9 @@ Other terms:
 - In the *texture model*, a frame is mean frame + loadings @ x + a residual. The *latents* x have one value for each
   factor, and are standard normal. The *latents' image* is loadings @ x.
 - *Sampled detail* is random fine texture, copied from training, that is added to the estimate to make it look real.
+- The *regression* predicts a block's values at quarter resolution from the observations around it, and the *corrector*
+  is a network that predicts the regression's error.
+- *Format 1* is the earliest format of the model file.
 """
 
 import math
@@ -37,12 +41,12 @@ HISTORY_PLANES = 10
 # Patches are matched on this many planes: brightness, local contrast, change over time and log variance.
 DESCRIPTOR_PLANES = 4
 
-# An integer of 1 in the exemplar patches is 1 / this of their standard deviation, at the finest quantisation.
+# The stored patches of sampled detail are integers, with at most this many steps to one standard deviation.
 PATCH_STEPS_PER_DEVIATION = 14.0
 
 # The regression and both networks pool what they learn over a frame's blocks, and overfit if there are few. So their
-# outputs are shrunk as if this many more blocks had spoken for the plain model. With fewer, models of under 64x64
-# pixels lose up to 1 dB. With more, those of about 128x128 lose what they have rightly learned.
+# outputs are shrunk towards the latents' image, by a prior that weighs as much as this many blocks. With fewer, models
+# of under 64x64 pixels lose up to 1 dB. With more, those of about 128x128 lose what they have rightly learned.
 _PRIOR_BLOCKS = 6
 
 # The corrector reads the regression's estimate, the mean frame, the recent observations and the noise level.
@@ -95,7 +99,7 @@ class RegressionParameters:
         latent_gain: (levels, blocks). The coefficient of the latents' image in each block's regression, from 0 to 1.
         fine_gain: (levels,). The coefficient of the part of that image which is finer than quarter resolution.
         forecast_weights: (lags, 2). For each of `FORECAST_LAGS`, the least-squares weights of the last estimate and of
-            the latents' prediction, with which `kalman` fills a gap.
+            the latents' prediction, with which the filter "kalman" fills in frames that have no observation.
     """
 
     weights: Tensor
@@ -119,7 +123,8 @@ class DetailParameters:
         median_foreground_energy: (rows, columns). The median over time of the local mean square, at 1/16 resolution,
             of the estimate's luma less the mean frame's.
         compensation_gain: (1,). The gain that gives back what clipping and coarser quantisation took from `patches`.
-        crossfade_frames: (1,). The number of frames over which a tile fades from one run to another.
+        crossfade_frames: (1,). The number of frames over which a place in the restored frame fades from the patches of
+            one run to those of another.
         variance_network: The weights of `VARIANCE_NETWORK`.
     """
 

@@ -8,7 +8,7 @@ that is being restored. *Planes* are (channels, rows, columns), with one channel
 (rows, columns). Images come at these resolutions:
 
 - *full*, the model's own, and *half*, *quarter* and *eighth* of that along each side;
-- *blocks*, with one sample for 16x16 pixels, as in the paper's observation;
+- *blocks*, with one sample for 16x16 pixels, as in the observation of the paper (Freirich et al., 2023);
 - the *grid*, which is the stream's own resolution, but no finer than quarter.
 
 An *octave* is the detail that halving an image's size takes away. The *latents* are the state x of the texture model,

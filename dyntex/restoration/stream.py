@@ -1,6 +1,8 @@
 """The size and colour of the *stream*, which is the small video that is being restored, and the grid it is used on.
 
-*Planes* are a tensor (channels, rows, columns), with one channel for luma or three for RGB.
+*Planes* are a tensor (channels, rows, columns), with one channel for luma or three for RGB. A *pixel* is one of the
+model's full-size frame, and a *sample* is one of the stream or of the grid. *Quarter resolution* has one sample for 4x4
+pixels.
 """
 
 import math

@@ -1,8 +1,8 @@
 """Stand-ins for restoration's learned parameters, for a texture model that was made from arrays and not from a clip.
 
 In the texture model, a frame is mean + loadings @ x + a residual. The latents x are standard normal, and follow
-x_k = A x_(k-1) + noise. The scene's statistics are worked out from that alone. There is no
-regression, no corrector network and no sampled detail. Variances are in grey levels squared.
+x_k = A x_(k-1) + noise. The scene's statistics are worked out from that alone. There is no regression, no corrector
+network and no sampled detail. Variances are in grey levels squared.
 """
 
 from dataclasses import replace
