@@ -1,4 +1,4 @@
-"""Train, degrade, restore and filter in the working folder, with whichever dyntex is installed."""
+"""Train, degrade, restore, compare, filter and fit in the working folder, with whichever dyntex is installed."""
 
 import json
 import warnings
@@ -35,8 +35,15 @@ Path("scene.json").write_text(command("info model --json", quiet=False))
 scores = json.loads(command("evaluate clip.mp4 --model model --noise 2 --json"))["methods"]
 assert scores["dyntex"]["observed"]["psnr"] > scores["bicubic"]["observed"]["psnr"]
 
+command("experiment prediction model -o prediction --steps 16 --batch 16")
+compared = json.loads(command("compare prediction/truth.mp4 pkf=prediction/pkf.mp4 -o compared --json"))
+assert list(compared["methods"]) == ["pkf"] and Path("compared/filmstrip.pdf").exists()
+
 dyntex.LinearSystem(A=1, Q=0, C=1, R=1, P0=1e8).save("system.npz")
 Path("y.csv").write_text("y\n1\n2\n6\n")
 command("filter system.npz y.csv -o x.csv")
 np.testing.assert_allclose(np.loadtxt("x.csv", skiprows=1), [1, 1.5, 3], rtol=1e-6)
+# With a known, constant state of 0, the most likely R is the mean square of the data.
+fit = dyntex.fit_system([1, 2, 6], dyntex.LinearSystem(A=1, Q=0, C=1, R=1, P0=0), learn=("R",))
+np.testing.assert_allclose(float(fit.system.R), 41 / 3, rtol=1e-3)
 print(f"End to end: {versions()}")

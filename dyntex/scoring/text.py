@@ -18,7 +18,7 @@ def _font(points: int) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
     """Load matplotlib's DejaVu Sans, which has the accents and Greek letters that Pillow's own font lacks."""
     package = find_spec("matplotlib")  # This finds the package without the second that importing it takes.
     file = Path(package.origin).parent / "mpl-data/fonts/ttf/DejaVuSans.ttf" if package and package.origin else None
-    return ImageFont.truetype(file, points) if file and file.exists() else ImageFont.load_default(points)
+    return ImageFont.truetype(str(file), points) if file and file.exists() else ImageFont.load_default(points)
 
 
 def text_image(size: tuple[int, int], text: str, points: int = 15) -> np.ndarray:
