@@ -87,7 +87,7 @@ class Case:
         return torch.stack([restorer.step(None if k in gap else one) for k, one in enumerate(y)])
 
     def score(self, video: torch.Tensor) -> Score:
-        """LPIPS is that of every fifth frame, and NaN without the `lpips` extra."""
+        """LPIPS is that of every fifth frame, and NaN if its weights cannot be had."""
         video, truth = (frames[-SCORED_LATER * self.is_later :] for frames in (video, self.truth))
         error = np.mean([float((a.float() - b).square().mean()) for a, b in zip(video, truth, strict=True)])
         false_detail = 100 * float((fine_detail(video[::5]) > 2 * fine_detail(truth[::5]) + 0.5).float().mean())
