@@ -47,6 +47,8 @@ def origin_of(tags: Mapping[str, str]) -> Origin:
 def carried(tags: Mapping[str, str]) -> dict[str, str]:
     """Return an input's date, title and location, as tags to be written."""
     found = {name: next(filter(None, map(tags.get, keys)), "") for name, keys in _CARRIED_KEYS.items()}
+    # A QuickTime file can hold its time twice, in its header and as a tag. Newer libav joins the two by a semicolon.
+    found["creation_time"] = found["creation_time"].partition(";")[0]
     return {name: value[:_LONGEST_CARRIED].encode(errors="replace").decode() for name, value in found.items() if value}
 
 

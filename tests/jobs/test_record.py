@@ -7,6 +7,7 @@ import numpy as np
 
 import dyntex
 from cases import mostly_slow
+from dyntex.video.tags import carried
 from footage import read_video, write_video
 
 HOSTILE = "a=b; $(x) 'q' \"d\" \\ %{pts}\nline"
@@ -26,8 +27,15 @@ def test_tags_list_the_invented_frames_and_cross_both_ends_as_text(suffix, model
     dyntex.restore(tmp_path / "low.mkv", model, tmp_path / f"out.{suffix}", filter="kalman")
     found = tags(tmp_path / f"out.{suffix}")
     assert "dyntex" in found["comment"] and found["description"].endswith("17:21,30:35")
+    # QuickTime holds the time in its header and as a tag, and newer libav reports both, joined by a semicolon.
+    (found["creation_time"],) = set(found["creation_time"].split(";"))
     assert given.items() <= found.items()
     assert len(read_video(tmp_path / f"out.{suffix}", 96, 64)) == 40
+
+
+def test_a_time_that_a_file_holds_twice_is_carried_over_once():
+    time = "2020-01-02T03:04:05.000000Z"
+    assert carried({"CREATION_TIME": f"{time};{time}", "TITLE": "a;a"}) == {"creation_time": time, "title": "a;a"}
 
 
 @mostly_slow("to_file", [True, False])
