@@ -21,6 +21,7 @@ from fractions import Fraction
 from functools import partial
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._support.cores import half_the_cores, run_both
@@ -82,13 +83,6 @@ class StageGroups(NamedTuple):
     patches: Sequence[Stage] = ()
     scaling: Sequence[Stage] = ()
     selection: Sequence[Stage] = ()
-
-
-def run_stages(stages: Iterable[Stage], state: FrameState) -> FrameState:
-    """Pass a state through stages, one after another."""
-    for stage in stages:
-        state = stage.step(state)
-    return state
 
 
 class Pipeline:
@@ -228,7 +222,7 @@ class Pipeline:
         def states() -> Iterator[FrameState]:
             previous = None
             for observation in observations:
-                previous = replace(run_stages(stages, self._new_state(observation, previous)), previous=None)
+                previous = replace(self._run(stages, self._new_state(observation, previous)), previous=None)
                 yield previous
 
         paper_filter.plan(states())
@@ -247,17 +241,17 @@ class Pipeline:
         """
         stages, state = self._stages, self._new_state(observation, self._last)
         if self._last is None or not stages.patches:
-            state = run_stages((stage for group in stages for stage in group), state)
+            state = self._run((stage for group in stages for stage in group), state)
         else:
             # After the first frame, the patches depend only on the previous one.
             state = self._run_side_by_side(stages.patches, [*stages.background, *stages.estimation], state)
             strength = [*stages.variance, *stages.scaling]
             if state.observation is None or self._last.concealed:
                 # Concealment may replace the estimate, from which the variance is predicted.
-                state = run_stages([*stages.composition, *strength], state)
+                state = self._run([*stages.composition, *strength], state)
             else:
                 state = self._run_side_by_side(stages.composition, strength, state)
-            state = run_stages(stages.selection, state)
+            state = self._run(stages.selection, state)
         self._last = state.updated(previous=None)
         self.frame_count += 1
         return self._last
@@ -279,12 +273,22 @@ class Pipeline:
             self._checked_shape = planes.shape[1], planes.shape[2]
         return FrameState(self.fps, received=planes, previous=previous)
 
+    def _run(self, stages: Iterable[Stage], state: FrameState) -> FrameState:
+        """Pass a state through stages, one after another.
+
+        A frame is hundreds of short operations, so on a CPU it pays to skip autograd's bookkeeping for each. Its state
+        then holds inference tensors, which cannot be changed in place outside the stages. Other devices do without
+        that mode, because the stand-in on which they are tested cannot run in it.
+        """
+        with torch.inference_mode() if self._texture.device.type == "cpu" else nullcontext():
+            for stage in stages:
+                state = stage.step(state)
+        return state
+
     def _run_side_by_side(self, first: Sequence[Stage], second: Sequence[Stage], state: FrameState) -> FrameState:
         """Run two lists of stages on the same state, on two threads if that helps, and merge the fields that they set.
 
         `second` stays on the caller's thread, so its warnings reach the caller.
         """
-        one, other = run_both(
-            partial(run_stages, first, state), partial(run_stages, second, state), self._texture.device
-        )
+        one, other = run_both(partial(self._run, first, state), partial(self._run, second, state), self._texture.device)
         return other.updated(**{name: value for name, value in vars(one).items() if value is not getattr(state, name)})

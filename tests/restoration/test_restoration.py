@@ -12,7 +12,6 @@ import dyntex
 from dyntex._support import cores
 from dyntex._support.names import RESTORE_FILTERS
 from dyntex.model.texture_model import open_scene
-from dyntex.restoration.pipeline import run_stages
 from dyntex.restoration.settings import Settings
 from dyntex.restoration.state import FrameState
 from footage import block_luma, header, live, psnr, read_video, rms, step_sizes, waves, write_video
@@ -189,7 +188,8 @@ def test_stages_on_two_threads_give_the_frames_of_all_stages_in_order(model, obs
         y = None if k in (5, 6, 7) else torch.from_numpy(y).float()
         state = FrameState(24.0, None if y is None else y[None], state and replace(state, previous=None))
         with cores.half_the_cores():
-            state = run_stages([stage for group in in_order._stages for stage in group], state)
+            for stage in (stage for group in in_order._stages for stage in group):
+                state = stage.step(state)
             assert torch.equal(threaded.step(y), in_order.render(state, in_order.realism))
     assert len(threads) > 16
 
