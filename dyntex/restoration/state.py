@@ -268,11 +268,6 @@ class FrameState:
         vars(state).update(vars(self), **results)
         return state
 
-    @property
-    def observed_planes(self) -> Tensor | None:
-        """The repaired frame at the stream's own size, or None in a gap."""
-        return None if self.observation is None else self.observation.planes
-
 
 class Stage(Protocol):
     """One step of restoration. It is called for every frame, in a gap too, and may remember earlier frames."""
